@@ -1,0 +1,1 @@
+"""Rebuild whole geophysical fields from a handful of sensors."""
