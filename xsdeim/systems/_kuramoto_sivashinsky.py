@@ -49,7 +49,7 @@ def kuramoto_sivashinsky(
     Examples
     --------
     >>> from xsdeim.systems import kuramoto_sivashinsky
-    >>> u = kuramoto_sivashinsky(100)
+    >>> u = kuramoto_sivashinsky(100, spin_up=20)
     >>> dict(u.sizes)
     {'time': 100, 'x': 128}
     >>> bool(abs(u.mean("x")).max() < 1e-12)
