@@ -1,0 +1,1 @@
+"""Algorithms on numpy, scipy and dask arrays. Nothing here knows about labels."""

@@ -1,0 +1,73 @@
+"""Lay readings out on evenly spaced steps, with silent steps where time stamps were skipped."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# After this many steps without a reading, history is dropped and the estimator starts afresh.
+HORIZON = 32
+_HARMONICS = 3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When each row was taken.
+
+    ``intervals`` counts steps since the row before. ``phases`` (row, cycle) counts days or years,
+    and ``phase_step`` is how far one step advances them.
+    """
+
+    intervals: np.ndarray
+    phases: np.ndarray
+    phase_step: np.ndarray
+
+    def part(self, rows: slice) -> "Schedule":
+        return Schedule(self.intervals[rows], self.phases[rows], self.phase_step)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Every step, including inserted ones. ``rows`` says where the original rows went."""
+
+    readings: np.ndarray
+    calendar: np.ndarray
+    restarts: np.ndarray
+    rows: np.ndarray
+    n_cycles: int
+    silence: int
+
+
+def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) -> Timeline:
+    """``silence`` is the number of steps without a reading that came before the first row."""
+    intervals = schedule.intervals
+    repeats = np.where(intervals > HORIZON, 1, intervals)
+    rows = np.cumsum(repeats) - 1
+    source = np.repeat(np.arange(len(rows)), repeats)
+    steps_early = rows[source] - np.arange(len(source))
+    spread = np.full((len(source), readings.shape[1]), np.nan)
+    spread[rows] = readings
+
+    clock = np.cumsum(intervals)[source] - steps_early
+    heard = np.where(np.isnan(spread).all(axis=1), -silence, clock)
+    last_heard = np.maximum.accumulate(np.append(-silence, heard))
+    phases = schedule.phases[source] - steps_early[:, None] * schedule.phase_step
+    return Timeline(
+        readings=spread,
+        calendar=_harmonics(phases, schedule.phase_step),
+        restarts=clock - last_heard[:-1] > HORIZON,
+        rows=rows,
+        n_cycles=len(schedule.phase_step),
+        silence=min(HORIZON, int(clock[-1] - last_heard[-1])),
+    )
+
+
+def _harmonics(phases: np.ndarray, phase_step: np.ndarray) -> np.ndarray:
+    """Cosines and sines that the step resolves; the fundamentals come first."""
+    columns = [
+        wave(2 * np.pi * order * (phases[:, cycle] % 1))
+        for order in range(1, _HARMONICS + 1)
+        for cycle, step in enumerate(phase_step)
+        if order * step < 0.51
+        for wave in (np.cos, np.sin)
+    ]
+    return np.column_stack(columns) if columns else np.empty((len(phases), 0))
