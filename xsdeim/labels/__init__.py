@@ -1,0 +1,1 @@
+"""Between xarray objects with CF metadata and plain arrays. No linear algebra happens here."""

@@ -1,0 +1,148 @@
+"""The cadence of the training record, and where other times fall on it."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsdeim.labels.times import Times, describe_interval
+from xsdeim.numerics.timeline import HORIZON, Schedule
+
+# Months differ from their mean by up to 8 %.
+_SLACK = 0.25
+_MIN_CYCLES = 2
+
+
+@dataclass(frozen=True)
+class Clock:
+    """``cycles`` has the period, in the units of ``step``, of each cycle worth learning."""
+
+    kind: str
+    step: float
+    regular: bool
+    cycles: dict[str, float]
+    units: str | None
+    calendar: str | None
+
+    @classmethod
+    def fit(cls, times: Times, present: np.ndarray, *, cycles: bool = True) -> "Clock":
+        """``times`` are sorted, and ``present`` (run, time) marks the steps that have data."""
+        gaps = np.concatenate([np.diff(times.values[run]) for run in present])
+        # Breaks only lengthen intervals, so the step is among the short ones.
+        short = np.quantile(gaps, 0.2, method="lower") if len(gaps) else 1.0
+        step = float(gaps[np.abs(gaps / short - 1) <= _SLACK].mean()) if len(gaps) else 1.0
+        seen = times.values[present.any(axis=0)]
+        usable = {
+            name: period
+            for name, period in times.periods.items()
+            if cycles and _is_learnable(seen / period, step / period, present.sum())
+        }
+        regular = not _off_beat(gaps / step).any()
+        return cls(times.kind, step, regular, usable, times.units, times.calendar)
+
+    @property
+    def cadence(self) -> str:
+        return (
+            "1 step"
+            if self.kind == "steps"
+            else describe_interval(self.step, self.kind, self.units)
+        )
+
+    def warn_if_irregular(self) -> None:
+        if not self.regular:
+            warnings.warn(
+                f"The training times are not evenly spaced. Each interval counts as the nearest "
+                f"whole number of steps of {self.cadence}, at least one; resample the field to "
+                "avoid this.",
+                stacklevel=2,
+            )
+
+    def training_schedule(self, times: Times, present: np.ndarray) -> Schedule:
+        """The runs one after another, with a break between them."""
+        values = [times.values[run] for run in present if run.any()]
+        intervals = [np.append(HORIZON + 1, self._count(np.diff(run))) for run in values]
+        return self._schedule(np.concatenate(intervals), np.concatenate(values), self.cycles)
+
+    def check(self, times: Times) -> None:
+        """Refuse sorted times of another kind, or that are consistently too far apart."""
+        if self.kind == "steps" or (times.kind == "steps" and not self.cycles):
+            return
+        if times.kind != self.kind:
+            offered = "no usable time coordinate" if times.kind == "steps" else times.kind
+            raise ValueError(
+                f"The model was trained on times that are {self.kind}, and the readings have "
+                f"{offered}. Give them a time coordinate of the training data's kind."
+            )
+        if None not in (times.units, self.units) and times.units != self.units:
+            raise ValueError(
+                f"The readings count time in {times.units!r}, and the training data in "
+                f"{self.units!r}. Express both in the same units."
+            )
+        gaps = np.diff(times.values)
+        # A few long intervals are outages; many, or equal ones, are another cadence.
+        all_long = self.regular and len(gaps) > 1 and gaps.min() > 1.5 * self.step
+        if all_long and (len(gaps) > 4 or gaps.max() < (1 + _SLACK) * gaps.min()):
+            raise self._other_cadence(float(gaps.min()), "")
+
+    def place(self, times: Times, reported: np.ndarray, last: float) -> tuple[np.ndarray, Schedule]:
+        """The rows of one series that are steps, and their schedule.
+
+        ``last`` is the time of the step before, or NaN. Rows without readings that fall between
+        steps are the padding of an ensemble, and are left out.
+        """
+        if "steps" in (self.kind, times.kind):
+            return np.arange(len(reported)), self._schedule(
+                np.ones(len(reported)), times.values, {}
+            )
+        rows = np.flatnonzero(self._are_steps(times.values, reported, last))
+        gaps = np.diff(times.values[rows], prepend=last)
+        if self.regular and (wrong := _off_beat(gaps / self.step)).any():
+            where = f" (at {times.labels[rows[wrong.argmax()]]})"
+            raise self._other_cadence(gaps[wrong.argmax()], where)
+        periods = {name: times.periods.get(name, period) for name, period in self.cycles.items()}
+        return rows, self._schedule(self._count(gaps), times.values[rows], periods)
+
+    def _are_steps(self, values: np.ndarray, reported: np.ndarray, last: float) -> np.ndarray:
+        keep = reported | (not self.regular)
+        heard = np.append(values[reported], np.inf)
+        for row in np.flatnonzero(~keep):
+            following = heard[np.searchsorted(heard, values[row])]
+            previous = values[row - 1] if row and keep[row - 1] else last
+            gaps = np.array([values[row] - previous, following - values[row]])
+            keep[row] = not _off_beat(gaps[np.isfinite(gaps)] / self.step).any()
+            last = previous
+        return keep
+
+    def _count(self, gaps: np.ndarray) -> np.ndarray:
+        return np.clip(np.rint(np.nan_to_num(gaps / self.step, nan=1)), 1, HORIZON + 1)
+
+    def _schedule(
+        self, intervals: np.ndarray, values: np.ndarray, periods: dict[str, float]
+    ) -> Schedule:
+        phases = values[:, None] / np.array(list(periods.values()))
+        return Schedule(
+            intervals.astype(int), phases, self.step / np.array(list(self.cycles.values()))
+        )
+
+    def _other_cadence(self, gap: float, where: str) -> ValueError:
+        return ValueError(
+            f"The readings are {describe_interval(gap, self.kind, self.units)} apart{where}, but "
+            f"the model was trained on a cadence of {self.cadence}. Resample the readings to that "
+            "cadence, or fit a model at theirs."
+        )
+
+
+def _off_beat(steps: np.ndarray) -> np.ndarray:
+    """Intervals that are no whole number of steps. Long ones are breaks, and may be anything."""
+    return (steps < 1 - _SLACK) | ((steps < 4.5) & (np.abs(steps - np.rint(steps)) > _SLACK))
+
+
+def _is_learnable(phases: np.ndarray, phase_step: float, n_steps: int) -> bool:
+    """Whether the step resolves a cycle, and the record goes all round it often enough."""
+    if phase_step > 1 / 3 or n_steps * phase_step < _MIN_CYCLES - 0.01:
+        return False
+    around = np.sort(phases % 1)
+    widest = np.diff(around, append=around[0] + 1).max()
+    return bool(
+        np.ptp(phases) + phase_step >= _MIN_CYCLES - 0.01 and widest <= max(1.5 * phase_step, 0.1)
+    )

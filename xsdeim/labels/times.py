@@ -1,0 +1,94 @@
+"""Time coordinates of every kind, as numbers."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsdeim.labels.conventions import holds_dates
+
+_EPOCH = "2000-01-01"
+_DAYS_A_YEAR = {"360": 360.0, "365": 365.0, "nol": 365.0, "366": 366.0, "all": 366.0, "jul": 365.25}
+_GREGORIAN_YEAR = 365.2425
+_PER_DAY = {"second": 86400.0, "minute": 1440.0, "hour": 24.0, "day": 1.0}
+
+
+@dataclass(frozen=True)
+class Times:
+    """``kind`` is "dates" or "durations" (values in days), "numbers", or "steps" (no labels).
+
+    ``periods`` gives the length of a day and of a year in the values' units, where known.
+    """
+
+    kind: str
+    values: np.ndarray
+    labels: np.ndarray
+    periods: dict[str, float]
+    units: str | None = None
+    calendar: str | None = None
+
+    @classmethod
+    def of(cls, coords: xr.Coordinates, dim: Hashable, size: int) -> "Times":
+        variable = coords.variables.get(dim)
+        if variable is None or not (variable.dtype.kind in "fiumM" or holds_dates(variable)):
+            return cls("steps", np.arange(size, dtype=float), np.arange(size), {})
+        times = _read(variable)
+        if np.isnan(times.values).any():
+            position = np.isnan(times.values).argmax()
+            raise ValueError(f"{dim!r} is missing at position {position}. Drop that step.")
+        order = np.argsort(times.values, kind="stable")
+        if len(repeats := np.flatnonzero(np.diff(times.values[order]) == 0)):
+            raise ValueError(
+                f"{dim!r} has duplicates, such as {times.labels[order[repeats[0]]]}. Keep one of "
+                f"each with .drop_duplicates({dim!r}), or give separate runs their own dimension."
+            )
+        return times
+
+    def take(self, rows: np.ndarray) -> "Times":
+        return replace(self, values=self.values[rows], labels=self.labels[rows])
+
+    @property
+    def axis(self) -> str:
+        """Equal for two sets of times whose values can be compared."""
+        return f"dates, {self.periods['year']} days a year" if self.kind == "dates" else self.kind
+
+
+def describe_interval(length: float, kind: str, units: str | None) -> str:
+    if kind == "numbers":
+        return f"{length:.4g} {(units or '').partition(' since')[0]}".strip()
+    for name, per_day in reversed(_PER_DAY.items()):
+        if length * per_day > 0.999 or name == "second":
+            amount = f"{length * per_day:.4g}"
+            break
+    return f"{amount} {name}{'' if amount == '1' else 's'}"
+
+
+def _read(variable: xr.Variable) -> Times:
+    labels: Any = np.atleast_1d(variable.values)
+    if variable.dtype.kind == "m":
+        return Times("durations", labels / np.timedelta64(1, "D"), labels, {})
+    if variable.dtype.kind == "M":
+        if labels.dtype == object:
+            labels = pd.to_datetime(labels, utc=True).tz_localize(None).to_numpy()
+        # Microseconds span any record, where a difference in nanoseconds overflows at 292 years.
+        days = (labels.astype("M8[us]") - np.datetime64(_EPOCH)) / np.timedelta64(1, "D")
+        return Times("dates", days, labels, _periods(1, "standard"))
+    if labels.dtype == object:
+        calendar = labels[0].calendar
+        days = cftime.date2num(labels, f"days since {_EPOCH}", calendar)
+        return Times(
+            "dates", np.asarray(days, float), labels, _periods(1, calendar), None, calendar
+        )
+    units = str(variable.attrs["units"]) if "units" in variable.attrs else None
+    counted = re.match(r"\s*(second|minute|hour|day)s? since", units or "")
+    periods = _periods(_PER_DAY[counted[1]], variable.attrs.get("calendar", "")) if counted else {}
+    return Times("numbers", labels.astype(float), labels, periods, units)
+
+
+def _periods(day: float, calendar: str) -> dict[str, float]:
+    return {"day": day, "year": day * _DAYS_A_YEAR.get(str(calendar)[:3].lower(), _GREGORIAN_YEAR)}
