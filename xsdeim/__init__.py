@@ -1,1 +1,25 @@
-"""Rebuild whole geophysical fields from a handful of sensors."""
+"""Rebuild whole geophysical fields from a handful of sensors.
+
+Importing this package adds the ``.sdeim`` accessor to DataArrays and Datasets. The names below
+are the public interface; every submodule but ``systems`` is internal.
+"""
+
+from importlib.metadata import version as _version
+
+from xsdeim import systems
+from xsdeim.accessor import SdeimAccessor
+from xsdeim.basis import Basis, open_basis
+from xsdeim.model import Model, open_model
+from xsdeim.numerics.settings import LSTM, Reservoir
+
+__all__ = [
+    "LSTM",
+    "Basis",
+    "Model",
+    "Reservoir",
+    "SdeimAccessor",
+    "open_basis",
+    "open_model",
+    "systems",
+]
+__version__ = _version("xsdeim")

@@ -1,0 +1,38 @@
+import pytest
+from hypothesis import HealthCheck, settings
+from synthetic import split, temperature
+
+from xsdeim.numerics import pod, snapshots
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def train():
+    return split(temperature())[0]
+
+
+@pytest.fixture(scope="session")
+def held_out():
+    return split(temperature())[1]
+
+
+@pytest.fixture(scope="session")
+def model(train):
+    return train.sdeim.fit(n_modes=10, n_sensors=4)
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Treat small data as large: take the randomized route, on the chunks as they are."""
+    monkeypatch.setattr(pod, "EXACT_VALUES", 0)
+    monkeypatch.setattr(snapshots, "MIN_BLOCK_VALUES", 1)
+    monkeypatch.setattr(snapshots, "MAX_HELD_VALUES", 1)

@@ -1,0 +1,47 @@
+"""Small fields that look like real ones."""
+
+import numpy as np
+import xarray as xr
+
+from xsdeim import Reservoir
+
+# For tests about labels, where tuning would only cost time.
+QUICK = Reservoir(size=20, spectral_radius=0.5, leak=0.5, input_scale=0.3)
+
+
+def anomalies(n_steps, shape, rank=12, seed=0, noise=0.02):
+    """Smooth patterns with red-noise amplitudes and a decaying spectrum, plus white noise."""
+    rng = np.random.default_rng(seed)
+    axes = np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij")
+    waves = rng.normal(0, 4, (rank, len(shape)))
+    phases = rng.uniform(0, 2 * np.pi, rank)
+    patterns = np.cos(np.stack(axes, axis=-1) @ waves.T + phases)
+    amplitudes = rng.standard_normal((n_steps, rank))
+    for step in range(1, n_steps):
+        amplitudes[step] = 0.9 * np.roll(amplitudes[step - 1], 1) + 0.44 * amplitudes[step]
+    signal = np.moveaxis(patterns @ (amplitudes * 0.75 ** np.arange(rank)).T, -1, 0)
+    return signal + noise * rng.standard_normal(signal.shape)
+
+
+def temperature(n_steps=150, n_lat=9, n_lon=12, *, land=True, dtype=float, **options):
+    """Daily sea surface temperature in K from 2001 on, with land in the south-west corner."""
+    values = (288 + anomalies(n_steps, (n_lat, n_lon), **options)).astype(dtype)
+    if land:
+        values[:, : n_lat // 3, : n_lon // 3] = np.nan
+    coords = {
+        "time": ("time", xr.date_range("2001-01-01", periods=n_steps), {"axis": "T"}),
+        "lat": ("lat", np.linspace(30, 62, n_lat), {"units": "degrees_north"}),
+        "lon": ("lon", np.linspace(-30, 14, n_lon), {"units": "degrees_east"}),
+    }
+    attrs = {"units": "K", "long_name": "sea surface temperature"}
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), "sst", attrs)
+
+
+def split(field, dim="time"):
+    """The first 80 % to train, and the rest to test."""
+    cut = int(0.8 * field.sizes[dim])
+    return field.isel({dim: slice(cut)}), field.isel({dim: slice(cut, None)})
+
+
+def mean_error(model, field, readings=None, method="sdeim"):
+    return float(model.evaluate(field, readings).relative_error.loc[method].mean())

@@ -1,0 +1,175 @@
+"""The ``.sdeim`` accessor of DataArrays and Datasets."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xsdeim.basis import Basis
+from xsdeim.decomposing import PodPlan, TrainingRecord
+from xsdeim.fitting import FitPlan
+from xsdeim.labels.fields import Data
+from xsdeim.labels.records import adopt_layout
+from xsdeim.model import Model
+from xsdeim.numerics.settings import LSTM, Reservoir, check_count
+from xsdeim.progress import stages
+
+
+@xr.register_dataarray_accessor("sdeim")
+@xr.register_dataset_accessor("sdeim")
+class SdeimAccessor:
+    """``.sdeim`` on a DataArray or a Dataset, available after ``import xsdeim``."""
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+    def pod(
+        self,
+        n_modes: int,
+        *,
+        dim: Hashable | None = None,
+        member_dim: Hashable | None = None,
+        weights: Any = None,
+        power_steps: int = 1,
+        oversampling: int = 10,
+        seed: int = 0,
+    ) -> Basis:
+        """Decompose the field into its mean and POD modes. On dask this reads nothing yet.
+
+        Parameters
+        ----------
+        n_modes : int
+            How many modes to keep.
+        dim : hashable, optional
+            The time dimension. By default found by CF attributes, data type or name.
+        member_dim : hashable, optional
+            A dimension along which separate runs lie, such as ensemble members.
+        weights : "area", DataArray or Dataset, optional
+            Each cell's weight in the norm. "area" uses CF cell measures, else bounds, else the
+            cosine of latitude.
+        power_steps : int, default 1
+            Each further step sharpens the modes and costs another read. Small inputs are
+            decomposed exactly, whatever this, ``oversampling`` and ``seed`` are.
+        oversampling : int, default 10
+            Extra directions to carry; more sharpen the modes without another read.
+        seed : int, default 0
+            For the random sketch.
+
+        Returns
+        -------
+        Basis
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> basis = xsdeim.systems.lorenz96(300).sdeim.pod(n_modes=20)
+        >>> bool(basis.explained_variance_ratio.sum() > 0.9)
+        True
+        """
+        plan = PodPlan.of(
+            self._data,
+            check_count("n_modes", n_modes),
+            dim=dim,
+            member_dim=member_dim,
+            weights=weights,
+            seed=seed,
+            power_steps=power_steps,
+            oversampling=oversampling,
+        )
+        # Data in memory is decomposed now, before the caller can change it.
+        return Basis(plan if plan.training.record.is_lazy else plan.run())
+
+    def fit(
+        self,
+        n_modes: int | None = None,
+        n_sensors: int | None = None,
+        *,
+        basis: Basis | None = None,
+        sensors: Any = None,
+        placement: str = "sdeim",
+        estimator: Reservoir | LSTM | None = None,
+        noise: Any = None,
+        measured: Any = None,
+        dim: Hashable | None = None,
+        member_dim: Hashable | None = None,
+        weights: Any = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Model:
+        """Decompose the field, place sensors, and learn to rebuild it from their readings.
+
+        Parameters
+        ----------
+        n_modes : int, optional
+            How many POD modes to use. By default all that the data supports, up to 100.
+        n_sensors : int, optional
+            How many sensors to place. Give this or ``sensors``.
+        basis : Basis, optional
+            Use these modes, in place of ``n_modes`` and ``weights``.
+        sensors : Dataset, DataFrame or dict, optional
+            From `Basis.place_sensors`, or your own sites: a column for each coordinate, and
+            optionally ``station`` and ``variable``. Each snaps to the nearest valid cell.
+        placement : {"sdeim", "variance", "cpqr"}, default "sdeim"
+            See `Basis.place_sensors`, which also takes constraints.
+        estimator : Reservoir or LSTM, optional
+            By default ``Reservoir()``, which tunes itself.
+        noise : float or dict, optional
+            The readings' standard deviation in the field's units, or one for each variable.
+        measured : str or list of str, optional
+            For a Dataset, the variables that can be measured. By default all.
+        dim, member_dim, weights
+            As for `pod`.
+        seed : int, default 0
+            For the sketch, the training noise and the network's weights.
+        progress : bool, optional
+            By default a bar appears in terminals and notebooks, after two seconds.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(400).sdeim.fit(n_modes=20, n_sensors=10)
+        >>> model.sensors.sizes["sensor"]
+        10
+        """
+        if basis is None:
+            pod = PodPlan.of(
+                self._data, n_modes, dim=dim, member_dim=member_dim, weights=weights, seed=seed
+            )
+            basis, training = Basis(pod), pod.training
+        elif not isinstance(basis, Basis):
+            raise TypeError(
+                f"basis must come from .sdeim.pod or open_basis, not be a {type(basis).__name__}."
+            )
+        elif weights is not None or n_modes not in (None, basis._source.n_modes):
+            raise ValueError(
+                "A basis fixes n_modes and weights. Leave them out, or give them to .sdeim.pod."
+            )
+        else:
+            grid = adopt_layout(basis._grid, self._data, dim, member_dim)
+            training = TrainingRecord.of(grid, self._data, aligned=False)
+        settings = Reservoir() if estimator is None else estimator
+        plan = FitPlan(training, n_sensors, sensors, placement, measured, settings, noise, seed)
+        with stages(4, progress) as begin:
+            begin("decomposing the field")
+            return Model(plan.run(basis._contents, begin))
+
+    def reconstruct(self, model: Model, *, method: str = "sdeim", chunks: Any = None) -> Any:
+        """Rebuild the field from these readings; see `Model.reconstruct`.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(400)
+        >>> model = field.sdeim.fit(n_modes=20, n_sensors=10)
+        >>> model.observe(field).sdeim.reconstruct(model).dims == field.dims
+        True
+        """
+        if not isinstance(model, Model):
+            raise TypeError(
+                f"model must come from .sdeim.fit or open_model, not be a {type(model).__name__}."
+            )
+        return model.reconstruct(self._data, method=method, chunks=chunks)

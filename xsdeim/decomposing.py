@@ -1,0 +1,145 @@
+"""From labelled data to the contents of a basis."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from xsdeim.contents import BasisContents, SpatialChunks
+from xsdeim.labels.clock import Clock
+from xsdeim.labels.fields import Data, describe
+from xsdeim.labels.grid import Grid
+from xsdeim.labels.records import Record, read_record
+from xsdeim.labels.times import Times
+from xsdeim.labels.weights import cell_weights, check_weights
+from xsdeim.limits import check_pod_memory
+from xsdeim.numerics import pod, tiling
+from xsdeim.numerics.decomposition import PodRequest
+from xsdeim.numerics.engine import Chunks
+from xsdeim.numerics.modes import Modes
+from xsdeim.numerics.settings import check_count
+from xsdeim.numerics.snapshots import Snapshots, tile_snapshots
+
+# With the number of modes left open: more rarely help, and every pass would pay for them.
+AUTOMATIC_MODES = 100
+_MAX_SPATIAL_BLOCKS = 1024
+
+
+@dataclass(frozen=True)
+class TrainingRecord:
+    """A record whose matrix rows run through time in order, one member after another."""
+
+    grid: Grid
+    record: Record
+    times: Times
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, data: Data, *, aligned: bool) -> "TrainingRecord":
+        record = read_record(grid, data, aligned=aligned)
+        times = Times.of(record.coords, grid.time_dim, record.shape[-1])
+        order = np.argsort(times.values)
+        rows = np.arange(math.prod(record.shape)).reshape(-1, len(order))
+        return cls(grid, record, times.take(order), rows[:, np.argsort(order)].ravel())
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.positions)
+
+    def snapshots(self, n_modes: int, lazy: bool = False) -> Snapshots:
+        arrays, n_leading = self.record.arrays, len(self.record.leading)
+        return tile_snapshots(arrays, n_leading, n_modes, positions=self.positions, lazy=lazy)
+
+    def by_member(self, present: np.ndarray) -> np.ndarray:
+        return present.reshape(-1, len(self.times.values))
+
+    def output_chunks(self, n_modes: int) -> SpatialChunks | None:
+        """Even chunks like the stored ones, unless those are too many or too large."""
+        if not self.record.is_lazy:
+            return None
+        result = []
+        for array, field in zip(self.record.arrays, self.grid.fields, strict=True):
+            chunks: Chunks = tuple((size,) for size in field.shape)
+            if isinstance(array, da.Array):
+                chunks = array.chunks[len(self.record.leading) :]
+            chunks = tiling.grow_blocks(chunks, field.size / _MAX_SPATIAL_BLOCKS)
+            chunks = tiling.shrink_blocks(chunks, tiling.MAX_TILE_VALUES // n_modes)
+            result.append(tuple(map(max, chunks)))
+        return tuple(result)
+
+
+@dataclass(frozen=True)
+class PodPlan:
+    """A POD whose arguments have been checked, and which has read nothing yet."""
+
+    training: TrainingRecord
+    n_modes: int
+    at_most: bool
+    weights: Any
+    power_steps: int
+    oversampling: int
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        n_modes: int | None,
+        *,
+        dim: Hashable | None,
+        member_dim: Hashable | None,
+        weights: Any,
+        seed: int,
+        power_steps: int = 1,
+        oversampling: int = 10,
+    ) -> "PodPlan":
+        grid = Grid.of(data, dim, member_dim)
+        check_weights(grid, weights)
+        training = TrainingRecord.of(grid, data, aligned=True)
+        n_steps, n_cells = training.n_steps, int(grid.starts[-1])
+        if n_steps < 2:
+            raise ValueError("The field has too few snapshots: POD needs at least 2, and it has 1.")
+        most = min(n_steps - 1, n_cells)
+        plan = cls(
+            training,
+            min(AUTOMATIC_MODES, most) if n_modes is None else check_count("n_modes", n_modes),
+            n_modes is None,
+            weights,
+            check_count("power_steps", power_steps),
+            check_count("oversampling", oversampling, minimum=0),
+            check_count("seed", seed, minimum=0),
+        )
+        # Small data in memory is decomposed at once, which tells its true rank.
+        if plan.n_modes > most and (
+            training.record.is_lazy or n_steps * n_cells > pod.EXACT_VALUES
+        ):
+            raise ValueError(
+                f"n_modes={n_modes} is more than the data supports: {n_steps} snapshots of "
+                f"{n_cells} cells have at most {most} modes. Ask for fewer."
+            )
+        width = min(plan.n_modes + oversampling, n_steps, n_cells)
+        itemsize = max(field.dtype.itemsize for field in grid.fields)
+        check_pod_memory(plan.n_modes, width, (n_steps, n_cells), itemsize, training.record.is_lazy)
+        return plan
+
+    def run(self) -> BasisContents:
+        training, grid = self.training, self.training.grid.loaded()
+        request = PodRequest(
+            self.n_modes,
+            cell_weights(grid, self.weights),
+            tuple(describe(field.name) for field in grid.fields),
+            self.at_most,
+            self.power_steps,
+            self.oversampling,
+            self.seed,
+        )
+        decomposition, stacks = pod.decompose(training.snapshots(self.n_modes), request)
+        present = training.by_member(decomposition.present)
+        schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
+        modes = Modes(stacks)
+        return BasisContents(
+            grid, decomposition, modes, schedule, training.output_chunks(len(modes))
+        )

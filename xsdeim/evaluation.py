@@ -1,0 +1,121 @@
+"""Score every method against a known field."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim import streams
+from xsdeim.contents import ModelContents
+from xsdeim.labels.fields import Data
+from xsdeim.labels.readings import Readings
+from xsdeim.labels.records import Record, read_record
+from xsdeim.labels.times import Times
+from xsdeim.numerics.estimator import METHODS
+from xsdeim.numerics.interpolation import interpolate
+from xsdeim.numerics.projection import project
+from xsdeim.numerics.residuals import squared_errors
+from xsdeim.numerics.snapshots import tile_snapshots
+from xsdeim.rendering import derived_attrs
+
+_ESTIMATES = (*METHODS, "best_fit")
+_LONG_NAMES = {
+    "relative_error": "error relative to the anomaly",
+    "sensor_error": "misfit at the sensors relative to the readings' anomaly",
+    "truncation_term": "squared relative error of sdeim from the truncated modes",
+    "interpolation_term": "squared relative error of sdeim from interpolating truncation and noise",
+    "kernel_term": "squared relative error of sdeim from the estimated kernel vector",
+}
+
+
+def evaluate(model: ModelContents, field: Data, readings: Any) -> xr.Dataset:
+    basis, grid, estimator = model.basis, model.grid, model.estimator
+    given = None if readings is None else model.network.read(readings)
+    record = read_record(grid, field)
+    snapshots = tile_snapshots(
+        record.arrays, len(record.leading), len(basis.modes), lazy=basis.modes.is_lazy
+    )
+    modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
+    truth = project(snapshots, modes, basis.decomposition, model.network.cells)
+    if given is None:
+        coords = {**record.coords.variables, "sensor": model.network.labels}
+        values = truth.readings.reshape(*record.shape, -1)
+        given = model.network.read(xr.DataArray(values, coords, (*record.leading, "sensor")))
+
+    rows = _matching_rows(model, record, given)
+    estimates = [
+        streams.estimate(model, given, method)[0].reshape(-1, len(basis.modes))[rows]
+        for method in METHODS
+    ]
+    coefficients = np.stack([*estimates, truth.coefficients], axis=1)
+    by_step, by_cell = squared_errors(snapshots, modes, basis.decomposition, coefficients)
+    energy = np.where(truth.energy > 0, truth.energy, np.nan)
+
+    observed = (
+        given.values.reshape(-1, len(estimator.centre))[rows] - estimator.centre
+    ) * estimator.scale
+    misfit = np.nansum((coefficients @ estimator.sensor_modes.T - observed[:, None]) ** 2, axis=2)
+    observed_energy = np.nansum(observed**2, axis=1, keepdims=True)
+    # The S-DEIM estimate with the optimal kernel vector.
+    ideal = interpolate(estimator.sensor_modes, observed, truth.coefficients)
+    scores = {
+        "relative_error": np.sqrt(by_step / energy[:, None]).T,
+        "sensor_error": np.sqrt(misfit / np.where(observed_energy > 0, observed_energy, np.nan)).T,
+        "truncation_term": by_step[:, -1] / energy,
+        "interpolation_term": ((ideal - truth.coefficients) ** 2).sum(axis=1) / energy,
+        "kernel_term": ((estimates[0] - ideal) ** 2).sum(axis=1) / energy,
+    }
+    result = _rmse_maps(model, np.sqrt(by_cell)).assign_coords(record.coords)
+    for name, values in scores.items():
+        dims = ("method", *record.leading)[2 - values.ndim :]
+        attrs = {"long_name": _LONG_NAMES[name], "units": "1"}
+        result[name] = (dims, values.reshape(*values.shape[:-1], *record.shape), attrs)
+    return result
+
+
+def _rmse_maps(model: ModelContents, rmse: np.ndarray) -> xr.Dataset:
+    grid = model.grid
+    attrs = [
+        derived_attrs(field.name, field.attrs, "root mean square error of {}")
+        for field in grid.fields
+    ]
+    maps = grid.label(
+        grid.split(rmse), ["method"], xr.Coordinates({"method": list(_ESTIMATES)}), attrs
+    )
+    if not grid.is_dataset:
+        return maps.to_dataset(name="rmse")
+    return xr.Dataset({f"rmse_{field.name}": maps[field.name] for field in grid.fields})
+
+
+def _matching_rows(model: ModelContents, record: Record, readings: Readings) -> np.ndarray:
+    """For each step of the field, in C order, the flat position of its readings."""
+    time_dim = model.grid.time_dim
+    if set(record.leading) != set(readings.leading):
+        raise ValueError(
+            f"The field varies along {record.leading} and the readings along {readings.leading}. "
+            "Give both the same dimensions."
+        )
+    rows = xr.Variable(
+        readings.leading, np.arange(math.prod(readings.shape)).reshape(readings.shape)
+    )
+    for dim, size in zip(record.leading, record.shape, strict=True):
+        if dim in record.coords and dim in readings.coords:
+            wanted, offered = record.coords[dim].to_index(), readings.coords[dim].to_index()
+            found = offered.get_indexer(wanted) if not offered.equals(wanted) else np.arange(size)
+            if dim == time_dim and readings.times.kind != "steps":
+                # As numbers, stamps match whatever their resolution or time zone.
+                values = Times.of(record.coords, dim, size).values
+                found = np.searchsorted(readings.times.values, values).clip(max=len(offered) - 1)
+                found[readings.times.values[found] != values] = -1
+            if (found < 0).any():
+                raise ValueError(
+                    f"The readings lack {dim}={wanted[found.argmin()]}, which the field has. "
+                    "Select the same labels in both, or add NaN readings there."
+                )
+            rows = rows.isel({dim: found})
+        elif rows.sizes[dim] != size:
+            raise ValueError(
+                f"The field has {size} entries along {dim!r} and the readings {rows.sizes[dim]}."
+            )
+    return rows.transpose(*record.leading).values.ravel()

@@ -1,0 +1,175 @@
+"""A JSON manifest and the numeric arrays that it refers to, whatever holds them."""
+
+import json
+import uuid
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+
+from xsdeim.numerics import pod
+from xsdeim.numerics.engine import Array
+from xsdeim.storage import values
+
+FORMAT_VERSION = 1
+_STORED_PREFIX = "xsdeim-stored-"
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array to write, chunk by chunk."""
+
+    data: Array
+    chunks: tuple[int, ...]
+
+    def blocks(self) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+        # Blocks pass through this process, since workers may not see its disk or its stores.
+        for region in _regions(self.data.shape, self.chunks):
+            yield region, np.asarray(self.data[region])
+
+
+class Container(Protocol):
+    """A Zarr store or a netCDF file."""
+
+    can_stay_open: bool
+
+    def read_attrs(self) -> dict[str, Any] | None:
+        """None if nothing is there, and empty if what is there has no attributes to read."""
+        ...
+
+    def read(self, name: str, region: Any) -> np.ndarray: ...
+
+    def replace(self, attrs: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
+        """Switch to this content, all at once or not at all."""
+        ...
+
+
+def read_header(
+    attrs: Mapping[str, Any], container: Container, *, complete: bool
+) -> dict[str, Any]:
+    """The manifest. ``complete`` refuses a store whose first save never finished."""
+    if attrs.get("xsdeim_kind") not in ("basis", "model"):
+        raise ValueError(f"{container} is not a saved xsdeim model or basis. Check the path.")
+    version = attrs.get("format_version")
+    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{container} has format version {version}, and this xsdeim reads up to version "
+            f"{FORMAT_VERSION}. Upgrade xsdeim."
+        )
+    if not complete:
+        return {}
+    try:
+        if (
+            zlib.crc32(attrs["manifest"].encode()) == attrs["manifest_crc32"]
+            and version == FORMAT_VERSION
+        ):
+            return json.loads(attrs["manifest"])
+    except KeyError:
+        pass
+    raise _damaged(container, "its manifest")
+
+
+class Writer:
+    """Collects arrays, and hands out the manifest entries that refer to them."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, StoredArray] = {}
+        self._generation = uuid.uuid4().hex[:12]
+
+    def array(
+        self, name: str, data: Array, chunks: tuple[int, ...] | None = None
+    ) -> dict[str, Any]:
+        if data.dtype.kind not in "fiub" or not data.size or not data.ndim:
+            return {"inline": values.encode(np.asarray(data))}
+        key, dtype = f"{name}-{self._generation}", data.dtype.newbyteorder("<")
+        if isinstance(data, da.Array) and data.name.startswith(_STORED_PREFIX):
+            # Keeping the name keeps an opened model valid when it is saved over its own store.
+            key, chunks = (
+                data.name.removeprefix(_STORED_PREFIX).partition("@")[0],
+                tuple(map(int, data.chunksize)),
+            )
+        plain = np.dtype("u1" if dtype.kind == "b" else "<f4" if dtype == np.float16 else dtype)
+        sizes = tuple(map(min, chunks or data.shape, data.shape))
+        self._arrays[key] = stored = StoredArray(data.astype(plain, copy=False), sizes)
+        checksums = [_checksum(block) for _, block in stored.blocks()]
+        return {
+            "name": key,
+            "dtype": dtype.str,
+            "shape": data.shape,
+            "chunks": sizes,
+            "crc32": checksums,
+        }
+
+    def commit(self, container: Container, kind: str, manifest: dict[str, Any]) -> None:
+        text = json.dumps(manifest, allow_nan=False)
+        header = {"xsdeim_kind": kind, "format_version": FORMAT_VERSION}
+        container.replace(
+            header | {"manifest": text, "manifest_crc32": zlib.crc32(text.encode())}, self._arrays
+        )
+
+
+@dataclass(frozen=True)
+class Reader:
+    container: Container
+    manifest: dict[str, Any]
+
+    def array(self, entry: dict[str, Any]) -> np.ndarray:
+        if "inline" in entry:
+            return values.decode(entry["inline"])
+        result = np.empty(entry["shape"], entry["dtype"])
+        for region, checksum in zip(
+            _regions(entry["shape"], entry["chunks"]), entry["crc32"], strict=True
+        ):
+            result[region] = _read_block(self.container, entry["name"], region, checksum)
+        return result
+
+    def stacks(self, entries: list[dict[str, Any]]) -> list[Array]:
+        """Modes, left in the store if they are large."""
+        size = sum(np.prod(e["shape"]) * np.dtype(e["dtype"]).itemsize for e in entries)
+        if size <= pod.LOCAL_MODE_BYTES or not self.container.can_stay_open:
+            return [self.array(entry) for entry in entries]
+        return [self._lazy(entry) for entry in entries]
+
+    def _lazy(self, entry: dict[str, Any]) -> da.Array:
+        chunks = da.core.normalize_chunks(tuple(entry["chunks"]), tuple(entry["shape"]))
+        name = f"{_STORED_PREFIX}{entry['name']}@{uuid.uuid4().hex}"
+        blocks = zip(
+            np.ndindex(*map(len, chunks)),
+            da.core.slices_from_chunks(chunks),
+            entry["crc32"],
+            strict=True,
+        )
+        graph = {
+            (name, *position): (_read_block, self.container, entry["name"], region, checksum)
+            for position, region, checksum in blocks
+        }
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), entry["dtype"]))
+
+
+def _regions(shape: Any, chunks: Any) -> list[tuple[slice, ...]]:
+    return da.core.slices_from_chunks(da.core.normalize_chunks(tuple(chunks), tuple(shape)))
+
+
+def _checksum(block: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
+
+
+def _read_block(container: Container, name: str, region: Any, checksum: int) -> np.ndarray:
+    """Zarr fills a lost chunk with zeros, which only a checksum tells from data."""
+    try:
+        block = container.read(name, region)
+    except (LookupError, FileNotFoundError, RuntimeError, ValueError) as error:
+        raise _damaged(container, f"the array {name!r}") from error
+    if _checksum(block) != checksum:
+        raise _damaged(container, f"the array {name!r}")
+    return block
+
+
+def _damaged(container: Container, part: str) -> ValueError:
+    return ValueError(
+        f"{container} is incomplete or damaged: {part} is missing or has changed. A save or a "
+        "copy may have been interrupted. Copy it again, or save again with overwrite=True."
+    )

@@ -1,0 +1,91 @@
+"""Grids and small Datasets as manifest entries."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.grid import Field, Grid
+from xsdeim.storage.archive import Reader, Writer
+from xsdeim.storage.values import decode, encode
+
+Entry = dict[str, Any]
+
+
+def write_dataset(writer: Writer, name: str, dataset: xr.Dataset, stacked: Any = None) -> Entry:
+    """``stacked`` gives the levels of each MultiIndex, which are stored in its place."""
+    stacked = stacked or {}
+    variables = [
+        {
+            "name": encode(key),
+            "dims": encode(list(variable.dims)),
+            "is_coordinate": key in dataset.coords,
+            "attrs": encode(dict(variable.attrs)),
+            "encoding": encode(dict(variable.encoding)),
+            "values": writer.array(f"{name}_{number}", variable.values),
+        }
+        for number, (key, variable) in enumerate(dataset.variables.items())
+        if key not in stacked
+    ]
+    return {
+        "variables": variables,
+        "attrs": encode(dict(dataset.attrs)),
+        "stacked": encode(stacked),
+    }
+
+
+def read_dataset(reader: Reader, entry: Entry) -> xr.Dataset:
+    data_vars: dict[Any, xr.Variable] = {}
+    coords: dict[Any, xr.Variable] = {}
+    for each in entry["variables"]:
+        dims, attrs, encoding = (decode(each[key]) for key in ("dims", "attrs", "encoding"))
+        variable = xr.Variable(dims, reader.array(each["values"]), attrs, encoding)
+        (coords if each["is_coordinate"] else data_vars)[decode(each["name"])] = variable
+    dataset = xr.Dataset(data_vars, coords, decode(entry["attrs"]))
+    for dim, levels in decode(entry["stacked"]).items():
+        dataset = (
+            dataset.set_xindex(levels) if len(levels) > 1 else dataset.set_index({dim: levels})
+        )
+    return dataset
+
+
+def write_layout(grid: Grid) -> Entry:
+    """A grid without its static variables."""
+    fields = [
+        {
+            "name": encode(field.name),
+            "dims": encode(list(field.dims)),
+            "space": encode(list(field.space)),
+            "shape": field.shape,
+            "dtype": field.dtype.str,
+            "attrs": encode(field.attrs),
+            "encoding": encode(field.encoding),
+        }
+        for field in grid.fields
+    ]
+    return {
+        "fields": fields,
+        "time_dim": encode(grid.time_dim),
+        "time_attrs": encode(grid.time_attrs),
+        "member_dim": encode(grid.member_dim),
+        "is_dataset": grid.is_dataset,
+    }
+
+
+def read_layout(entry: Entry, static: xr.Dataset) -> Grid:
+    fields = tuple(
+        Field(
+            name=decode(each["name"]),
+            dims=tuple(decode(each["dims"])),
+            space=tuple(decode(each["space"])),
+            shape=tuple(each["shape"]),
+            dtype=np.dtype(each["dtype"]),
+            attrs=decode(each["attrs"]),
+            encoding=decode(each["encoding"]),
+        )
+        for each in entry["fields"]
+    )
+    described = {
+        key: decode(entry[key]) for key in ("time_dim", "time_attrs", "member_dim", "is_dataset")
+    }
+    return Grid(fields=fields, static=static, **described)

@@ -1,0 +1,59 @@
+"""A netCDF file as a container. A save writes beside it, then renames."""
+
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xsdeim.extras import require
+from xsdeim.storage.archive import StoredArray
+
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+
+
+class NetcdfFile:
+    # Reading everything at once leaves no handle that a later save could invalidate.
+    can_stay_open = False
+
+    def __init__(self, path: str) -> None:
+        self._path = Path(path).resolve()
+        self._netcdf = require("netCDF4", extra="netcdf")
+
+    def __str__(self) -> str:
+        return str(self._path)
+
+    def read_attrs(self) -> dict[str, Any] | None:
+        if not self._path.exists():
+            return None
+        try:
+            with self._netcdf.Dataset(self._path) as file:
+                return {name: file.getncattr(name) for name in file.ncattrs()}
+        except PermissionError:
+            raise
+        except OSError:
+            return {}
+
+    def read(self, name: str, region: Any) -> np.ndarray:
+        with self._netcdf.Dataset(self._path) as file:
+            file.set_auto_maskandscale(False)
+            return file[name][region]
+
+    def replace(self, attrs: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        draft = self._path.with_name(f".{self._path.name}.{uuid.uuid4().hex}")
+        try:
+            with self._netcdf.Dataset(draft, "w") as file:
+                file.setncatts(attrs)
+                for name, array in arrays.items():
+                    dims = [
+                        file.createDimension(f"{name}_{axis}", size)
+                        for axis, size in enumerate(array.data.shape)
+                    ]
+                    variable = file.createVariable(name, array.data.dtype, dims, fill_value=False)
+                    for region, block in array.blocks():
+                        variable[region] = block
+            draft.replace(self._path)
+        finally:
+            draft.unlink(missing_ok=True)
