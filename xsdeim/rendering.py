@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.array.core import normalize_chunks
 
 from xsdeim.contents import BasisContents, ModelContents, SpatialChunks
 from xsdeim.labels.grid import Grid
@@ -27,31 +29,38 @@ def plan_chunks(
     grid = basis.grid
     if override is False or (override is None and spatial is None and not lazy):
         return [None] * len(grid.fields)
-    if not isinstance(override, Mapping | str | int | None):
-        raise TypeError(
-            f'chunks must be a dict by dimension, a size, "auto" or False, not {override!r}.'
-        )
-    if isinstance(override, Mapping) and (
-        unknown := override.keys() - leading.keys() - grid.sizes.keys()
-    ):
-        raise ValueError(
-            f"chunks names {sorted(unknown, key=str)}, but the dimensions are "
-            f"{[*leading, *grid.sizes]}."
-        )
+    asked = _asked_chunks(override, [*leading, *grid.sizes])
     if spatial is None:
         spatial = tuple(tiling.even_chunks(field.shape, basis.n_modes) for field in grid.fields)
-    # All fields share their time chunks, which Dataset.chunks and to_zarr expect.
     steps = max(1, _BLOCK_VALUES // max(map(math.prod, spatial)))
     default = dict.fromkeys(leading, 1) | dict.fromkeys(list(leading)[-1:], steps)
-    plans: list[tuple[Any, ...] | None] = []
-    for field, sizes in zip(grid.fields, spatial, strict=True):
-        chunks: dict[Hashable, Any] = default | dict(zip(field.space, sizes, strict=True))
-        if isinstance(override, Mapping):
-            chunks = {dim: override.get(dim, size) for dim, size in chunks.items()}
-        elif override is not None and override is not True:
-            chunks = dict.fromkeys(chunks, override)
-        plans.append(tuple(chunks.values()))
-    return plans
+    # Fields share their chunks, which Dataset.chunks expects; the largest decides.
+    shared: dict[Hashable, Any] = {}
+    for field, sizes in sorted(zip(grid.fields, spatial, strict=True), key=lambda p: -p[0].size):
+        shape = {**leading, **dict(zip(field.space, field.shape, strict=True))}
+        own = default | dict(zip(field.space, sizes, strict=True)) | asked | shared
+        chunks = tuple(own[dim] for dim in shape)
+        chunks = normalize_chunks(chunks, tuple(shape.values()), dtype=field.dtype)
+        shared.update(zip(shape, chunks, strict=True))
+    return [tuple(shared[dim] for dim in (*leading, *field.space)) for field in grid.fields]
+
+
+def _asked_chunks(chunks: Any, dims: list[Hashable]) -> dict[Hashable, Any]:
+    if chunks is None or chunks is True:
+        return {}
+    if not isinstance(chunks, Mapping | str | Integral):
+        raise TypeError(
+            f'chunks must be a dict by dimension, a size, "auto" or False, not {chunks!r}.'
+        )
+    asked = dict(chunks) if isinstance(chunks, Mapping) else dict.fromkeys(dims, chunks)
+    if unknown := [dim for dim in asked if dim not in dims]:
+        raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
+    for dim, size in asked.items():
+        if isinstance(size, int | float | np.number) and size != -1 and (size < 1 or size % 1):
+            raise ValueError(
+                f"chunks gives {size} for {dim!r}. Use a positive whole number, or -1 for all."
+            )
+    return asked
 
 
 def render_fields(
@@ -84,13 +93,14 @@ def render_standard_error(
     """``which`` picks the covariance of the coefficients' errors at each step."""
     basis, grid, cells = model.basis, model.grid, model.network.cells
     floor = np.where(basis.decomposition.valid, np.sqrt(basis.truncation), np.nan)
+    distinct, at = np.unique(cells, return_inverse=True)
     sensor_at = np.full(len(floor), -1, np.int32)
-    distinct, first = np.unique(cells, return_index=True)
-    if len(distinct) <= len(basis.modes):
-        # S-DEIM then reproduces a reading, so the error in its cell is the sensor's own.
-        sensor_at[distinct] = first
-    noise = np.maximum(model.noise[grid.owners(cells)], 1e-3 * floor[cells])
-    pinned = np.where(np.isnan(readings.values), np.nan, noise)
+    sensor_at[distinct] = np.arange(len(distinct))
+    # With enough modes S-DEIM reproduces the mean reading in a cell, and so has its error there.
+    counts = ~np.isnan(readings.values) @ np.eye(len(distinct))[at]
+    reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= len(basis.modes))
+    noise = np.maximum(model.noise[grid.owners(distinct)], 1e-3 * floor[distinct])
+    pinned = noise / np.sqrt(np.where(reproduced, counts, np.nan))
     series = [which.reshape(*readings.shape, 1), pinned.reshape(*readings.shape, -1)]
     arrays = [
         synthesis.synthesize(

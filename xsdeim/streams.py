@@ -10,7 +10,7 @@ import xarray as xr
 from xsdeim.contents import ModelContents
 from xsdeim.labels.readings import Readings
 from xsdeim.numerics.estimator import METHODS, Memory
-from xsdeim.numerics.timeline import Schedule
+from xsdeim.numerics.timeline import HORIZON, Schedule
 
 STATE_VERSION = 1
 _STATE_DIMS = {
@@ -20,17 +20,26 @@ _STATE_DIMS = {
     "age": (),
     "silence": (),
 }
+_DAMAGED = (
+    "This is not a whole stream state. Store what assimilate returns unchanged, with its "
+    "attributes, or start afresh with state=None."
+)
 
 
 @dataclass(frozen=True)
 class _Series:
-    """One entry along the extra dimensions. ``rows`` leaves out padding."""
+    """One entry along the extra dimensions. ``rows`` leaves out padding.
+
+    The state moves on by the first ``n_settled`` rows. In the rest only other series reported,
+    so they may yet turn out to be padding, with this series' own reading a moment later.
+    """
 
     index: tuple[int, ...]
     rows: np.ndarray
     values: np.ndarray
     schedule: Schedule
     memory: Memory
+    n_settled: int
     last_time: float
 
 
@@ -47,10 +56,12 @@ def estimate(
     ends = []
     for series in _each_series(model, readings, state):
         memory = series.memory
-        if len(series.rows):
-            coefficients[series.index][series.rows], memory = model.estimator.estimate(
-                method, series.values, series.schedule, memory
-            )
+        for part in (slice(series.n_settled), slice(series.n_settled, None)):
+            if len(rows := series.rows[part]):
+                coefficients[series.index][rows], after = model.estimator.estimate(
+                    method, series.values[part], series.schedule.part(part), memory
+                )
+                memory = after if part.start is None else memory
         ends.append((memory, series.last_time))
     return coefficients.reshape(*readings.shape, -1), ends
 
@@ -94,13 +105,17 @@ def write_state(
         "model": identity,
         "time_axis": time_axis,
     }
-    return xr.Dataset(variables, {dim: coords[dim].values for dim in extra if dim in coords}, attrs)
+    return xr.Dataset(
+        variables, {dim: _labels(coords[dim]) for dim in extra if dim in coords}, attrs
+    )
 
 
 def _each_series(model: ModelContents, readings: Readings, state: Any) -> Iterator[_Series]:
-    times = readings.times
+    times, clock = readings.times, model.network.clock
     stored = None if state is None else _read_state(model, readings, state)
-    for index in np.ndindex(*readings.values.shape[:-2]):
+    reported = ~np.isnan(readings.values).all(axis=-1)
+    silent = ~reported.reshape(-1, len(times.values)).any(axis=0)
+    for index in np.ndindex(*reported.shape[:-1]):
         memory, last = model.estimator.blank_memory(), np.nan
         if stored is not None:
             own: dict[str, Any] = {name: values[index] for name, values in stored.items()}
@@ -111,64 +126,82 @@ def _each_series(model: ModelContents, readings: Readings, state: Any) -> Iterat
                 f"The reading at {times.labels[0]} is stale: the state has already seen this time "
                 "or a later one. Pass only newer readings, or state=None to start afresh."
             )
-        values = readings.values[index]
-        rows, schedule = model.network.clock.place(times, ~np.isnan(values).all(axis=1), last)
-        if len(rows):
-            last = np.nan if times.kind == "steps" else times.values[rows[-1]]
-        yield _Series(index, rows, values[rows], schedule, memory, last)
+        # A series that has no history has no beat to keep either.
+        beat = last if memory.silence < HORIZON else np.nan
+        rows, schedule = clock.place(times, reported[index], beat)
+        n_settled = len(rows)
+        if "steps" not in (times.kind, clock.kind):
+            own_steps = np.flatnonzero((reported[index] | silent)[rows])
+            n_settled = own_steps[-1] + 1 if len(own_steps) else 0
+        if times.kind == "steps":
+            last = np.nan if clock.kind == "steps" else last + len(rows) * clock.step
+        elif n_settled:
+            last = times.values[rows[n_settled - 1]]
+        yield _Series(index, rows, readings.values[index][rows], schedule, memory, n_settled, last)
 
 
 def _read_state(model: ModelContents, readings: Readings, state: Any) -> dict[str, np.ndarray]:
     """The state's arrays, with the extra dimensions in the readings' order."""
-    names = {**_STATE_DIMS, "last_time": ()}
-    if not isinstance(state, xr.Dataset):
-        raise TypeError(
-            f"state must be the Dataset that assimilate returned, not {type(state).__name__}."
-        )
-    if state.attrs.get("xsdeim_kind") != "state" or names.keys() - state.variables.keys():
-        raise ValueError(
-            "This is not a whole stream state. Store what assimilate returns, with its attributes."
-        )
-    if state.attrs["format_version"] > STATE_VERSION:
-        raise ValueError(
-            f"The state has format version {state.attrs['format_version']}. Upgrade xsdeim to use "
-            "it."
-        )
-    if state.attrs["model"] != model.identity:
-        raise ValueError(
-            "The state belongs to another model. Use that model, or start afresh with state=None."
-        )
-    if (
-        "steps" not in (axes := (state.attrs["time_axis"], readings.times.axis))
-        and axes[0] != axes[1]
-    ):
-        raise ValueError(
-            f"The state's times are {axes[0]}, and the readings' are {axes[1]}. Use one calendar."
-        )
-
+    _check_state(model, readings, state)
+    for dim in state.variables["age"].dims:
+        if dim in state.coords and dim in readings.coords:
+            state = _select(state, dim, _labels(readings.coords[dim]))
     wanted = dict(zip(readings.extra, readings.values.shape, strict=False))
     offered = dict(state.variables["age"].sizes)
-    for dim in [dim for dim in offered if dim in state.xindexes and dim in readings.coords]:
-        try:
-            state = state.sel({dim: readings.coords[dim].values})
-        except KeyError:
-            raise ValueError(
-                f"The state lacks some of the readings' {dim!r} labels. Start those afresh."
-            ) from None
-        offered = dict(state.variables["age"].sizes)
     if not offered.items() <= wanted.items():
         raise ValueError(
             f"The state has the extra dimensions {offered}, and the readings {wanted}. Select "
             "matching ones."
         )
     arrays = {}
-    for name, dims in names.items():
+    for name, dims in {**_STATE_DIMS, "last_time": ()}.items():
         variable = state.variables[name]
-        sizes = wanted | {dim: variable.sizes[dim] for dim in dims}
-        arrays[name] = variable.set_dims(sizes).values
-    if not all(np.isfinite(arrays[name]).all() for name in _STATE_DIMS):
-        raise ValueError(
-            "The state has missing values, so it was not stored whole. Start afresh with "
-            "state=None."
-        )
+        sizes = wanted | {dim: variable.sizes[dim] for dim in dims if dim in variable.dims}
+        arrays[name] = (variable.set_dims(sizes) if wanted else variable).values
+    blank = model.estimator.blank_memory()
+    for name in _STATE_DIMS:
+        shape = (*wanted.values(), *np.shape(getattr(blank, name)))
+        if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+            raise ValueError(_DAMAGED)
     return arrays
+
+
+def _check_state(model: ModelContents, readings: Readings, state: Any) -> None:
+    if not isinstance(state, xr.Dataset):
+        raise TypeError(
+            f"state must be the Dataset that assimilate returned, not {type(state).__name__}."
+        )
+    attrs = state.attrs
+    if attrs.get("format_version", 0) > STATE_VERSION and attrs.get("xsdeim_kind") == "state":
+        raise ValueError(
+            f"The state has format version {attrs['format_version']}. Upgrade xsdeim to use it."
+        )
+    if {"model", "time_axis"} - attrs.keys() or {*_STATE_DIMS, "last_time"} - set(state.variables):
+        raise ValueError(_DAMAGED)
+    if attrs["model"] != model.identity:
+        raise ValueError(
+            "The state belongs to another model. Use that model, or start afresh with state=None."
+        )
+    theirs, ours = attrs["time_axis"], readings.times.axis
+    if theirs != ours and "steps" not in (theirs, ours):
+        raise ValueError(
+            f"The state's times are {theirs}, and the readings' are {ours}. Use one calendar."
+        )
+
+
+def _labels(coordinate: xr.DataArray) -> np.ndarray:
+    """Objects, such as a MultiIndex's tuples, become text, which every file format can hold."""
+    values = coordinate.values
+    return np.vectorize(str)(values) if values.dtype.kind in "OT" else values
+
+
+def _select(state: xr.Dataset, dim: Hashable, labels: np.ndarray) -> xr.Dataset:
+    if np.array_equal(_labels(state[dim]), labels):
+        return state
+    try:
+        return state.sel({dim: labels})
+    except KeyError:
+        raise ValueError(
+            f"The state lacks some of the readings' {dim!r} labels. Start those afresh, with "
+            "state=None."
+        ) from None

@@ -11,6 +11,8 @@ from xsdeim.numerics.timeline import HORIZON, Schedule
 # Months differ from their mean by up to 8 %.
 _SLACK = 0.25
 _MIN_CYCLES = 2
+# Against uneven training times, a cadence is another one only if it differs by this factor.
+_UNEVEN_FACTOR = 3
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,7 @@ class Clock:
     def fit(cls, times: Times, present: np.ndarray, *, cycles: bool = True) -> "Clock":
         """``times`` are sorted, and ``present`` (run, time) marks the steps that have data."""
         gaps = np.concatenate([np.diff(times.values[run]) for run in present])
-        # Breaks only lengthen intervals, so the step is among the short ones.
-        short = np.quantile(gaps, 0.2, method="lower") if len(gaps) else 1.0
-        step = float(gaps[np.abs(gaps / short - 1) <= _SLACK].mean()) if len(gaps) else 1.0
+        step = _typical_step(gaps) if len(gaps) else 1.0
         seen = times.values[present.any(axis=0)]
         usable = {
             name: period
@@ -80,7 +80,8 @@ class Clock:
             )
         gaps = np.diff(times.values)
         # A few long intervals are outages; many, or equal ones, are another cadence.
-        all_long = self.regular and len(gaps) > 1 and gaps.min() > 1.5 * self.step
+        longest = self.step * (1.5 if self.regular else _UNEVEN_FACTOR)
+        all_long = len(gaps) > 1 and gaps.min() > longest
         if all_long and (len(gaps) > 4 or gaps.max() < (1 + _SLACK) * gaps.min()):
             raise self._other_cadence(float(gaps.min()), "")
 
@@ -99,17 +100,20 @@ class Clock:
         if self.regular and (wrong := _off_beat(gaps / self.step)).any():
             where = f" (at {times.labels[rows[wrong.argmax()]]})"
             raise self._other_cadence(gaps[wrong.argmax()], where)
+        if not self.regular and len(gaps) > 5 and np.nanmedian(gaps) < self.step / _UNEVEN_FACTOR:
+            raise self._other_cadence(float(np.nanmedian(gaps)), "")
         periods = {name: times.periods.get(name, period) for name, period in self.cycles.items()}
         return rows, self._schedule(self._count(gaps), times.values[rows], periods)
 
     def _are_steps(self, values: np.ndarray, reported: np.ndarray, last: float) -> np.ndarray:
-        keep = reported | (not self.regular)
+        keep = reported.copy()
         heard = np.append(values[reported], np.inf)
         for row in np.flatnonzero(~keep):
             following = heard[np.searchsorted(heard, values[row])]
             previous = values[row - 1] if row and keep[row - 1] else last
             gaps = np.array([values[row] - previous, following - values[row]])
-            keep[row] = not _off_beat(gaps[np.isfinite(gaps)] / self.step).any()
+            steps = gaps[np.isfinite(gaps)] / self.step
+            keep[row] = not (_off_beat(steps) if self.regular else steps < 1 - _SLACK).any()
             last = previous
         return keep
 
@@ -125,11 +129,18 @@ class Clock:
         )
 
     def _other_cadence(self, gap: float, where: str) -> ValueError:
+        outages = " If the steps between are outages, add them as NaN." * bool(gap > self.step)
         return ValueError(
             f"The readings are {describe_interval(gap, self.kind, self.units)} apart{where}, but "
             f"the model was trained on a cadence of {self.cadence}. Resample the readings to that "
-            "cadence, or fit a model at theirs."
+            f"cadence, or fit a model at theirs.{outages}"
         )
+
+
+def _typical_step(gaps: np.ndarray) -> float:
+    # Breaks only lengthen intervals, so the step is among the short ones.
+    short = np.quantile(gaps, 0.2, method="lower")
+    return float(gaps[np.abs(gaps / short - 1) <= _SLACK].mean())
 
 
 def _off_beat(steps: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Match readings, in whatever form they come, to a model's sensors."""
 
+import re
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,14 +12,19 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.clock import Clock
-from xsdeim.labels.fields import decode, find_time_dim
 from xsdeim.labels.grid import Grid
+from xsdeim.labels.names import Roster, abridged, as_text, find_coordinate
 from xsdeim.labels.records import leading_coords
-from xsdeim.labels.stations import locate_sites, station_variable
-from xsdeim.labels.tables import as_numbers, plain_label, read_table
+from xsdeim.labels.site_lists import coordinate_values
+from xsdeim.labels.stations import locate_sites
+from xsdeim.labels.tables import TableReader, as_numbers
+from xsdeim.labels.time_series import SeriesReader
 from xsdeim.labels.times import Times
-from xsdeim.labels.units import convert
+from xsdeim.labels.units import conversion
 from xsdeim.numerics.snapshots import mask_sentinels
+
+# Labels that every model hands out, so that equal ones do not prove equal sites.
+_GENERATED_LABEL = re.compile(r"(new-)?\d{1,3}(:.*)?")
 
 
 @dataclass(frozen=True)
@@ -56,157 +62,103 @@ class SensorNetwork:
         return self.table["sensor"].values.tolist()
 
     @cached_property
-    def _aliases(self) -> list[tuple[str, ...]]:
-        """What each sensor may be called: its label, with or without its variable."""
-        names = [self.grid.fields[number].name for number in self.grid.owners(self.cells)]
-        labels = [":".join(map(plain_label, str(label).split(":"))) for label in self.labels]
-        return [(f"{label}:{name}", label) for label, name in zip(labels, names, strict=True)]
+    def _owners(self) -> list[int]:
+        return self.grid.owners(self.cells).tolist()
+
+    @cached_property
+    def _roster(self) -> Roster:
+        return Roster(self.labels, [self.grid.fields[number].name for number in self._owners])
+
+    @cached_property
+    def _confirmed_sites(self) -> dict[int, dict[Hashable, Any]]:
+        """Each sensor's last position that snapped to its cell, so that a stream snaps once."""
+        return {}
 
     def read(self, readings: Any) -> Readings:
-        time_dim, is_long = self.grid.time_dim, False
-        if isinstance(readings, pd.DataFrame | pd.Series):
-            names = [field.name for field in self.grid.fields]
-            readings, is_long = read_table(readings, time_dim, self.clock, names)
-        elif isinstance(readings, xr.Dataset):
-            readings = self._from_dataset(readings)
-        elif isinstance(readings, xr.DataArray):
-            readings = self._from_array(readings)
-        else:
-            raise TypeError(
-                "Readings must be a DataArray, a Dataset or a DataFrame that labels its sensors, "
-                f"not {type(readings).__name__}. Model.observe shows the form."
-            )
+        readings, may_omit = self._as_array(readings)
+        time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
         leading = (*extra, time_dim) if time_dim in readings.dims else extra
-        columns = self._match(readings, is_long)
+        if spatial := [dim for dim in extra if dim in self.grid.sizes]:
+            raise ValueError(
+                f"The readings vary along the grid's own {spatial[0]!r}. Select one value for "
+                "each sensor."
+            )
         if not readings.size:
-            raise ValueError("The readings are empty. Check the selection that made them.")
+            raise ValueError(
+                f"The readings are empty: their sizes are {dict(readings.sizes)}. Check the "
+                "selection that made them, or for a CSV file its separator."
+            )
+        columns = self._match(readings, may_omit)
         times = Times.of(readings.coords, time_dim, readings.sizes.get(time_dim, 1))
         if (np.diff(times.values) < 0).any():
             order = np.argsort(times.values)
             readings, times = readings.isel({time_dim: order}), times.take(order)
         self.clock.check(times)
-
-        raw = readings.variable.set_dims((*extra, time_dim, "sensor")).values
-        values = self._in_model_units(readings, raw, columns)
-        self._check_values(values, times)
         self._check_positions(readings, columns)
+        values = self._in_model_units(readings, (*extra, time_dim, "sensor"), columns)
+        self._check_values(values, times)
+
         coords = leading_coords(readings, leading)
-        if time_dim in coords.variables and not coords.variables[time_dim].attrs:
-            same_kind = times.kind == self.clock.kind
-            coords.variables[time_dim].attrs = dict(self.grid.time_attrs) if same_kind else {}
+        stamps = coords.variables.get(time_dim)
+        if stamps is not None and not stamps.attrs and times.kind == self.clock.kind:
+            stamps.attrs = dict(self.grid.time_attrs)
         return Readings(values, times, extra, leading, coords, readings.chunks is not None)
 
-    def _from_array(self, readings: xr.DataArray) -> xr.DataArray:
-        """Name the dimensions as the model does, with the stations' labels along ``sensor``."""
-        time_dim, variables = self.grid.time_dim, readings.coords.variables
-        label = station_variable(
-            variables, skip=() if "sensor" in readings.dims else self.grid.sizes
+    def _as_array(self, readings: Any) -> tuple[xr.DataArray, bool]:
+        if isinstance(readings, pd.DataFrame | pd.Series):
+            return TableReader(self.grid, self.clock, self._roster).read(readings)
+        if isinstance(readings, xr.DataArray | xr.Dataset):
+            return SeriesReader(self.grid, self.clock, self._roster).read(readings)
+        raise TypeError(
+            "Readings must be a DataArray, a Dataset or a DataFrame that labels its sensors, "
+            f"not {type(readings).__name__}. Model.observe shows the form."
         )
-        if label is None:
-            raise ValueError(
-                f"The readings have the dimensions {readings.dims} and no 'sensor' or 'station' "
-                f"labels. Label them with the model's sensors, {_some(self.labels)}; to take "
-                "readings from a whole field, use Model.observe."
-            )
-        if "sensor" not in readings.xindexes or label != "sensor":
-            if not variables[label].ndim:
-                readings = readings.expand_dims("stations")
-            (dim,) = variables[label].dims or ("stations",)
-            names = np.atleast_1d(variables[label].values)
-            readings = readings.drop_vars([label, dim], errors="ignore").rename({dim: "sensor"})
-            readings = readings.assign_coords(sensor=names)
-        others = [dim for dim in readings.dims if dim != "sensor"]
-        if others and time_dim not in others and time_dim not in variables:
-            readings = readings.rename({find_time_dim(readings, None, others): time_dim})
-        if readings.dtype.kind in "fiub":
-            variable = decode(readings.name, readings.variable)
-            if variable is not readings.variable:
-                readings = xr.DataArray(variable, readings.coords)
-        return readings
 
-    def _from_dataset(self, dataset: xr.Dataset) -> xr.DataArray:
-        """A CF timeSeries: one variable for each measured quantity, along stations and time."""
-        label = station_variable(dataset.variables)
-        dataset = dataset.set_coords([] if label is None else [label])
-        wanted = [field.name for field in self.grid.fields if field.name in dataset.data_vars]
-        if not wanted:
-            along = set() if label is None else set(dataset[label].dims)
-            series = [
-                n
-                for n, v in dataset.data_vars.items()
-                if {*v.dims} > along and v.dtype.kind in "fiu"
-            ]
-            if len(series) != 1:
-                raise ValueError(
-                    f"Cannot tell which of {series} holds the readings. Select one, or name them "
-                    f"like the model's variables, {[field.name for field in self.grid.fields]}."
-                )
-            wanted = series
-        if len(wanted) == 1 and not (self.grid.is_dataset and wanted[0] in self._field_names):
-            return self._from_array(dataset[wanted[0]])
-        parts = []
-        for name in wanted:
-            part = self._from_array(dataset[name]).reset_coords(drop=True)
-            labels = [f"{plain_label(label)}:{name}" for label in part["sensor"].values]
-            units = [str(part.attrs.get("units", ""))] * len(labels)
-            parts.append(part.assign_coords(sensor=labels, units=("sensor", units)))
-        return xr.concat(parts, "sensor", combine_attrs="drop")
-
-    @cached_property
-    def _field_names(self) -> set[Hashable]:
-        return {field.name for field in self.grid.fields}
-
-    def _match(self, readings: xr.DataArray, is_long: bool) -> np.ndarray:
+    def _match(self, readings: xr.DataArray, may_omit: bool) -> np.ndarray:
         """The column of each sensor, or -1 for one that a long table does not mention."""
-        offered = [plain_label(label) for label in readings.coords.variables["sensor"].values]
-        position = {label: column for column, label in enumerate(offered)}
-        if len(position) < len(offered):
-            repeated = next(label for label in offered if offered.count(label) > 1)
-            raise ValueError(f"The readings have duplicates of the sensor {repeated!r}. Keep one.")
-        columns = np.array(
-            [next((position[a] for a in own if a in position), -1) for own in self._aliases]
-        )
-        absent = [label for label, column in zip(self.labels, columns, strict=True) if column < 0]
-        if len(absent) == len(columns) or (absent and not is_long):
+        offered = readings.coords.variables["sensor"].values.tolist()
+        if offered == self.labels:
+            return np.arange(len(offered))
+        columns = np.full(len(self.labels), -1)
+        for column, label in enumerate(offered):
+            if (number := self._roster.number(label)) < 0:
+                continue
+            if columns[number] >= 0:
+                raise ValueError(
+                    f"The readings have duplicates of the sensor {self.labels[number]!r}: "
+                    f"{offered[columns[number]]!r} and {label!r}. Keep one."
+                )
+            columns[number] = column
+        absent = [self.labels[number] for number in np.flatnonzero(columns < 0)]
+        if len(absent) == len(columns) or (absent and not may_omit):
             raise ValueError(
-                f"The readings lack the model's sensors {_some(absent)}; they have "
-                f"{_some(offered)}. Correct the labels. If a sensor is out, keep it with NaN "
+                f"The readings lack the model's sensors {abridged(absent)}; they have "
+                f"{abridged(offered)}. Correct the labels. If a sensor is out, keep it with NaN "
                 "readings, for example with .reindex(sensor=model.sensors.sensor)."
             )
-        if len(offered) > len(columns) - len(absent):
-            stations = {offered[column].rpartition(":")[0] for column in columns if column >= 0} - {
-                ""
-            }
-            unused = [label for column, label in enumerate(offered) if column not in columns]
-            # A known station may report variables that the model does not take from it.
-            if unknown := [label for label in unused if label.rpartition(":")[0] not in stations]:
-                warnings.warn(
-                    f"Ignoring stations that the model does not know: {_some(unknown)}.",
-                    stacklevel=2,
-                )
+        if unknown := [as_text(label) for label in offered if not self._roster.knows(label)]:
+            warnings.warn(
+                f"Ignoring stations that the model does not know: {abridged(unknown)}.",
+                stacklevel=2,
+            )
         return columns
 
     def _in_model_units(
-        self, readings: xr.DataArray, raw: np.ndarray, columns: np.ndarray
+        self, readings: xr.DataArray, dims: tuple[Hashable, ...], columns: np.ndarray
     ) -> np.ndarray:
-        values = as_numbers(
-            raw[..., columns]
-            if columns.min() >= 0
-            else np.where(columns >= 0, raw[..., columns], np.nan),
-            np.array(self.labels),
-        )
-        values = mask_sentinels(values)
-        stated = readings.coords.variables.get("units")
-        each = None if stated is None else np.broadcast_to(stated.values, raw.shape[-1])
-        for sensor, number in enumerate(self.grid.owners(self.cells)):
-            source = (each is not None and str(each[columns[sensor]])) or readings.attrs.get(
-                "units"
-            )
-            if columns[sensor] >= 0:
-                target = self.grid.fields[number].units
-                what = f"the readings of sensor {self.labels[sensor]!r}"
-                values[..., sensor] = convert(values[..., sensor], source, target, what)
+        sensors = np.flatnonzero(columns >= 0)
+        raw = readings.variable.set_dims(dims).values[..., columns[sensors]]
+        values = np.full((*raw.shape[:-1], len(columns)), np.nan)
+        values[..., sensors] = mask_sentinels(as_numbers(raw, [self.labels[n] for n in sensors]))
+        units = _stated_units(readings)
+        groups: dict[tuple[Any, int], list[int]] = {}
+        for sensor in sensors.tolist():
+            groups.setdefault((units[columns[sensor]], self._owners[sensor]), []).append(sensor)
+        for (source, number), group in groups.items():
+            what = f"the readings of sensor {self.labels[group[0]]!r}"
+            factor, offset = conversion(source, self.grid.fields[number].units, what)
+            values[..., group] = values[..., group] * factor + offset
         return values
 
     def _check_values(self, values: np.ndarray, times: Times) -> None:
@@ -220,37 +172,69 @@ class SensorNetwork:
             raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
         suspects = [self.labels[sensor] for sensor in np.unique(np.nonzero(wild)[-1])]
         warnings.warn(
-            f"Readings of the sensors {_some(suspects)} are far outside the training range: "
+            f"Readings of the sensors {abridged(suspects)} are far outside the training range: "
             f"{example}. Check their units, and mark missing values as NaN.",
             stacklevel=2,
         )
 
     def _check_positions(self, readings: xr.DataArray, columns: np.ndarray) -> None:
-        """Every model numbers its sensors from zero, so equal labels do not prove equal sites."""
-        theirs, ours = readings.coords.variables, self.table.coords.variables
-        shared = [
-            n for n in ours if n != "sensor" and n in theirs and theirs[n].dims == ("sensor",)
+        """Readings that say where they were taken must come from the sensors' cells."""
+        along = {n: v for n, v in readings.coords.variables.items() if v.dims == ("sensor",)}
+        del along["sensor"]
+        ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
+        sources = {name: find_coordinate(along, name, own) for name, own in ours.items()}
+        given = {
+            name: coordinate_values(along, source, name, ours[name])[columns]
+            for name, source in sources.items()
+            if source is not None
+        }
+        differs = np.zeros(len(columns), bool)
+        for name, values in given.items():
+            stated = pd.notna(values)
+            differs[stated] |= values[stated] != ours[name].values[stated]
+        moved = [
+            self.labels[sensor]
+            for sensor in np.flatnonzero(differs & (columns >= 0)).tolist()
+            if not self._snaps_home(sensor, {n: v[sensor] for n, v in given.items()})
         ]
-        given = {name: theirs[name].values[columns] for name in shared}
-        if self.labels != list(range(len(columns))) or columns.min() < 0:
+        if not moved:
             return
-        if all((pd.isna(v) | (v == ours[name].values)).all() for name, v in given.items()):
-            return
+        problem = (
+            f"The readings labelled {abridged(moved)} were taken at other sites than "
+            "Model.sensors lists."
+        )
+        remedy = f"If the offset is intended, drop {[sources[name] for name in given]} from them."
+        if all(_GENERATED_LABEL.fullmatch(str(label)) for label in moved):
+            raise ValueError(f"{problem} Do they belong to another model? {remedy}")
+        warnings.warn(f"{problem} If a station has moved, fit again. {remedy}", stacklevel=2)
+
+    def _snaps_home(self, sensor: int, given: dict[Hashable, Any]) -> bool:
+        if self._confirmed_sites.get(sensor) == given:
+            return True
+        number = self._owners[sensor]
+        coords = self.grid.spatial_coords(self.grid.fields[number])
+        site = {name: value for name, value in given.items() if not pd.isna(value)}
+        # What the readings leave open, such as the level, is taken to be right.
+        settled = {dim for name in site.keys() & coords.keys() for dim in coords[name].dims}
+        for name, coordinate in coords.items():
+            if settled.isdisjoint(coordinate.dims):
+                site[name] = self.table[name].values[sensor]
         try:
-            cells = locate_sites(
-                self.grid, given, self.valid, list(range(len(self.grid.fields)))
-            ).cells
+            (cell,) = locate_sites(self.grid, site, self.valid, [number]).cells
         except ValueError:
-            cells = np.full(len(columns), -1)
-        if len(cells) == len(columns) and (moved := np.flatnonzero(cells != self.cells)).size:
-            raise ValueError(
-                f"The readings lack the model's sensors: those labelled {_some(moved.tolist())} "
-                "were taken at other sites than Model.sensors lists. Use this model's readings, "
-                f"or drop {shared} from them if the offset is intended."
-            )
+            return False
+        if cell == self.cells[sensor]:
+            self._confirmed_sites[sensor] = given
+        return bool(cell == self.cells[sensor])
 
 
-def _some(labels: list[Any], limit: int = 12) -> str:
-    return (
-        str(labels) if len(labels) <= limit else f"{labels[:limit]} and {len(labels) - limit} more"
-    )
+def _stated_units(readings: xr.DataArray) -> list[str | None]:
+    """For each column: from a ``units`` coordinate, else from the attribute."""
+    shared = None if (units := readings.attrs.get("units")) is None else as_text(units)
+    stated, size = readings.coords.variables.get("units"), readings.sizes["sensor"]
+    if stated is None:
+        return [shared] * size
+    if stated.dims not in ((), ("sensor",)):
+        raise ValueError(f"The readings' units vary along {stated.dims}. Convert them to one.")
+    each = np.broadcast_to(stated.values, size)
+    return [shared if pd.isna(own) else as_text(own) or shared for own in each]

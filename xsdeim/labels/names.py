@@ -1,0 +1,92 @@
+"""Recognise stations and columns by name, however a file has respelled them."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xsdeim.labels.conventions import find_role, has_role
+
+STATION_NAMES = (
+    *("sensor", "station", "station_name", "station_id", "site", "site_name", "site_id"),
+    *("sensor_name", "sensor_id", "name", "id", "buoy", "buoy_id", "platform", "platform_id"),
+)
+_WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
+
+
+def as_text(label: Any) -> str:
+    text = label.decode() if isinstance(label, bytes) else str(label)
+    return text.lstrip("\ufeff").strip()
+
+
+def abridged(labels: list[Any], limit: int = 12) -> str:
+    more = f" and {len(labels) - limit} more" if len(labels) > limit else ""
+    return f"{labels[:limit]}{more}"
+
+
+@functools.lru_cache(typed=True)
+def column_key(column: Any) -> str:
+    return "_".join(as_text(column).lower().split())
+
+
+def find_columns(columns: Iterable[Any], candidates: Iterable[Any]) -> list[Any]:
+    """The columns named like a candidate, in the candidates' order."""
+    by_key = {column_key(column): column for column in columns}
+    return [by_key[key] for key in map(column_key, candidates) if key in by_key]
+
+
+def find_column(columns: Iterable[Any], *candidates: Any) -> Any:
+    return next(iter(find_columns(columns, candidates)), None)
+
+
+def find_coordinate(columns: Mapping[Any, xr.Variable], name: Hashable, own: xr.Variable) -> Any:
+    """The column that gives the grid's coordinate ``name``, or None."""
+    found = name if name in columns else find_column(columns, name)
+    for role in ("latitude", "longitude"):
+        if found is None and columns and has_role(name, own, role):
+            found = find_role(columns, role)
+    return found
+
+
+def station_variables(variables: Mapping[Any, xr.Variable], skip: Iterable[Any] = ()) -> list[Any]:
+    """The variables that may identify stations, the likeliest first."""
+    along = {name: each for name, each in variables.items() if each.ndim <= 1 and name not in skip}
+    marked = [name for name, each in along.items() if each.attrs.get("cf_role") == "timeseries_id"]
+    # A dimension that only counts the stations yields to their names.
+    named = sorted(find_columns(along, STATION_NAMES), key=lambda n: along[n].dtype.kind in "iu")
+    return list(dict.fromkeys(marked + named))
+
+
+class Roster:
+    """Finds a model's sensors by label, which may be followed by ":" and the variable."""
+
+    def __init__(self, labels: Sequence[Any], variables: Sequence[Hashable]) -> None:
+        # Case and leading zeros count only where the sensors could not be told apart otherwise.
+        self._key = _loose if len(set(map(_loose, labels))) == len(labels) else as_text
+        self._numbers: dict[str, int] = {}
+        self._stations = set()
+        for number, (label, variable) in enumerate(zip(labels, variables, strict=True)):
+            self._numbers[self._key(label)] = number
+            self._numbers.setdefault(self._key(f"{label}:{variable}"), number)
+            self._stations.add(self._key(str(label).removesuffix(f":{variable}")))
+
+    def number(self, label: Any) -> int:
+        """The sensor's position in the model, or -1."""
+        return self._numbers.get(self._key(label), -1)
+
+    def knows(self, label: Any) -> bool:
+        """Whether this names a sensor, a station, or any variable at a station."""
+        key = self._key(label)
+        return key in self._numbers or not self._stations.isdisjoint({key, key.rpartition(":")[0]})
+
+    def count(self, labels: Iterable[Any]) -> int:
+        return sum(map(self.knows, set(labels)))
+
+
+def _loose(label: Any) -> str:
+    """The same for "007", 7 and 7.0, and whatever the case or the Unicode form."""
+    text = unicodedata.normalize("NFKC", as_text(label)).casefold()
+    return _WHOLE_NUMBER.sub(r"\1", text)

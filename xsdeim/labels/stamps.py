@@ -1,0 +1,80 @@
+"""Parse the time stamps of readings, which may be text."""
+
+import datetime
+import re
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+
+from xsdeim.labels.clock import Clock
+
+# Only dates that begin with the year: 01/02/2024 is January to some and February to others.
+_DATE = re.compile(
+    r"(?P<year>\d{4})(?:[-/.](?P<month>\d\d?)(?:[-/.](?P<day>\d\d?))?)?"
+    r"(?:(?:T|\s+)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0*)?)?)?)?"
+    r"\s*(?P<zone>Z|[+-]\d\d:?\d\d)?"
+)
+_ZONE = re.compile(r"[T\s]\d.*(?:Z|[+-]\d\d(?::?\d\d)?)$")
+_FIELDS = {"year": 0, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
+
+
+def parse_stamps(stamps: pd.Index, clock: Clock) -> np.ndarray:
+    """Stamps with a time zone become UTC, which those without are taken to be."""
+    if stamps.dtype == object:
+        stamps = stamps.infer_objects()
+    if isinstance(stamps, pd.PeriodIndex):
+        stamps = stamps.to_timestamp()
+    if stamps.hasnans:
+        raise ValueError(
+            f"Row {stamps.isna().argmax()} of the readings has no time. Drop it, or give it one."
+        )
+    if stamps.dtype.kind in "fium" or not len(stamps) or isinstance(stamps[0], cftime.datetime):
+        return stamps.to_numpy()
+    if isinstance(stamps[0], str):
+        return _parse_text(stamps.astype(str).str.strip(), clock)
+    return pd.to_datetime(stamps, utc=True).tz_localize(None).to_numpy()
+
+
+def _parse_text(stamps: pd.Index, clock: Clock) -> np.ndarray:
+    if clock.kind == "durations":
+        return pd.to_timedelta(stamps).to_numpy()
+    if clock.kind != "dates" and not (numbers := pd.to_numeric(stamps, errors="coerce")).hasnans:
+        return numbers.to_numpy()
+    stamps = stamps.str.upper().str.replace(r"\s*(UTC|GMT)$", "Z", regex=True)
+    zoned = np.asarray(stamps.str.contains(_ZONE))
+    if zoned.any() and not zoned.all():
+        raise ValueError(
+            f"The time {stamps[zoned.argmax()]!r} has a time zone, and {stamps[zoned.argmin()]!r} "
+            "has none. Give one to all or to none."
+        )
+    if clock.calendar is not None:
+        return np.array([_in_calendar(stamp, clock.calendar) for stamp in stamps])
+    parsed = pd.to_datetime(stamps, format="ISO8601", utc=True, errors="coerce")
+    if parsed.hasnans:
+        raise _unreadable(stamps[parsed.isna().argmax()])
+    return parsed.tz_localize(None).to_numpy()
+
+
+def _in_calendar(stamp: str, calendar: str) -> cftime.datetime:
+    if (parts := _DATE.fullmatch(stamp)) is None:
+        raise _unreadable(stamp)
+    # The calendar's own subclass, as xarray makes, so that the result aligns with the data.
+    date_type: Any = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    try:
+        date = date_type(*(int(parts[name] or default) for name, default in _FIELDS.items()))
+    except ValueError:
+        raise ValueError(
+            f"The time {stamp!r} does not exist in the model's {calendar} calendar. To use the "
+            "real calendar, parse the column first with pd.to_datetime."
+        ) from None
+    offset = datetime.datetime.strptime(parts["zone"] or "Z", "%z").utcoffset()
+    return date - offset
+
+
+def _unreadable(stamp: str) -> ValueError:
+    return ValueError(
+        f"The time {stamp!r} is not a date in ISO 8601 form (2024-01-31 12:00). Correct it, or "
+        "parse the column first with pd.to_datetime(column, format=...)."
+    )
