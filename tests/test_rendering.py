@@ -1,0 +1,81 @@
+"""Lazy reconstructions."""
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from grids_for_networks import GRIDS
+from synthetic import QUICK
+
+from xsdeim.numerics import synthesis
+
+
+@pytest.fixture(scope="module")
+def readings(model, held_out):
+    return model.observe(held_out)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "expected"),
+    [
+        ({"time": 20, "lon": 5}, ((20, 10), (9,), (5, 5, 2))),
+        ({"time": (1, 29), "lat": -1}, ((1, 29), (9,), (12,))),
+        (np.int64(15), ((15, 15), (9,), (12,))),
+        ("auto", ((30,), (9,), (12,))),
+        (False, None),
+    ],
+)
+def test_chunks_change_the_layout_and_not_the_values(model, readings, chunks, expected):
+    field = model.reconstruct(readings.chunk(time=7), chunks=chunks)
+    assert field.chunks == expected
+    xr.testing.assert_allclose(field, model.reconstruct(readings), rtol=1e-12)
+
+
+def test_the_result_is_lazy_if_the_readings_or_the_training_data_were(model, train, readings):
+    assert model.reconstruct(readings).chunks is None
+    assert model.reconstruct(readings.chunk()).chunks is not None
+    lazy = train.chunk(time=40).sdeim.fit(6, sensors=model.sensors, estimator=QUICK)
+    assert lazy.reconstruct(readings).chunks is not None
+
+
+@pytest.mark.parametrize(
+    ("region", "n_blocks"),
+    [({"time": 3}, 4), ({"lat": slice(5), "lon": slice(6)}, 3), ({"time": 3, "lon": 0}, 2)],
+)
+def test_a_selection_computes_only_its_blocks(model, readings, monkeypatch, region, n_blocks):
+    expected, expand, calls = model.reconstruct(readings).isel(region), synthesis.expand, []
+    monkeypatch.setattr(synthesis, "expand", lambda *blocks: calls.append(1) or expand(*blocks))
+    field = model.reconstruct(readings, chunks={"time": 10, "lat": 5, "lon": 6})
+    assert not calls
+    with dask.config.set(scheduler="synchronous"):
+        selected = field.isel(region).compute()
+    assert len(calls) == n_blocks
+    xr.testing.assert_allclose(selected, expected)
+
+
+@pytest.mark.parametrize("kind", ["regular", "curvilinear", "dataset"])
+@pytest.mark.parametrize("chunks", ["2kB", {"time": 25}])
+def test_it_goes_straight_to_zarr(kind, chunks, tmp_path):
+    field = GRIDS[kind]()
+    model = field.sdeim.fit(6, 3, estimator=QUICK, placement="variance")
+    readings = model.observe(field.isel(time=slice(30)))
+    lazy = model.reconstruct(readings, chunks=chunks)
+    assert len(lazy.chunksizes["time"]) > 1
+    lazy.to_zarr(tmp_path, mode="w", consolidated=False)
+    written = xr.open_zarr(tmp_path, consolidated=False)
+    written = written if kind == "dataset" else written[next(iter(written))]
+    xr.testing.assert_allclose(written, model.reconstruct(readings))
+
+
+@pytest.mark.parametrize(
+    ("chunks", "error", "message"),
+    [
+        ({"sensor": 1}, ValueError, r"\['sensor'\], but the dimensions are"),
+        (0, ValueError, "positive"),
+        ({"time": -2}, ValueError, "positive"),
+        ((10, 5, 5), TypeError, "dict by dimension"),
+    ],
+)
+def test_bad_chunks_are_refused(model, readings, chunks, error, message):
+    with pytest.raises(error, match=message):
+        model.reconstruct(readings, chunks=chunks)
