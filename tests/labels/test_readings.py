@@ -108,6 +108,8 @@ FORMS = {
     "long with positions": lambda r: r.to_dataframe(),
     "long with instruments": lambda r: long(r).assign(sensor="thermistor", flag=1),
     "long with units": lambda r: long(r - 273.15).assign(Unit="degC"),
+    "long with padded units": lambda r: long(r).assign(units=[" K"] + ["K"] * 22),
+    "named months": lambda r: wide(r).set_axis(wide(r).index.strftime("%d-%b-%Y")),
     "long utc": lambda r: long(r).rename(columns={"time": "Time (UTC)", "value": "temperature"}),
     "pivoted": lambda r: long(r).pivot(index="time", columns="station"),
 }
@@ -185,7 +187,7 @@ def test_wild_values_name_their_sensor(named, readings):
         (lambda r: pd.concat([long(r), long(r)[:1]]), "duplicate readings"),
         (lambda r: long(r).drop(columns="time"), "time"),
         (lambda r: long(r).rename(columns={"value": "a"}).assign(b=1), "Name it 'value'"),
-        (lambda r: long(r).assign(units=["K"] + ["degC"] * 22), "several units"),
+        (lambda r: long(r).assign(units=["K"] + ["degC"] * 22), "several units.*'degC'"),
         (lambda r: long(r).assign(date="2001-05-01"), "several time columns"),
         (lambda r: long(r).assign(time="01/05/2001"), "'01/05/2001' is not a date in ISO"),
         (lambda r: wide(r)[:2].set_axis(["2001-05-01T00Z", "2001-05-02"]), "time zone"),
@@ -276,3 +278,22 @@ def test_one_variable_is_never_taken_for_another(data, stations):
     xr.testing.assert_allclose(model.reconstruct(stations), expected)
     with pytest.raises(ValueError, match=r"lack the model's sensors \['Buoy B'\]"):
         model.reconstruct(stations.sst)
+
+
+@pytest.mark.parametrize(
+    "resave",
+    [
+        lambda text: "\ufeff" + text.replace("\n", "\r\n"),
+        lambda text: text.replace(",", ";"),
+        lambda text: text.replace(",", "\t"),
+        lambda text: text.replace(",", " , "),
+        lambda text: text.replace("\n", ",\n"),
+        lambda text: text + ",,,\n\n",
+        lambda text: text.replace(",,", ",n/a,").replace("2001-05-0", "2001/5/"),
+        lambda text: text.replace("time", "Date").replace("Å", "A\u030a"),
+    ],
+)
+def test_the_csv_recipe_reads_files_as_spreadsheets_save_them(named, readings, resave):
+    file = io.BytesIO(resave(wide(readings).to_csv(lineterminator="\n")).encode())
+    table = pd.read_csv(file, sep=None, engine="python", index_col=False, dtype=str)
+    xr.testing.assert_allclose(named.reconstruct(table), named.reconstruct(readings))

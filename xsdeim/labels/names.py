@@ -88,5 +88,5 @@ class Roster:
 
 def _loose(label: Any) -> str:
     """The same for "007", 7 and 7.0, and whatever the case or the Unicode form."""
-    text = unicodedata.normalize("NFKC", as_text(label)).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", as_text(label)).casefold().split())
     return _WHOLE_NUMBER.sub(r"\1", text)

@@ -16,7 +16,8 @@ _DATE = re.compile(
     r"(?:(?:T|\s+)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0*)?)?)?)?"
     r"\s*(?P<zone>Z|[+-]\d\d:?\d\d)?"
 )
-_ZONE = re.compile(r"[T\s]\d.*(?:Z|[+-]\d\d(?::?\d\d)?)$")
+_ZONE = re.compile(r"(?:T|:)\d[\d:.]*\s*(?:Z|[+-]\d\d(?::?\d\d)?)$")
+_SPELLED_OUT = r"(?:\d\d?[ -][A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,?)[ -]\d{4}\b"
 _FIELDS = {"year": 0, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
 
 
@@ -28,7 +29,8 @@ def parse_stamps(stamps: pd.Index, clock: Clock) -> np.ndarray:
         stamps = stamps.to_timestamp()
     if stamps.hasnans:
         raise ValueError(
-            f"Row {stamps.isna().argmax()} of the readings has no time. Drop it, or give it one."
+            f"Row {stamps.isna().argmax()} of the readings has no time. Give it one, or if it "
+            "holds units or remarks, skip it."
         )
     if stamps.dtype.kind in "fium" or not len(stamps) or isinstance(stamps[0], cftime.datetime):
         return stamps.to_numpy()
@@ -42,7 +44,7 @@ def _parse_text(stamps: pd.Index, clock: Clock) -> np.ndarray:
         return pd.to_timedelta(stamps).to_numpy()
     if clock.kind != "dates" and not (numbers := pd.to_numeric(stamps, errors="coerce")).hasnans:
         return numbers.to_numpy()
-    stamps = stamps.str.upper().str.replace(r"\s*(UTC|GMT)$", "Z", regex=True)
+    stamps = stamps.str.replace(r"(?i)\s*(UTC|GMT|Z)$", "Z", regex=True)
     zoned = np.asarray(stamps.str.contains(_ZONE))
     if zoned.any() and not zoned.all():
         raise ValueError(
@@ -51,7 +53,8 @@ def _parse_text(stamps: pd.Index, clock: Clock) -> np.ndarray:
         )
     if clock.calendar is not None:
         return np.array([_in_calendar(stamp, clock.calendar) for stamp in stamps])
-    parsed = pd.to_datetime(stamps, format="ISO8601", utc=True, errors="coerce")
+    form = "mixed" if np.all(stamps.str.match(_SPELLED_OUT)) else "ISO8601"
+    parsed = pd.to_datetime(stamps, format=form, utc=True, errors="coerce")
     if parsed.hasnans:
         raise _unreadable(stamps[parsed.isna().argmax()])
     return parsed.tz_localize(None).to_numpy()
@@ -75,6 +78,7 @@ def _in_calendar(stamp: str, calendar: str) -> cftime.datetime:
 
 def _unreadable(stamp: str) -> ValueError:
     return ValueError(
-        f"The time {stamp!r} is not a date in ISO 8601 form (2024-01-31 12:00). Correct it, or "
-        "parse the column first with pd.to_datetime(column, format=...)."
+        f"The time {stamp!r} is not a date in ISO 8601 form (2024-01-31 12:00). Parse the "
+        "column first with pd.to_datetime(column, format=...), or if this is a title, a second "
+        "header or a total, skip its row."
     )

@@ -160,10 +160,12 @@ class TableReader:
             is_units = column_key(name) in ("units", "unit")
             if name == station or not (is_units or self._is_position(name)):
                 continue
-            own = pd.Series(np.tile(table[name].to_numpy(), len(parts))).groupby(columns)
+            column = table[name].map(as_text, na_action="ignore") if is_units else table[name]
+            own = pd.Series(np.tile(column.to_numpy(), len(parts))).groupby(columns)
             if is_units and (mixed := np.flatnonzero(own.nunique() > 1)).size:
                 raise ValueError(
-                    f"{labels[mixed[0]]!r} reports in several units. Convert them to one."
+                    f"{labels[mixed[0]]!r} reports in several units, "
+                    f"{own.get_group(mixed[0]).dropna().unique().tolist()}. Convert them to one."
                 )
             coords["units" if is_units else name] = ("sensor", own.first().to_numpy())
         return xr.DataArray(values, coords, (self.grid.time_dim, "sensor"))
@@ -202,7 +204,8 @@ def as_numbers(values: np.ndarray, labels: list[Any]) -> np.ndarray:
     if values.dtype.kind in "fiub":
         return values.astype(float)
     cells = pd.Series(values.ravel(), dtype=object)
-    text = cells.map(as_text, na_action="ignore").fillna("").astype(str).str.replace("−", "-")
+    text = cells.map(as_text, na_action="ignore").fillna("").astype(str)
+    text = text.str.normalize("NFKC").str.replace("−", "-")
     blank = text.str.lower().isin(_BLANKS).to_numpy()
     wrong = pd.to_numeric(text, errors="coerce").isna().to_numpy() & ~blank
     if wrong.any():
