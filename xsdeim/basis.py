@@ -12,6 +12,7 @@ from dask.delayed import delayed
 from xsdeim import storage
 from xsdeim.contents import BasisContents
 from xsdeim.decomposing import PodPlan
+from xsdeim.formatting import summarise_basis
 from xsdeim.labels.fields import Data
 from xsdeim.labels.grid import Grid
 from xsdeim.labels.records import read_record
@@ -38,6 +39,12 @@ class Basis:
 
     def __init__(self, source: PodPlan | BasisContents) -> None:
         self._source = source
+
+    def __repr__(self) -> str:
+        return summarise_basis(self._source).text()
+
+    def _repr_html_(self) -> str:
+        return summarise_basis(self._source).html()
 
     @property
     def _contents(self) -> BasisContents:

@@ -9,9 +9,11 @@ import xarray as xr
 from xsdeim import evaluation, storage, streams
 from xsdeim.basis import Basis
 from xsdeim.contents import ModelContents
+from xsdeim.formatting import summarise_model
 from xsdeim.labels.fields import Data
 from xsdeim.labels.readings import Readings
 from xsdeim.labels.records import read_cells
+from xsdeim.plot import ModelPlots
 from xsdeim.rendering import plan_chunks, render_fields, render_standard_error
 
 
@@ -32,6 +34,12 @@ class Model:
     def __init__(self, contents: ModelContents) -> None:
         self._contents = contents
 
+    def __repr__(self) -> str:
+        return summarise_model(self._contents).text()
+
+    def _repr_html_(self) -> str:
+        return summarise_model(self._contents).html()
+
     @property
     def basis(self) -> Basis:
         """The POD basis."""
@@ -51,6 +59,11 @@ class Model:
     def warm_state(self) -> xr.Dataset:
         """The state at the end of the training record, for readings that directly follow it."""
         return self._contents.warm_state.copy(deep=True)
+
+    @property
+    def plot(self) -> ModelPlots:
+        """Pictures: ``sensors``, ``spectrum``, ``modes``, ``reconstruction`` and ``errors``."""
+        return ModelPlots(self._contents)
 
     def observe(self, field: Data) -> xr.DataArray:
         """What the sensors would read in a field. Lazy on dask, and reads only their chunks.

@@ -1,0 +1,273 @@
+"""``Model.plot``. Matplotlib is imported when the first picture is drawn."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from xsdeim.contents import ModelContents
+from xsdeim.evaluation import evaluate
+from xsdeim.labels.fields import Data
+from xsdeim.numerics.settings import check_count
+from xsdeim.plot.curves import draw_errors, draw_spectrum
+from xsdeim.plot.drawing import axis_label, colour_scale, diverging, draw, make_axes, mark_sensors
+from xsdeim.plot.section import Section
+from xsdeim.plot.snapshot import Snapshot, select_runs
+
+_DEFAULT_MODES = 6
+_MAX_LABELS = 30
+
+
+class ModelPlots:
+    """Pictures of a model, as ``model.plot``. Each method returns the axes that it drew on."""
+
+    def __init__(self, contents: ModelContents) -> None:
+        self._model = contents
+
+    def sensors(
+        self,
+        *,
+        labels: bool | None = None,
+        variable: Hashable = None,
+        sel: Mapping[Any, Any] | None = None,
+        ax: Any = None,
+        subplot_kws: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """The sensors, on the standard deviation of the training field.
+
+        On a map, crosses mark sensors at other levels or of other variables.
+
+        Parameters
+        ----------
+        labels : bool, optional
+            Write each sensor's label beside it. By default, if there are at most 30.
+        variable : hashable, optional
+            Which variable to show, if the model has several.
+        sel : dict, optional
+            A label for each dimension to leave out, such as ``{"depth": 50}``. A number selects
+            the nearest.
+        ax : matplotlib.axes.Axes, optional
+            Plain or cartopy axes. By default those of a new figure.
+        subplot_kws : dict, optional
+            For the axes of a new figure, such as a cartopy ``projection``.
+        **kwargs
+            For ``pcolormesh``; on unstructured grids ``scatter``, and in one dimension ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(200).sdeim.fit(20, 10)
+        >>> model.plot.sensors().get_title()
+        '10 sensors'
+        """
+        model = self._model
+        section = Section.of(model.grid, variable, sel)
+        (ax,) = make_axes(ax, 1, section, subplot_kws)
+        pod, field, count = model.basis.decomposition, section.field, len(model.network.cells)
+        spread = section.take(np.where(pod.valid, np.sqrt(pod.variance), np.nan))
+        label = axis_label(field.name, field.attrs, "standard deviation of {}")
+        draw(ax, section, spread, label, {}, kwargs)
+        labels = count <= _MAX_LABELS if labels is None else labels
+        mark_sensors(ax, section, spread, model.network, kwargs, labels=labels)
+        ax.set_title(_title(f"{count} sensor{'s' * (count > 1)}", section.caption))
+        return ax
+
+    def spectrum(self, *, ax: Any = None, **kwargs: Any) -> Any:
+        """Each mode's share of the variance, and the share that is left after it.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default those of a new figure.
+        **kwargs
+            For ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(200).sdeim.fit(20, 10)
+        >>> model.plot.spectrum().get_yscale()
+        'log'
+        """
+        (ax,) = make_axes(ax)
+        draw_spectrum(ax, self._model.basis.decomposition, kwargs)
+        return ax
+
+    def modes(
+        self,
+        mode: int | Iterable[int] | None = None,
+        *,
+        variable: Hashable = None,
+        sel: Mapping[Any, Any] | None = None,
+        ax: Any = None,
+        subplot_kws: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> np.ndarray:
+        """POD modes, a panel each, on diverging scales.
+
+        Parameters
+        ----------
+        mode : int or iterable of int, optional
+            Which modes, counted from 1. By default the first six.
+        ax : array of matplotlib.axes.Axes, optional
+            One for each mode.
+        variable, sel, subplot_kws, **kwargs
+            As for `sensors`.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(200).sdeim.fit(20, 10)
+        >>> len(model.plot.modes([1, 2, 20]))
+        3
+        """
+        basis = self._model.basis
+        pod, numbers = basis.decomposition, _mode_numbers(mode, basis.n_modes)
+        section = Section.of(self._model.grid, variable, sel)
+        axes = make_axes(ax, len(numbers), section, subplot_kws)
+        attrs = {key: value for key, value in section.field.attrs.items() if key != "units"}
+        label = axis_label(section.field.name, attrs, "mode of {}")
+        patterns = basis.modes.combine(np.eye(basis.n_modes)[np.subtract(numbers, 1)])
+        for panel, number, pattern in zip(axes, numbers, patterns, strict=True):
+            values = section.take(np.where(pod.valid, pattern, np.nan))
+            draw(panel, section, values, label, diverging(values), kwargs)
+            share = 100 * pod.mode_variance[number - 1] / pod.total_variance
+            panel.set_title(_title(f"mode {number} ({share:.3g} %)", section.caption))
+        return axes
+
+    def reconstruction(
+        self,
+        field: Data,
+        readings: Any = None,
+        *,
+        time: Any = None,
+        method: str = "sdeim",
+        anomaly: bool = False,
+        variable: Hashable = None,
+        sel: Mapping[Any, Any] | None = None,
+        ax: Any = None,
+        subplot_kws: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> np.ndarray:
+        """The truth, its reconstruction with the sensors, and the error, side by side.
+
+        Parameters
+        ----------
+        field : DataArray or Dataset
+            The truth. Pass the whole record: the estimate uses the history up to ``time``.
+        readings : DataArray, Dataset or DataFrame, optional
+            By default the field's own values at the sensors.
+        time : label, optional
+            The step to show. By default the last.
+        method : {"sdeim", "direct", "linear", "qdeim"}, default "sdeim"
+            See `Model.reconstruct`.
+        anomaly : bool, default False
+            Subtract the training mean, and use a diverging scale.
+        ax : array of matplotlib.axes.Axes, optional
+            Three of them.
+        variable, sel, subplot_kws, **kwargs
+            As for `sensors`. ``sel`` also chooses an ensemble's member. The error keeps its own
+            colour scale.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(240)
+        >>> model = field[:200].sdeim.fit(20, 10)
+        >>> truth, estimate, error = model.plot.reconstruction(field[200:], time=55.0)
+        >>> truth.get_title()
+        'truth\\ntime = 55'
+        """
+        model, sel = self._model, dict(sel or {})
+        outside = set(getattr(field, "dims", ())) - {*model.grid.sizes, model.grid.time_dim}
+        runs = {dim: sel.pop(dim) for dim in outside & sel.keys()}
+        section = Section.of(model.grid, variable, sel)
+        now = Snapshot.of(
+            model, select_runs(field, runs), select_runs(readings, runs), time, method
+        )
+        axes = make_axes(ax, 3, section, subplot_kws)
+        offset = model.basis.decomposition.mean if anomaly else 0
+        truth, estimate = section.take(now.truth - offset), section.take(now.estimate - offset)
+        error, name, attrs = estimate - truth, section.field.name, section.field.attrs
+
+        label = axis_label(name, attrs, "anomaly of {}" if anomaly else "{}")
+        scale = (diverging if anomaly else colour_scale)(truth, estimate)
+        draw(axes[0], section, truth, label, scale, kwargs)
+        draw(axes[1], section, estimate, label, scale, kwargs)
+        mark_sensors(axes[1], section, estimate, model.network, kwargs)
+        if section.y is None:
+            limits = [panel.get_ylim() for panel in axes[:2]]
+            for panel in axes[:2]:
+                panel.set_ylim(np.min(limits), np.max(limits))
+        style = {k: v for k, v in kwargs.items() if k not in ("cmap", "norm", "vmin", "vmax")}
+        draw(
+            axes[2], section, error, axis_label(name, attrs, "error in {}"), diverging(error), style
+        )
+        caption = ", ".join(filter(None, [now.caption, section.caption]))
+        for panel, title in zip(axes, ["truth", method, f"{method} − truth"], strict=True):
+            panel.set_title(_title(title, caption))
+        return axes
+
+    def errors(self, field: Data, readings: Any = None, *, ax: Any = None, **kwargs: Any) -> Any:
+        """Each method's relative error over time, averaged over an ensemble's members.
+
+        Parameters
+        ----------
+        field, readings
+            As for `Model.evaluate`.
+        ax : matplotlib.axes.Axes, optional
+            By default those of a new figure.
+        **kwargs
+            For ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(240)
+        >>> model = field[:200].sdeim.fit(20, 10)
+        >>> len(model.plot.errors(field[200:]).lines)
+        5
+        """
+        errors = evaluate(self._model, field, readings)["relative_error"]
+        dim = self._model.grid.time_dim
+        if dim not in errors.dims:
+            raise ValueError(
+                "The field is a single snapshot. Pass a record to see errors over time."
+            )
+        (ax,) = make_axes(ax)
+        draw_errors(ax, errors, dim, kwargs)
+        return ax
+
+
+def _title(*lines: str) -> str:
+    return "\n".join(filter(None, lines))
+
+
+def _mode_numbers(mode: int | Iterable[int] | None, n_modes: int) -> list[int]:
+    if mode is None:
+        return list(range(1, min(n_modes, _DEFAULT_MODES) + 1))
+    numbers = [check_count("mode", n) for n in (mode if isinstance(mode, Iterable) else [mode])]
+    if not numbers or max(numbers) > n_modes:
+        raise ValueError(f"The model has the modes 1 to {n_modes}. Choose from those, not {mode}.")
+    return numbers

@@ -1,0 +1,132 @@
+"""The truth and its reconstruction at one time, from the history up to it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim import streams
+from xsdeim.contents import ModelContents
+from xsdeim.labels.fields import Data, find_time_dim
+from xsdeim.labels.readings import Readings
+from xsdeim.labels.records import read_cells, read_record
+from xsdeim.labels.times import Times
+from xsdeim.numerics.snapshots import mask_sentinels
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """``truth`` and ``estimate`` have a value for each cell of the grid."""
+
+    truth: np.ndarray
+    estimate: np.ndarray
+    caption: str
+
+    @classmethod
+    def of(
+        cls, model: ModelContents, field: Data, readings: Any, time: Any, method: str
+    ) -> "Snapshot":
+        """Reads one step of the field, and of earlier steps only the sensors' cells."""
+        grid, network = model.grid, model.network
+        streams.check_method(method)
+        history, now = _until(model, field, time)
+        record = read_record(grid, now)
+        if readings is None:
+            readings = read_cells(grid, history, network.cells).assign_coords(sensor=network.labels)
+        parsed = network.read(readings)
+        if extra := [*record.leading, *parsed.extra]:
+            raise ValueError(
+                f"The data also varies along {extra[0]!r}. Choose one label with "
+                f"sel={{{extra[0]!r}: ...}}."
+            )
+        coefficients = np.atleast_2d(streams.estimate(model, parsed, method)[0])
+        dim = _time_dim(model, history) or grid.time_dim
+        row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
+        anomaly = model.basis.modes.combine(coefficients[[row]])[0]
+        truth = np.concatenate([np.asarray(array, float).ravel() for array in record.arrays])
+        caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
+        return cls(mask_sentinels(truth), model.basis.decomposition.mean + anomaly, caption)
+
+
+def select_runs(data: Any, labels: Mapping[Hashable, Any]) -> Any:
+    """Apply those labels that name a dimension of the data, such as an ensemble's."""
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        return data
+    for dim in labels.keys() & set(data.dims):
+        try:
+            data = data.sel({dim: labels[dim]})
+        except (KeyError, IndexError):
+            known = np.array2string(data[dim].values, threshold=10)
+            raise ValueError(
+                f"The data has no {dim}={labels[dim]!r}. Choose from {known}."
+            ) from None
+    return data
+
+
+def _time_dim(model: ModelContents, field: Data) -> Hashable | None:
+    grid = model.grid
+    if grid.time_dim in field.dims:
+        return grid.time_dim
+    extra = [dim for dim in field.dims if dim not in grid.sizes]
+    return (
+        find_time_dim(field, None, extra) if extra and grid.time_dim not in field.coords else None
+    )
+
+
+def _until(model: ModelContents, field: Data, time: Any) -> tuple[Data, Data]:
+    """The steps up to a time, and the step at it."""
+    if not isinstance(field, xr.DataArray | xr.Dataset):
+        raise TypeError(f"The field must be a DataArray or a Dataset, not {type(field).__name__}.")
+    dim = _time_dim(model, field)
+    if dim is None:
+        if time is not None:
+            raise ValueError("The field is a single snapshot. Leave time out, or pass the record.")
+        return field, field
+    if not field.sizes[dim]:
+        raise ValueError("The field is empty. Check the selection that made it.")
+    values = Times.of(field.coords, dim, field.sizes[dim]).values
+    step = int(values.argmax()) if time is None else _find_step(field[dim], time)
+    earlier = np.flatnonzero(values <= values[step])
+    in_order = earlier[-1] + 1 == len(earlier)
+    return field.isel({dim: slice(len(earlier)) if in_order else earlier}), field.isel({dim: step})
+
+
+def _find_step(times: xr.DataArray, time: Any) -> int:
+    steps = times.copy(data=np.arange(times.size))
+    try:
+        if times.dtype.kind in "fiu":
+            # 0.6 should find 3 * 0.2.
+            apart = np.abs(times.values - float(time))
+            found = np.flatnonzero(apart <= 1e-3 * np.diff(np.sort(times.values)).min(initial=1))
+        else:
+            found = np.atleast_1d(steps.sortby(times.dims[0]).sel({times.dims[0]: time}))
+    except (KeyError, TypeError, ValueError):
+        found = np.empty(0, int)
+    if len(found) != 1:
+        raise ValueError(
+            f"time={time!r} matches {len(found)} steps of the field, which runs from "
+            f"{_brief(times[0])} to {_brief(times[-1])}. Give the label of one step."
+        )
+    return int(found[0])
+
+
+def _row(readings: Readings, now: Times) -> int:
+    if "steps" in (readings.times.kind, now.kind):
+        return -1
+    (rows,) = np.nonzero(readings.times.values == now.values[0])
+    if not len(rows):
+        raise ValueError(
+            f"The readings lack the time {now.labels[0]}. Choose a time that they have."
+        )
+    return int(rows[0])
+
+
+def _brief(time: xr.DataArray) -> str:
+    value: Any = time.values[()]
+    if time.dtype.kind == "f":
+        return f"{value:.10g}"
+    if time.dtype.kind == "M":
+        value = str(np.datetime64(value, "s")).replace("T", " ")
+    return str(value).removesuffix(" 00:00:00")
