@@ -144,3 +144,11 @@ def test_impossible_designs_are_refused(method, options, error, message):
     options = {name: value(lat) if callable(value) else value for name, value in options.items()}
     with pytest.raises(error, match=message):
         basis_on("regular").place_sensors(3, method=method, **options)
+
+
+@every_method
+def test_a_constraint_need_only_fit_the_measured_variables(method):
+    depth = GRIDS["dataset"]().depth
+    place = functools.partial(basis_on("dataset").place_sensors, 3, method=method, measured="temp")
+    assert set(place(allowed=depth == 50).depth.values) == {50}
+    assert set(place(cost={"temp": xr.where(depth > 50, 1, np.nan)}).depth.values) == {200}

@@ -56,7 +56,7 @@ def _asked_chunks(chunks: Any, dims: list[Hashable]) -> dict[Hashable, Any]:
     if unknown := [dim for dim in asked if dim not in dims]:
         raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
     for dim, size in asked.items():
-        if isinstance(size, int | float | np.number) and size != -1 and (size < 1 or size % 1):
+        if isinstance(size, int | float | np.integer) and size != -1 and (size < 1 or size % 1):
             raise ValueError(
                 f"chunks gives {size} for {dim!r}. Use a positive whole number, or -1 for all."
             )

@@ -69,9 +69,9 @@ def choose_sites(
     if fixed is not None:
         kept = locate_sites(grid, fixed, pod.valid, measurable)
     if allowed is not None:
-        free &= _allowed(grid, allowed)
+        free &= _allowed(_by_cell(grid, measurable, allowed, "allowed"))
     if cost is not None:
-        cost = _cost(grid, cost, free)
+        cost = _cost(_by_cell(grid, measurable, cost, "cost"), free)
         free &= np.isfinite(cost)
     free[kept.cells] = False
     if n_sensors < len(kept.cells):
@@ -110,8 +110,16 @@ def sensor_table(basis: BasisContents, sites: Sites, noise: np.ndarray) -> xr.Da
     return table.assign(explained_variance=("sensor", explained / pod.total_variance, attrs))
 
 
-def _allowed(grid: Grid, allowed: Any) -> np.ndarray:
-    values = cell_values(grid, allowed, "allowed")
+def _by_cell(grid: Grid, measurable: list[int], given: Any, what: str) -> np.ndarray:
+    """A constraint need only fit the variables that are measured; it is zero for the others."""
+    measured = replace(grid, fields=tuple(grid.fields[number] for number in measurable))
+    values = cell_values(measured, given, what)
+    everywhere = np.zeros(grid.starts[-1], values.dtype)
+    everywhere[np.isin(grid.owners(np.arange(len(everywhere))), measurable)] = values
+    return everywhere
+
+
+def _allowed(values: np.ndarray) -> np.ndarray:
     if values.dtype != bool:
         raise TypeError(
             f"allowed must be boolean, not {values.dtype}. Use a comparison, such as depth < 200."
@@ -119,9 +127,9 @@ def _allowed(grid: Grid, allowed: Any) -> np.ndarray:
     return values
 
 
-def _cost(grid: Grid, cost: Any, free: np.ndarray) -> np.ndarray:
+def _cost(cost: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Costs relative to the dearest site; infinite where a site is ruled out."""
-    values = np.where(free, cell_values(grid, cost, "cost").astype(float), np.inf)
+    values = np.where(free, cost.astype(float), np.inf)
     if (values < 0).any():
         raise ValueError("cost must not be negative. Use NaN or infinity to rule a cell out.")
     values[np.isnan(values)] = np.inf

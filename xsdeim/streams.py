@@ -90,9 +90,8 @@ def write_state(
     time_axis: str,
 ) -> xr.Dataset:
     def stack(values: list[Any], dims: tuple[str, ...]) -> xr.Variable:
-        return xr.Variable(
-            (*extra, *dims), np.reshape(values, (*extra.values(), *np.shape(values[0])))
-        )
+        array = np.array(values)
+        return xr.Variable((*extra, *dims), array.reshape((*extra.values(), *array.shape[1:])))
 
     variables = {
         name: stack([getattr(memory, name) for memory, _ in ends], dims)

@@ -218,6 +218,12 @@ def test_readings_for_another_model_are_refused(train, held_out, form, fixed):
         ours.reconstruct(form(theirs.observe(held_out)))
 
 
+def test_named_stations_are_not_matched_to_numbered_sensors_by_position(model, held_out):
+    readings = model.observe(held_out).reset_coords(drop=True).rename(sensor="station")
+    with pytest.raises(ValueError, match=r"they have \['a', 'b', 'c', 'd'\]"):
+        model.reconstruct(readings.assign_coords(station_name=("station", list("abcd"))))
+
+
 def test_a_station_that_has_moved_gives_a_warning(named, readings):
     named.reconstruct(readings.assign_coords(lat=("sensor", [58.3, 45, 35.1])))
     with pytest.warns(UserWarning, match=r"\['Buoy B'\] were taken at other sites"):

@@ -181,6 +181,8 @@ class SensorNetwork:
         """Readings that say where they were taken must come from the sensors' cells."""
         along = {n: v for n, v in readings.coords.variables.items() if v.dims == ("sensor",)}
         del along["sensor"]
+        if not along:
+            return
         ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
         sources = {name: find_coordinate(along, name, own) for name, own in ours.items()}
         given = {

@@ -100,6 +100,8 @@ class SeriesReader:
             )
         if len(found) == 1:
             return found[0]
+        # Going by a counter would match named stations to numbered sensors by position.
+        found = [n for n in found if n == "sensor" or not _only_counts(variables[n])] or found
         return max(found, key=lambda name: self.roster.count(variables[name].values.ravel()))
 
     def _from_array(self, readings: xr.DataArray) -> tuple[xr.DataArray, bool]:
@@ -165,6 +167,10 @@ class SeriesReader:
         table = table[table[self.grid.time_dim].notna() | table["value"].notna()]
         table.attrs = readings.attrs
         return TableReader(self.grid, self.clock, self.roster).read(table)[0]
+
+
+def _only_counts(variable: xr.Variable) -> bool:
+    return variable.values.tolist() == list(range(variable.size))
 
 
 def _with_stations_as_coords(dataset: xr.Dataset) -> xr.Dataset:
