@@ -1,6 +1,8 @@
 """From labelled data to the contents of a basis."""
 
+import copy
 import math
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 
 from xsdeim.contents import BasisContents, SpatialChunks
 from xsdeim.labels.clock import Clock
+from xsdeim.labels.conventions import has_role, is_named
 from xsdeim.labels.fields import Data, describe
 from xsdeim.labels.grid import Grid
 from xsdeim.labels.records import Record, read_record
@@ -98,6 +101,7 @@ class PodPlan:
     ) -> "PodPlan":
         grid = Grid.of(data, dim, member_dim)
         check_weights(grid, weights)
+        _warn_of_surprises(grid, data)
         training = TrainingRecord.of(grid, data, aligned=True)
         n_steps, n_cells = training.n_steps, int(grid.starts[-1])
         if n_steps < 2:
@@ -107,7 +111,8 @@ class PodPlan:
             training,
             min(AUTOMATIC_MODES, most) if n_modes is None else check_count("n_modes", n_modes),
             n_modes is None,
-            weights,
+            # The plan may run after the caller has changed them.
+            copy.deepcopy(weights),
             check_count("power_steps", power_steps),
             check_count("oversampling", oversampling, minimum=0),
             check_count("seed", seed, minimum=0),
@@ -143,3 +148,21 @@ class PodPlan:
         return BasisContents(
             grid, decomposition, modes, schedule, training.output_chunks(len(modes))
         )
+
+
+def _warn_of_surprises(grid: Grid, data: Data) -> None:
+    for name, variable in data.coords.variables.items():
+        moves = grid.time_dim in variable.dims and not grid.sizes.keys().isdisjoint(variable.dims)
+        if moves and has_role(name, variable, "latitude"):
+            warnings.warn(
+                f"{name!r} varies along {grid.time_dim!r}, so sites and results will lack it. If "
+                "the grid is fixed, assign the first step of each such coordinate in its place.",
+                stacklevel=4,
+            )
+    for dim, size in grid.sizes.items():
+        if size > 1 and is_named(dim, "member"):
+            warnings.warn(
+                f"{dim!r} is taken as a dimension of space. If it holds separate runs, pass "
+                f"member_dim={dim!r}.",
+                stacklevel=4,
+            )

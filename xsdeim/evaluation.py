@@ -1,9 +1,12 @@
 """Score every method against a known field."""
 
 import math
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsdeim import streams
@@ -33,17 +36,20 @@ def evaluate(model: ModelContents, field: Data, readings: Any) -> xr.Dataset:
     basis, grid, estimator = model.basis, model.grid, model.estimator
     given = None if readings is None else model.network.read(readings)
     record = read_record(grid, field)
+    record = replace(record, coords=record.coords.to_dataset().compute().coords)
+    times = Times.of(record.coords, grid.time_dim, record.sizes.get(grid.time_dim, 1))
+    rows = None if given is None else _matching_rows(grid.time_dim, record, times, given)
     snapshots = tile_snapshots(
         record.arrays, len(record.leading), len(basis.modes), lazy=basis.modes.is_lazy
     )
     modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
     truth = project(snapshots, modes, basis.decomposition, model.network.cells)
-    if given is None:
-        coords = {**record.coords.variables, "sensor": model.network.labels}
+    if given is None or rows is None:
         values = truth.readings.reshape(*record.shape, -1)
-        given = model.network.read(xr.DataArray(values, coords, (*record.leading, "sensor")))
+        exact = xr.DataArray(values, record.coords, (*record.leading, "sensor"))
+        given = model.network.read(exact.assign_coords(sensor=model.network.labels))
+        rows = _matching_rows(grid.time_dim, record, times, given)
 
-    rows = _matching_rows(model, record, given)
     estimates = [
         streams.estimate(model, given, method)[0].reshape(-1, len(basis.modes))[rows]
         for method in METHODS
@@ -70,8 +76,8 @@ def evaluate(model: ModelContents, field: Data, readings: Any) -> xr.Dataset:
     for name, values in scores.items():
         dims = ("method", *record.leading)[2 - values.ndim :]
         attrs = {"long_name": _LONG_NAMES[name], "units": "1"}
-        result[name] = (dims, values.reshape(*values.shape[:-1], *record.shape), attrs)
-    return result
+        result[name] = (dims, values.reshape(values.shape[:-1] + record.shape), attrs)
+    return result.isel({grid.time_dim: np.argsort(times.values)}, missing_dims="ignore")
 
 
 def _rmse_maps(model: ModelContents, rmse: np.ndarray) -> xr.Dataset:
@@ -85,37 +91,44 @@ def _rmse_maps(model: ModelContents, rmse: np.ndarray) -> xr.Dataset:
     )
     if not grid.is_dataset:
         return maps.to_dataset(name="rmse")
-    return xr.Dataset({f"rmse_{field.name}": maps[field.name] for field in grid.fields})
+    names = {field.name: f"rmse_{field.name}" for field in grid.fields}
+    return maps.rename_vars(names).drop_attrs(deep=False)
 
 
-def _matching_rows(model: ModelContents, record: Record, readings: Readings) -> np.ndarray:
+def _matching_rows(
+    time_dim: Hashable, record: Record, times: Times, readings: Readings
+) -> np.ndarray:
     """For each step of the field, in C order, the flat position of its readings."""
-    time_dim = model.grid.time_dim
     if set(record.leading) != set(readings.leading):
         raise ValueError(
             f"The field varies along {record.leading} and the readings along {readings.leading}. "
             "Give both the same dimensions."
         )
-    rows = xr.Variable(
-        readings.leading, np.arange(math.prod(readings.shape)).reshape(readings.shape)
-    )
-    for dim, size in zip(record.leading, record.shape, strict=True):
-        if dim in record.coords and dim in readings.coords:
-            wanted, offered = record.coords[dim].to_index(), readings.coords[dim].to_index()
-            found = offered.get_indexer(wanted) if not offered.equals(wanted) else np.arange(size)
-            if dim == time_dim and readings.times.kind != "steps":
-                # As numbers, stamps match whatever their resolution or time zone.
-                values = Times.of(record.coords, dim, size).values
-                found = np.searchsorted(readings.times.values, values).clip(max=len(offered) - 1)
-                found[readings.times.values[found] != values] = -1
-            if (found < 0).any():
+    positions = np.arange(math.prod(readings.shape)).reshape(readings.shape)
+    rows = xr.Variable(readings.leading, positions)
+    for dim, size in ({time_dim: 1} | record.sizes).items():
+        if dim == time_dim and "steps" not in (times.kind, readings.times.kind):
+            # As numbers, stamps match whatever their resolution or time zone.
+            labels, found = times.labels, pd.Index(readings.times.values).get_indexer(times.values)
+            if times.axis != readings.times.axis:
                 raise ValueError(
-                    f"The readings lack {dim}={wanted[found.argmin()]}, which the field has. "
-                    "Select the same labels in both, or add NaN readings there."
+                    f"The field's times are {times.axis}, and the readings' are "
+                    f"{readings.times.axis}. Use one calendar."
                 )
-            rows = rows.isel({dim: found})
-        elif rows.sizes[dim] != size:
+        elif dim in record.coords.xindexes and dim in readings.coords.xindexes:
+            labels, offered = record.coords[dim].to_index(), readings.coords[dim].to_index()
+            found = np.arange(size) if offered.equals(labels) else offered.get_indexer(labels)
+        elif rows.sizes.get(dim, 1) == size:
+            continue
+        else:
             raise ValueError(
-                f"The field has {size} entries along {dim!r} and the readings {rows.sizes[dim]}."
+                f"The field has {size} entries along {dim!r} and the readings {rows.sizes[dim]}. "
+                "Label both along it, or select as many in each."
             )
+        if (found < 0).any():
+            raise ValueError(
+                f"The readings lack {dim}={labels[found.argmin()]}, which the field has. "
+                "Select the same labels in both, or add NaN readings there."
+            )
+        rows = rows.isel({dim: found}, missing_dims="ignore")
     return rows.transpose(*record.leading).values.ravel()

@@ -1,12 +1,13 @@
 """Line other data up with the grid by its labels, or say how it differs."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role
+from xsdeim.labels.conventions import has_role, locates
 from xsdeim.labels.fields import Data
 from xsdeim.labels.grid import Grid
 
@@ -49,9 +50,11 @@ def find_indexers(
         names = [dim] if dim in shared else [n for n, own in shared.items() if own.dims == (dim,)]
         if names:
             indexers[dim] = _match(names, shared, theirs, what)
-    for name, own in shared.items():
-        if _locates(name, own):
-            indexers |= _orient(name, own, theirs[name], indexers, what)
+    # Masks and areas may differ between runs, so they count only where nothing else does.
+    checked = {name: own for name, own in shared.items() if locates(name, own)}
+    settled = {*indexers, *(dim for own in checked.values() for dim in own.dims)}
+    checked |= {name: own for name, own in shared.items() if not settled.issuperset(own.dims)}
+    indexers |= _orient(checked, theirs, indexers, what)
     return {dim: indexer for dim, indexer in indexers.items() if indexer is not _SAME}
 
 
@@ -73,7 +76,11 @@ def cell_values(grid: Grid, values: Any, what: str) -> np.ndarray:
             )
         # A mask taken from one level of the data may serve all others.
         own = own.drop_vars([name for name, each in own.coords.items() if not each.ndim])
-        variable = own.variable.isel(find_indexers(grid, own, own.dims, what))
+        # As in xarray's own arithmetic, an array without any labels lines up by position.
+        by_position = not own.coords and own.sizes.items() <= grid.sizes.items()
+        variable = own.variable.isel(
+            {} if by_position else find_indexers(grid, own, own.dims, what)
+        )
         sizes = dict(zip(field.space, field.shape, strict=True))
         parts.append(variable.set_dims(sizes).values.ravel())
     return np.concatenate(parts)
@@ -84,6 +91,8 @@ def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
     values = ours.values
     if values.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
         return np.array_equal(values.astype(str), theirs.astype(str))
+    if "f" not in (values.dtype.kind, theirs.dtype.kind) and not has_role(name, ours, "longitude"):
+        return np.array_equal(values, theirs)
     difference = values.astype(float) - theirs
     if has_role(name, ours, "longitude"):
         difference = (difference + 180) % 360 - 180
@@ -99,11 +108,6 @@ def _tolerance(name: Hashable, variable: xr.Variable) -> float:
         # Far from the origin, rounding may exceed the spacing; a shifted grid must still differ.
         tolerance = min(tolerance, 0.25 * np.diff(distinct).min())
     return tolerance
-
-
-def _locates(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a coordinate says where the data is, unlike a mask or a run's number."""
-    return any(has_role(name, variable, role) for role in ("latitude", "longitude", "vertical"))
 
 
 def _match(
@@ -142,22 +146,30 @@ def _as_points(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> np.ndar
 
 
 def _orient(
-    name: Hashable,
-    ours: xr.Variable,
-    theirs: xr.Variable,
+    ours: Mapping[Hashable, xr.Variable],
+    theirs: Mapping[Hashable, xr.Variable],
     known: dict[Hashable, Indexer],
     what: str,
 ) -> dict[Hashable, Indexer]:
-    """Check a coordinate, reversing those of its dimensions that have no labels of their own."""
-    open_dims = [dim for dim in ours.dims if dim not in known]
-    settled = theirs.isel(known, missing_dims="ignore").transpose(*ours.dims).compute()
-    for flips in np.ndindex(*[2] * len(open_dims)):
-        trial: dict[Hashable, Indexer] = {
-            dim: _REVERSED if flip else _SAME for dim, flip in zip(open_dims, flips, strict=True)
-        }
-        if same_labels(name, ours, settled.isel(trial).values):
+    """Check coordinates, reversing those of their dimensions that have no labels of their own."""
+    open_dims = list(dict.fromkeys(d for own in ours.values() for d in own.dims if d not in known))
+    offered = {name: theirs[name].transpose(*own.dims).compute() for name, own in ours.items()}
+
+    def differing(indexers: dict[Hashable, Indexer]) -> list[Hashable]:
+        return [
+            name
+            for name, variable in offered.items()
+            if not same_labels(
+                name, ours[name], variable.isel(indexers, missing_dims="ignore").values
+            )
+        ]
+
+    for directions in itertools.product((_SAME, _REVERSED), repeat=len(open_dims)):
+        trial: dict[Hashable, Indexer] = dict(zip(open_dims, directions, strict=True))
+        if not differing(known | trial):
             return trial
-    raise _another_grid(name, ours, theirs, what)
+    name = differing(known)[0]
+    raise _another_grid(name, ours[name], theirs[name], what)
 
 
 def _another_grid(name: Hashable, ours: xr.Variable, theirs: xr.Variable, what: str) -> ValueError:

@@ -1,10 +1,12 @@
 """Recognise coordinates by their CF attributes, or else by their names."""
 
+import datetime
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 _NAMES = {
@@ -15,8 +17,10 @@ _NAMES = {
     },
     "vertical": {"depth", "height", "altitude", "lev", "level", "plev", "pressure"},
     "time": {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year"},
+    "member": {"member", "members", "member_id", "realization", "ensemble", "ens", "run"},
 }
 _AXES = {"vertical": "Z", "time": "T"}
+_DATE_TYPES = (cftime.datetime, datetime.date, pd.Period)
 
 
 def declares(variable: xr.Variable, role: str) -> bool:
@@ -44,11 +48,30 @@ def has_role(name: Hashable, variable: xr.Variable, role: str) -> bool:
     return is_named(name, role) or declares(variable, role)
 
 
+def locates(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a coordinate says where the data is, unlike a mask or a run's number."""
+    return any(has_role(name, variable, role) for role in ("latitude", "longitude", "vertical"))
+
+
 def holds_dates(variable: xr.Variable) -> bool:
     if variable.dtype.kind == "M":
         return True
-    readable = variable.dtype == object and variable.size > 0 and variable.chunks is None
-    return readable and isinstance(np.asarray(variable).flat[0], cftime.datetime)
+    if variable.dtype.kind != "O" or not variable.size:
+        return False
+    if variable.chunks is not None:
+        return "calendar" in variable.encoding
+    return isinstance(variable.values.flat[0], _DATE_TYPES)
+
+
+def tells_dates(variable: xr.Variable) -> bool:
+    """Whether a variable holds dates, or the numbers that stand for them in a file."""
+    return holds_dates(variable) or " since " in str(variable.attrs.get("units", ""))
+
+
+def in_degrees(values: np.ndarray, coordinate: xr.Variable) -> np.ndarray:
+    """Angles in the units of a coordinate, which for icosahedral models are radians."""
+    in_radians = str(coordinate.attrs.get("units", "")).lower().startswith("rad")
+    return np.degrees(values, dtype=float) if in_radians else values.astype(float)
 
 
 def reference(variable: xr.Variable, attribute: str) -> str:
@@ -61,4 +84,8 @@ def portable(variable: xr.Variable) -> xr.Variable:
     kept = ("grid_mapping", "bounds", "cell_measures", "calendar", "units")
     copy = variable.copy(deep=False)
     copy.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+    if "units" in copy.encoding:
+        # Time units need a type to go with them, and a narrow one may not hold later times.
+        whole = np.dtype(variable.encoding.get("dtype", float)).kind in "iu"
+        copy.encoding["dtype"] = "int64" if whole else "float64"
     return copy

@@ -1,15 +1,18 @@
 """Find the time dimension and the variables to decompose, and decode their values."""
 
+import copy
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import declares, holds_dates, is_named, reference
+from xsdeim.labels.conventions import declares, is_named, reference, tells_dates
 
 Data = xr.DataArray | xr.Dataset
 
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_FILLS = ("_FillValue", "missing_value")
+_PACKING = (*_FILLS, "scale_factor", "add_offset", "_Unsigned")
 _HELPER_REFERENCES = (
     "bounds",
     "climatology",
@@ -30,11 +33,13 @@ def find_time_dim(data: Data, dim: Hashable | None, dims: list[Hashable] | None 
         if dim not in dims:
             raise ValueError(f"dim={dim!r} is not a dimension of the data. Choose from {dims}.")
         return dim
-    along = [v for v in data.coords.variables.values() if v.ndim == 1 and v.dims[0] in dims]
+    along = {n: v for n, v in data.coords.variables.items() if v.ndim == 1 and v.dims[0] in dims}
     for found in (
-        {variable.dims[0] for variable in along if declares(variable, "time")},
-        {variable.dims[0] for variable in along if holds_dates(variable)},
+        {variable.dims[0] for variable in along.values() if declares(variable, "time")},
+        {name for name in dims if name in along and tells_dates(along[name])},
         {name for name in dims if is_named(name, "time")},
+        {variable.dims[0] for variable in along.values() if tells_dates(variable)},
+        {name for name in dims if name in along and along[name].dtype.kind == "m"},
     ):
         if len(found) == 1:
             return found.pop()
@@ -66,10 +71,9 @@ def select_fields(data: Data, leading: tuple[Hashable, ...]) -> dict[Hashable, x
         for name, array in data.data_vars.items()
         if leading[-1] in array.dims
         and set(array.dims) - set(leading)
-        and array.dtype.kind in "fiub"
+        and array.dtype.kind in "fiubc"
         and name not in helpers
-        and not str(name).endswith(("_bnds", "_bounds"))
-        and not {"flag_values", "flag_masks"} & array.attrs.keys()
+        and not _looks_like_helper(str(name), array.variable, leading[-1])
     }
     if not fields:
         raise ValueError(
@@ -86,13 +90,55 @@ def decode(name: Hashable, variable: xr.Variable) -> xr.Variable:
             f"{describe(name)} is not numeric and real: its dtype is {variable.dtype}. "
             "Convert it with .astype(float)."
         )
-    if not variable.attrs.keys() & set(_PACKING):
+    attrs = _overlooked_fills(variable) | variable.attrs
+    if attrs.keys().isdisjoint(_PACKING):
         return variable
+    if variable.dtype.kind == "f":
+        # 1e20 as a float64 attribute does not equal 1e20 in float32 data.
+        attrs |= {key: np.asarray(attrs[key], variable.dtype)[()] for key in attrs.keys() & _FILLS}
     raw = variable.copy(deep=False)
-    raw.encoding = {key: value for key, value in raw.encoding.items() if key not in _PACKING}
-    for key in raw.attrs.keys() & {"_FillValue", "missing_value"}:
-        if raw.dtype.kind == "f":
-            # 1e20 as a float64 attribute does not equal 1e20 in float32 data.
-            raw.attrs[key] = np.asarray(raw.attrs[key]).astype(raw.dtype)[()]
-    options = {"decode_times": False, "decode_timedelta": False, "decode_coords": False}
-    return xr.decode_cf(xr.Dataset({"field": raw}), **options)["field"].variable  # type: ignore[arg-type]
+    raw.attrs = attrs
+    raw.encoding = {key: value for key, value in raw.encoding.items() if key not in attrs}
+    decoded = xr.decode_cf(
+        xr.Dataset({"_values": raw}),
+        decode_times=False,
+        decode_timedelta=False,
+        decode_coords=False,
+    )
+    return decoded.variables["_values"]
+
+
+def unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
+    """The attributes, with a valid range in packed integers brought to the field's units.
+
+    Readers that apply the range would otherwise mask results, which are written unpacked.
+    """
+    attrs, encoding = copy.deepcopy(variable.attrs), variable.encoding
+    if encoding.keys() & {"scale_factor", "add_offset"}:
+        for key in attrs.keys() & {"valid_min", "valid_max", "valid_range"}:
+            if (limit := np.asarray(attrs[key])).dtype.kind in "iu":
+                limit = limit * float(encoding.get("scale_factor", 1))
+                attrs[key] = (limit + encoding.get("add_offset", 0)).astype(variable.dtype)
+    return attrs
+
+
+def _overlooked_fills(variable: xr.Variable) -> dict[Hashable, Any]:
+    """Fill values that xarray could not match, because float32 data holds them rounded."""
+    if variable.dtype != np.float32 or variable.encoding.keys() & {"scale_factor", "add_offset"}:
+        return {}
+    fills = {key: variable.encoding.get(key) for key in _FILLS}
+    return {
+        key: fill
+        for key, fill in fills.items()
+        if isinstance(fill, float) and abs(fill) < 1e38 and float(np.float32(fill)) != fill
+    }
+
+
+def _looks_like_helper(name: str, variable: xr.Variable, time_dim: Hashable) -> bool:
+    """For bounds, flags and time stamps that no attribute of another variable names."""
+    return (
+        name.endswith(("_bnds", "_bounds"))
+        or not variable.attrs.keys().isdisjoint({"flag_values", "flag_masks"})
+        or tells_dates(variable)
+        or (name.startswith(f"{time_dim}_") and "units" not in variable.attrs)
+    )

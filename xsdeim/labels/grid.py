@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, holds_dates, portable
-from xsdeim.labels.fields import Data, find_time_dim, select_fields
+from xsdeim.labels.conventions import find_role, locates, portable, tells_dates
+from xsdeim.labels.fields import Data, find_time_dim, select_fields, unpacked_attrs
 from xsdeim.numerics.snapshots import float_dtype
 
 _RESERVED = ("mode", "sensor", "method")
+# Attributes of a time coordinate that hold only for the training period.
+_OF_THE_PERIOD = ("bounds", "climatology", "actual_range")
 
 
 @dataclass(frozen=True)
@@ -62,22 +64,22 @@ class Grid:
         leading = (time_dim,) if member_dim is None else (member_dim, time_dim)
         variables = select_fields(data, leading)
         fields = tuple(_describe(name, variable, leading) for name, variable in variables.items())
-        names = {*data.dims, *(name for name, each in data.coords.items() if each.ndim)}
+        whole = data if isinstance(data, xr.Dataset) else data.coords.to_dataset()
+        names = {*data.dims, *(name for name, each in whole.variables.items() if each.ndim)}
         if taken := sorted(names.intersection(_RESERVED), key=str):
             raise ValueError(
                 f"Results use the name {taken[0]!r}. Rename it in the data with .rename."
             )
 
-        whole = data if isinstance(data, xr.Dataset) else data.coords.to_dataset()
         # A scalar date, such as a forecast's start, belongs to the training period.
         dates = [
-            name for name, each in whole.variables.items() if not each.ndim and holds_dates(each)
+            name for name, each in whole.variables.items() if not each.ndim and tells_dates(each)
         ]
-        static = whole.drop_vars(dates).drop_dims(leading, errors="ignore").copy(deep=True)
+        static = _detached(whole.drop_vars(dates).drop_dims(leading, errors="ignore"))
         for variable in static.variables.values():
             variable.encoding = portable(variable).encoding
         time_attrs = dict(data[time_dim].attrs) if time_dim in data.coords else {}
-        time_attrs = {k: v for k, v in time_attrs.items() if k not in ("bounds", "climatology")}
+        time_attrs = {k: v for k, v in time_attrs.items() if k not in _OF_THE_PERIOD}
         is_dataset = isinstance(data, xr.Dataset)
         return cls(fields, static, time_dim, copy.deepcopy(time_attrs), member_dim, is_dataset)
 
@@ -162,28 +164,33 @@ class Grid:
             order += [dim for dim in field.dims if dim in variable.dims]
             variables[field.name] = variable.transpose(*order)
 
-        labels = self._static_variables()
-        helpers = {name: labels.pop(name) for name in self.static.data_vars}
-        indexes = dict(self.static.xindexes)
-        for name, variable in ({} if coords is None else coords.variables).items():
-            if name not in self.sizes and not (name in labels and labels[name].ndim):
-                labels[name] = variable
-                helpers.pop(name, None)
-        indexes |= (
-            {} if coords is None else {n: i for n, i in coords.xindexes.items() if n in labels}
-        )
-        merged = xr.Coordinates(labels, indexes=indexes)
+        static = _detached(self.static.drop_vars(leading, errors="ignore"))
+        if coords is not None:
+            own_labels = [name for name in coords if self._describes_space(name)]
+            steps = _detached(coords.to_dataset().drop_vars(own_labels).compute())
+            static = static.drop_vars(list(steps.coords), errors="ignore")
+            static = static.assign_coords(steps.coords)
         if self.is_dataset:
-            return xr.Dataset(variables | helpers, merged, copy.deepcopy(self.static.attrs))
+            helpers = {name: static.variables[name] for name in static.data_vars}
+            return xr.Dataset(variables | helpers, static.coords, static.attrs)
         ((name, variable),) = variables.items()
-        result = xr.DataArray(variable, merged, name=name)
+        result = xr.DataArray(variable, static.coords, name=name)
         result.encoding = variable.encoding
         return result
 
-    def _static_variables(self) -> dict[Hashable, xr.Variable]:
-        """Copies, so that editing a result cannot change the model. Indexes are immutable."""
-        indexed = self.static.xindexes
-        return {n: v.copy(deep=n not in indexed) for n, v in self.static.variables.items()}
+    def _describes_space(self, name: Hashable) -> bool:
+        """Whether a name is the grid's to label: a station's height is not the field's."""
+        own = self.static.variables.get(name)
+        return name in self.sizes or (own is not None and (own.ndim > 0 or locates(name, own)))
+
+
+def _detached(dataset: xr.Dataset) -> xr.Dataset:
+    """A copy that shares nothing, so that editing an input or a result cannot change a model."""
+    result = dataset.copy(deep=True)
+    # Even a deep copy shares the lists and arrays in an index's attributes.
+    for name in result.xindexes:
+        result.variables[name].attrs = copy.deepcopy(result.variables[name].attrs)
+    return result
 
 
 def _describe(name: Hashable, variable: xr.Variable, leading: tuple[Hashable, ...]) -> Field:
@@ -198,6 +205,8 @@ def _describe(name: Hashable, variable: xr.Variable, leading: tuple[Hashable, ..
         space=space,
         shape=tuple(variable.sizes[dim] for dim in space),
         dtype=float_dtype(variable.dtype),
-        attrs=copy.deepcopy(variable.attrs),
-        encoding={k: v for k, v in portable(variable).encoding.items() if k != "units"},
+        attrs=unpacked_attrs(variable),
+        encoding={
+            k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "cell_measures")
+        },
     )

@@ -11,7 +11,7 @@ from xsdeim.labels.alignment import find_indexers
 from xsdeim.labels.conventions import portable
 from xsdeim.labels.fields import Data, decode, describe, find_time_dim
 from xsdeim.labels.grid import Field, Grid
-from xsdeim.labels.units import convert
+from xsdeim.labels.units import conversion
 from xsdeim.numerics.engine import Array
 from xsdeim.numerics.snapshots import mask_sentinels
 
@@ -27,6 +27,10 @@ class Record:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.arrays[0].shape[: len(self.leading)]
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return dict(zip(self.leading, self.shape, strict=True))
 
     @property
     def is_lazy(self) -> bool:
@@ -60,17 +64,18 @@ def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
             for dim, size, along in zip(field.space, field.shape, index, strict=True)
         }
         values = variable.isel(points).transpose(*leading, "sensor").data
-        parts.append(_in_units(mask_sentinels(values.astype(field.dtype)), variable, field))
+        parts.append(_in_units(_as_floats(values, field), variable, field))
     series = parts[0]
     if len(parts) > 1:
         series = np.concatenate(parts, axis=-1)[..., np.argsort(np.argsort(owners, kind="stable"))]
-    return xr.DataArray(series, leading_coords(data, leading), (*leading, "sensor"))
+    readings = _evenly_chunked(xr.Variable((*leading, "sensor"), series))
+    return xr.DataArray(readings, leading_coords(data, leading))
 
 
 def leading_coords(data: Data, leading: Sequence[Hashable]) -> xr.Coordinates:
     """The scalar coordinates, and those along the leading dimensions."""
     variables = {
-        name: portable(variable)
+        name: _evenly_chunked(portable(variable))
         for name, variable in data.coords.variables.items()
         if set(variable.dims) <= set(leading)
     }
@@ -97,7 +102,7 @@ def adopt_layout(grid: Grid, data: Data, dim: Hashable | None, member_dim: Hasha
                 f"and {field.space}. Name an ensemble's dimension with member_dim=."
             )
         attrs = own.attrs | ({} if field.units is None else {"units": field.attrs["units"]})
-        fields.append(replace(field, name=own.name, dims=own.dims, dtype=own.dtype, attrs=attrs))
+        fields.append(replace(own, space=field.space, shape=field.shape, attrs=attrs))
     return replace(other, fields=tuple(fields), static=grid.static)
 
 
@@ -118,6 +123,9 @@ def _variables(
     """The data with time under the grid's name, the fields' variables, and the leading dims."""
     first = _pick(grid, data, fields[0])
     extra = [dim for dim in first.dims if dim not in grid.sizes]
+    stamps = data.coords.variables.get(grid.time_dim)
+    if stamps is not None and grid.time_dim not in extra and stamps.dims in [(d,) for d in extra]:
+        return _variables(grid, data.swap_dims({stamps.dims[0]: grid.time_dim}), fields)
     named_otherwise = extra and grid.time_dim not in {*extra, *data.coords}
     if named_otherwise and set(fields[0].space) <= set(first.dims):
         data = data.rename({find_time_dim(first, None, extra): grid.time_dim})
@@ -137,7 +145,21 @@ def _variables(
     return data, variables, leading
 
 
+def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
+    """Slicing leaves a short first chunk, which Zarr cannot store."""
+    if variable.chunks is None:
+        return variable
+    sizes = [-1 if dim == "sensor" else max(own) for dim, own in variable.chunksizes.items()]
+    return variable.copy(deep=False, data=variable.data.rechunk(tuple(sizes)))
+
+
+def _as_floats(values: Array, field: Field) -> Array:
+    return mask_sentinels(values.astype(np.result_type(values.dtype, field.dtype)))
+
+
 def _in_units(values: Array, variable: xr.Variable, field: Field) -> Array:
     if variable.chunks is None:
         values = np.asarray(values)
-    return convert(values, variable.attrs.get("units"), field.units, "the field")
+    factor, offset = conversion(variable.attrs.get("units"), field.units, "the field")
+    # A fill value would no longer be recognised once it is converted.
+    return values if (factor, offset) == (1, 0) else _as_floats(values, field) * factor + offset

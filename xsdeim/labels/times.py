@@ -1,5 +1,6 @@
 """Time coordinates of every kind, as numbers."""
 
+import contextlib
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import holds_dates
+from xsdeim.labels.conventions import declares, holds_dates, tells_dates
 
 _EPOCH = "2000-01-01"
 _DAYS_A_YEAR = {"360": 360.0, "365": 365.0, "nol": 365.0, "366": 366.0, "all": 366.0, "jul": 365.25}
@@ -34,7 +35,7 @@ class Times:
 
     @classmethod
     def of(cls, coords: xr.Coordinates, dim: Hashable, size: int) -> "Times":
-        variable = coords.variables.get(dim)
+        variable = _stamps(coords, dim)
         if variable is None or not (variable.dtype.kind in "fiumM" or holds_dates(variable)):
             return cls("steps", np.arange(size, dtype=float), np.arange(size), {})
         times = _read(variable)
@@ -68,26 +69,52 @@ def describe_interval(length: float, kind: str, units: str | None) -> str:
     return f"{amount} {name}{'' if amount == '1' else 's'}"
 
 
+def _stamps(coords: xr.Coordinates, dim: Hashable) -> xr.Variable | None:
+    """The dimension's own coordinate, or else the one that dates its steps, as in WRF output."""
+    if dim in coords.variables:
+        return _parsed(coords.variables[dim])
+    # Only its values tell whether an array of objects holds dates.
+    along = [v for v in coords.variables.values() if v.dims == (dim,)]
+    dated = list(filter(tells_dates, (v.compute() if v.dtype == object else v for v in along)))
+    dated = [variable for variable in dated if declares(variable, "time")] or dated
+    return dated[0] if len(dated) == 1 else None
+
+
+def _parsed(variable: xr.Variable) -> xr.Variable:
+    """ISO 8601 text as dates, and all else unchanged."""
+    first = variable.values.flat[0] if variable.size else None
+    if isinstance(first, str) and re.match(r"\d{4}-\d\d", first):
+        with contextlib.suppress(ValueError):
+            return xr.Variable(variable.dims, variable.values.astype("M8[us]"))
+    return variable
+
+
 def _read(variable: xr.Variable) -> Times:
     labels: Any = np.atleast_1d(variable.values)
     if variable.dtype.kind == "m":
         return Times("durations", labels / np.timedelta64(1, "D"), labels, {})
-    if variable.dtype.kind == "M":
-        if labels.dtype == object:
-            labels = pd.to_datetime(labels, utc=True).tz_localize(None).to_numpy()
-        # Microseconds span any record, where a difference in nanoseconds overflows at 292 years.
-        days = (labels.astype("M8[us]") - np.datetime64(_EPOCH)) / np.timedelta64(1, "D")
-        return Times("dates", days, labels, _periods(1, "standard"))
-    if labels.dtype == object:
+    if variable.dtype.kind in "fiu":
+        units = str(variable.attrs["units"]) if "units" in variable.attrs else None
+        periods = _counted_periods(units or "", variable.attrs.get("calendar", ""))
+        return Times("numbers", labels.astype(float), labels, periods, units)
+    if isinstance(labels[0], cftime.datetime):
         calendar = labels[0].calendar
-        days = cftime.date2num(labels, f"days since {_EPOCH}", calendar)
-        return Times(
-            "dates", np.asarray(days, float), labels, _periods(1, calendar), None, calendar
-        )
-    units = str(variable.attrs["units"]) if "units" in variable.attrs else None
-    counted = re.match(r"\s*(second|minute|hour|day)s? since", units or "")
-    periods = _periods(_PER_DAY[counted[1]], variable.attrs.get("calendar", "")) if counted else {}
-    return Times("numbers", labels.astype(float), labels, periods, units)
+        days = np.asarray(cftime.date2num(labels, f"days since {_EPOCH}", calendar), float)
+        return Times("dates", days, labels, _periods(1, calendar), None, calendar)
+    if isinstance(labels[0], pd.Period):
+        labels = pd.PeriodIndex(labels).to_timestamp().to_numpy()
+    if labels.dtype == object:
+        labels = pd.to_datetime(labels, utc=True).tz_localize(None).to_numpy()
+    # Microseconds span any record, where a difference in nanoseconds overflows at 292 years.
+    days = (labels.astype("M8[us]") - np.datetime64(_EPOCH)) / np.timedelta64(1, "D")
+    return Times("dates", days, labels, _periods(1, "standard"))
+
+
+def _counted_periods(units: str, calendar: str) -> dict[str, float]:
+    counted = re.match(r"\s*(second|minute|hour|day|month)s? since", units.lower())
+    if counted is None:
+        return {}
+    return {"year": 12.0} if counted[1] == "month" else _periods(_PER_DAY[counted[1]], calendar)
 
 
 def _periods(day: float, calendar: str) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """The weight of each cell in the norm."""
 
 import re
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,9 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.alignment import cell_values
-from xsdeim.labels.conventions import find_role, reference
+from xsdeim.labels.conventions import find_role, in_degrees, reference
+from xsdeim.labels.fields import decode
 from xsdeim.labels.geometry import EARTH_RADIUS_KM, on_sphere
 from xsdeim.labels.grid import Field, Grid
+
+# Cells at a pole or a seam of a curvilinear grid need not lie between their corners.
+_ENCLOSED_POLYGONS = 0.9
 
 
 def check_weights(grid: Grid, weights: Any) -> None:
@@ -51,51 +56,73 @@ def cell_weights(grid: Grid, weights: Any) -> np.ndarray:
 def _measure(grid: Grid, field: Field) -> xr.Variable | None:
     measures = str(field.attrs.get("cell_measures", field.encoding.get("cell_measures", "")))
     named = re.search(r"area:\s*(\S+)", measures)
-    for name, variable in grid.static.variables.items():
-        is_area = (named and name == named[1]) or variable.attrs.get("standard_name") == "cell_area"
-        if is_area and set(variable.dims) <= set(field.space):
-            return variable.to_base_variable()
+    variables = grid.static.variables
+    declared = [n for n, v in variables.items() if v.attrs.get("standard_name") == "cell_area"]
+    for name in [*(named.groups() if named else ()), *declared]:
+        if name in variables and set() < set(variables[name].dims) <= set(field.space):
+            return decode(name, variables[name].to_base_variable())
     return None
 
 
 def _latitude(grid: Grid, field: Field) -> Hashable | None:
     coords = grid.spatial_coords(field)
     # A rotated grid is regular in its own latitude, not in the true one.
-    rotated = (n for n, v in coords.items() if v.attrs.get("standard_name") == "grid_latitude")
-    return next(rotated, None) or find_role(coords, "latitude")
+    return _rotated(coords, "latitude") or find_role(coords, "latitude")
+
+
+def _rotated(coords: dict[Hashable, xr.Variable], role: str) -> Hashable | None:
+    names = (n for n, v in coords.items() if v.attrs.get("standard_name") == f"grid_{role}")
+    return next(names, None)
 
 
 def _area(grid: Grid, field: Field) -> xr.Variable:
     if (measure := _measure(grid, field)) is not None:
         return measure
     coords = grid.spatial_coords(field)
-    latitude, longitude = coords[_latitude(grid, field)], coords.get(find_role(coords, "longitude"))
+    find_longitude = _rotated if _rotated(coords, "latitude") else find_role
+    latitude = coords[_latitude(grid, field)]
+    longitude = coords.get(find_longitude(coords, "longitude"))
     north = _bounds(grid, latitude)
     east = None if longitude is None else _bounds(grid, longitude)
+    if north is not None and east is not None and north.shape[-1] > 2:
+        corners = on_sphere(north.values, east.transpose(*north.dims).values) / EARTH_RADIUS_KM
+        return xr.Variable(latitude.dims, _polygon_areas(corners))
+
     if north is not None and north.shape[-1] == 2:
-        band = np.abs(np.diff(np.sin(np.radians(np.clip(north, -90, 90))))[..., 0])
-        area = xr.Variable(latitude.dims, band)
-        if (
-            east is None
-            or longitude is None
-            or latitude.attrs.get("standard_name") == "grid_latitude"
-        ):
-            return area
-        width = np.abs(np.diff(east)[..., 0])
-        # A cell across the date line has bounds such as 359 and 1.
-        return area * xr.Variable(longitude.dims, np.where(width % 360 > 180, 360 - width, width))
-    if north is not None and east is not None and north.shape == east.shape:
-        return xr.Variable(latitude.dims, _polygon_areas(on_sphere(north, east) / EARTH_RADIUS_KM))
-    return xr.Variable(latitude.dims, np.cos(np.radians(latitude.values.astype(float))))
+        band = np.ptp(np.sin(np.radians(north.values.clip(-90, 90))), axis=-1)
+    else:
+        band = np.cos(np.radians(in_degrees(latitude.values, latitude)))
+        if latitude.ndim > 1:
+            warnings.warn(
+                "The grid is curvilinear and has neither a cell measure nor bounds, so the cosine "
+                "of latitude stands in for the area. For true areas, open the file with "
+                'decode_coords="all", fit on the Dataset, or pass them as weights.',
+                stacklevel=2,
+            )
+    area = xr.Variable(latitude.dims, band)
+    if east is None or east.shape[-1] != 2:
+        return area
+    return area * xr.Variable(east.dims[:-1], np.ptp(east.values, axis=-1))
 
 
-def _bounds(grid: Grid, coordinate: xr.Variable) -> np.ndarray | None:
+def _bounds(grid: Grid, coordinate: xr.Variable) -> xr.Variable | None:
+    """Edges (..., vertex) in degrees, unless they are absent or, as in some archives, garbage."""
     bounds = grid.static.variables.get(reference(coordinate, "bounds"))
-    if bounds is None:
+    if bounds is None or not set(coordinate.dims) < set(bounds.dims):
         return None
-    edges = bounds.transpose(*coordinate.dims, ...).values.astype(float)
-    # Some archives declare bounds and leave them unwritten.
-    return edges if (np.abs(edges) <= 720).all() and np.ptp(edges, axis=-1).any() else None
+    edges = in_degrees(bounds.transpose(*coordinate.dims, ...).values, coordinate)
+    # A mesh of mixed polygons leaves the spare vertices missing.
+    edges = np.where(np.isnan(edges), edges[..., :1], edges)
+    if not (np.abs(edges) <= 720).all():
+        return None
+    centres = in_degrees(coordinate.values, coordinate)[..., None]
+    # A cell across the date line has bounds such as 359 and 1.
+    offsets = (edges - centres + 180) % 360 - 180
+    low, high = offsets.min(axis=-1), offsets.max(axis=-1)
+    enclosed = (low < high) & (low <= 1e-4) & (high >= -1e-4)
+    if enclosed.mean() < (1 if edges.shape[-1] == 2 else _ENCLOSED_POLYGONS):
+        return None
+    return xr.Variable((*coordinate.dims, "_vertex"), centres + offsets)
 
 
 def _polygon_areas(corners: np.ndarray) -> np.ndarray:
