@@ -1,21 +1,22 @@
 """Save and open bases and models. docs/storage.md describes the format."""
 
 import os
+import re
 from typing import Any
 
 from xsdeim.contents import BasisContents, ModelContents
 from xsdeim.storage import schema
-from xsdeim.storage.archive import Container, Reader, Writer, read_header
+from xsdeim.storage.archive import (
+    Container,
+    Reader,
+    StoreExistsError,
+    StoreNotFoundError,
+    Writer,
+    read_header,
+    refuse_foreign,
+)
 from xsdeim.storage.netcdf_file import NETCDF_SUFFIXES, NetcdfFile
 from xsdeim.storage.zarr_store import ZarrStore
-
-
-class StoreExistsError(FileExistsError, ValueError):
-    """Saving would replace something that it must not."""
-
-
-class StoreNotFoundError(FileNotFoundError, ValueError):
-    """There is nothing to open."""
 
 
 def writable(store: Any, overwrite: bool, zarr_format: int | None, options: Any) -> Container:
@@ -23,11 +24,8 @@ def writable(store: Any, overwrite: bool, zarr_format: int | None, options: Any)
     container = _container(store, zarr_format, options)
     attrs = container.read_attrs()
     if attrs is not None:
-        if "xsdeim_kind" not in attrs or attrs["xsdeim_kind"] == "state":
-            raise StoreExistsError(
-                f"{container} exists and is not a saved model or basis, so it is never replaced, "
-                "even with overwrite=True. Choose another location."
-            )
+        if attrs.get("xsdeim_kind") not in ("basis", "model"):
+            raise refuse_foreign(container)
         if not overwrite:
             raise StoreExistsError(f"{container} exists. Pass overwrite=True to replace it.")
         read_header(attrs, container, complete=False)
@@ -65,16 +63,19 @@ def _reader(store: Any, options: Any) -> Reader:
     container = _container(store, None, options)
     attrs = container.read_attrs()
     if attrs is None:
-        raise StoreNotFoundError(
-            f"There is no saved model or basis at {container}. Check the path."
-        )
+        raise StoreNotFoundError(f"{container} holds no saved model or basis. Check the path.")
     return Reader(container, read_header(attrs, container, complete=True))
 
 
 def _container(store: Any, zarr_format: int | None, options: Any) -> Container:
+    if store is None:
+        raise TypeError("store must be a path, a URL or a Zarr store, not None.")
+    if hasattr(store, "protocol") and hasattr(store, "joinpath"):
+        # A UPath's text is its URL, without the options that it carries.
+        store, options = str(store), {**store.storage_options, **(options or {})}
     if isinstance(store, str | os.PathLike):
-        # A remote path object refuses os.fspath, and its text is its URL.
-        store = os.path.expanduser(str(store))
+        # Zarr's local store writes atomically, where fsspec's does not.
+        store = os.path.expanduser(re.sub("^(file|local)://", "", os.fsdecode(store)))
         if store.lower().endswith(NETCDF_SUFFIXES):
             if zarr_format is not None or options or "://" in store:
                 raise ValueError(

@@ -3,8 +3,8 @@
 import json
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import dask.array as da
@@ -18,17 +18,28 @@ FORMAT_VERSION = 1
 _STORED_PREFIX = "xsdeim-stored-"
 
 
+class StoreExistsError(FileExistsError, ValueError):
+    """Saving would replace something that it must not."""
+
+
+class StoreNotFoundError(FileNotFoundError, ValueError):
+    """There is nothing to open."""
+
+
 @dataclass(frozen=True)
 class StoredArray:
-    """An array to write, chunk by chunk."""
+    """An array to write, chunk by chunk. ``checksums`` grows as the chunks are handed out."""
 
     data: Array
     chunks: tuple[int, ...]
+    checksums: list[int] = field(default_factory=list)
 
     def blocks(self) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
         # Blocks pass through this process, since workers may not see its disk or its stores.
         for region in _regions(self.data.shape, self.chunks):
-            yield region, np.asarray(self.data[region])
+            block = np.asarray(self.data[region])
+            self.checksums.append(_checksum(block))
+            yield region, block
 
 
 class Container(Protocol):
@@ -37,14 +48,29 @@ class Container(Protocol):
     can_stay_open: bool
 
     def read_attrs(self) -> dict[str, Any] | None:
-        """None if nothing is there, and empty if what is there has no attributes to read."""
+        """None if nothing is found there, and empty if what is there has no attributes to read."""
         ...
 
     def read(self, name: str, region: Any) -> np.ndarray: ...
 
-    def replace(self, attrs: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
-        """Switch to this content, all at once or not at all."""
+    def replace(
+        self,
+        header: dict[str, Any],
+        arrays: Mapping[str, StoredArray],
+        manifest: Callable[[], dict[str, Any]],
+    ) -> None:
+        """Switch to this content, all at once or not at all.
+
+        ``manifest`` gives the remaining attributes, once the arrays have been written.
+        """
         ...
+
+
+def refuse_foreign(container: Container) -> StoreExistsError:
+    return StoreExistsError(
+        f"{container} exists and is not a saved model or basis, so it is never replaced, even "
+        "with overwrite=True. Choose another location, or remove it yourself."
+    )
 
 
 def read_header(
@@ -52,7 +78,9 @@ def read_header(
 ) -> dict[str, Any]:
     """The manifest. ``complete`` refuses a store whose first save never finished."""
     if attrs.get("xsdeim_kind") not in ("basis", "model"):
-        raise ValueError(f"{container} is not a saved xsdeim model or basis. Check the path.")
+        raise ValueError(
+            f"{container} is not a saved xsdeim model or basis, or is damaged. Check the path."
+        )
     version = attrs.get("format_version")
     if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
         raise ValueError(
@@ -61,15 +89,10 @@ def read_header(
         )
     if not complete:
         return {}
-    try:
-        if (
-            zlib.crc32(attrs["manifest"].encode()) == attrs["manifest_crc32"]
-            and version == FORMAT_VERSION
-        ):
-            return json.loads(attrs["manifest"])
-    except KeyError:
-        pass
-    raise _damaged(container, "its manifest")
+    text = str(attrs.get("manifest"))
+    if version != FORMAT_VERSION or zlib.crc32(text.encode()) != attrs.get("manifest_crc32"):
+        raise _damaged(container, "its manifest")
+    return json.loads(text)
 
 
 class Writer:
@@ -94,21 +117,21 @@ class Writer:
         plain = np.dtype("u1" if dtype.kind == "b" else "<f4" if dtype == np.float16 else dtype)
         sizes = tuple(map(min, chunks or data.shape, data.shape))
         self._arrays[key] = stored = StoredArray(data.astype(plain, copy=False), sizes)
-        checksums = [_checksum(block) for _, block in stored.blocks()]
         return {
             "name": key,
             "dtype": dtype.str,
             "shape": data.shape,
             "chunks": sizes,
-            "crc32": checksums,
+            "crc32": stored.checksums,
         }
 
     def commit(self, container: Container, kind: str, manifest: dict[str, Any]) -> None:
-        text = json.dumps(manifest, allow_nan=False)
+        def seal() -> dict[str, Any]:
+            text = json.dumps(manifest, allow_nan=False)
+            return {"manifest": text, "manifest_crc32": zlib.crc32(text.encode())}
+
         header = {"xsdeim_kind": kind, "format_version": FORMAT_VERSION}
-        container.replace(
-            header | {"manifest": text, "manifest_crc32": zlib.crc32(text.encode())}, self._arrays
-        )
+        container.replace(header, self._arrays, seal)
 
 
 @dataclass(frozen=True)
@@ -171,5 +194,6 @@ def _read_block(container: Container, name: str, region: Any, checksum: int) -> 
 def _damaged(container: Container, part: str) -> ValueError:
     return ValueError(
         f"{container} is incomplete or damaged: {part} is missing or has changed. A save or a "
-        "copy may have been interrupted. Copy it again, or save again with overwrite=True."
+        "copy may have been interrupted: copy it again, or save again with overwrite=True. If "
+        "it was replaced after you opened it, open it again."
     )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid import Field, Grid
@@ -20,6 +21,8 @@ def write_dataset(writer: Writer, name: str, dataset: xr.Dataset, stacked: Any =
             "name": encode(key),
             "dims": encode(list(variable.dims)),
             "is_coordinate": key in dataset.coords,
+            "is_indexed": key in dataset.xindexes,
+            "pandas_dtype": None if isinstance(variable.dtype, np.dtype) else str(variable.dtype),
             "attrs": encode(dict(variable.attrs)),
             "encoding": encode(dict(variable.encoding)),
             "values": writer.array(f"{name}_{number}", variable.values),
@@ -37,15 +40,27 @@ def write_dataset(writer: Writer, name: str, dataset: xr.Dataset, stacked: Any =
 def read_dataset(reader: Reader, entry: Entry) -> xr.Dataset:
     data_vars: dict[Any, xr.Variable] = {}
     coords: dict[Any, xr.Variable] = {}
+    indexed = []
     for each in entry["variables"]:
         dims, attrs, encoding = (decode(each[key]) for key in ("dims", "attrs", "encoding"))
-        variable = xr.Variable(dims, reader.array(each["values"]), attrs, encoding)
-        (coords if each["is_coordinate"] else data_vars)[decode(each["name"])] = variable
+        values: Any = reader.array(each["values"])
+        if each["pandas_dtype"] is not None:
+            values = pd.array(values, each["pandas_dtype"])
+        name = decode(each["name"])
+        (coords if each["is_coordinate"] else data_vars)[name] = xr.Variable(
+            dims, values, attrs, encoding
+        )
+        if each["is_indexed"]:
+            indexed.append(name)
     dataset = xr.Dataset(data_vars, coords, decode(entry["attrs"]))
+    dataset = dataset.drop_indexes([name for name in dataset.xindexes if name not in indexed])
     for dim, levels in decode(entry["stacked"]).items():
         dataset = (
             dataset.set_xindex(levels) if len(levels) > 1 else dataset.set_index({dim: levels})
         )
+    for name in indexed:
+        if name in dataset.coords and name not in dataset.xindexes:
+            dataset = dataset.set_xindex([name])
     return dataset
 
 

@@ -1,7 +1,9 @@
 """A netCDF file as a container. A save writes beside it, then renames."""
 
+import os
+import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,12 +42,16 @@ class NetcdfFile:
             file.set_auto_maskandscale(False)
             return file[name][region]
 
-    def replace(self, attrs: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
+    def replace(
+        self,
+        header: dict[str, Any],
+        arrays: Mapping[str, StoredArray],
+        manifest: Callable[[], dict[str, Any]],
+    ) -> None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         draft = self._path.with_name(f".{self._path.name}.{uuid.uuid4().hex}")
         try:
             with self._netcdf.Dataset(draft, "w") as file:
-                file.setncatts(attrs)
                 for name, array in arrays.items():
                     dims = [
                         file.createDimension(f"{name}_{axis}", size)
@@ -54,6 +60,11 @@ class NetcdfFile:
                     variable = file.createVariable(name, array.data.dtype, dims, fill_value=False)
                     for region, block in array.blocks():
                         variable[region] = block
+                file.setncatts(header | manifest())
+            with draft.open("r+b") as written:
+                os.fsync(written.fileno())
+            if self._path.exists():
+                shutil.copymode(self._path, draft)
             draft.replace(self._path)
         finally:
             draft.unlink(missing_ok=True)

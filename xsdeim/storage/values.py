@@ -2,6 +2,9 @@
 
 import base64
 import datetime
+import pathlib
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import cftime
@@ -9,13 +12,19 @@ import numpy as np
 import pandas as pd
 
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-_CONTAINERS = {"tuple": tuple, "set": set}
-_ISO_TYPES = {"timestamp": pd.Timestamp, "datetime": datetime.datetime, "date": datetime.date}
+_CONTAINERS = {"tuple": tuple, "set": set, "frozenset": frozenset}
+_ISO_TYPES = {
+    "timestamp": pd.Timestamp,
+    "datetime": datetime.datetime,
+    "date": datetime.date,
+    "time": datetime.time,
+}
+_MISSING = {"NaT": pd.NaT, "<NA>": pd.NA}
 
 
 def encode(value: Any) -> Any:
     """Plain JSON values and lists stand for themselves, and all else is {tag: content}."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.char not in "VgG":
         array = np.asarray(value)
         flat = array.astype(np.int64) if array.dtype.kind in "mM" else array
         dtype = "T" if array.dtype.kind == "T" else array.dtype.str
@@ -27,7 +36,9 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, list):
         return [encode(each) for each in value]
-    if isinstance(value, dict):
+    if value is pd.NaT or value is pd.NA:
+        return {"missing": str(value)}
+    if isinstance(value, Mapping):
         return {"dict": [[encode(key), encode(each)] for key, each in value.items()]}
     for tag, container in _CONTAINERS.items():
         if isinstance(value, container):
@@ -39,6 +50,12 @@ def encode(value: Any) -> Any:
         return {"bytes": base64.b64encode(value).decode()}
     if isinstance(value, complex):
         return {"complex": [encode(value.real), encode(value.imag)]}
+    if isinstance(value, pathlib.PurePath):
+        return {"path": str(value)}
+    if isinstance(value, pd.Period):
+        return {"period": [value.ordinal, value.freqstr]}
+    if isinstance(value, pd.Timedelta):
+        return {"duration": encode(value.to_timedelta64())}
     if isinstance(value, datetime.timedelta):
         return {"timedelta": [value.days, value.seconds, value.microseconds]}
     if isinstance(value, pd.Interval):
@@ -51,10 +68,13 @@ def encode(value: Any) -> Any:
                 *(getattr(value, p) for p in _DATE_PARTS),
             ]
         }
-    raise TypeError(
-        f"Cannot save the attribute or label {value!r}, a {type(value).__name__}. Convert it to "
-        "text, numbers, lists or dicts, or drop it, before fitting."
+    # A model cannot be edited, so refusing here would cost the whole fit.
+    warnings.warn(
+        f"The attribute or label {value!r}, a {type(value).__name__}, is saved as its text. To "
+        "keep it whole, convert it to numbers, lists or dicts before fitting.",
+        stacklevel=2,
     )
+    return str(value)
 
 
 def decode(value: Any) -> Any:
@@ -66,14 +86,14 @@ def decode(value: Any) -> Any:
     content = decode(content)
     if tag in _CONTAINERS:
         return _CONTAINERS[tag](content)
-    if tag in _ISO_TYPES:
-        return _ISO_TYPES[tag].fromisoformat(content)
-    return _DECODERS[tag](content)
+    return _DECODERS[tag](content) if tag in _DECODERS else _ISO_TYPES[tag].fromisoformat(content)
 
 
 def _array(content: list[Any]) -> np.ndarray:
     dtype, shape, items = content
     array = np.empty(len(items), dtype)
+    if array.dtype.kind in "mM":
+        return np.array(items, np.int64).astype(dtype).reshape(shape)
     for position, item in enumerate(items):
         array[position] = item
     return array.reshape(shape)
@@ -96,4 +116,9 @@ _DECODERS: dict[str, Any] = {
     "timedelta": lambda parts: datetime.timedelta(*parts),
     "interval": lambda parts: pd.Interval(*parts),
     "cftime": _date,
+    "timestamp": pd.Timestamp,
+    "missing": _MISSING.get,
+    "path": pathlib.Path,
+    "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+    "duration": pd.Timedelta,
 }

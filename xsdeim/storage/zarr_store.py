@@ -5,140 +5,139 @@ names, then switches the root's attributes to them, and only then deletes the ol
 """
 
 import contextlib
+import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from xsdeim.extras import require
-from xsdeim.storage.archive import StoredArray
+from xsdeim.storage.archive import StoredArray, refuse_foreign
 
 _OWN_ARRAY = re.compile(r"[a-z0-9_]+-[0-9a-f]{12}")
 
 
 class ZarrStore:
-    can_stay_open = True
-
     def __init__(self, store: Any, zarr_format: int | None, storage_options: Any) -> None:
         if zarr_format not in (None, 2, 3):
             raise ValueError(f"zarr_format must be 2, 3 or None, not {zarr_format!r}.")
         self._is_local = isinstance(store, str) and "://" not in store
         if isinstance(store, str) and store.startswith("s3://"):
             require("s3fs", extra="s3")
+        if hasattr(store, "fs") and isinstance(store, Mapping):
+            from zarr.storage import FsspecStore
+
+            # Zarr opens only the root of an fsspec mapper.
+            store = FsspecStore.from_mapper(store)
         # Workers, and this process later, may have another working directory.
         self._store = str(Path(store).absolute()) if self._is_local else store
         self._format, self._options = zarr_format, storage_options or None
+        # A zip file is its owner's to close.
+        self.can_stay_open = type(store).__name__ != "ZipStore"
 
     def __str__(self) -> str:
         return self._store if isinstance(self._store, str) else f"The {type(self._store).__name__}"
 
     def read_attrs(self) -> dict[str, Any] | None:
-        if self._is_local and not Path(self._store).is_dir():
-            return {} if Path(self._store).exists() else None
-        group = self._existing()
-        if group is not None:
-            return dict(group.attrs)
-        return None if self._is_empty() else {}
+        from zarr.errors import ContainsArrayError
+
+        try:
+            group = self._open(self._reading_mode)
+        except (FileNotFoundError, NotADirectoryError, FileExistsError):
+            # Remote files that are not Zarr show only when a save tries to create the group.
+            return {} if self._is_local and _is_occupied(Path(self._store)) else None
+        except (ContainsArrayError, json.JSONDecodeError):
+            return {}
+        # A bare group is what a first save in Zarr format 2 may have got as far as.
+        return dict(group.attrs) if group.attrs or any(group.keys()) else None
 
     def read(self, name: str, region: Any) -> np.ndarray:
         import zarr
 
-        array = zarr.open_array(self._store, path=name, mode="r", storage_options=self._options)
+        array = zarr.open_array(
+            self._store, path=name, mode=self._reading_mode, storage_options=self._options
+        )
         return np.asarray(array[region])
 
-    def replace(self, attrs: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
-        group = self._writable_group(attrs)
+    def replace(
+        self,
+        header: dict[str, Any],
+        arrays: Mapping[str, StoredArray],
+        manifest: Callable[[], dict[str, Any]],
+    ) -> None:
+        group = self._writable_group(header)
         before = set(group.array_keys())
-        current = group.attrs.get("manifest", "")
-        # An array that the store's manifest already names is this very one.
-        new = {
-            name: array
-            for name, array in arrays.items()
-            if not (name in before and name in current)
-        }
         try:
-            for name, array in new.items():
-                _write_array(group, name, array)
+            for name, array in arrays.items():
+                # A name that is there already holds these very values, and may be their source.
+                target = group[name] if name in before else _create_array(group, name, array)
+                for region, block in array.blocks():
+                    target[region] = block
         except BaseException:
-            _delete(group, set(new))
+            _delete(group, arrays.keys() - before)
             raise
-        kept = {key: value for key, value in group.attrs.items() if key not in attrs}
-        group.attrs.put(kept | attrs)
+        group.attrs.put(dict(group.attrs) | header | manifest())
         _delete(group, {name for name in before - arrays.keys() if _OWN_ARRAY.fullmatch(name)})
 
-    def _existing(self, mode: Any = "r") -> Any:
+    @property
+    def _reading_mode(self) -> Any:
+        # Not every store that is open for writing can make a read-only copy of itself.
+        return "r" if getattr(self._store, "read_only", True) else "r+"
+
+    def _open(self, mode: Any, **options: Any) -> Any:
         import zarr
-        from zarr.errors import ContainsArrayError
 
+        # Consolidated metadata, if someone has added it, may describe an earlier save.
+        return zarr.open_group(
+            self._store, mode=mode, storage_options=self._options, use_consolidated=False, **options
+        )
+
+    def _writable_group(self, header: dict[str, Any]) -> Any:
+        """A new group is marked at once, so that an interrupted save can be recognised."""
+        if getattr(self._store, "read_only", False):
+            raise ValueError(f"{self} is read-only. Open the store for writing.")
         try:
-            return zarr.open_group(
-                self._store, mode=mode, storage_options=self._options, use_consolidated=False
-            )
-        except (FileNotFoundError, ContainsArrayError, ValueError):
-            return None
-
-    def _is_empty(self) -> bool:
-        if self._is_local:
-            return not any(Path(self._store).iterdir())
-        from zarr.core.sync import sync
-        from zarr.storage._common import make_store_path
-
-        try:
-            return sync(
-                sync(
-                    make_store_path(self._store, mode="r", storage_options=self._options)
-                ).is_empty()
-            )
+            group = self._open("r+")
         except FileNotFoundError:
-            return True
-
-    def _writable_group(self, attrs: dict[str, Any]) -> Any:
-        import zarr
-
-        if self.read_attrs() is None:
-            # Marked first, so that an interrupted save can be recognised and replaced.
-            marker = {key: attrs[key] for key in ("xsdeim_kind", "format_version")}
-            options: dict[str, Any] = {
-                "zarr_format": self._format,
-                "storage_options": self._options,
-            }
-            return zarr.create_group(self._store, attributes=marker, **options)
-        group = self._existing("r+")
-        if group is None:
-            raise ValueError(f"{self} cannot be written to. Open the store for writing.")
+            try:
+                return self._open("w-", zarr_format=self._format, attributes=header)
+            except FileExistsError:
+                raise refuse_foreign(self) from None
         if self._format not in (None, group.metadata.zarr_format):
             raise ValueError(
                 f"{self} has Zarr format {group.metadata.zarr_format}, which cannot be changed "
                 "safely in place. Save to a new location."
             )
-        return group
+        return group if group.attrs else group.update_attributes(header)
 
 
-def _write_array(group: Any, name: str, array: StoredArray) -> None:
+def _is_occupied(path: Path) -> bool:
+    return any(path.iterdir()) if path.is_dir() else path.exists()
+
+
+def _create_array(group: Any, name: str, array: StoredArray) -> Any:
     dims = [f"{name}_{axis}" for axis in range(array.data.ndim)]
-    # Dimension names let xarray open the store too, and each format has its own place for them.
-    naming = (
+    # What xarray needs to open the store too. In format 2 it would mask Zarr's default fill value.
+    for_xarray = (
         {"dimension_names": dims}
         if group.metadata.zarr_format == 3
-        else {"attributes": {"_ARRAY_DIMENSIONS": dims}}
+        else {"attributes": {"_ARRAY_DIMENSIONS": dims}, "fill_value": None}
     )
-    target = group.create_array(
+    return group.create_array(
         name,
         shape=array.data.shape,
         dtype=array.data.dtype,
         chunks=array.chunks,
         overwrite=True,
         config={"write_empty_chunks": True},
-        **naming,
+        **for_xarray,
     )
-    for region, block in array.blocks():
-        target[region] = block
 
 
 def _delete(group: Any, names: set[str]) -> None:
     """Leftovers do no harm, and the next save removes them."""
     for name in names:
-        with contextlib.suppress(KeyError, OSError):
+        with contextlib.suppress(Exception):
             del group[name]
