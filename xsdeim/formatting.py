@@ -15,7 +15,7 @@ _MAX_SITES = 20
 _WIDTH = 100
 # Greys are translucent and text inherits its colour, so that any theme works.
 _CSS = """
-.xsdeim {max-width: 46em; line-height: 1.5; overflow-wrap: anywhere}
+.xsdeim {max-width: 54em; line-height: 1.5; overflow-wrap: anywhere}
 .xsdeim .xsdeim-title {padding: 0.2em 0; border-bottom: 1px solid #8886; opacity: 0.75}
 .xsdeim summary {display: list-item; margin-top: 0.3em; font-weight: 600; cursor: pointer}
 .xsdeim dl {display: grid; grid-template-columns: 11em 1fr; gap: 0 1em; margin: 0.3em 0}

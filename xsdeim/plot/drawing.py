@@ -122,7 +122,7 @@ def mark_sensors(
 
     options = _MARKER | _transform(ax, section, style)
     if (other := ~inside & np.isfinite(xs + ys)).any():
-        cross = {"c": "black", "marker": "x", "label": "sensor elsewhere"}
+        cross = {"c": "red", "marker": "x", "label": "sensor elsewhere"}
         ax.scatter(xs[other], ys[other], **cross, **options)
     ax.scatter(xs[inside], ys[inside], c="white", edgecolors="black", label="sensor", **options)
     if labels:
