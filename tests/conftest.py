@@ -36,3 +36,4 @@ def streamed(monkeypatch):
     monkeypatch.setattr(pod, "EXACT_VALUES", 0)
     monkeypatch.setattr(snapshots, "MIN_BLOCK_VALUES", 1)
     monkeypatch.setattr(snapshots, "MAX_HELD_VALUES", 1)
+    monkeypatch.setattr(snapshots, "HELD_SKETCHES", 0)

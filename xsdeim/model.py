@@ -175,8 +175,8 @@ class Model:
         """
         parsed = self._contents.network.read(readings)
         plan = self._plan_chunks(parsed, chunks)
-        which, covariances = streams.error_covariances(self._contents, parsed, state)
-        return render_standard_error(self._contents, parsed, which, covariances, plan)
+        which, cases = streams.error_cases(self._contents, parsed, state)
+        return render_standard_error(self._contents, parsed, which, cases, plan)
 
     def evaluate(self, field: Data, readings: Any = None) -> xr.Dataset:
         """Score the four methods, and the best fit, against a known field.

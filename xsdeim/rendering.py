@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from numbers import Integral
+from functools import partial
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ def _asked_chunks(chunks: Any, dims: list[Hashable]) -> dict[Hashable, Any]:
     if unknown := [dim for dim in asked if dim not in dims]:
         raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
     for dim, size in asked.items():
-        if isinstance(size, int | float | np.integer) and size != -1 and (size < 1 or size % 1):
+        if isinstance(size, Real) and size != -1 and (float(size) < 1 or float(size) % 1):
             raise ValueError(
                 f"chunks gives {size} for {dim!r}. Use a positive whole number, or -1 for all."
             )
@@ -87,10 +88,10 @@ def render_standard_error(
     model: ModelContents,
     readings: Readings,
     which: np.ndarray,
-    covariances: np.ndarray,
+    cases: np.ndarray,
     chunks: Sequence[tuple[Any, ...] | None],
 ) -> Any:
-    """``which`` picks the covariance of the coefficients' errors at each step."""
+    """``which`` picks each step's case of the error model."""
     basis, grid, cells = model.basis, model.grid, model.network.cells
     floor = np.where(basis.decomposition.valid, np.sqrt(basis.truncation), np.nan)
     distinct, at = np.unique(cells, return_inverse=True)
@@ -101,14 +102,16 @@ def render_standard_error(
     reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= len(basis.modes))
     noise = np.maximum(model.noise[grid.owners(distinct)], 1e-3 * floor[distinct])
     pinned = noise / np.sqrt(np.where(reproduced, counts, np.nan))
+    estimator = model.estimator
+    covariance = partial(estimator.errors.covariance, estimator.sensor_modes, estimator.spin_up)
     series = [which.reshape(*readings.shape, 1), pinned.reshape(*readings.shape, -1)]
     arrays = [
         synthesis.synthesize(
-            synthesis.standard_error,
+            partial(synthesis.standard_error, covariance=covariance),
             series,
             modes,
             [base.astype(field.dtype), at],
-            [covariances],
+            [cases],
             chunks=own,
         )
         for field, modes, base, at, own in zip(

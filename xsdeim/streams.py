@@ -66,20 +66,20 @@ def estimate(
     return coefficients.reshape(*readings.shape, -1), ends
 
 
-def error_covariances(
+def error_cases(
     model: ModelContents, readings: Readings, state: xr.Dataset | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each step an index, negative for padding, into the distinct covariances."""
+    """For each step an index, negative for padding, into the distinct cases of the error model."""
     which = np.full(readings.values.shape[:-1], -1)
-    covariances = [np.zeros((len(model.basis.modes),) * 2)]
+    cases = [np.zeros(1 + len(model.estimator.centre) ** 2, np.float32)]
     for series in _each_series(model, readings, state):
         if len(series.rows):
-            own, distinct = model.estimator.error_covariances(
+            own, distinct = model.estimator.error_cases(
                 series.values, series.schedule, series.memory
             )
-            which[series.index][series.rows] = own + len(covariances)
-            covariances += distinct
-    return which, np.array(covariances)
+            which[series.index][series.rows] = own + len(cases)
+            cases += distinct
+    return which, np.array(cases)
 
 
 def write_state(

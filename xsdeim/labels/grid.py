@@ -75,7 +75,8 @@ class Grid:
         dates = [
             name for name, each in whole.variables.items() if not each.ndim and tells_dates(each)
         ]
-        static = _detached(whole.drop_vars(dates).drop_dims(leading, errors="ignore"))
+        static = whole.drop_vars(dates).drop_dims(leading, errors="ignore").copy(deep=True)
+        _detach_index_attrs(static)
         for variable in static.variables.values():
             variable.encoding = portable(variable).encoding
         time_attrs = dict(data[time_dim].attrs) if time_dim in data.coords else {}
@@ -164,33 +165,46 @@ class Grid:
             order += [dim for dim in field.dims if dim in variable.dims]
             variables[field.name] = variable.transpose(*order)
 
-        static = _detached(self.static.drop_vars(leading, errors="ignore"))
-        if coords is not None:
-            own_labels = [name for name in coords if self._describes_space(name)]
-            steps = _detached(coords.to_dataset().drop_vars(own_labels).compute())
-            static = static.drop_vars(list(steps.coords), errors="ignore")
-            static = static.assign_coords(steps.coords)
+        labels, indexes = self._labels(leading, coords)
+        helpers = [n for n in self.static.data_vars if labels.get(n) is self.static.variables[n]]
+        if self.is_dataset:  # A DataArray copies its coordinates itself.
+            labels = {name: each.copy(deep=name not in indexes) for name, each in labels.items()}
+        variables |= {name: labels.pop(name) for name in helpers}
+        merged = xr.Coordinates(labels, indexes=indexes)
+        result: Data
         if self.is_dataset:
-            helpers = {name: static.variables[name] for name in static.data_vars}
-            return xr.Dataset(variables | helpers, static.coords, static.attrs)
-        ((name, variable),) = variables.items()
-        result = xr.DataArray(variable, static.coords, name=name)
-        result.encoding = variable.encoding
+            result = xr.Dataset(variables, merged, copy.deepcopy(self.static.attrs))
+        else:
+            name = self.fields[0].name
+            result = xr.DataArray(variables[name], merged, name=name)
+            result.encoding = variables[name].encoding
+        _detach_index_attrs(result)
         return result
 
-    def _describes_space(self, name: Hashable) -> bool:
-        """Whether a name is the grid's to label: a station's height is not the field's."""
-        own = self.static.variables.get(name)
-        return name in self.sizes or (own is not None and (own.ndim > 0 or locates(name, own)))
+    def _labels(
+        self, leading: Sequence[Hashable], coords: xr.Coordinates | None
+    ) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, xr.Index]]:
+        """Joined by hand: aligning and merging would cost more than a step of `assimilate`."""
+        labels = {name: v for name, v in self.static.variables.items() if name not in leading}
+        indexes = dict(self.static.xindexes)
+        if coords is not None:
+            steps = {n: v for n, v in coords.variables.items() if n not in self._spatial_names}
+            labels |= {name: v if v.chunks is None else v.compute() for name, v in steps.items()}
+            indexes |= {name: index for name, index in coords.xindexes.items() if name in steps}
+        return labels, indexes
+
+    @cached_property
+    def _spatial_names(self) -> set[Hashable]:
+        """The names that are the grid's to label: a station's height is not the field's."""
+        variables = self.static.variables.items()
+        return {*self.sizes, *(name for name, own in variables if own.ndim or locates(name, own))}
 
 
-def _detached(dataset: xr.Dataset) -> xr.Dataset:
-    """A copy that shares nothing, so that editing an input or a result cannot change a model."""
-    result = dataset.copy(deep=True)
-    # Even a deep copy shares the lists and arrays in an index's attributes.
-    for name in result.xindexes:
-        result.variables[name].attrs = copy.deepcopy(result.variables[name].attrs)
-    return result
+def _detach_index_attrs(data: Data) -> None:
+    """Even a deep copy shares these, and editing an input or a result must not change a model."""
+    for variable in data.coords.variables.values():
+        if isinstance(variable, xr.IndexVariable):
+            variable.attrs = copy.deepcopy(variable.attrs)
 
 
 def _describe(name: Hashable, variable: xr.Variable, leading: tuple[Hashable, ...]) -> Field:

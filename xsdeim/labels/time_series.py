@@ -129,7 +129,8 @@ class SeriesReader:
             readings = readings.swap_dims({times.dims[0]: time})
         if time not in (None, time_dim):
             readings = readings.drop_vars([time_dim], errors="ignore").rename({time: time_dim})
-        if times is not None and times.dtype.kind in "OU" and not holds_dates(times):
+        is_text = times is not None and times.dtype.kind in "OU" and not holds_dates(times)
+        if is_text and times is not None and not isinstance(times.values.flat[0], tuple):
             parsed = parse_stamps(pd.Index(times.values.ravel()), self.clock)
             readings = readings.assign_coords({time_dim: parsed.reshape(times.shape)})
         return readings, False

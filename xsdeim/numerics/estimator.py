@@ -8,8 +8,9 @@ from xsdeim.numerics.interpolation import interpolate
 from xsdeim.numerics.network import Network
 from xsdeim.numerics.outages import Filled, OutageFilter
 from xsdeim.numerics.readout import apply_readout
+from xsdeim.numerics.rehearsal import SpinUp
 from xsdeim.numerics.timeline import HORIZON, Schedule, Timeline, lay_out
-from xsdeim.numerics.uncertainty import ErrorModel
+from xsdeim.numerics.uncertainty import ErrorModel, describe_case
 
 METHODS = ("sdeim", "direct", "linear", "qdeim")
 
@@ -38,6 +39,7 @@ class Estimator:
     linear: np.ndarray
     outages: OutageFilter
     network: Network
+    spin_up: SpinUp
     errors: ErrorModel
 
     def blank_memory(self) -> Memory:
@@ -60,32 +62,27 @@ class Estimator:
         direct, state = self.network.run(
             filled.readings, timeline.calendar, timeline.restarts, memory.network
         )
+        linear = apply_readout(self.linear, filled.readings)
+        direct += (1 - self.spin_up.trust[ages, None]) * (linear - direct)
         covariance = filled.covariances.get(len(ages) - 1, np.zeros_like(memory.covariance))
         memory = Memory(state, filled.readings[-1], covariance, int(ages[-1]), timeline.silence)
         if method == "direct":
             return direct[timeline.rows], memory
         return interpolate(self.sensor_modes, anomalies, direct[timeline.rows]), memory
 
-    def error_covariances(
+    def error_cases(
         self, readings: np.ndarray, schedule: Schedule, memory: Memory
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """For each row an index into a list of the distinct covariances of S-DEIM's errors."""
+        """For each row an index into the distinct cases that `ErrorModel.covariance` takes."""
         anomalies = (readings - self.centre) * self.scale
         timeline, filled, ages = self._prepare(anomalies, schedule, memory)
-        known: dict[tuple[int, bytes], int] = {}
-        covariances: list[np.ndarray] = []
+        none_out = np.zeros_like(memory.covariance)
+        known: dict[bytes, int] = {}
         which = np.empty(len(readings), int)
         for row, step in enumerate(timeline.rows.tolist()):
-            outage = filled.covariances.get(step)
-            key = (ages[step], b"" if outage is None else outage.astype(np.float32).tobytes())
-            if key not in known:
-                known[key] = len(covariances)
-                reported = ~np.isnan(readings[row])
-                covariances.append(
-                    self.errors.covariance(self.sensor_modes, reported, key[0], outage)
-                )
-            which[row] = known[key]
-        return which, covariances
+            case = describe_case(ages[step], filled.covariances.get(step, none_out))
+            which[row] = known.setdefault(case.tobytes(), len(known))
+        return which, [np.frombuffer(case, np.float32) for case in known]
 
     def _prepare(
         self, anomalies: np.ndarray, schedule: Schedule, memory: Memory
@@ -94,4 +91,4 @@ class Estimator:
         filled = self.outages.fill(timeline, memory.readings, memory.covariance)
         steps = np.arange(len(timeline.restarts))
         born = np.maximum.accumulate(np.where(timeline.restarts, steps, -1 - memory.age))
-        return timeline, filled, np.minimum(steps - born, HORIZON)
+        return timeline, filled, np.minimum(steps - born, len(self.spin_up.trust) - 1)

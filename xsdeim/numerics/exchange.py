@@ -17,7 +17,7 @@ from xsdeim.numerics.timeline import Schedule, lay_out
 
 SWEEPS = 3
 # The rest of the prior stays the plain variance, for cold starts and for drift.
-HISTORY_SHARE = 0.9
+HISTORY_SHARE = 0.8
 _POOL_SIZES = (1024, 8192)
 _POOL_OPERATIONS = 4e8
 _HISTORY_STEPS = 10_000
@@ -39,8 +39,9 @@ class _Pool:
         before, after = expected_errors(self.rows, self.nugget, prior, others)
         score = (before - after)[free]
         if self.design.cost is not None:
-            cost = self.design.cost[self.cells[free]]
-            score = np.where(score > 0, score / cost, score * cost)
+            # Where a sensor would raise the error, a cheap site should still beat a dear one.
+            least = 1e-3 * before**2 / np.maximum(after[free], before)
+            score = np.maximum(score, least) / self.design.cost[self.cells[free]]
         return int(free[self.design.best(self.cells[free], score)])
 
     def search(self, prior: np.ndarray, sweeps: int) -> list[int]:
@@ -157,7 +158,9 @@ def _unpredicted(
         past[step] = earlier if np.isnan(last[0]) else earlier + rates * (last - earlier)
     features = np.hstack([past.reshape(len(past), -1), timeline.calendar])[timeline.rows]
     errors = coefficients - fit_ridge(features, coefficients)[1]
-    return errors.T @ errors / len(errors)
+    covariance = errors.T @ errors / len(errors)
+    # Its correlations rest on few independent events, so they are shrunk by half.
+    return (covariance + np.diag(np.diag(covariance))) / 2
 
 
 def _by_usefulness(pool: _Pool, chosen: list[int], variance: np.ndarray) -> list[int]:

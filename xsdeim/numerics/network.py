@@ -23,10 +23,15 @@ class Network(Protocol):
 
 @dataclass(frozen=True)
 class Lesson:
-    """Training data: filled readings at every step, and coefficients at ``timeline.rows``."""
+    """Training data: filled readings at every step, and coefficients at ``timeline.rows``.
+
+    ``mirrored`` is the readings with their added noise negated. Learning from both cancels the
+    luck of the draw.
+    """
 
     timeline: Timeline
     readings: np.ndarray
+    mirrored: np.ndarray | None
     targets: np.ndarray
     scale: np.ndarray
     seed: int

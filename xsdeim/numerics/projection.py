@@ -8,7 +8,7 @@ from dask.delayed import Delayed, delayed
 
 from xsdeim.numerics.decomposition import Decomposition
 from xsdeim.numerics.engine import fold
-from xsdeim.numerics.snapshots import Snapshots, strips
+from xsdeim.numerics.snapshots import Snapshots, centred, strips
 
 _NO_SENSORS = np.empty(0, int)
 
@@ -59,8 +59,13 @@ def project_lazily(
     mean = tiling.split_vector(decomposition.mean, engine)
     metric = tiling.split_vector(decomposition.metric, engine)
     parts = snapshots.map(_project_block, by_column=[modes, mean, metric, columns])
-    variance = decomposition.mode_variance
-    return [delayed(_finish)(fold(_Partial.merge, row), variance) for row in parts]
+    # No truncated mode is stronger than the last one kept, or than all of them together.
+    variance, truncated = (
+        decomposition.mode_variance,
+        decomposition.metric @ decomposition.truncation,
+    )
+    doubt = max(min(variance[-1], truncated), 1e-6 * variance[-1]) / variance
+    return [delayed(_finish)(fold(_Partial.merge, row), doubt) for row in parts]
 
 
 def project(
@@ -85,9 +90,9 @@ def _project_block(
     cells_seen = np.zeros(n_steps, int)
     hidden: dict[int, np.ndarray] = {}
     invalid = np.isnan(mean)
-    mean, root = mean.astype(block.dtype), np.sqrt(metric).astype(block.dtype)
+    root = np.sqrt(metric).astype(block.dtype)
     for strip in strips(block):
-        values = block[:, strip] - mean[strip]
+        values = centred(block[:, strip], mean[strip])
         missing = np.isnan(values)
         np.copyto(values, 0, where=missing)
         values *= root[strip]
@@ -105,14 +110,13 @@ def _project_block(
     return _Partial(products, energy, cells_seen, readings, hidden)
 
 
-def _finish(partial: _Partial, mode_variance: np.ndarray) -> Projection:
+def _finish(partial: _Partial, doubt: np.ndarray) -> Projection:
     coefficients = np.where(partial.cells_seen[:, None] > 0, partial.products, np.nan)
-    identity = np.eye(len(mode_variance))
+    identity = np.eye(len(doubt))
     for step, hidden in partial.hidden.items():
         if partial.cells_seen[step]:
             # Least squares on the visible cells. The less of a weak mode is visible, the more
             # it is shrunk, since the truncated modes then pass for it.
-            shrinkage = np.diag(hidden) * mode_variance[-1] / mode_variance
-            normal = identity - hidden + np.diag(shrinkage)
+            normal = identity - hidden + np.diag(np.diag(hidden) * doubt)
             coefficients[step] = np.linalg.solve(normal, partial.products[step])
     return Projection(coefficients, partial.energy, partial.readings)

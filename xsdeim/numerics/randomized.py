@@ -117,7 +117,7 @@ class _Iteration:
         self._snapshots = snapshots
         self._engine = engine = snapshots.engine
         self._metric = snapshots.tiling.split_vector(metric, engine)
-        self._mean = snapshots.tiling.split_vector(mean.astype(snapshots.dtype), engine)
+        self._mean = snapshots.tiling.split_vector(mean, engine)
 
     def gram(self, tiles: Sequence[Delayed]) -> np.ndarray:
         parts = [delayed(_gram)(*pair) for pair in zip(tiles, self._metric, strict=True)]
@@ -177,7 +177,7 @@ def _column_series(
     # Rotating the sketch apart first keeps weak modes from drowning in float32 sums.
     rotation = np.linalg.eigh(_gram(sketch, weights))[1]
     directions = _mix(rotation.T, sketch, block.dtype, weights)
-    return _to_time(block, cells.mean.astype(block.dtype), directions) @ rotation.T
+    return _to_time(block, cells.mean, directions) @ rotation.T
 
 
 def _gram(tile: np.ndarray, metric: np.ndarray) -> np.ndarray:

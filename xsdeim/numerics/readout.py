@@ -37,6 +37,7 @@ class RidgeRegression:
         self._intercept = intercept
         self._folds = contiguous_folds(len(targets))
         self._grams = np.zeros((len(self._folds), n_features + 1, n_features + 1))
+        self._energy = 0.0
         self._crosses = np.zeros((len(self._folds), n_features + 1, targets.shape[1]))
 
     def add(self, start: int, features: np.ndarray) -> None:
@@ -46,6 +47,7 @@ class RidgeRegression:
             part = design[own]
             self._grams[fold] += part.T @ part
             self._crosses[fold] += part.T @ self._targets[rows]
+            self._energy += float((self._targets[rows] ** 2).sum())
 
     def predict_held_out(self, readout: Readout, start: int, features: np.ndarray) -> np.ndarray:
         """Predict each row with the weights that never saw its fold."""
@@ -63,7 +65,7 @@ class RidgeRegression:
             errors = sum(_ridge_path(gram - g, cross - c, g, c, ridges) for g, c in folds)
             ridge = float(ridges[np.argmin(errors)])
         fold_weights = [self._weights(gram - g, cross - c, ridge) for g, c in folds]
-        error = (self._targets**2).sum() + sum(
+        error = self._energy + sum(
             np.vdot(weights, g @ weights - 2 * c)
             for weights, (g, c) in zip(fold_weights, folds, strict=True)
         )
@@ -108,10 +110,14 @@ def _ridge_path(
     return ((shrinkage @ quadratic) * shrinkage).sum(axis=1) - 2 * shrinkage @ linear
 
 
-def fit_ridge(features: np.ndarray, targets: np.ndarray) -> tuple[Readout, np.ndarray]:
-    """The readout, and its held-out predictions, for features that fit in memory."""
+def fit_ridge(
+    features: np.ndarray, targets: np.ndarray, mirrored: np.ndarray | None = None
+) -> tuple[Readout, np.ndarray]:
+    """The readout and its held-out predictions. ``mirrored`` are more features to learn from."""
     regression = RidgeRegression(targets, features.shape[1])
     regression.add(0, features)
+    if mirrored is not None:
+        regression.add(0, mirrored)
     readout = regression.solve()
     return readout, regression.predict_held_out(readout, 0, features)
 

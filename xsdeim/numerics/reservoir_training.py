@@ -5,7 +5,7 @@ matrix, and averages them by held-out error. The average is again one readout.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from xsdeim.numerics.readout import RIDGES, Readout, RidgeRegression, blend_weig
 from xsdeim.numerics.reservoir import ReservoirNetwork, Units, random_recurrence
 from xsdeim.numerics.settings import Reservoir
 
-_SEARCH = {"leak": (0.3, 0.9), "input_scale": (0.1, 0.3, 1.0), "spectral_radius": (0.3, 0.9)}
+_SEARCH = {"leak": (0.4, 0.8), "input_scale": (0.08, 0.2, 0.6), "spectral_radius": (0.4, 0.8)}
 _SEARCH_SIZE = 100
 _SEARCH_STEPS = 4000
 _AVERAGE_RATES = (0.5, 0.2, 0.05)
@@ -168,7 +168,10 @@ def _features(
 
 
 def _regress(
-    targets: np.ndarray, blocks: Any, experts: list[_Expert], intercept: bool
+    targets: np.ndarray,
+    blocks: Iterable[tuple[int, np.ndarray]],
+    experts: list[_Expert],
+    intercept: bool,
 ) -> list[tuple[RidgeRegression, Readout]]:
     regressions = [RidgeRegression(targets, len(expert.columns), intercept) for expert in experts]
     for start, features in blocks:
@@ -185,7 +188,11 @@ def _blend(lesson: Lesson, network: ReservoirNetwork, experts: list[_Expert]) ->
     # On a long record the units run twice, so that their states need not be kept.
     small = len(targets) * network.state_size <= _CACHED_VALUES
     cached = list(_features(lesson, network)) if small else None
-    fits = _regress(targets, cached or _features(lesson, network), experts, not network.published)
+    blocks: Iterable[tuple[int, np.ndarray]] = cached or _features(lesson, network)
+    if lesson.mirrored is not None:
+        mirror = replace(lesson, readings=lesson.mirrored)
+        blocks = itertools.chain(blocks, _features(mirror, network))
+    fits = _regress(targets, blocks, experts, not network.published)
     held_out = np.empty((len(experts), *targets.shape))
     for start, features in cached or _features(lesson, network):
         for own, expert, (regression, readout) in zip(held_out, experts, fits, strict=True):

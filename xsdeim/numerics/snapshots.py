@@ -17,6 +17,7 @@ from xsdeim.numerics.tiling import Tiling
 MIN_BLOCK_VALUES = 2**22
 # The most that a pass keeps in memory in order to use it twice.
 MAX_HELD_VALUES = 2**26
+HELD_SKETCHES = 2
 # A flatter block would yield a partial product larger than itself.
 _MIN_BLOCK_STEPS = 48
 # Small enough that a strip stays in cache between the operations on it.
@@ -136,9 +137,20 @@ def strips(block: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + width) for start in range(0, block.shape[1], width))
 
 
+def centred(block: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Values less their float64 mean, in their own precision.
+
+    The mean goes in two parts, since its rounding error alone would pass for a mode.
+    """
+    coarse = mean.astype(block.dtype)
+    result = block - coarse
+    result -= (mean - coarse).astype(block.dtype)
+    return result
+
+
 def anomaly(block: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Values less their mean, zero where either is missing."""
-    result = block - mean
+    result = centred(block, mean)
     np.copyto(result, 0, where=np.isnan(result))
     return result
 
@@ -191,13 +203,15 @@ def _plan(stored: list[Chunks], n_leading: int, n_modes: int) -> tuple[Chunks, T
     by_time = all(len(sizes) == 1 for chunks in spatial for sizes in chunks)
 
     rows = tiles.grow_blocks(leading, max(_MIN_BLOCK_STEPS, MIN_BLOCK_VALUES / n_cells))
+    # A row that is not much larger than the sketch adds little to what a pass holds anyway.
+    affordable = max(MAX_HELD_VALUES / n_cells, HELD_SKETCHES * max(n_modes, _MIN_BLOCK_STEPS))
     layout: Layout
-    if by_time or tiles.block_size(rows) * n_cells <= MAX_HELD_VALUES:
+    if by_time:
         layout = "rows"
     elif tiles.block_size(leading) == n_steps or n_steps * widest <= MAX_HELD_VALUES // 4:
         layout, rows = "columns", tuple((sum(sizes),) for sizes in leading)
     else:
-        layout = "mixed"
+        layout = "rows" if tiles.block_size(rows) <= affordable else "mixed"
     target = MIN_BLOCK_VALUES / tiles.block_size(rows)
     limit = tiles.MAX_TILE_VALUES // max(n_modes, _MIN_BLOCK_STEPS)
     chunks = tuple(tiles.shrink_blocks(tiles.grow_blocks(each, target), limit) for each in spatial)

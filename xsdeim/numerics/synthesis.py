@@ -23,9 +23,11 @@ def standard_error(
     modes: np.ndarray,
     floor: np.ndarray,
     sensor_at: np.ndarray,
-    covariances: np.ndarray,
+    cases: np.ndarray,
+    *,
+    covariance: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """The root of φᵀCφ + floor², with the covariance C that ``which`` picks for each step.
+    """The root of φᵀCφ + floor², where C is the covariance of the case that ``which`` picks.
 
     Where ``pinned`` (*leading, sensor) is a number, it replaces the result in that sensor's cell.
     Steps with a negative ``which`` are NaN.
@@ -33,7 +35,7 @@ def standard_error(
     tile, steps = modes.reshape(len(modes), -1).astype(float), which.ravel()
     result = np.full((len(steps), tile.shape[1]), np.nan, floor.dtype)
     for case in np.unique(steps[steps >= 0]):
-        variance = np.einsum("mc,mc->c", covariances[case] @ tile, tile)
+        variance = np.einsum("mc,mc->c", covariance(cases[case]) @ tile, tile)
         result[steps == case] = np.hypot(np.sqrt(np.abs(variance)), floor.ravel())
     cells = np.flatnonzero(sensor_at >= 0)
     known = pinned.reshape(len(steps), -1)[:, sensor_at.ravel()[cells]]

@@ -11,10 +11,11 @@ from xsdeim.numerics.lstm_training import train_lstm
 from xsdeim.numerics.network import Lesson
 from xsdeim.numerics.outages import OutageFilter
 from xsdeim.numerics.readout import fit_ridge
+from xsdeim.numerics.rehearsal import Rehearsal
 from xsdeim.numerics.reservoir_training import train_reservoir
 from xsdeim.numerics.settings import LSTM, Reservoir
 from xsdeim.numerics.timeline import Schedule, lay_out
-from xsdeim.numerics.uncertainty import ErrorModel
+from xsdeim.numerics.uncertainty import ErrorModel, joint_covariance
 
 
 @dataclass(frozen=True)
@@ -46,32 +47,45 @@ def train_estimator(
     seed: int,
 ) -> Training:
     sensor_modes = cells.modes * cells.scale[:, None]
-    anomalies = (readings - cells.mean) * cells.scale
-    if not (isinstance(settings, Reservoir) and settings.published):
-        noise = np.random.default_rng([seed, 0]).standard_normal(readings.shape)
-        anomalies += noise * cells.noise * cells.scale
+    anomalies, mirrored = (readings - cells.mean) * cells.scale, None
+    published = isinstance(settings, Reservoir) and settings.published
+    if cells.noise.any() and not published:
+        noise = np.random.default_rng([seed, 0]).normal(
+            0, cells.noise * cells.scale, readings.shape
+        )
+        anomalies, mirrored = anomalies + noise, anomalies - noise
     timeline = lay_out(anomalies, schedule)
     outages = OutageFilter.fit(timeline)
-    filled = outages.fill(timeline, outages.mean, outages.covariance).readings
-    lesson = Lesson(timeline, filled, coefficients, cells.scale, seed)
 
-    linear, linear_held_out = fit_ridge(anomalies, coefficients)
+    def filled(values: np.ndarray) -> np.ndarray:
+        return outages.fill(lay_out(values, schedule), outages.mean, outages.covariance).readings
+
+    mirror = None if mirrored is None else filled(mirrored)
+    lesson = Lesson(timeline, filled(anomalies), mirror, coefficients, cells.scale, seed)
+
+    linear, linear_held_out = fit_ridge(anomalies, coefficients, mirrored)
     if isinstance(settings, LSTM):
         trained = train_lstm(lesson, settings)
     else:
         trained = train_reservoir(lesson, settings)
 
     scored = ~np.isnan(trained.held_out[:, 0])
-    errors = ErrorModel.fit(
-        lesson,
-        trained.network,
+    rehearsal, sensitivity = Rehearsal(lesson, trained.network, linear.weights), linear.weights[1:]
+    joint = joint_covariance(
         errors=(trained.held_out - coefficients)[scored],
         off_modes=(anomalies - coefficients @ sensor_modes.T)[scored],
-        sensitivity=linear.weights[1:],
-        expected_off_modes=(cells.truncation + cells.noise**2) * cells.scale**2,
+        expected=(cells.truncation + cells.noise**2) * cells.scale**2,
+        sensitivity=sensitivity,
     )
     estimator = Estimator(
-        cells.mean, cells.scale, sensor_modes, linear.weights, outages, trained.network, errors
+        centre=cells.mean,
+        scale=cells.scale,
+        sensor_modes=sensor_modes,
+        linear=linear.weights,
+        outages=outages,
+        network=trained.network,
+        spin_up=rehearsal.spin_up(cautious=not published),
+        errors=ErrorModel(joint, sensitivity, rehearsal.outage_excess(outages)),
     )
     held_out = {
         "sdeim": interpolate(sensor_modes, anomalies, trained.held_out),

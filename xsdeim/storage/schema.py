@@ -15,6 +15,7 @@ from xsdeim.numerics.lstm import LstmNetwork
 from xsdeim.numerics.modes import Modes
 from xsdeim.numerics.network import Network
 from xsdeim.numerics.outages import OutageFilter
+from xsdeim.numerics.rehearsal import SpinUp
 from xsdeim.numerics.reservoir import ReservoirNetwork, Units
 from xsdeim.numerics.timeline import Schedule
 from xsdeim.numerics.uncertainty import ErrorModel
@@ -36,7 +37,8 @@ _ARRAYS = {
     "sensors": ("cells", "limits"),
     "estimator": ("centre", "scale", "sensor_modes", "linear"),
     "outages": ("mean", "covariance", "forecast", "innovation"),
-    "errors": ("joint", "sensitivity", "spin_up", "spin_up_decay"),
+    "spin_up": ("trust", "excess", "shape"),
+    "errors": ("joint", "sensitivity", "outage_excess"),
     "reservoir": ("whitening", "readout"),
     "units": ("values", "columns", "row_starts", "input_weights", "bias", "leak"),
     "lstm": ("whitening", "input_weights", "recurrent", "bias", "readout", "linear"),
@@ -87,6 +89,7 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             sensors=sensors,
             estimator=estimator,
             outages=estimator.outages,
+            spin_up=estimator.spin_up,
             errors=estimator.errors,
         ),
     }
@@ -105,6 +108,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         estimator=Estimator(
             outages=OutageFilter(**_read(reader, entry["outages"])),
             network=_read_network(reader, entry["network"]),
+            spin_up=SpinUp(**_read(reader, entry["spin_up"])),
             errors=ErrorModel(**_read(reader, entry["errors"])),
             **_read(reader, entry["estimator"]),
         ),
