@@ -97,3 +97,11 @@ def test_bad_arguments_are_refused_before_any_read(train, options, message):
     lazy = train.copy(data=train.chunk().data.map_blocks(unreadable, meta=np.empty((0, 0, 0))))
     with pytest.raises((ValueError, TypeError), match=message):
         lazy.sdeim.fit(**options)
+
+
+def test_error_bars_hold_when_the_modes_fit_the_training_record_exactly():
+    field = temperature(230, noise=0.3)
+    model = field[:30].sdeim.fit(29, 4, estimator=QUICK)
+    readings, truth = model.observe(field[30:]), field[30:]
+    covered = abs(model.reconstruct(readings) - truth) <= 1.645 * model.standard_error(readings)
+    assert 0.8 < covered.sum() / truth.count() < 0.99

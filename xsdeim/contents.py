@@ -35,8 +35,15 @@ class BasisContents:
     @cached_property
     def truncation(self) -> np.ndarray:
         """The variance off the modes to expect in each cell of new data."""
-        pod = self.decomposition
-        inflated = np.minimum(pod.truncation * pod.truncation_inflation, pod.variance)
+        pod, truncation = self.decomposition, self.decomposition.truncation
+        # Modes beyond half the snapshots fit the record by counting alone, so earn no credit.
+        n_earned = min(self.n_modes, len(pod.coefficients) // 2)
+        if n_earned < self.n_modes < np.count_nonzero(pod.variance):
+            unearned = np.arange(self.n_modes) >= n_earned
+            truncation = truncation + self.modes.squared_norms(
+                unearned * np.sqrt(pod.mode_variance)
+            )
+        inflated = np.minimum(truncation * pod.truncation_inflation(n_earned), pod.variance)
         return np.maximum(inflated, 1e-6 * pod.variance)
 
     @cached_property

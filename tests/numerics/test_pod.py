@@ -155,4 +155,4 @@ def test_truncation_inflation_predicts_the_error_on_new_snapshots():
     pod = basis._contents.decomposition
     actual = float(((basis.project(field[40:]) - field[40:]) ** 2).mean())
     assert pod.truncation.mean() < 0.5 * actual
-    assert pod.truncation.mean() * pod.truncation_inflation == pytest.approx(actual, rel=0.2)
+    assert pod.truncation.mean() * pod.truncation_inflation(16) == pytest.approx(actual, rel=0.2)

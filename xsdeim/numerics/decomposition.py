@@ -11,6 +11,8 @@ from xsdeim.numerics.snapshots import Snapshots
 
 # With the number of modes left open, those that add the last millionth of variance are dropped.
 _ENOUGH_VARIANCE = 1 - 1e-6
+# A block that decides a mode on its own would otherwise make the inflation unbounded.
+_MAX_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -54,21 +56,23 @@ class Decomposition:
     def total_variance(self) -> float:
         return float(self.metric @ self.variance)
 
-    @property
-    def truncation_inflation(self) -> float:
-        """How much larger the truncation variance is on snapshots that the modes never saw.
+    def truncation_inflation(self, n_modes: int) -> float:
+        """How much larger the variance off the first modes is on snapshots they never saw.
 
         Each cell's mean and modes are its regression on the coefficients, so the leverage of a
         block of time tells how far its residual would grow if the block were left out.
         """
         n_steps = len(self.coefficients)
-        design = np.linalg.qr(np.column_stack([np.ones(n_steps), self.coefficients]))[0]
+        design = np.linalg.qr(np.column_stack([np.ones(n_steps), self.coefficients[:, :n_modes]]))[
+            0
+        ]
         held_out = fitted = 0.0
         for block in contiguous_folds(n_steps, 10):
             leverage = np.linalg.svd(design[block], compute_uv=False) ** 2
+            free = np.maximum(1 - leverage, 1 - _MAX_LEVERAGE)
             untouched = block.stop - block.start - len(leverage)
-            held_out += untouched + (1 / np.maximum(1 - leverage, 0.02)).sum()
-            fitted += untouched + np.maximum(1 - leverage, 0.02).sum()
+            held_out += untouched + (1 / free).sum()
+            fitted += untouched + free.sum()
         return held_out / fitted
 
 

@@ -66,7 +66,7 @@ class Moments:
             else:
                 count[strip] = n_steps - missing.sum(axis=0)
                 cells_seen += len(empty) - missing.sum(axis=1)
-            np.copyto(shifted, 0, where=missing)
+            np.fmin(shifted, 0, out=shifted)  # Nothing is positive, so this only clears NaN.
             np.matmul(mixing, shifted, out=products[:, strip])
             squares[strip] = np.einsum("tc,tc->c", shifted, shifted)
         total, probe_total = products[-1].astype(float), probes[cells_seen > 0].sum(axis=0)
@@ -80,7 +80,7 @@ class Moments:
             self.count + later.count,
             self.total + later.total + later.count * shift,
             self.squares + later.squares + shift * (2 * later.total + later.count * shift),
-            _add_outer(self.sketch + later.sketch, later.probe_total, shift),
+            _add_outer([self.sketch, later.sketch], later.probe_total, shift),
             self.probe_total + later.probe_total,
             np.concatenate([self.cells_seen, later.cells_seen]),
         )
@@ -94,11 +94,15 @@ class Moments:
     def centred_sketch(self) -> np.ndarray:
         """The probes times the anomalies; exact unless the tile has scattered gaps."""
         centre = self.total / np.maximum(self.count, 1)
-        return _add_outer(self.sketch.copy(), self.probe_total, -centre)
+        return _add_outer([self.sketch], self.probe_total, -centre)
 
 
-def _add_outer(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    right = right.astype(matrix.dtype)
-    for row, factor in zip(matrix, left.astype(matrix.dtype), strict=True):
-        row += factor * right
-    return matrix
+def _add_outer(matrices: list[np.ndarray], left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The sum of the matrices and an outer product, by rows, which stay in cache."""
+    total = np.empty(matrices[0].shape, np.result_type(*matrices))
+    right = right.astype(total.dtype)
+    for index, (row, factor) in enumerate(zip(total, left.astype(total.dtype), strict=True)):
+        np.multiply(factor, right, out=row)
+        for matrix in matrices:
+            row += matrix[index]
+    return total

@@ -91,12 +91,15 @@ def _project_block(
     hidden: dict[int, np.ndarray] = {}
     invalid = np.isnan(mean)
     root = np.sqrt(metric).astype(block.dtype)
+    is_weighted = (root[~invalid] != 1).any()
     for strip in strips(block):
         values = centred(block[:, strip], mean[strip])
         missing = np.isnan(values)
         np.copyto(values, 0, where=missing)
-        values *= root[strip]
-        weighted = modes[:, strip] * root[strip]
+        weighted = modes[:, strip]
+        if is_weighted:
+            values *= root[strip]
+            weighted = weighted * root[strip]
         products += values @ weighted.T
         energy += np.einsum("tc,tc->t", values, values)
         cells_seen += np.count_nonzero(~invalid[strip])

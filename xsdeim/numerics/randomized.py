@@ -146,7 +146,8 @@ class _Iteration:
 
     def _lazy_to_space(self, rows: Sequence[Delayed]) -> list[Delayed]:
         parts = self._snapshots.map(_to_space, by_row=[rows], by_column=[self._mean])
-        return [fold(operator.add, column) for column in zip(*parts, strict=True)]
+        sums = [fold(operator.add, column) for column in zip(*parts, strict=True)]
+        return [delayed(_clear_masked)(*pair) for pair in zip(sums, self._mean, strict=True)]
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
@@ -164,11 +165,18 @@ def _to_time(block: np.ndarray, mean: np.ndarray, directions: np.ndarray) -> np.
 
 
 def _to_space(block: np.ndarray, series: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    mixing = series.T.astype(block.dtype)
+    """NaN on masked cells. The series sum to zero, so the mean need not be exact."""
+    if not (present := series.any(axis=1)).all():
+        block, series = block[present], series[present]
+    mixing, mean = series.T.astype(block.dtype), mean.astype(block.dtype)
     tile = np.empty((len(mixing), block.shape[1]), block.dtype)
-    for strip in strips(block):
-        np.matmul(mixing, anomaly(block[:, strip], mean[strip]), out=tile[:, strip])
+    for strip in strips(tile):
+        np.matmul(mixing, block[:, strip] - mean[strip], out=tile[:, strip])
     return tile
+
+
+def _clear_masked(tile: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(mean), 0, tile)
 
 
 def _column_series(

@@ -21,7 +21,7 @@ HELD_SKETCHES = 2
 # A flatter block would yield a partial product larger than itself.
 _MIN_BLOCK_STEPS = 48
 # Small enough that a strip stays in cache between the operations on it.
-_STRIP_VALUES = 2**18
+_STRIP_VALUES = 2**19
 # The fill values of CMIP and of netCDF itself, which files often leave undeclared.
 _SENTINELS = (1e20, 9.969209968386869e36)
 
