@@ -18,7 +18,7 @@ from xsdeim.numerics.timeline import Schedule, lay_out
 SWEEPS = 3
 # The rest of the prior stays the plain variance, for cold starts and for drift.
 HISTORY_SHARE = 0.8
-_POOL_SIZES = (1024, 8192)
+_POOL_SIZES = (768, 8192)
 _POOL_OPERATIONS = 1.25e8
 _HISTORY_STEPS = 10_000
 

@@ -40,10 +40,12 @@ class Modes:
         return rows
 
     def combine(self, directions: np.ndarray) -> np.ndarray:
-        """``directions @ modes``, in the precision of the modes."""
+        """``directions @ modes``, to the precision of the modes."""
         lengths = np.linalg.norm(directions, axis=1, keepdims=True)
         unit = directions / np.where(lengths > 0, lengths, 1)
-        return lengths * self._sweep(partial(_combine, unit), len(directions))
+        combined = self._sweep(partial(_combine, unit), len(directions)).astype(float, copy=False)
+        combined *= lengths
+        return combined
 
     def squared_norms(self, factor: np.ndarray) -> np.ndarray:
         """‖factor @ φ‖² for each cell's row φ. A vector stands for a diagonal matrix."""
@@ -60,15 +62,18 @@ class Modes:
         ]
         if self.is_lazy:
             results = list(dask.compute(*results))
-        return np.hstack([result.reshape(n_rows, -1) for result in results])
+        flat = [result.reshape(n_rows, -1) for result in results]
+        return flat[0] if len(flat) == 1 else np.hstack(flat)
 
 
 def _combine(directions: np.ndarray, stack: np.ndarray) -> np.ndarray:
     tile = stack.reshape(len(stack), -1)
     combined = np.empty((len(directions), tile.shape[1]), tile.dtype)
     # Matrix-vector products stream the modes, where a thin matrix product would repack them.
-    for row, direction in zip(combined, directions.astype(tile.dtype), strict=True):
-        np.matmul(direction, tile, out=row)
+    directions = directions.astype(tile.dtype)
+    for strip in strips(tile):
+        for row, direction in zip(combined, directions, strict=True):
+            np.matmul(direction, tile[:, strip], out=row[strip])
     return combined.reshape(-1, *stack.shape[1:])
 
 

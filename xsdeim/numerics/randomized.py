@@ -8,10 +8,12 @@ layout does this same algebra, and differs only in which products share a read.
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from dask.delayed import Delayed, delayed
 
+from xsdeim.numerics.buffers import Buffers
 from xsdeim.numerics.decomposition import (
     Decomposition,
     Factors,
@@ -41,8 +43,13 @@ def sketch_snapshots(snapshots: Snapshots, request: PodRequest) -> Sketch:
     tiling, engine = snapshots.tiling, snapshots.engine
     width = min(request.n_modes + request.oversampling, *snapshots.shape)
     probes = np.random.default_rng(request.seed).standard_normal((snapshots.shape[0], width))
-    parts = snapshots.map(Moments.of, by_row=[snapshots.split_series(probes)])
-    moments = [fold(Moments.merge, column) for column in zip(*parts, strict=True)]
+    buffers = Buffers()
+    parts = snapshots.map(
+        partial(Moments.of, buffers=buffers), by_row=[snapshots.split_series(probes)]
+    )
+    moments = [
+        fold(partial(Moments.merge, buffers=buffers), column) for column in zip(*parts, strict=True)
+    ]
     tiles = [delayed(Moments.centred_sketch)(tile) for tile in moments]
     statistics = [delayed(Moments.statistics)(tile) for tile in moments]
     series = []
@@ -145,8 +152,11 @@ class _Iteration:
         return self._engine.persist(self._lazy_to_space(self._snapshots.split_series(series)))
 
     def _lazy_to_space(self, rows: Sequence[Delayed]) -> list[Delayed]:
-        parts = self._snapshots.map(_to_space, by_row=[rows], by_column=[self._mean])
-        sums = [fold(operator.add, column) for column in zip(*parts, strict=True)]
+        buffers = Buffers()
+        parts = self._snapshots.map(
+            partial(_to_space, buffers=buffers), by_row=[rows], by_column=[self._mean]
+        )
+        sums = [fold(buffers.add, column) for column in zip(*parts, strict=True)]
         return [delayed(_clear_masked)(*pair) for pair in zip(sums, self._mean, strict=True)]
 
 
@@ -164,12 +174,14 @@ def _to_time(block: np.ndarray, mean: np.ndarray, directions: np.ndarray) -> np.
     return series
 
 
-def _to_space(block: np.ndarray, series: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def _to_space(
+    block: np.ndarray, series: np.ndarray, mean: np.ndarray, buffers: Buffers
+) -> np.ndarray:
     """NaN on masked cells. The series sum to zero, so the mean need not be exact."""
     if not (present := series.any(axis=1)).all():
         block, series = block[present], series[present]
     mixing, mean = series.T.astype(block.dtype), mean.astype(block.dtype)
-    tile = np.empty((len(mixing), block.shape[1]), block.dtype)
+    tile = buffers.empty((len(mixing), block.shape[1]), block.dtype)
     for strip in strips(tile):
         np.matmul(mixing, block[:, strip] - mean[strip], out=tile[:, strip])
     return tile

@@ -1,0 +1,177 @@
+"""The contenders of the scale benchmark. Each call of this script runs one, and prints JSON."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scale_stores import SHAPES, open_store, write_store
+
+import xsdeim
+
+N_MODES, N_SENSORS = 50, 25
+RESERVOIR_SIZE, RESERVOIR_STEPS = 500, 10_000
+
+# A contender prepares its input, and returns the function to time.
+Timed = Callable[[], dict[str, Any] | None]
+
+
+def stores(folder: Path, name: str) -> Timed:
+    return lambda: write_store(folder, name)
+
+
+def read(folder: Path, how: str) -> Timed:
+    field = open_store(folder, "base")
+
+    def run() -> None:
+        if how == "mean":
+            field.mean("time").compute()
+        else:
+            field.data.map_blocks(
+                lambda block: block[:1, :1, :1].copy(), chunks=(1, 1, 1)
+            ).compute()
+
+    return run
+
+
+def pod(folder: Path, library: str) -> Timed:
+    field = open_store(folder, "base")
+    if library.startswith("xeofs"):
+        from xeofs.single import EOF
+
+    def run() -> None:
+        if library == "xsdeim":
+            modes = field.sdeim.pod(N_MODES).compute().modes.values
+        elif library == "dask":
+            matrix = (field - field.mean("time").compute()).fillna(0).data.reshape(len(field), -1)
+            modes = da.linalg.svd_compressed(matrix, N_MODES, n_power_iter=2, seed=0)[2].compute()
+        else:
+            data = field.load() if library == "xeofs-loaded" else field
+            model = EOF(n_modes=N_MODES, random_state=0).fit(data, "time")
+            modes = model.components().transpose("mode", ...).values
+        np.save(folder / f"modes-{library}.npy", modes)
+
+    return run
+
+
+def captured(folder: Path, *libraries: str) -> Timed:
+    """The variance in the span of each contender's modes, against that of the exact SVD."""
+    matrix = open_store(folder, "base").values.reshape(SHAPES["base"][0], -1)
+
+    def run() -> dict[str, float]:
+        bases = {}
+        for library in libraries:
+            modes = np.nan_to_num(np.load(folder / f"modes-{library}.npy")).reshape(N_MODES, -1)
+            bases[library] = np.linalg.qr(modes.T.astype(float))[0]
+        gram, scores = 0, dict.fromkeys(libraries, 0)
+        for start in range(0, matrix.shape[1], 8192):
+            part = matrix[:, start : start + 8192].astype(float)
+            part = np.nan_to_num(part - part.mean(axis=0))
+            gram += part @ part.T
+            for library, basis in bases.items():
+                scores[library] += part @ basis[start : start + 8192]
+        best = np.linalg.eigvalsh(gram)[-N_MODES:].sum()
+        return {library: (values**2).sum() / best for library, values in scores.items()}
+
+    return run
+
+
+def fit(folder: Path, name: str) -> Timed:
+    field = open_store(folder, name)[: 10 * SHAPES["base"][0]]
+    return lambda: _describe(field.sdeim.fit(N_MODES, N_SENSORS, progress=False))
+
+
+def cluster(folder: Path) -> Timed:
+    from distributed import Client, LocalCluster
+
+    field = open_store(folder, "long")
+    options = {"memory_limit": "2GiB", "host": "127.0.0.1", "dashboard_address": None}
+
+    def run() -> dict[str, Any]:
+        warnings.filterwarnings("error", "Sending large graph")
+        with (
+            dask.config.set({"temporary-directory": str(folder)}),
+            LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+            Client(workers) as client,
+        ):
+            before = set(client.nthreads())
+            result = _describe(field.sdeim.fit(N_MODES, N_SENSORS, progress=False))
+            restarted = len(before - set(client.nthreads()))
+            peak = max(client.run(_peak_gib).values())
+        return result | {
+            "restarted": restarted,
+            "worker_gib": peak,
+            "input_gib": field.nbytes / 2**30,
+        }
+
+    return run
+
+
+def placement(_: Path, method: str) -> Timed:
+    """50 sensors among 250,000 cells with 100 modes, which every contender is handed."""
+    rng = np.random.default_rng(0)
+    snapshots = (
+        rng.standard_normal((220, 110)) / np.arange(1, 111) @ rng.standard_normal((110, 250_000))
+    )
+    basis = xr.DataArray(snapshots, dims=("time", "cell")).sdeim.pod(100)
+    if method != "pysensors":
+        return lambda: {"sites": basis.place_sensors(50, method=method)["cell"].values.tolist()}
+    from pysensors.optimizers import QR
+
+    modes = basis.modes.values.T
+    return lambda: {"sites": QR().fit(modes).get_sensors()[:50].tolist()}
+
+
+def reservoir(_: Path, library: str) -> Timed:
+    """Train one reservoir with the paper's settings on ten readings, and run it as long again."""
+    field = xsdeim.systems.lorenz96(2 * RESERVOIR_STEPS)
+    train, test = field[:RESERVOIR_STEPS], field[RESERVOIR_STEPS:]
+    basis = train.sdeim.pod(20)
+    sensors = basis.place_sensors(10, method="cpqr")
+    anomalies, modes = (field - basis.mean).values, basis.modes.values
+    if library == "reservoirpy":
+        from reservoirpy.nodes import Reservoir, Ridge
+
+    def run() -> dict[str, float]:
+        if library == "xsdeim":
+            settings = xsdeim.Reservoir.paper(RESERVOIR_SIZE)
+            model = train.sdeim.fit(basis=basis, sensors=sensors, estimator=settings)
+            estimate = (model.reconstruct(model.observe(test), method="direct") - basis.mean).values
+        else:
+            readings = anomalies[:, np.searchsorted(field["site"], sensors["site"])]
+            options = {"input_scaling": 0.3, "input_connectivity": 1.0, "rc_connectivity": 0.1}
+            network = Reservoir(RESERVOIR_SIZE, lr=0.5, sr=0.99, seed=0, **options) >> Ridge(1e-8)
+            network.fit(readings[:RESERVOIR_STEPS], anomalies[:RESERVOIR_STEPS] @ modes.T)
+            estimate = network.run(readings[RESERVOIR_STEPS:]) @ modes
+        truth = anomalies[RESERVOIR_STEPS:]
+        return {"error": np.linalg.norm(estimate - truth) / np.linalg.norm(truth)}
+
+    return run
+
+
+def _describe(model: xsdeim.Model) -> dict[str, float]:
+    return {"error": model.summary["cross_validated_error"]["sdeim"]}
+
+
+def _peak_gib() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+if __name__ == "__main__":
+    contenders = (stores, read, pod, captured, fit, cluster, placement, reservoir)
+    contender = {each.__name__: each for each in contenders}[sys.argv[2]]
+    # Imports are left out of every timing, and xsdeim makes some of its own at first use.
+    xsdeim.systems.lorenz96(40, spin_up=1.0).sdeim.fit(8, 8)
+    timed = contender(Path(sys.argv[1]), *sys.argv[3:])
+    start = time.perf_counter()
+    result = timed() or {}
+    print(json.dumps(result | {"seconds": time.perf_counter() - start, "peak_gib": _peak_gib()}))
