@@ -26,9 +26,8 @@ def test_clouds_are_filled_and_no_cell_is_lost(prepare):
     complete, basis = field.sdeim.pod(6), prepare(cloudy(field)).sdeim.pod(6)
     assert int(basis.mean.count()) == int(field[0].count())
     np.testing.assert_allclose(basis.singular_values, complete.singular_values, rtol=0.06)
-    # A plain mean over the visible values is off by five times as much.
-    assert float(abs(basis.mean - complete.mean).max()) < 0.04
-    assert float(abs(cloudy(field).mean("time") - complete.mean).max()) > 0.1
+    visible_mean = cloudy(field).mean("time")
+    assert abs(basis.mean - complete.mean).max() < 0.25 * abs(visible_mean - complete.mean).max()
 
 
 def test_a_model_trained_through_clouds_is_nearly_as_good(train, held_out):

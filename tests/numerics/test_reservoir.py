@@ -120,3 +120,19 @@ def test_the_smallest_estimators_work(train, held_out, settings):
 def test_bad_settings_are_named(settings):
     with pytest.raises((ValueError, TypeError), match=next(iter(settings))):
         xsdeim.Reservoir(**settings)
+
+
+@pytest.mark.parametrize("radius", [0.5, 8.0], ids=["forgetful", "chaotic"])
+def test_lanes_give_the_step_by_step_states(radius, monkeypatch):
+    rng = np.random.default_rng(0)
+    recurrent = radius * reservoir.random_recurrence(30, 0.3, rng)
+    units = reservoir.Units.of(recurrent, rng.uniform(-1, 1, (2, 30)), rng.uniform(-1, 1, 30), 0.5)
+    arguments = (
+        rng.standard_normal((5000, 2)),
+        np.arange(5000) == 2300,
+        rng.uniform(-1, 1, 30),
+        True,
+    )
+    found = units.run(*arguments)
+    monkeypatch.setattr(reservoir, "_MIN_LANES", 1000)
+    np.testing.assert_allclose(found, units.run(*arguments), rtol=0, atol=1e-12)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from xsdeim.numerics.readout import apply_readout
 
 # A fresh state first sees its first input this often, as if it had always been so.
 _SETTLING_STEPS = 10
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES = 2**22
+_LANE_STEPS, _MIN_LANES = 512, 4
+_ROUND_OFF = 1e-13
 # Ridge penalises small features most, so this leaves the current readings almost free.
 _CURRENT_GAIN = 30.0
 
@@ -70,26 +73,56 @@ class Units:
         self, inputs: np.ndarray, restarts: np.ndarray, state: np.ndarray, settle: bool
     ) -> np.ndarray:
         """The state after each step."""
-        recurrent, leak, n_linear = self.recurrent, self.leak, self.n_linear
-
-        def advance(state: np.ndarray, drive: np.ndarray) -> np.ndarray:
-            change = recurrent @ state
-            change += drive
-            np.tanh(change[n_linear:], out=change[n_linear:])
-            change -= state
-            change *= leak
-            change += state
-            return change
-
-        states = inputs @ self.input_weights + self.bias
-        for row, restart in zip(states, restarts.tolist(), strict=True):
-            if restart:
-                state = np.zeros(len(leak))
-                state[:n_linear] = row[:n_linear]
+        drive = inputs @ self.input_weights + self.bias
+        states = np.empty_like(drive)
+        for start, stop in pairwise([0, *(1 + np.flatnonzero(restarts[1:])), len(drive)]):
+            if restarts[start]:
+                state = np.append(
+                    drive[start, : self.n_linear], np.zeros_like(state[self.n_linear :])
+                )
                 for _ in range(_SETTLING_STEPS * settle):
-                    state = advance(state, row)
-            row[:] = state = advance(state, row)
+                    state = self._advance(state, drive[start], self.leak)
+            # Moving averages forget too slowly for lanes to pay.
+            n_lanes = 0 if self.n_linear else (stop - start) // _LANE_STEPS
+            if n_lanes >= _MIN_LANES:
+                lanes = slice(start, start + n_lanes * _LANE_STEPS)
+                state, start = self._run_in_lanes(drive[lanes], states[lanes], state), lanes.stop
+            for step in range(start, stop):
+                states[step] = state = self._advance(state, drive[step], self.leak)
         return states
+
+    def _run_in_lanes(self, drive: np.ndarray, states: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Fill ``states`` by running stretches of time side by side, which vectorises.
+
+        Each lane starts from zero. A reservoir forgets its start, so a lane is then redone from
+        its true first state only until the two agree to round-off.
+        """
+        drive, states = (each.reshape(-1, _LANE_STEPS, len(state)) for each in (drive, states))
+        together, leak = (
+            np.zeros((len(state), len(drive))),
+            np.repeat(self.leak[:, None], len(drive), axis=1),
+        )
+        for step in range(_LANE_STEPS):
+            together = self._advance(together, drive[:, step].T, leak)
+            states[:, step] = together.T
+        for own_drive, own in zip(drive, states, strict=True):
+            for step in range(_LANE_STEPS):
+                state = self._advance(state, own_drive[step], self.leak)
+                if step % 8 == 0 and np.abs(state - own[step]).max() < _ROUND_OFF:
+                    break
+                own[step] = state
+            state = own[-1]
+        return state
+
+    def _advance(self, state: np.ndarray, drive: np.ndarray, leak: np.ndarray) -> np.ndarray:
+        change = self.recurrent @ state
+        change += drive
+        nonlinear = change[self.n_linear :]
+        np.tanh(nonlinear, out=nonlinear)
+        change -= state
+        change *= leak
+        change += state
+        return change
 
 
 def random_recurrence(size: int, density: float, rng: np.random.Generator) -> Any:
