@@ -31,7 +31,7 @@ class SdeimAccessor:
         member_dim: Hashable | None = None,
         weights: Any = None,
         power_steps: int = 1,
-        oversampling: int = 10,
+        oversampling: int = 13,
         seed: int = 0,
     ) -> Basis:
         """Decompose the field into its mean and POD modes. On dask this reads nothing yet.
@@ -50,7 +50,7 @@ class SdeimAccessor:
         power_steps : int, default 1
             Each further step sharpens the modes and costs another read. Small inputs are
             decomposed exactly, whatever this, ``oversampling`` and ``seed`` are.
-        oversampling : int, default 10
+        oversampling : int, default 13
             Extra directions to carry; more sharpen the modes without another read.
         seed : int, default 0
             For the random sketch.

@@ -97,7 +97,7 @@ class PodPlan:
         weights: Any,
         seed: int,
         power_steps: int = 1,
-        oversampling: int = 10,
+        oversampling: int = 13,
     ) -> "PodPlan":
         grid = Grid.of(data, dim, member_dim)
         check_weights(grid, weights)

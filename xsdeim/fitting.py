@@ -16,7 +16,7 @@ from xsdeim.labels.clock import Clock
 from xsdeim.labels.readings import SensorNetwork
 from xsdeim.labels.stations import Sites, locate_sites, measured_fields
 from xsdeim.limits import check_estimator_memory
-from xsdeim.numerics.engine import single_threaded_blas
+from xsdeim.numerics.engine import limit_blas
 from xsdeim.numerics.estimator import Estimator
 from xsdeim.numerics.projection import Projection, project
 from xsdeim.numerics.settings import LSTM, Reservoir, check_count
@@ -114,7 +114,7 @@ class FitPlan:
         # A gap in the training field is no outage: the modes fill it.
         fill = at_sensors.mean + series.coefficients @ at_sensors.modes.T
         readings = np.where(np.isnan(series.readings), fill, series.readings)
-        with single_threaded_blas():
+        with limit_blas():
             trained = train_estimator(
                 readings, series.coefficients, schedule, at_sensors, self.settings, self.seed
             )

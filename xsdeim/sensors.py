@@ -12,7 +12,7 @@ from xsdeim.labels.alignment import cell_values
 from xsdeim.labels.geometry import proximity_rule
 from xsdeim.labels.grid import Grid
 from xsdeim.labels.stations import Sites, describe_sites, locate_sites, measured_fields
-from xsdeim.numerics.engine import single_threaded_blas
+from xsdeim.numerics.engine import limit_blas
 from xsdeim.numerics.exchange import place_for_sdeim
 from xsdeim.numerics.placement import Design, explained_so_far, place_by_pivoting, place_by_variance
 from xsdeim.numerics.settings import check_count, check_number
@@ -96,7 +96,7 @@ def choose_sites(
         cells = place_by_variance(basis.modes, pod.mode_variance, design)
     else:
         scale = basis.by_cell(1 / basis.field_spread)
-        with single_threaded_blas():
+        with limit_blas():
             cells = place_for_sdeim(basis.modes, pod, basis.schedule, scale, design)
     return replace(kept, cells=cells)
 

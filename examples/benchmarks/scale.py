@@ -43,7 +43,7 @@ def compare_pod(folder: Path) -> None:
         "xeofs-loaded": "POD, xeofs after `.load()`",
     }
     runs = {
-        key: measure(folder, "pod", key, repeats=1 if key == "xeofs" else REPEATS) for key in names
+        key: measure(folder, "pod", key, repeats=1 if "xeofs" in key else REPEATS) for key in names
     }
     captured = measure(folder, "captured", *names)
     for key, name in names.items():

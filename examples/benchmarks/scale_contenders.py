@@ -47,6 +47,8 @@ def pod(folder: Path, library: str) -> Timed:
     if library.startswith("xeofs"):
         from xeofs.single import EOF
 
+        warnings.filterwarnings("ignore", module="xeofs")
+
     def run() -> None:
         if library == "xsdeim":
             modes = field.sdeim.pod(N_MODES).compute().modes.values

@@ -24,7 +24,7 @@ class PodRequest:
     field_names: tuple[str, ...]
     at_most: bool = False
     power_steps: int = 1
-    oversampling: int = 10
+    oversampling: int = 13
     seed: int = 0
 
 
@@ -152,10 +152,10 @@ def count_modes(
 
 
 def mode_signs(coefficients: np.ndarray) -> np.ndarray:
-    """Make each coefficient positive where it first grows large.
+    """Make each coefficient positive where it was last large.
 
     This ignores the order of cells, and has no tie on waves, whose extremes are equal.
     """
-    size = np.abs(coefficients)
-    first = (size > 0.37 * size.max(axis=0)).argmax(axis=0)
-    return np.sign(coefficients[first, np.arange(len(first))])
+    size = np.abs(coefficients[::-1])
+    from_end = (size > 0.37 * size.max(axis=0)).argmax(axis=0)
+    return np.sign(coefficients[-1 - from_end, np.arange(len(from_end))])

@@ -13,6 +13,7 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
 
 Array = np.ndarray | da.Array
 Chunks = tuple[tuple[int, ...], ...]
@@ -33,12 +34,16 @@ def _thread_pools() -> Any:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Dask threads times BLAS threads would oversubscribe the cores."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+def limit_blas(n_tasks: int = CPU_COUNT) -> AbstractContextManager[Any]:
+    """Share the cores among this many tasks; dask threads times BLAS threads would overrun them.
+
+    One thread is also fastest for long sequences of small products.
+    """
+    allowed = min((pool.num_threads for pool in _thread_pools().lib_controllers), default=1)
+    return _thread_pools().limit(limits=max(1, min(allowed, CPU_COUNT // n_tasks)))
 
 
 class Engine:
@@ -57,12 +62,12 @@ class Engine:
         futures = [self.client.submit(np.asarray, piece, pure=False) for piece in pieces]
         return delayed(_rejoin)(array.shape, *futures)
 
-    def compute(self, values: Sequence[Any]) -> list[Any]:
-        with single_threaded_blas():
+    def compute(self, values: Sequence[Any], n_tasks: int = CPU_COUNT) -> list[Any]:
+        with limit_blas(n_tasks):
             return delayed(list(values)).compute(scheduler=self._scheduler)
 
-    def persist(self, values: Sequence[Delayed]) -> list[Delayed]:
-        with single_threaded_blas():
+    def persist(self, values: Sequence[Delayed], n_tasks: int = CPU_COUNT) -> list[Delayed]:
+        with limit_blas(n_tasks):
             return list(dask.persist(*values, scheduler=self._scheduler))
 
 

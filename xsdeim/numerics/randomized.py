@@ -99,7 +99,9 @@ def randomized_pod(snapshots: Snapshots, request: PodRequest, sketch: Sketch) ->
     coefficients = series[cells.present] @ mixing.T * singular_values
     signs = mode_signs(coefficients)
     mixing *= (signs / singular_values)[:, None]
-    modes = engine.persist([delayed(_mix)(mixing, tile, snapshots.dtype) for tile in tiles])
+    modes = engine.persist(
+        [delayed(_mix)(mixing, tile, snapshots.dtype) for tile in tiles], len(tiles)
+    )
 
     mode_variance = singular_values**2 / len(coefficients)
     explained = engine.compute([delayed(_cell_variance)(tile, mode_variance) for tile in modes])
@@ -128,7 +130,7 @@ class _Iteration:
 
     def gram(self, tiles: Sequence[Delayed]) -> np.ndarray:
         parts = [delayed(_gram)(*pair) for pair in zip(tiles, self._metric, strict=True)]
-        return self._engine.compute([fold(operator.add, parts)])[0]
+        return self._engine.compute([fold(operator.add, parts)], len(parts))[0]
 
     def power_step(
         self, tiles: Sequence[Delayed], whitening: np.ndarray
@@ -138,7 +140,8 @@ class _Iteration:
             [
                 delayed(_mix)(whitening, tile, snapshots.dtype, metric)
                 for tile, metric in zip(tiles, self._metric, strict=True)
-            ]
+            ],
+            len(tiles),
         )
         parts = snapshots.map(_to_time, by_column=[self._mean, directions])
         rows = [fold(operator.add, row) for row in parts]

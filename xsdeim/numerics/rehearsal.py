@@ -11,7 +11,7 @@ from xsdeim.numerics.readout import apply_readout
 # After this many steps a restarted network counts as synchronised.
 SPIN_UP_STEPS = 64
 _COLD_STARTS = 16
-_REHEARSED_STEPS = 768
+_REHEARSED_STEPS = 512
 _OUTAGE_RATE = 0.2
 _TINY = np.finfo(float).tiny
 

@@ -13,7 +13,7 @@ from xsdeim.numerics.readout import apply_readout
 # A fresh state first sees its first input this often, as if it had always been so.
 _SETTLING_STEPS = 10
 _BLOCK_VALUES = 2**22
-_LANE_STEPS, _MIN_LANES = 512, 4
+_LANE_STEPS, _MIN_LANES = 256, 6
 _ROUND_OFF = 1e-13
 # Ridge penalises small features most, so this leaves the current readings almost free.
 _CURRENT_GAIN = 30.0
@@ -94,25 +94,23 @@ class Units:
     def _run_in_lanes(self, drive: np.ndarray, states: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Fill ``states`` by running stretches of time side by side, which vectorises.
 
-        Each lane starts from zero. A reservoir forgets its start, so a lane is then redone from
-        its true first state only until the two agree to round-off.
+        Lanes start from a guess, and are then redone from the end of the lane before. A
+        reservoir forgets its start, so the second run soon agrees with the first, and stops.
         """
         drive, states = (each.reshape(-1, _LANE_STEPS, len(state)) for each in (drive, states))
-        together, leak = (
-            np.zeros((len(state), len(drive))),
-            np.repeat(self.leak[:, None], len(drive), axis=1),
-        )
-        for step in range(_LANE_STEPS):
-            together = self._advance(together, drive[:, step].T, leak)
-            states[:, step] = together.T
-        for own_drive, own in zip(drive, states, strict=True):
+        leak = np.repeat(self.leak[:, None], len(drive), axis=1)
+        states[:, -1] = 0
+        for attempt in range(len(drive)):
+            together, open_lanes = np.vstack([state, states[:-1, -1]]).T, np.arange(len(drive))
             for step in range(_LANE_STEPS):
-                state = self._advance(state, own_drive[step], self.leak)
-                if step % 8 == 0 and np.abs(state - own[step]).max() < _ROUND_OFF:
-                    break
-                own[step] = state
-            state = own[-1]
-        return state
+                together = self._advance(together, drive[:, step].T, leak)
+                if attempt and step % 8 == 0:
+                    apart = np.abs(together.T - states[:, step]).max(axis=1)
+                    open_lanes = open_lanes[apart[open_lanes] > _ROUND_OFF]
+                    if not len(open_lanes):
+                        return states[-1, -1]
+                states[open_lanes, step] = together.T[open_lanes]
+        return states[-1, -1]
 
     def _advance(self, state: np.ndarray, drive: np.ndarray, leak: np.ndarray) -> np.ndarray:
         change = self.recurrent @ state
@@ -168,7 +166,7 @@ class ReservoirNetwork:
         times the calendar's fundamentals, and the states of the units.
         """
         n_waves = len(self.units.input_weights) - readings.shape[1]
-        length = max(256, _BLOCK_VALUES // max(1, self.state_size))
+        length = _LANE_STEPS * max(1, _BLOCK_VALUES // (_LANE_STEPS * max(1, self.state_size)))
         for start in range(0, len(readings), length):
             steps = slice(start, start + length)
             inputs, waves = readings[steps] @ self.whitening, calendar[steps, :n_waves]
