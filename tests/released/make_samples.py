@@ -1,0 +1,105 @@
+"""Write the samples of a new format version: ``python tests/released/make_samples.py FOLDER``.
+
+It refuses a folder that exists, since a released sample must never be rewritten. Needs torch.
+"""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import xsdeim
+
+N_TRAINING, N_SEEN = 760, 10
+
+
+def weather():
+    """Two variables with land and a yearly cycle, in a calendar without leap years."""
+    ring = xsdeim.systems.lorenz96(N_TRAINING + 80).values
+    year = np.cos(2 * np.pi * np.arange(len(ring)) / 365)[:, None, None]
+    sst = 288 + ring[:, :12].reshape(-1, 3, 4) + 3 * year
+    sst[:, 0, 0] = np.nan
+    attrs = {"units": "K", "valid_range": np.array([200, 350], "i2"), "made": {"run": 1}}
+    return xr.Dataset(
+        {
+            "sst": (("time", "lat", "lon"), sst, attrs),
+            "wind": (("time", "lon"), ring[:, 12:16], {"units": "m s-1"}),
+        },
+        {
+            "time": xr.date_range("1990", periods=len(ring), calendar="noleap", use_cftime=True),
+            "lat": ("lat", [30.0, 10.0, -10.0], {"units": "degrees_north"}),
+            "lon": ("lon", [0.0, 90.0, 180.0, 270.0], {"units": "degrees_east"}),
+            "basin": ("lon", ["Atlantic", "Indian", "Pacific", "Pacific"]),
+        },
+        {"title": "A sample"},
+    )
+
+
+def save(saved, path, zarr_format=None):
+    """A Zarr store is zipped, to keep it one file."""
+    if zarr_format is None:
+        return saved.save(path.with_suffix(".nc"))
+    with tempfile.TemporaryDirectory() as scratch:
+        saved.save(scratch, zarr_format=zarr_format)
+        return shutil.make_archive(path, "zip", scratch)
+
+
+def as_dataset(data):
+    return data if isinstance(data, xr.Dataset) else data.to_dataset()
+
+
+def write_model(folder, model, truth, zarr_format):
+    folder.mkdir()
+    save(model, folder / "model", zarr_format)
+    readings = model.observe(truth).copy()
+    # Outages, and a silence long enough to restart the network.
+    readings[{"time": [3, N_SEEN - 1, N_SEEN + 2], "sensor": 1}] = np.nan
+    readings[{"time": slice(25, 65)}] = np.nan
+    state = model.assimilate(readings[:N_SEEN], model.warm_state)[1]
+    state.to_netcdf(folder / "state.nc")
+    expected = {
+        "readings": readings,
+        "sensors": model.sensors,
+        "standard_error": model.standard_error(readings),
+        "warm": model.assimilate(readings, model.warm_state)[0],
+        **{m: model.reconstruct(readings, method=m) for m in ("sdeim", "direct", "linear")},
+    }
+    write_expected(folder, expected)
+
+
+def write_basis(folder, basis, truth):
+    folder.mkdir()
+    save(basis, folder / "basis")
+    names = ("modes", "mean", "singular_values", "explained_variance_ratio")
+    expected = {name: getattr(basis, name) for name in names}
+    write_expected(folder, expected | {"truth": truth, "projection": basis.project(truth)})
+
+
+def write_expected(folder, expected):
+    """As one zipped Zarr store, whose attributes can nest, with a group for each result."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, data in expected.items():
+            as_dataset(data).to_zarr(scratch, group=name, zarr_format=2, consolidated=False)
+        shutil.make_archive(folder / "expected", "zip", scratch)
+
+
+def main(folder):
+    folder.mkdir()
+    both = weather()
+    train, test = both.isel(time=slice(N_TRAINING)), both.isel(time=slice(N_TRAINING, None))
+    sites = {"name": ["A", "B", "C"], "lat": [28, 9, -9], "lon": [95, -170, 2]}
+    reservoir = xsdeim.Reservoir(size=20, n_reservoirs=2)
+    model = train.sdeim.fit(6, 4, estimator=reservoir, noise={"sst": 0.05})
+    write_model(folder / "reservoir", model, test, zarr_format=3)
+    model = train.sst.sdeim.fit(6, sensors=sites, estimator=xsdeim.Reservoir.paper(30))
+    write_model(folder / "published", model, test.sst, zarr_format=None)
+    model = train.sst.sdeim.fit(6, 3, estimator=xsdeim.LSTM(size=8, max_epochs=5))
+    write_model(folder / "lstm", model, test.sst, zarr_format=2)
+    write_basis(folder / "basis", train.sst.sdeim.pod(5, weights="area"), test.sst[:5])
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
