@@ -1,7 +1,7 @@
 """Accuracy on real records, beside PySensors and PySHRED, and what each idea contributes.
 
 pip install ".[benchmarks,lstm]"
-python -m venv pyshred && pyshred/bin/pip install pyshred
+python -m venv pyshred && pyshred/bin/pip install pyshred "setuptools<81"
 python examples/benchmarks/accuracy.py FOLDER --pyshred pyshred/bin/python
 """
 

@@ -1,8 +1,8 @@
 """Placement for S-DEIM: minimise its expected error, counting what history already tells.
 
 For a prior covariance of the coefficients, the last two terms of the paper's error identity
-have a closed form. Sensors are added greedily, then exchanged one at a time. The prior is then
-replaced by what the past of those sensors leaves unpredicted, and the search is repeated.
+have a closed form. Sensors are added greedily, then exchanged one at a time. One search takes as
+its prior what the calendar leaves unpredicted, and a second also counts the first network's past.
 """
 
 from dataclasses import dataclass
@@ -10,17 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsdeim.numerics.decomposition import Decomposition
+from xsdeim.numerics.hindcast import Hindcast
 from xsdeim.numerics.modes import Modes
 from xsdeim.numerics.placement import Design, NoRoomError, condition
-from xsdeim.numerics.readout import N_FOLDS, fit_ridge
-from xsdeim.numerics.timeline import Schedule, lay_out
+from xsdeim.numerics.readout import N_FOLDS
+from xsdeim.numerics.timeline import Schedule
 
 SWEEPS = 3
 # The rest of the prior stays the plain variance, for cold starts and for drift.
 HISTORY_SHARE = 0.8
 _POOL_SIZES = (768, 8192)
 _POOL_OPERATIONS = 1.25e8
-_HISTORY_STEPS = 10_000
 
 
 @dataclass(frozen=True)
@@ -76,12 +76,24 @@ def place_for_sdeim(
     cells = np.append(design.fixed, _candidates(decomposition, design))
     nugget = design.nugget[cells] * scale[cells] ** 2 + 1e-12
     pool = _Pool(cells, modes.at(cells) * scale[cells, None], nugget, design)
-    prior = np.diag(decomposition.mode_variance)
+    plain = np.diag(decomposition.mode_variance)
     if HISTORY_SHARE and len(decomposition.coefficients) >= 4 * N_FOLDS:
-        first = pool.search(prior, min(SWEEPS, 1))
-        unpredicted = _unpredicted(decomposition, schedule, pool.rows[first], nugget[first])
-        prior = HISTORY_SHARE * unpredicted + (1 - HISTORY_SHARE) * prior
-    return cells[_by_usefulness(pool, pool.search(prior, SWEEPS), decomposition.mode_variance)]
+        chosen = _search_with_history(pool, plain, Hindcast(decomposition.coefficients, schedule))
+    else:
+        chosen = pool.search(plain, SWEEPS)
+    return cells[_by_usefulness(pool, chosen, decomposition.mode_variance)]
+
+
+def _search_with_history(pool: _Pool, plain: np.ndarray, hindcast: Hindcast) -> list[int]:
+    def search_knowing(past: list[int]) -> list[int]:
+        left = hindcast.unpredicted(pool.rows[past], pool.nugget[past])
+        prior = plain if left is None else HISTORY_SHARE * left + (1 - HISTORY_SHARE) * plain
+        return pool.search(prior, SWEEPS)
+
+    first = search_knowing([])
+    # Sensors that move lose the past that the second search counted on, so it may do worse.
+    networks = (first, search_knowing(first))
+    return min(networks, key=lambda sites: hindcast.error(pool.rows[sites], pool.nugget[sites]))
 
 
 def expected_errors(
@@ -141,26 +153,6 @@ def _candidates(decomposition: Decomposition, design: Design) -> np.ndarray:
         appeal /= design.cost[cells]
     arrival = np.random.default_rng(0).exponential(size=len(cells)) / appeal
     return cells[np.sort(np.argpartition(arrival, size)[:size])]
-
-
-def _unpredicted(
-    decomposition: Decomposition, schedule: Schedule, rows: np.ndarray, nugget: np.ndarray
-) -> np.ndarray:
-    """The covariance of held-out errors in forecasting coefficients from earlier readings."""
-    recent = slice(-_HISTORY_STEPS, None)
-    coefficients = decomposition.coefficients[recent]
-    noise = np.random.default_rng(0).standard_normal((len(coefficients), len(rows)))
-    timeline = lay_out(coefficients @ rows.T + noise * np.sqrt(nugget), schedule.part(recent))
-    past = np.zeros((len(timeline.readings), 2, len(rows)))
-    rates = np.array([[1.0], [0.3]])
-    for step in np.flatnonzero(~timeline.restarts).tolist():
-        last, earlier = timeline.readings[step - 1], past[step - 1]
-        past[step] = earlier if np.isnan(last[0]) else earlier + rates * (last - earlier)
-    features = np.hstack([past.reshape(len(past), -1), timeline.calendar])[timeline.rows]
-    errors = coefficients - fit_ridge(features, coefficients)[1]
-    covariance = errors.T @ errors / len(errors)
-    # Its correlations rest on few independent events, so they are shrunk by half.
-    return (covariance + np.diag(np.diag(covariance))) / 2
 
 
 def _by_usefulness(pool: _Pool, chosen: list[int], variance: np.ndarray) -> list[int]:
