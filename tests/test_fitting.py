@@ -64,6 +64,35 @@ def test_a_field_without_structure_warns(n_steps, n_modes):
         noise.sdeim.fit(n_modes, 3)
 
 
+def scattered_sites(field, count):
+    cells = np.random.default_rng(0).choice(field[0].size, count, replace=False)
+    rows, columns = np.unravel_index(cells, field[0].shape)
+    return {"lat": field.lat.values[rows], "lon": field.lon.values[columns]}
+
+
+@pytest.mark.parametrize(("n_steps", "n_sensors"), [(500, 100), (50, 39), (50, 32), (50, 46)])
+def test_an_open_number_of_modes_stays_clear_of_the_number_of_sensors(n_steps, n_sensors):
+    train, test = split(temperature(n_steps, 20, 20, land=False, noise=0.1))
+    sites = scattered_sites(train, n_sensors)
+    with warnings.catch_warnings(action="error"):
+        model = train.sdeim.fit(sensors=sites, estimator=QUICK)
+    assert mean_error(model, test) < 1.4 * mean_error(model, test, method="direct")
+
+
+def test_a_short_record_of_low_rank_keeps_all_its_modes():
+    field = temperature(12, rank=7, noise=0)
+    assert field.sdeim.fit(n_sensors=8, estimator=QUICK).summary["n_modes"] == 7
+
+
+@pytest.mark.parametrize(("n_steps", "count"), [(500, 30), (50, 39)])
+def test_interpolation_that_amplifies_the_error_warns(n_steps, count):
+    train, test = split(temperature(n_steps, 20, 20, land=False, noise=0.1))
+    with pytest.warns(UserWarning, match="amplifies noise and truncation error") as caught:
+        model = train.sdeim.fit(count, sensors=scattered_sites(train, count), estimator=QUICK)
+    assert caught[0].filename == __file__
+    assert mean_error(model, test) > 2 * mean_error(model, test, method="direct")
+
+
 def test_a_skilful_fit_is_silent(train):
     with warnings.catch_warnings():
         warnings.simplefilter("error")

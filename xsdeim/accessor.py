@@ -101,7 +101,8 @@ class SdeimAccessor:
         Parameters
         ----------
         n_modes : int, optional
-            How many POD modes to use. By default all that the data supports, up to 100.
+            How many POD modes to use. By default up to 100 or twice the number of sensors, as far
+            as the data supports them.
         n_sensors : int, optional
             How many sensors to place. Give this or ``sensors``.
         basis : Basis, optional
@@ -139,7 +140,7 @@ class SdeimAccessor:
             pod = PodPlan.of(
                 self._data, n_modes, dim=dim, member_dim=member_dim, weights=weights, seed=seed
             )
-            basis, training = Basis(pod), pod.training
+            training = pod.training
         elif not isinstance(basis, Basis):
             raise TypeError(
                 f"basis must come from .sdeim.pod or open_basis, not be a {type(basis).__name__}."
@@ -153,6 +154,8 @@ class SdeimAccessor:
             training = TrainingRecord.of(grid, self._data, aligned=False)
         settings = Reservoir() if estimator is None else estimator
         plan = FitPlan(training, n_sensors, sensors, placement, measured, settings, noise, seed)
+        if basis is None:
+            basis = Basis(pod.for_sensors(plan.n_sites))
         with stages(4, progress) as begin:
             begin("decomposing the field")
             return Model(plan.run(basis._contents, begin))

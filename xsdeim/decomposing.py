@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -85,6 +85,7 @@ class PodPlan:
     power_steps: int
     oversampling: int
     seed: int
+    n_sensors: int = 0
 
     @classmethod
     def of(
@@ -125,10 +126,23 @@ class PodPlan:
                 f"n_modes={n_modes} is more than the data supports: {n_steps} snapshots of "
                 f"{n_cells} cells have at most {most} modes. Ask for fewer."
             )
-        width = min(plan.n_modes + oversampling, n_steps, n_cells)
-        itemsize = max(field.dtype.itemsize for field in grid.fields)
-        check_pod_memory(plan.n_modes, width, (n_steps, n_cells), itemsize, training.record.is_lazy)
-        return plan
+        return plan._affordable()
+
+    def for_sensors(self, n_sensors: int) -> "PodPlan":
+        """Keep an open number of modes well above the sensors', where Θ is well conditioned."""
+        if not self.at_most:
+            return self
+        most = min(self.training.n_steps - 1, int(self.training.grid.starts[-1]))
+        n_modes = max(self.n_modes, min(2 * n_sensors, most))
+        return replace(self, n_modes=n_modes, n_sensors=n_sensors)._affordable()
+
+    def _affordable(self) -> "PodPlan":
+        training = self.training
+        shape = training.n_steps, int(training.grid.starts[-1])
+        width = min(self.n_modes + self.oversampling, *shape)
+        itemsize = max(field.dtype.itemsize for field in training.grid.fields)
+        check_pod_memory(self.n_modes, width, shape, itemsize, training.record.is_lazy)
+        return self
 
     def run(self) -> BasisContents:
         training, grid = self.training, self.training.grid.loaded()
@@ -140,6 +154,7 @@ class PodPlan:
             self.power_steps,
             self.oversampling,
             self.seed,
+            self.n_sensors,
         )
         decomposition, stacks = pod.decompose(training.snapshots(self.n_modes), request)
         present = training.by_member(decomposition.present)

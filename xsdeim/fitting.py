@@ -1,9 +1,9 @@
 """From labelled data to the contents of a model."""
 
 import hashlib
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,13 +23,13 @@ from xsdeim.numerics.settings import LSTM, Reservoir, check_count
 from xsdeim.numerics.timeline import HORIZON, Schedule
 from xsdeim.numerics.training import SensorCells, Training, train_estimator
 from xsdeim.sensors import check_placement, choose_sites, noise_by_field, sensor_table
+from xsdeim.skill import cross_validated_errors, warn_if_weak
 from xsdeim.streams import write_state
 
 # Each of the five folds needs a step, and what is left of the record must still vary.
 MIN_SNAPSHOTS = 6
 # Enough of the record's end for the slowest moving average to forget its start.
 _WARM_UP_STEPS = 16 * HORIZON
-_NO_SKILL = 0.99
 
 
 @dataclass(frozen=True)
@@ -60,19 +60,22 @@ class FitPlan:
             require("torch", extra="lstm")
         check_count("seed", self.seed, minimum=0)
         noise_by_field(grid, self.noise)
-        measured = measured_fields(grid, self.measured)
+        measured_fields(grid, self.measured)
         _check_length(self.training.n_steps)
-        if self.sensors is not None:
-            # The mask is not known yet, but a malformed list need not wait for the POD.
-            sites = locate_sites(
-                grid.loaded(), self.sensors, np.ones(grid.starts[-1], bool), measured
+        if self.n_sensors not in (None, self.n_sites):
+            raise ValueError(
+                f"n_sensors={self.n_sensors}, but sensors lists {self.n_sites}. Leave n_sensors "
+                "out; to add sites to your own, use Basis.place_sensors(n, fixed=sites)."
             )
-            if self.n_sensors not in (None, len(sites.cells)):
-                raise ValueError(
-                    f"n_sensors={self.n_sensors}, but sensors lists {len(sites.cells)}. Leave "
-                    "n_sensors out; to add sites to your own, use Basis.place_sensors(n, "
-                    "fixed=sites)."
-                )
+
+    @cached_property
+    def n_sites(self) -> int:
+        if self.sensors is None:
+            return self.n_sensors or 0
+        # The mask is not known yet, but a malformed list need not wait for the POD.
+        grid = self.training.grid.loaded()
+        everywhere, measured = np.ones(grid.starts[-1], bool), measured_fields(grid, self.measured)
+        return len(locate_sites(grid, self.sensors, everywhere, measured).cells)
 
     def run(self, basis: BasisContents, begin: Callable[[str], None]) -> ModelContents:
         training, pod = self.training, basis.decomposition
@@ -136,9 +139,7 @@ class FitPlan:
 
     def _sites(self, basis: BasisContents, noise: np.ndarray) -> Sites:
         if self.sensors is None:
-            return choose_sites(
-                basis, self.n_sensors or 0, self.placement, noise, measured=self.measured
-            )
+            return choose_sites(basis, self.n_sites, self.placement, noise, measured=self.measured)
         measured = measured_fields(basis.grid, self.measured)
         return locate_sites(basis.grid, self.sensors, basis.decomposition.valid, measured)
 
@@ -167,14 +168,8 @@ class FitPlan:
     def _summary(
         self, basis: BasisContents, clock: Clock, series: Projection, trained: Training
     ) -> dict[str, Any]:
-        errors = _cross_validated_errors(basis, series, trained)
-        if errors["sdeim"] >= _NO_SKILL:
-            warnings.warn(
-                f"The cross-validated error is {errors['sdeim']:.0%}, no better than the training "
-                "mean (100%). Use more sensors, a longer record, or the default placement and "
-                "estimator.",
-                stacklevel=2,
-            )
+        errors = cross_validated_errors(basis, series, trained)
+        warn_if_weak(basis, trained.estimator, errors)
         return {
             "n_modes": len(basis.modes),
             "n_sensors": series.readings.shape[1],
@@ -208,18 +203,3 @@ def _identity(estimator: Estimator, coefficients: np.ndarray, settings: Any, see
     for array in (estimator.centre, estimator.sensor_modes, estimator.errors.joint, coefficients):
         digest.update(array.tobytes())
     return digest.hexdigest()[:32]
-
-
-def _cross_validated_errors(
-    basis: BasisContents, series: Projection, trained: Training
-) -> dict[str, float]:
-    """Mean relative errors, with the truncation error raised to what new data would see."""
-    pod = basis.decomposition
-    truncated = np.maximum(series.energy - (series.coefficients**2).sum(axis=1), 0)
-    shortfall = max(0.0, pod.metric @ basis.truncation - truncated.mean())
-    # What the modes lose on new data was counted among their variance in training.
-    energy = np.where(series.energy > 0, series.energy + shortfall, np.nan)
-    return {
-        method: float(np.nanmean(np.sqrt((truncated + shortfall + errors) / energy)))
-        for method, errors in trained.held_out_errors.items()
-    }

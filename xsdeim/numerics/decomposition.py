@@ -17,7 +17,7 @@ _MAX_LEVERAGE = 0.9
 
 @dataclass(frozen=True)
 class PodRequest:
-    """With ``at_most``, ``n_modes`` is a ceiling and not a demand."""
+    """With ``at_most``, ``n_modes`` is a ceiling, and the number kept suits ``n_sensors``."""
 
     n_modes: int
     weights: np.ndarray
@@ -26,6 +26,7 @@ class PodRequest:
     power_steps: int = 1
     oversampling: int = 13
     seed: int = 0
+    n_sensors: int = 0
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,11 @@ def count_modes(
         )
     if request.at_most:
         explained = np.cumsum(singular_values**2) / (n_steps * metric @ cells.variance)
-        return min(rank, request.n_modes, int(np.searchsorted(explained, _ENOUGH_VARIANCE)) + 1)
+        kept = min(rank, request.n_modes, int(np.searchsorted(explained, _ENOUGH_VARIANCE)) + 1)
+        # A square Θ amplifies truncation error. If the snapshots run out first, stay well below.
+        if kept == n_steps - 1 < min(varying.sum(), 1.5 * request.n_sensors):
+            return min(kept, max(1, request.n_sensors // 2))
+        return kept
     if request.n_modes > rank:
         raise ValueError(
             f"n_modes={request.n_modes} is more than the data supports: its {n_steps} snapshots "

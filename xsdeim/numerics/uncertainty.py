@@ -45,9 +45,17 @@ class ErrorModel:
         joint = self.joint.copy()
         joint[:n_modes, :n_modes] += passed_on + np.trace(passed_on) * self.outage_excess
         joint[:n_modes, :n_modes] += spin_up.excess[int(case[0])] * spin_up.shape
+        return _interpolated(joint, sensor_modes, reported=np.diag(outage) == 0)
 
-        reported = np.diag(outage) == 0
-        inverse = np.zeros((n_modes, n_sensors))
-        inverse[:, reported] = pseudo_inverse(sensor_modes[reported])
-        transfer = np.hstack([np.eye(n_modes) - inverse @ sensor_modes, inverse])
-        return transfer @ joint @ transfer.T
+    def settled(self, sensor_modes: np.ndarray) -> np.ndarray:
+        """The squared errors of the direct estimate and of S-DEIM, with every sensor reporting."""
+        n_sensors, n_modes = sensor_modes.shape
+        sdeim = _interpolated(self.joint, sensor_modes, reported=np.ones(n_sensors, bool))
+        return np.array([np.trace(self.joint[:n_modes, :n_modes]), np.trace(sdeim)])
+
+
+def _interpolated(joint: np.ndarray, sensor_modes: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    inverse = np.zeros(sensor_modes.T.shape)
+    inverse[:, reported] = pseudo_inverse(sensor_modes[reported])
+    transfer = np.hstack([np.eye(len(inverse)) - inverse @ sensor_modes, inverse])
+    return transfer @ joint @ transfer.T
