@@ -16,10 +16,12 @@ import xsdeim
 
 def main(folder: Path) -> None:
     source = folder / "a1b.zarr"
-    with xr.open_dataset(Path(iris_sample_data.path, "A1B_north_america.nc")) as sample:
+    path = Path(iris_sample_data.path, "A1B_north_america.nc")
+    # Older xarray decodes the forecast period, and then fails to write it back.
+    with xr.open_dataset(path, decode_timedelta=False) as sample:
         sample.chunk(time=48).to_zarr(source, mode="w", consolidated=False)
 
-    air = xr.open_zarr(source, consolidated=False)["air_temperature"]
+    air = xr.open_zarr(source, consolidated=False, decode_timedelta=False)["air_temperature"]
     train, test = air.sel(time=slice(None, "2051")), air.sel(time=slice("2052", None))
 
     model = train.sdeim.fit(n_modes=40, n_sensors=10)
