@@ -20,6 +20,7 @@ import xsdeim
 PYSHRED_RUNNER = Path(__file__).with_name("accuracy_pyshred.py")
 # Its defaults stop within a few updates on short records; these train until it has converged.
 PYSHRED_SETTINGS = [
+    {"lags": 1, "compress": False},
     {"lags": 2, "compress": False},
     {"lags": 12, "compress": False},
     {"lags": 4, "compress": 15},
