@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 
@@ -26,3 +27,15 @@ def test_arrays_outlive_their_buffers_and_travel_without_them():
     buffers = Buffers()
     buffers.empty((10_000,), FLOAT)
     assert len(pickle.dumps(buffers)) < 1000
+
+
+def test_the_copies_that_tasks_carry_to_a_worker_hold_no_memory():
+    copies = [pickle.loads(pickle.dumps(Buffers())) for _ in range(10)]
+    tracemalloc.start()
+    try:
+        for buffers in copies:
+            buffers.empty((1_000_000,), FLOAT)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert held < 1_000_000 * FLOAT.itemsize

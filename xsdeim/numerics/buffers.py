@@ -17,11 +17,12 @@ _SPARES = 3
 class Buffers:
     """Hands out uninitialised arrays, and takes one back once nothing refers to it."""
 
-    def __init__(self) -> None:
-        self._spares: collections.deque[np.ndarray] = collections.deque(maxlen=_SPARES)
+    def __init__(self, n_spares: int = _SPARES) -> None:
+        self._spares: collections.deque[np.ndarray] = collections.deque(maxlen=n_spares)
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Buffers, ()
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        # A worker gets a copy with every task and keeps it long after, spares and all.
+        return Buffers, (0,)
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         n_bytes = math.prod(shape) * dtype.itemsize
