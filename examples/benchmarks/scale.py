@@ -19,16 +19,20 @@ CONTENDERS = Path(__file__).with_name("scale_contenders.py")
 REPEATS = 3
 
 
-def measure(folder: Path, *arguments: str, repeats: int = 1) -> dict[str, Any]:
+def measure(folder: Path, *arguments: str) -> dict[str, Any]:
     command = [sys.executable, str(CONTENDERS), str(folder), *arguments]
-    runs = [
-        json.loads(
-            subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
-        )
-        for _ in range(repeats)
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def race(folder: Path, *contenders: tuple[str, str]) -> list[dict[str, Any]]:
+    """Each contender's median run. They take turns, since a shared machine's speed drifts."""
+    rounds = [[measure(folder, *each) for each in contenders] for _ in range(REPEATS)]
+    return [
+        sorted(runs, key=lambda run: run["seconds"])[REPEATS // 2]
+        | {"peak_gib": max(run["peak_gib"] for run in runs)}
+        for runs in zip(*rounds, strict=True)
     ]
-    median = sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
-    return median | {"peak_gib": max(run["peak_gib"] for run in runs)}
 
 
 def row(name: str, run: dict[str, Any], remark: str = "") -> None:
@@ -42,9 +46,8 @@ def compare_pod(folder: Path) -> None:
         "xeofs": "POD, xeofs `EOF.fit`",
         "xeofs-loaded": "POD, xeofs after `.load()`",
     }
-    runs = {
-        key: measure(folder, "pod", key, repeats=1 if "xeofs" in key else REPEATS) for key in names
-    }
+    runs = {key: measure(folder, "pod", key) for key in ("xeofs", "xeofs-loaded")}
+    runs["xsdeim"], runs["dask"] = race(folder, ("pod", "xsdeim"), ("pod", "dask"))
     captured = measure(folder, "captured", *names)
     for key, name in names.items():
         ratio = runs[key]["seconds"] / runs["xsdeim"]["seconds"]
@@ -52,13 +55,12 @@ def compare_pod(folder: Path) -> None:
 
 
 def compare_fit(folder: Path, growth: bool) -> None:
-    fit = measure(folder, "fit", "base", repeats=REPEATS)
+    fit, mean, decode = race(folder, ("fit", "base"), ("read", "mean"), ("read", "decode"))
     row("`fit`", fit)
-    for how, name in {
-        "mean": 'Read once, for `.mean("time")`',
-        "decode": "Read once, and discard",
+    for name, read in {
+        'Read once, for `.mean("time")`': mean,
+        "Read once, and discard": decode,
     }.items():
-        read = measure(folder, "read", how, repeats=REPEATS)
         row(name, read, f"`fit` takes {fit['seconds'] / read['seconds']:.1f} x")
     for store, name in {"long": "record", "wide": "cells"}.items() if growth else ():
         measure(folder, "stores", store)
@@ -81,10 +83,10 @@ def run_cluster(folder: Path) -> None:
 
 
 def compare_placement(folder: Path) -> None:
-    peer = measure(folder, "placement", "pysensors", repeats=REPEATS)
+    methods = ("cpqr", "variance", "sdeim")
+    peer, *runs = race(folder, *(("placement", each) for each in ("pysensors", *methods)))
     row("Placement, PySensors `QR`", peer)
-    for method in ("cpqr", "variance", "sdeim"):
-        run = measure(folder, "placement", method, repeats=REPEATS)
+    for method, run in zip(methods, runs, strict=True):
         remark = f"{peer['seconds'] / run['seconds']:.1f} x as fast"
         row(
             f"Placement, `{method}`",
@@ -94,8 +96,9 @@ def compare_placement(folder: Path) -> None:
 
 
 def compare_reservoir(folder: Path) -> None:
-    for library in ("xsdeim", "reservoirpy"):
-        run = measure(folder, "reservoir", library, repeats=REPEATS)
+    libraries = ("xsdeim", "reservoirpy")
+    runs = race(folder, *(("reservoir", library) for library in libraries))
+    for library, run in zip(libraries, runs, strict=True):
         row(f"Reservoir, {library}", run, f"error {run['error']:.1%}")
 
 
