@@ -42,9 +42,8 @@ class RidgeRegression:
 
     def add(self, start: int, features: np.ndarray) -> None:
         """Take the features of the targets from row ``start`` on."""
-        design = np.column_stack([np.ones(len(features)), features])
         for fold, rows, own in self._overlaps(start, len(features)):
-            part = design[own]
+            part = np.column_stack([np.ones(own.stop - own.start), features[own]])
             self._grams[fold] += part.T @ part
             self._crosses[fold] += part.T @ self._targets[rows]
             self._energy += float((self._targets[rows] ** 2).sum())

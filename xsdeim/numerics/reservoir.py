@@ -70,11 +70,17 @@ class Units:
         return sparse.csr_array((self.values, self.columns, self.row_starts), shape=shape)
 
     def run(
-        self, inputs: np.ndarray, restarts: np.ndarray, state: np.ndarray, settle: bool
+        self,
+        inputs: np.ndarray,
+        restarts: np.ndarray,
+        state: np.ndarray,
+        settle: bool,
+        out: np.ndarray | None = None,
     ) -> np.ndarray:
         """The state after each step."""
-        drive = inputs @ self.input_weights + self.bias
-        states = np.empty_like(drive)
+        drive = inputs @ self.input_weights
+        drive += self.bias
+        states = np.empty_like(drive) if out is None else out
         for start, stop in pairwise([0, *(1 + np.flatnonzero(restarts[1:])), len(drive)]):
             if restarts[start]:
                 state = np.append(
@@ -170,14 +176,19 @@ class ReservoirNetwork:
         for start in range(0, len(readings), length):
             steps = slice(start, start + length)
             inputs, waves = readings[steps] @ self.whitening, calendar[steps, :n_waves]
-            drive = np.hstack([inputs, waves])
-            states = seen = self.units.run(drive, restarts[steps], state, not self.published)
-            if self.published:
-                seen = np.vstack([state, states[:-1]]) * ~restarts[steps, None]
-            state = states[-1].copy()
             seasonal = (inputs[:, :, None] * waves[:, None, :]).reshape(len(inputs), -1)
-            parts = [readings[steps], _CURRENT_GAIN * inputs, calendar[steps], seasonal, seen]
-            yield steps, np.hstack(parts), state
+            plain = np.hstack([readings[steps], _CURRENT_GAIN * inputs, calendar[steps], seasonal])
+            # The units write straight into the features; the published ones a step late.
+            delay, width = int(self.published), plain.shape[1]
+            features = np.empty((len(plain) + delay, width + self.state_size))
+            features[: len(plain), :width] = plain
+            states, drive = features[:, width:], np.hstack([inputs, waves])
+            states[:delay] = state
+            self.units.run(drive, restarts[steps], state, not self.published, out=states[delay:])
+            state = states[-1].copy()
+            if self.published:
+                states[:-1][restarts[steps]] = 0
+            yield steps, features[: len(plain)], state
 
     def run(
         self, readings: np.ndarray, calendar: np.ndarray, restarts: np.ndarray, state: np.ndarray

@@ -164,7 +164,14 @@ def _features(
         lesson.readings[start:], timeline.calendar[start:], restarts, np.zeros(network.state_size)
     ):
         low, high = np.searchsorted(rows, [steps.start, steps.stop])
-        yield int(low), features[rows[low:high] - steps.start]
+        yield int(low), _select(features, rows[low:high] - steps.start, axis=0)
+
+
+def _select(features: np.ndarray, indices: np.ndarray, axis: int) -> np.ndarray:
+    """``np.take``, which copies nothing if the indices are consecutive."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return features[*[slice(None)] * axis, indices[0] : indices[-1] + 1]
+    return features.take(indices, axis=axis)
 
 
 def _regress(
@@ -176,7 +183,7 @@ def _regress(
     regressions = [RidgeRegression(targets, len(expert.columns), intercept) for expert in experts]
     for start, features in blocks:
         for regression, expert in zip(regressions, experts, strict=True):
-            regression.add(start, features.take(expert.columns, axis=1))
+            regression.add(start, _select(features, expert.columns, axis=1))
     return [
         (regression, regression.solve(expert.ridges))
         for regression, expert in zip(regressions, experts, strict=True)
@@ -196,7 +203,7 @@ def _blend(lesson: Lesson, network: ReservoirNetwork, experts: list[_Expert]) ->
     held_out = np.empty((len(experts), *targets.shape))
     for start, features in cached or _features(lesson, network):
         for own, expert, (regression, readout) in zip(held_out, experts, fits, strict=True):
-            columns = features.take(expert.columns, axis=1)
+            columns = _select(features, expert.columns, axis=1)
             own[start : start + len(columns)] = regression.predict_held_out(readout, start, columns)
 
     shares = blend_weights([own - targets for own in held_out])
