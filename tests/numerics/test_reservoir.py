@@ -133,6 +133,9 @@ def test_lanes_give_the_step_by_step_states(radius, monkeypatch):
         rng.uniform(-1, 1, 30),
         True,
     )
-    found = units.run(*arguments)
+    # Some columns of a wider matrix, as in the features.
+    found, expected = np.zeros((5000, 34))[:, 4:], np.ones((5000, 30))
+    units.run(*arguments, found)
     monkeypatch.setattr(reservoir, "_MIN_LANES", 1000)
-    np.testing.assert_allclose(found, units.run(*arguments), rtol=0, atol=1e-12)
+    units.run(*arguments, expected)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)

@@ -75,12 +75,11 @@ class Units:
         restarts: np.ndarray,
         state: np.ndarray,
         settle: bool,
-        out: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """The state after each step."""
+        states: np.ndarray,
+    ) -> None:
+        """Fill ``states`` with the state after each step."""
         drive = inputs @ self.input_weights
         drive += self.bias
-        states = np.empty_like(drive) if out is None else out
         for start, stop in pairwise([0, *(1 + np.flatnonzero(restarts[1:])), len(drive)]):
             if restarts[start]:
                 state = np.append(
@@ -95,7 +94,6 @@ class Units:
                 state, start = self._run_in_lanes(drive[lanes], states[lanes], state), lanes.stop
             for step in range(start, stop):
                 states[step] = state = self._advance(state, drive[step], self.leak)
-        return states
 
     def _run_in_lanes(self, drive: np.ndarray, states: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Fill ``states`` by running stretches of time side by side, which vectorises.
@@ -184,7 +182,7 @@ class ReservoirNetwork:
             features[: len(plain), :width] = plain
             states, drive = features[:, width:], np.hstack([inputs, waves])
             states[:delay] = state
-            self.units.run(drive, restarts[steps], state, not self.published, out=states[delay:])
+            self.units.run(drive, restarts[steps], state, not self.published, states[delay:])
             state = states[-1].copy()
             if self.published:
                 states[:-1][restarts[steps]] = 0
