@@ -1,10 +1,11 @@
 """The cadence of the training record, and where other times fall on it."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from xsdeim.labels.months import find_stamping
 from xsdeim.labels.times import Times, describe_interval
 from xsdeim.numerics.timeline import HORIZON, Schedule
 
@@ -17,7 +18,12 @@ _UNEVEN_FACTOR = 3
 
 @dataclass(frozen=True)
 class Clock:
-    """``cycles`` has the period, in the units of ``step``, of each cycle worth learning."""
+    """``cycles`` has the period, in the units of ``step``, of each cycle worth learning.
+
+    ``seasons`` has those that the record goes round at least once, enough for a climatology.
+    ``anchor`` is the last training stamp. If that had time bounds, they lie ``interval_start`` and
+    ``interval_end`` after it. ``stamping`` is as `find_stamping` gives it, or None if unknown.
+    """
 
     kind: str
     step: float
@@ -25,6 +31,11 @@ class Clock:
     cycles: dict[str, float]
     units: str | None
     calendar: str | None
+    seasons: dict[str, float] = field(default_factory=dict)
+    anchor: float = np.nan
+    stamping: str | None = None
+    interval_start: float | None = None
+    interval_end: float | None = None
 
     @classmethod
     def fit(cls, times: Times, present: np.ndarray, *, cycles: bool = True) -> "Clock":
@@ -32,13 +43,27 @@ class Clock:
         gaps = np.concatenate([np.diff(times.values[run]) for run in present])
         step = _typical_step(gaps) if len(gaps) else 1.0
         seen = times.values[present.any(axis=0)]
-        usable = {
-            name: period
-            for name, period in times.periods.items()
-            if cycles and _is_learnable(seen / period, step / period, present.sum())
-        }
+        usable, seasons = (
+            {
+                name: period
+                for name, period in times.periods.items()
+                if cycles and _is_learnable(seen / period, step / period, present.sum(), turns)
+            }
+            for turns in (_MIN_CYCLES, 1)
+        )
         regular = not _off_beat(gaps / step).any()
-        return cls(times.kind, step, regular, usable, times.units, times.calendar)
+        is_dated = times.kind == "dates" and len(seen)
+        return cls(
+            times.kind,
+            step,
+            regular,
+            usable,
+            times.units,
+            times.calendar,
+            seasons,
+            anchor=float(seen[-1]) if len(seen) and times.kind != "steps" else np.nan,
+            stamping=find_stamping(seen, step, times.calendar) if is_dated else "even",
+        )
 
     @property
     def cadence(self) -> str:
@@ -61,10 +86,15 @@ class Clock:
         """The runs one after another, with a break between them."""
         values = [times.values[run] for run in present if run.any()]
         intervals = [np.append(HORIZON + 1, self._count(np.diff(run))) for run in values]
-        return self._schedule(np.concatenate(intervals), np.concatenate(values), self.cycles)
+        return self._schedule(np.concatenate(intervals), np.concatenate(values), times)
 
-    def check(self, times: Times) -> None:
-        """Refuse sorted times of another kind, or that are consistently too far apart."""
+    def seasons_at(self, times: Times) -> np.ndarray:
+        """Phases (row, season) in turns, of times in any order and at any intervals."""
+        self.check_kind(times)
+        return _phases(times.values, times, self.seasons)
+
+    def check_kind(self, times: Times) -> None:
+        """Refuse times of another kind, or in other units."""
         if self.kind == "steps" or (times.kind == "steps" and not self.cycles):
             return
         if times.kind != self.kind:
@@ -78,6 +108,12 @@ class Clock:
                 f"The readings count time in {times.units!r}, and the training data in "
                 f"{self.units!r}. Express both in the same units."
             )
+
+    def check(self, times: Times) -> None:
+        """Refuse sorted times of another kind, or that are consistently too far apart."""
+        self.check_kind(times)
+        if "steps" in (self.kind, times.kind):
+            return
         gaps = np.diff(times.values)
         # A few long intervals are outages; many, or equal ones, are another cadence.
         longest = self.step * (1.5 if self.regular else _UNEVEN_FACTOR)
@@ -93,7 +129,7 @@ class Clock:
         """
         if "steps" in (self.kind, times.kind):
             return np.arange(len(reported)), self._schedule(
-                np.ones(len(reported)), times.values, {}
+                np.ones(len(reported)), times.values, times
             )
         rows = np.flatnonzero(self._are_steps(times.values, reported, last))
         gaps = np.diff(times.values[rows], prepend=last)
@@ -102,8 +138,7 @@ class Clock:
             raise self._other_cadence(gaps[wrong.argmax()], where)
         if not self.regular and len(gaps) > 5 and np.nanmedian(gaps) < self.step / _UNEVEN_FACTOR:
             raise self._other_cadence(float(np.nanmedian(gaps)), "")
-        periods = {name: times.periods.get(name, period) for name, period in self.cycles.items()}
-        return rows, self._schedule(self._count(gaps), times.values[rows], periods)
+        return rows, self._schedule(self._count(gaps), times.values[rows], times)
 
     def _are_steps(self, values: np.ndarray, reported: np.ndarray, last: float) -> np.ndarray:
         keep = reported.copy()
@@ -120,12 +155,13 @@ class Clock:
     def _count(self, gaps: np.ndarray) -> np.ndarray:
         return np.clip(np.rint(np.nan_to_num(gaps / self.step, nan=1)), 1, HORIZON + 1)
 
-    def _schedule(
-        self, intervals: np.ndarray, values: np.ndarray, periods: dict[str, float]
-    ) -> Schedule:
-        phases = values[:, None] / np.array(list(periods.values()))
+    def _schedule(self, intervals: np.ndarray, values: np.ndarray, times: Times) -> Schedule:
         return Schedule(
-            intervals.astype(int), phases, self.step / np.array(list(self.cycles.values()))
+            intervals.astype(int),
+            _phases(values, times, self.cycles),
+            self.step / np.array(list(self.cycles.values())),
+            _phases(values, times, self.seasons),
+            self.step / np.array(list(self.seasons.values())),
         )
 
     def _other_cadence(self, gap: float, where: str) -> ValueError:
@@ -135,6 +171,13 @@ class Clock:
             f"the model was trained on a cadence of {self.cadence}. Resample the readings to that "
             f"cadence, or fit a model at theirs.{outages}"
         )
+
+
+def _phases(values: np.ndarray, times: Times, periods: dict[str, float]) -> np.ndarray:
+    """A year is as long as in the calendar of ``times``."""
+    if times.kind == "steps":
+        return np.full((len(values), len(periods)), np.nan)
+    return values[:, None] / np.array([times.periods.get(*each) for each in periods.items()])
 
 
 def _typical_step(gaps: np.ndarray) -> float:
@@ -148,12 +191,12 @@ def _off_beat(steps: np.ndarray) -> np.ndarray:
     return (steps < 1 - _SLACK) | ((steps < 4.5) & (np.abs(steps - np.rint(steps)) > _SLACK))
 
 
-def _is_learnable(phases: np.ndarray, phase_step: float, n_steps: int) -> bool:
+def _is_learnable(phases: np.ndarray, phase_step: float, n_steps: int, turns: int) -> bool:
     """Whether the step resolves a cycle, and the record goes all round it often enough."""
-    if phase_step > 1 / 3 or n_steps * phase_step < _MIN_CYCLES - 0.01:
+    if phase_step > 1 / 3 or n_steps * phase_step < turns - 0.01:
         return False
     around = np.sort(phases % 1)
     widest = np.diff(around, append=around[0] + 1).max()
     return bool(
-        np.ptp(phases) + phase_step >= _MIN_CYCLES - 0.01 and widest <= max(1.5 * phase_step, 0.1)
+        np.ptp(phases) + phase_step >= turns - 0.01 and widest <= max(1.5 * phase_step, 0.1)
     )

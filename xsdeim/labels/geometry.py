@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.axes import split_axes
 from xsdeim.labels.conventions import has_role, in_degrees
 from xsdeim.labels.grid import Field, Grid
 
@@ -75,6 +76,25 @@ def distances(points: np.ndarray, point: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(chords), np.inf, chords)
 
 
+def cell_positions(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Finite points (cell, k) that lie as far apart as the cells do horizontally, and layers.
+
+    Cells share a layer if they are of one variable, and differ only horizontally. The variable
+    with the most horizontal axes sets the unit, and those that cannot share it are fitted in.
+    """
+    axes, own_layers = zip(*(split_axes(grid, field) for field in grid.fields), strict=True)
+    main = max(axes, key=lambda own: (Metric.of(own).is_spherical, len(own)))
+    parts = [_points_beside(own, main) for own in axes]
+    points = np.zeros((grid.starts[-1], max(part.shape[-1] for part in parts)))
+    layers, n_layers = np.empty(len(points), int), 0
+    for start, field, own, part in zip(grid.starts, grid.fields, own_layers, parts, strict=False):
+        cells = slice(start, start + field.size)
+        points[cells].reshape(*field.shape, -1)[..., : part.shape[-1]] = part
+        layers[cells].reshape(field.shape)[...] = n_layers + own
+        n_layers += own.max() + 1
+    return points, layers
+
+
 def proximity_rule(grid: Grid, min_distance: float) -> Callable[[int, np.ndarray], np.ndarray]:
     """Which cells lie horizontally within ``min_distance`` of one: km, or coordinate units."""
     metrics = [_horizontal(grid, field) for field in grid.fields]
@@ -111,3 +131,54 @@ def _horizontal(grid: Grid, field: Field) -> Metric:
     if not found:
         raise ValueError(f"min_distance needs numeric coordinates, and {list(coords)} are not.")
     return Metric.of({name: coords[name] for name in sorted(found, key=str)})
+
+
+def _points_beside(
+    axes: dict[Hashable, xr.Variable], main: dict[Hashable, xr.Variable]
+) -> np.ndarray:
+    if axes.keys() < main.keys():
+        # A section, such as wind along the equator, runs through the middle of the map.
+        middles = {name: _middle(each) for name, each in main.items()}
+        return _finite_points(middles | axes, main)
+    points = _finite_points(axes, axes)
+    if _measure(axes) == _measure(main):
+        return points
+    ours = points.reshape(-1, points.shape[-1])
+    theirs = _finite_points(main, main)
+    theirs = theirs.reshape(-1, theirs.shape[-1])
+    scale = np.sqrt(theirs.var(axis=0).sum() / (ours.var(axis=0).sum() or 1)) or 1
+    width = max(ours.shape[1], theirs.shape[1])
+    ours, theirs = (np.pad(each, ((0, 0), (0, width - each.shape[1]))) for each in (ours, theirs))
+    fitted = (ours - ours.mean(axis=0)) * scale + theirs.mean(axis=0)
+    return fitted.reshape(*points.shape[:-1], width)
+
+
+def _measure(axes: dict[Hashable, xr.Variable]) -> Any:
+    """Equal for axes whose points can be compared, as on a staggered grid."""
+    return Metric.of(axes).radius or [str(each.attrs.get("units")) for each in axes.values()]
+
+
+def _finite_points(
+    axes: dict[Hashable, xr.Variable], whole: dict[Hashable, xr.Variable]
+) -> np.ndarray:
+    """``whole`` has the same axes at their full extent."""
+    metric, values = Metric.of(whole), []
+    is_mixed = metric.radius is None and len(set(_measure(whole))) > 1
+    for name in metric.names:
+        own = axes[name].values.astype(float)
+        if not np.isfinite(own).all():
+            own = np.where(np.isfinite(own), own, _middle(whole[name]).values)
+        gaps = np.diff(_distinct(whole[name])) if is_mixed else []
+        values.append(own / np.median(gaps) if len(gaps) else own)
+    return metric.points(values)
+
+
+def _distinct(axis: xr.Variable) -> np.ndarray:
+    values = axis.values.astype(float)
+    return np.unique(values[np.isfinite(values)])
+
+
+def _middle(axis: xr.Variable) -> xr.Variable:
+    """A value that occurs, since a mean longitude may lie on the far side of the globe."""
+    values = _distinct(axis)
+    return xr.Variable((), values[len(values) // 2] if len(values) else 0.0)

@@ -7,8 +7,12 @@ from typing import Any
 import cftime
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xsdeim.labels.clock import Clock
+from xsdeim.labels.conventions import portable
+from xsdeim.labels.grid import Grid
+from xsdeim.labels.times import Times
 
 # Only dates that begin with the year: 01/02/2024 is January to some and February to others.
 _DATE = re.compile(
@@ -37,6 +41,36 @@ def parse_stamps(stamps: pd.Index, clock: Clock) -> np.ndarray:
     if isinstance(stamps[0], str):
         return _parse_text(stamps.astype(str).str.strip(), clock)
     return pd.to_datetime(stamps, utc=True).tz_localize(None).to_numpy()
+
+
+def times_coordinate(times: Any, grid: Grid, clock: Clock) -> xr.Coordinates:
+    """Times in any form, in their own order, on the grid's time dimension. One time is a scalar."""
+    dim, attrs, encoding = grid.time_dim, {}, {}
+    if isinstance(times, xr.DataArray):
+        attrs, encoding = dict(times.attrs), portable(times.variable).encoding
+        attrs.pop("bounds", None)
+        encoding.pop("bounds", None)
+        times = times.values
+    shape = np.shape(times)
+    if times is None or isinstance(times, slice | xr.Dataset) or len(shape) > 1 or 0 in shape:
+        raise ValueError(
+            "times must be one time, or a list of at least one, such as the time coordinate of a "
+            "field or the result of xr.date_range."
+        )
+    stamps = pd.Index(times if shape else [times[()] if isinstance(times, np.ndarray) else times])
+    if stamps.hasnans:
+        raise ValueError(f"times is missing at position {stamps.isna().argmax()}. Drop that one.")
+    values = parse_stamps(stamps, clock).reshape(shape)
+    coords = xr.Coordinates({dim: xr.Variable((dim,) * len(shape), values, attrs, encoding)})
+    kind = Times.of(coords, dim, values.size, distinct=False).kind
+    if clock.kind not in (kind, "steps"):
+        raise ValueError(
+            f"The model was trained on times that are {clock.kind}, and these are {kind}. Give "
+            "times of the training data's kind."
+        )
+    if not attrs and kind == clock.kind:
+        coords.variables[dim].attrs = dict(grid.time_attrs)
+    return coords
 
 
 def _parse_text(stamps: pd.Index, clock: Clock) -> np.ndarray:

@@ -13,7 +13,8 @@ import xarray as xr
 
 from xsdeim.labels.conventions import declares, holds_dates, tells_dates
 
-_EPOCH = "2000-01-01"
+EPOCH = "2000-01-01"
+DAYS_SINCE_EPOCH = f"days since {EPOCH}"
 _DAYS_A_YEAR = {"360": 360.0, "365": 365.0, "nol": 365.0, "366": 366.0, "all": 366.0, "jul": 365.25}
 _GREGORIAN_YEAR = 365.2425
 _PER_DAY = {"second": 86400.0, "minute": 1440.0, "hour": 24.0, "day": 1.0}
@@ -34,7 +35,9 @@ class Times:
     calendar: str | None = None
 
     @classmethod
-    def of(cls, coords: xr.Coordinates, dim: Hashable, size: int) -> "Times":
+    def of(
+        cls, coords: xr.Coordinates, dim: Hashable, size: int, *, distinct: bool = True
+    ) -> "Times":
         variable = _stamps(coords, dim)
         if variable is None or not (variable.dtype.kind in "fiumM" or holds_dates(variable)):
             return cls("steps", np.arange(size, dtype=float), np.arange(size), {})
@@ -43,7 +46,7 @@ class Times:
             position = np.isnan(times.values).argmax()
             raise ValueError(f"{dim!r} is missing at position {position}. Drop that step.")
         order = np.argsort(times.values, kind="stable")
-        if len(repeats := np.flatnonzero(np.diff(times.values[order]) == 0)):
+        if distinct and len(repeats := np.flatnonzero(np.diff(times.values[order]) == 0)):
             raise ValueError(
                 f"{dim!r} has duplicates, such as {times.labels[order[repeats[0]]]}. Keep one of "
                 f"each with .drop_duplicates({dim!r}), or give separate runs their own dimension."
@@ -57,6 +60,10 @@ class Times:
     def axis(self) -> str:
         """Equal for two sets of times whose values can be compared."""
         return f"dates, {self.periods['year']} days a year" if self.kind == "dates" else self.kind
+
+
+def days_a_year(calendar: str | None) -> float:
+    return _DAYS_A_YEAR.get(str(calendar)[:3].lower(), _GREGORIAN_YEAR)
 
 
 def describe_interval(length: float, kind: str, units: str | None) -> str:
@@ -99,14 +106,14 @@ def _read(variable: xr.Variable) -> Times:
         return Times("numbers", labels.astype(float), labels, periods, units)
     if isinstance(labels[0], cftime.datetime):
         calendar = labels[0].calendar
-        days = np.asarray(cftime.date2num(labels, f"days since {_EPOCH}", calendar), float)
+        days = np.asarray(cftime.date2num(labels, DAYS_SINCE_EPOCH, calendar), float)
         return Times("dates", days, labels, _periods(1, calendar), None, calendar)
     if isinstance(labels[0], pd.Period):
         labels = pd.PeriodIndex(labels).to_timestamp().to_numpy()
     if labels.dtype == object:
         labels = pd.to_datetime(labels, utc=True).tz_localize(None).to_numpy()
     # Microseconds span any record, where a difference in nanoseconds overflows at 292 years.
-    days = (labels.astype("M8[us]") - np.datetime64(_EPOCH)) / np.timedelta64(1, "D")
+    days = (labels.astype("M8[us]") - np.datetime64(EPOCH)) / np.timedelta64(1, "D")
     return Times("dates", days, labels, _periods(1, "standard"))
 
 
@@ -118,4 +125,4 @@ def _counted_periods(units: str, calendar: str) -> dict[str, float]:
 
 
 def _periods(day: float, calendar: str) -> dict[str, float]:
-    return {"day": day, "year": day * _DAYS_A_YEAR.get(str(calendar)[:3].lower(), _GREGORIAN_YEAR)}
+    return {"day": day, "year": day * days_a_year(calendar)}

@@ -1,6 +1,6 @@
 """Lay readings out on evenly spaced steps, with silent steps where time stamps were skipped."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,15 +14,21 @@ class Schedule:
     """When each row was taken.
 
     ``intervals`` counts steps since the row before. ``phases`` (row, cycle) counts days or years,
-    and ``phase_step`` is how far one step advances them.
+    and ``phase_step`` is how far one step advances them. ``seasons`` (row, season) and
+    ``season_step`` are the same for the cycles of the climatology; NaN for rows without a time.
     """
 
     intervals: np.ndarray
     phases: np.ndarray
     phase_step: np.ndarray
+    seasons: np.ndarray | None = None
+    season_step: np.ndarray | None = None
 
     def part(self, rows: slice) -> "Schedule":
-        return Schedule(self.intervals[rows], self.phases[rows], self.phase_step)
+        seasons = None if self.seasons is None else self.seasons[rows]
+        return Schedule(
+            self.intervals[rows], self.phases[rows], self.phase_step, seasons, self.season_step
+        )
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Timeline:
     rows: np.ndarray
     n_cycles: int
     silence: int
+    seasons: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
 
 def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) -> Timeline:
@@ -51,6 +58,9 @@ def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) ->
     heard = np.where(np.isnan(spread).all(axis=1), -silence, clock)
     last_heard = np.maximum.accumulate(np.append(-silence, heard))
     phases = schedule.phases[source] - steps_early[:, None] * schedule.phase_step
+    seasons = np.empty((len(source), 0))
+    if schedule.seasons is not None and schedule.season_step is not None:
+        seasons = schedule.seasons[source] - steps_early[:, None] * schedule.season_step
     return Timeline(
         readings=spread,
         calendar=_harmonics(phases, schedule.phase_step),
@@ -58,6 +68,7 @@ def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) ->
         rows=rows,
         n_cycles=len(schedule.phase_step),
         silence=min(HORIZON, int(clock[-1] - last_heard[-1])),
+        seasons=seasons,
     )
 
 
