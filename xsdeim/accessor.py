@@ -95,6 +95,8 @@ class SdeimAccessor:
         weights: Any = None,
         seed: int = 0,
         progress: bool | None = None,
+        readings: Any = None,
+        interpolation: str = "auto",
     ) -> Model:
         """Decompose the field, place sensors, and learn to rebuild it from their readings.
 
@@ -104,7 +106,7 @@ class SdeimAccessor:
             How many POD modes to use. By default up to 100 or twice the number of sensors, as far
             as the data supports them.
         n_sensors : int, optional
-            How many sensors to place. Give this or ``sensors``.
+            How many sensors to place. Give this, ``sensors`` or ``readings``.
         basis : Basis, optional
             Use these modes, in place of ``n_modes`` and ``weights``.
         sensors : Dataset, DataFrame or dict, optional
@@ -114,8 +116,9 @@ class SdeimAccessor:
             See `Basis.place_sensors`, which also takes constraints.
         estimator : Reservoir or LSTM, optional
             By default ``Reservoir()``, which tunes itself.
-        noise : float or dict, optional
-            The readings' standard deviation in the field's units, or one for each variable.
+        noise : float, dict, Series or DataArray, optional
+            The readings' standard deviation in the field's units: one for all, a dict by variable,
+            or labelled by sensor. Calibration may raise it, but does not lower it.
         measured : str or list of str, optional
             For a Dataset, the variables that can be measured. By default all.
         dim, member_dim, weights
@@ -124,6 +127,14 @@ class SdeimAccessor:
             For the sketch, the training noise and the network's weights.
         progress : bool, optional
             By default a bar appears in terminals and notebooks, after two seconds.
+        readings : DataArray, Dataset or DataFrame, optional
+            Past readings of the real instruments, which may overlap the record wholly, partly or
+            not at all. The model comes back calibrated; see `Model.calibrate`. Without
+            ``sensors``, the sites are the readings' own positions.
+        interpolation : {"auto", "local", "modes"}, default "auto"
+            How "sdeim" passes through the readings. "modes" uses the modes alone, as in the paper.
+            "local" adds a covariance beyond them, and cross-validation sets each part's share.
+            "auto" is "modes" with `Reservoir.paper`, and else "local".
 
         Returns
         -------
@@ -153,14 +164,33 @@ class SdeimAccessor:
             grid = adopt_layout(basis._grid, self._data, dim, member_dim)
             training = TrainingRecord.of(grid, self._data, aligned=False)
         settings = Reservoir() if estimator is None else estimator
-        plan = FitPlan(training, n_sensors, sensors, placement, measured, settings, noise, seed)
+        plan = FitPlan(
+            training,
+            n_sensors,
+            sensors,
+            placement,
+            measured,
+            settings,
+            noise,
+            seed,
+            readings,
+            interpolation,
+        )
         if basis is None:
             basis = Basis(pod.for_sensors(plan.n_sites))
         with stages(4, progress) as begin:
             begin("decomposing the field")
             return Model(plan.run(basis._contents, begin))
 
-    def reconstruct(self, model: Model, *, method: str = "sdeim", chunks: Any = None) -> Any:
+    def reconstruct(
+        self,
+        model: Model,
+        *,
+        method: str = "sdeim",
+        chunks: Any = None,
+        state: xr.Dataset | None = None,
+        screen: bool | None = None,
+    ) -> Any:
         """Rebuild the field from these readings; see `Model.reconstruct`.
 
         Examples
@@ -175,4 +205,6 @@ class SdeimAccessor:
             raise TypeError(
                 f"model must come from .sdeim.fit or open_model, not be a {type(model).__name__}."
             )
-        return model.reconstruct(self._data, method=method, chunks=chunks)
+        return model.reconstruct(
+            self._data, method=method, chunks=chunks, state=state, screen=screen
+        )

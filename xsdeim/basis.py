@@ -227,7 +227,7 @@ class Basis:
             cost=cost,
             min_distance=min_distance,
         )
-        return sensor_table(self._contents, sites, levels)
+        return sensor_table(self._contents, sites, levels[self._grid.owners(sites.cells)])
 
     def save(
         self,

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.geometry import cell_positions
 from xsdeim.labels.grid import Grid
 from xsdeim.labels.readings import SensorNetwork
 from xsdeim.numerics.decomposition import Decomposition
+from xsdeim.numerics.estimation.covariance import Cells, cell_table
+from xsdeim.numerics.estimation.folds import TrainingSeries
 from xsdeim.numerics.estimator import Estimator
 from xsdeim.numerics.modes import Modes
+from xsdeim.numerics.settings import LSTM, Reservoir
 from xsdeim.numerics.timeline import Schedule
+from xsdeim.numerics.training import SensorCells
 
 # For each field, the length of a chunk along each spatial dimension.
 SpatialChunks = tuple[tuple[int, ...], ...]
@@ -57,13 +62,35 @@ class BasisContents:
             [np.sqrt(v[valid].mean()) or 1.0 for v, valid in zip(variances, masks, strict=True)]
         )
 
+    @cached_property
+    def cell_table(self) -> np.ndarray:
+        """What the covariance needs to know of each cell, beside the modes."""
+        pod = self.decomposition
+        scale = np.where(pod.valid, self.by_cell(1 / self.field_spread), 0)
+        return cell_table(pod.truncation, scale, *cell_positions(self.grid))
+
+    def cells(self, numbers: np.ndarray) -> Cells:
+        return Cells.of(self.modes.at(numbers), self.cell_table[numbers])
+
     def by_cell(self, by_field: np.ndarray) -> np.ndarray:
         return np.repeat(by_field, np.diff(self.grid.starts))
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """What the network was trained on, and how."""
+
+    series: TrainingSeries
+    settings: Reservoir | LSTM
+    seed: int
+
+
+@dataclass(frozen=True)
 class ModelContents:
-    """``noise`` has each field's reading error. ``identity`` ties stream states to the model."""
+    """``noise`` is each sensor's, as stated. ``identity`` ties stream states to the model.
+
+    A model with a local part keeps its ``recipe``, since calibration trains the network anew.
+    """
 
     basis: BasisContents
     network: SensorNetwork
@@ -73,7 +100,20 @@ class ModelContents:
     identity: str
     warm_state: xr.Dataset
     summary: dict[str, Any]
+    recipe: Recipe | None
 
     @property
     def grid(self) -> Grid:
         return self.network.grid
+
+    @property
+    def follows_seasons(self) -> bool:
+        estimator = self.estimator
+        return bool(estimator.background is not None and estimator.prior.climatology.orders.any())
+
+    @property
+    def sensor_cells(self) -> SensorCells:
+        cells, estimator = self.network.cells, self.estimator
+        return SensorCells(
+            estimator.centre, self.basis.truncation[cells], estimator.scale, self.noise
+        )

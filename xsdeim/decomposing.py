@@ -9,6 +9,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from xsdeim.contents import BasisContents, SpatialChunks
 from xsdeim.labels.clock import Clock
@@ -58,6 +59,11 @@ class TrainingRecord:
 
     def by_member(self, present: np.ndarray) -> np.ndarray:
         return present.reshape(-1, len(self.times.values))
+
+    def label(self, series: np.ndarray) -> xr.DataArray:
+        """Series (row, sensor) on the record's own dimensions and times."""
+        values = series[self.positions].reshape(*self.record.shape, -1)
+        return xr.DataArray(values, self.record.coords, (*self.record.leading, "sensor"))
 
     def output_chunks(self, n_modes: int) -> SpatialChunks | None:
         """Even chunks like the stored ones, unless those are too many or too large."""

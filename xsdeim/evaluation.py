@@ -26,13 +26,16 @@ _ESTIMATES = (*METHODS, "best_fit")
 _LONG_NAMES = {
     "relative_error": "error relative to the anomaly",
     "sensor_error": "misfit at the sensors relative to the readings' anomaly",
-    "truncation_term": "squared relative error of sdeim from the truncated modes",
+    "climatology_error": "error of the climatology relative to the anomaly",
+    "truncation_term": "squared relative error of sdeim off the modes",
     "interpolation_term": "squared relative error of sdeim from interpolating truncation and noise",
     "kernel_term": "squared relative error of sdeim from the estimated kernel vector",
 }
 
 
-def evaluate(model: ModelContents, field: Data, readings: Any) -> xr.Dataset:
+def evaluate(
+    model: ModelContents, field: Data, readings: Any, screen: bool | None = None
+) -> xr.Dataset:
     basis, grid, estimator = model.basis, model.grid, model.estimator
     given = None if readings is None else model.network.read(readings)
     record = read_record(grid, field)
@@ -48,31 +51,48 @@ def evaluate(model: ModelContents, field: Data, readings: Any) -> xr.Dataset:
         values = truth.readings.reshape(*record.shape, -1)
         exact = xr.DataArray(values, record.coords, (*record.leading, "sensor"))
         given = model.network.read(exact.assign_coords(sensor=model.network.labels))
+        bias = estimator.instruments.bias.at(model.network.clock.seasons_at(given.times))
+        given = replace(given, values=given.values + bias / estimator.scale)
         rows = _matching_rows(grid.time_dim, record, times, given)
 
-    estimates = [
-        streams.estimate(model, given, method)[0].reshape(-1, len(basis.modes))[rows]
-        for method in METHODS
-    ]
-    coefficients = np.stack([*estimates, truth.coefficients], axis=1)
-    by_step, by_cell = squared_errors(snapshots, modes, basis.decomposition, coefficients)
+    passes = streams.Passes(model, given, None, screen=screen)
+    passes.warn()
+    estimates = [passes.estimate(method).step(rows) for method in METHODS]
+    seasons = passes.gather(lambda run: run.seasons).reshape(given.values[..., 0].size, -1)[rows]
+    normal = estimator.prior.climatology.at(seasons)
+    coefficients = np.stack(
+        [*(each.coefficients for each in estimates), truth.coefficients, normal], axis=1
+    )
+    weights = estimates[0].weights
+    local = None if weights is None else (estimator.local_part, weights, basis.cell_table)
+    by_step, by_cell, projected = squared_errors(
+        snapshots, modes, basis.decomposition, coefficients, local
+    )
     energy = np.where(truth.energy > 0, truth.energy, np.nan)
 
-    observed = (
-        given.values.reshape(-1, len(estimator.centre))[rows] - estimator.centre
-    ) * estimator.scale
-    misfit = np.nansum((coefficients @ estimator.sensor_modes.T - observed[:, None]) ** 2, axis=2)
+    observed = passes.gather(lambda run: run.readings).reshape(-1, len(estimator.centre))[rows]
+    at_sensors = coefficients[:, :-1] @ estimator.sensor_modes.T
+    if weights is not None:
+        at_sensors[:, 0] += weights @ estimator.prior.among[:, estimator.instruments.sites]
+    misfit = np.nansum((at_sensors - observed[:, None]) ** 2, axis=2)
     observed_energy = np.nansum(observed**2, axis=1, keepdims=True)
-    # The S-DEIM estimate with the optimal kernel vector.
-    ideal = interpolate(estimator.sensor_modes, observed, truth.coefficients)
+    # S-DEIM's error splits into what lies off the modes, in Θ's row space, and in its kernel.
+    error = coefficients[:, 0] + projected - truth.coefficients
+    seen = interpolate(
+        estimator.sensor_modes, error @ estimator.sensor_modes.T + 0 * observed, 0 * error
+    )
+    off_modes = by_step[:, -2]
+    if weights is not None:
+        off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
     scores = {
-        "relative_error": np.sqrt(by_step / energy[:, None]).T,
+        "relative_error": np.sqrt(by_step[:, :-1] / energy[:, None]).T,
         "sensor_error": np.sqrt(misfit / np.where(observed_energy > 0, observed_energy, np.nan)).T,
-        "truncation_term": by_step[:, -1] / energy,
-        "interpolation_term": ((ideal - truth.coefficients) ** 2).sum(axis=1) / energy,
-        "kernel_term": ((estimates[0] - ideal) ** 2).sum(axis=1) / energy,
+        "climatology_error": np.sqrt(by_step[:, -1] / energy),
+        "truncation_term": off_modes / energy,
+        "interpolation_term": (seen**2).sum(axis=1) / energy,
+        "kernel_term": ((error - seen) ** 2).sum(axis=1) / energy,
     }
-    result = _rmse_maps(model, np.sqrt(by_cell)).assign_coords(record.coords)
+    result = _rmse_maps(model, np.sqrt(by_cell[:-1])).assign_coords(record.coords)
     for name, values in scores.items():
         dims = ("method", *record.leading)[2 - values.ndim :]
         attrs = {"long_name": _LONG_NAMES[name], "units": "1"}

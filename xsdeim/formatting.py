@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from xsdeim.contents import BasisContents, ModelContents
 from xsdeim.decomposing import PodPlan
 from xsdeim.labels.grid import Grid
@@ -86,9 +88,14 @@ def summarise_model(model: ModelContents) -> Summary:
         ("modes", _modes(model.basis)),
         ("sensors", f"{chosen['n_sensors']}, {placement.format_map(chosen)}"),
     ]
-    if model.noise.any():
-        levels = zip(model.noise, model.grid.fields, strict=True)
-        rows.append(("noise", ", ".join(f"{n:.3g} {f.units or ''}".strip() for n, f in levels)))
+    noise = np.sqrt(model.estimator.instruments.variance.mean) / model.estimator.scale
+    if noise.any():
+        owners = model.grid.owners(model.network.cells)
+        levels = [
+            f"{_span(noise[owners == number])} {model.grid.fields[number].units or ''}".strip()
+            for number in np.unique(owners)
+        ]
+        rows.append(("noise", ", ".join(levels)))
     errors = chosen["cross_validated_error"]
     sections = [
         _Section(
@@ -130,7 +137,7 @@ def _estimator(chosen: Mapping[str, Any]) -> _Section:
     rows += [
         (key, _value(value))
         for key, value in chosen.items()
-        if key not in (*shown, "experts", "cross_validated_error") and value != []
+        if key not in (*shown, "experts", "cross_validated_error") and value not in ([], {})
     ]
     return _Section(f"Estimator ({chosen['estimator']})", rows)
 
@@ -158,6 +165,10 @@ def _attributes(grid: Grid) -> list[_Section]:
     ]
 
 
+def _span(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{each:.3g}" for each in (values.min(), values.max())))
+
+
 def _percent(fraction: float) -> str:
     return f"{100 * fraction:.1f} %"
 
@@ -165,6 +176,8 @@ def _percent(fraction: float) -> str:
 def _value(value: Any, digits: int = 3) -> str:
     if isinstance(value, list):
         return ", ".join(map(_value, value))
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_value(each)}" for key, each in value.items())
     is_float = isinstance(value, float) or getattr(value, "dtype", None) == "float32"
     return f"{value:.{digits}g}" if is_float else str(value)
 

@@ -3,18 +3,19 @@
 import copy
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xsdeim import evaluation, storage, streams
+from xsdeim import evaluation, fitting, storage, streams, validating
 from xsdeim.basis import Basis
 from xsdeim.contents import ModelContents
 from xsdeim.formatting import summarise_model
 from xsdeim.labels.fields import Data
 from xsdeim.labels.readings import Readings
 from xsdeim.labels.records import read_cells
+from xsdeim.labels.stamps import times_coordinate
+from xsdeim.labels.times import Times
 from xsdeim.plot import ModelPlots
-from xsdeim.rendering import plan_chunks, render_fields, render_standard_error
+from xsdeim.rendering import plan_chunks, render_estimate, render_standard_error
 
 
 class Model:
@@ -47,7 +48,7 @@ class Model:
 
     @property
     def sensors(self) -> xr.Dataset:
-        """Where to measure, along ``sensor``; see `Basis.place_sensors`."""
+        """Where to measure, along ``sensor``; see `Basis.place_sensors` and `calibrate`."""
         return self._contents.network.table.copy(deep=True)
 
     @property
@@ -62,7 +63,7 @@ class Model:
 
     @property
     def plot(self) -> ModelPlots:
-        """Pictures: ``sensors``, ``spectrum``, ``modes``, ``reconstruction`` and ``errors``."""
+        """Pictures: ``sensors``, ``stations``, ``spectrum``, ``modes``, and more."""
         return ModelPlots(self._contents)
 
     def observe(self, field: Data) -> xr.DataArray:
@@ -78,21 +79,170 @@ class Model:
         DataArray
             Along time and ``sensor``, in the model's units.
         """
-        grid, network = self._contents.grid, self._contents.network
-        readings = read_cells(grid, field, network.cells).assign_coords(self.sensors.coords)
-        if grid.is_dataset:
-            units = [grid.fields[number].units or "" for number in grid.owners(network.cells)]
-            return readings.rename("readings").assign_coords(units=("sensor", units))
-        (own,) = grid.fields
-        attrs = {
-            key: value
-            for key, value in own.attrs.items()
-            if key not in ("grid_mapping", "cell_measures")
-        }
-        readings.name, readings.attrs = own.name, copy.deepcopy(attrs)
-        return readings
+        network = self._contents.network
+        return network.label(read_cells(network.grid, field, network.cells))
 
-    def reconstruct(self, readings: Any, *, method: str = "sdeim", chunks: Any = None) -> Any:
+    def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
+        """Put faster or irregular readings on the model's steps and stamps.
+
+        Parameters
+        ----------
+        readings : DataArray, Dataset or DataFrame
+            Each station may have its own rate. Fill codes are left out.
+        how : {"mean", "min", "max", "sum", "nearest"}, default "mean"
+            What the grid's values are of their step. "nearest" suits snapshots. "sum" does not
+            make up for missing readings, so use it with ``min_share=1``.
+        min_share : float, default 0.5
+            A step is NaN where a station has less than this share of its usual readings.
+
+        Returns
+        -------
+        DataArray
+            Along time and ``sensor``, in the model's units.
+
+        Examples
+        --------
+        >>> import xarray as xr, xsdeim
+        >>> field = xsdeim.systems.lorenz96(2400)
+        >>> field["time"] = xr.date_range("2000", periods=2400, freq="h")
+        >>> model = field.resample(time="6h").mean().sdeim.fit(20, 10)
+        >>> model.resample(model.observe(field)).shape
+        (400, 10)
+        """
+        return self._contents.network.resample(readings, how, min_share)
+
+    def calibrate(self, readings: Any, field: Data | None = None) -> "Model":
+        """Learn each sensor's bias and noise from its past readings.
+
+        Parameters
+        ----------
+        readings : DataArray, Dataset or DataFrame
+            Stations may start late, stop, or be absent. Faults are left out.
+        field : DataArray or Dataset, optional
+            The true field at some or all of their times. Other steps are judged by how well the
+            stations agree with each other and the climatology.
+
+        Returns
+        -------
+        Model
+            A new model, which weighs each sensor by its noise and screens its readings. Its
+            `sensors` gain ``bias`` (reading less field), ``noise`` and ``n_readings``. Stream
+            states of the old model do not fit it.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(400)
+        >>> model = field.sdeim.fit(20, 10)
+        >>> calibrated = model.calibrate(model.observe(field) + 2, field)
+        >>> round(float(calibrated.sensors.bias.mean()), 1)
+        2.0
+        """
+        return Model(fitting.calibrate(self._contents, readings, field))
+
+    def screen(self, readings: Any, state: xr.Dataset | None = None) -> xr.Dataset:
+        """Flag fill codes, stuck sensors, spikes and jumps, using no later readings.
+
+        Parameters
+        ----------
+        readings : DataArray, Dataset or DataFrame
+            As for `reconstruct`.
+        state : Dataset, optional
+            The state that these readings continue.
+
+        Returns
+        -------
+        Dataset
+            Along time and ``sensor``: ``flag``, which is 0 for a good reading and has CF's
+            ``flag_meanings``; the reading ``expected`` from the other sensors and the past; and
+            the ``z_score`` of the difference.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(400)
+        >>> model = field[:350].sdeim.fit(20, 10)
+        >>> readings = model.observe(field[350:]).copy()
+        >>> readings[20, 3] = -999
+        >>> int(model.screen(readings).flag[20, 3])
+        2
+        """
+        return validating.screen(self._contents, self._contents.network.read(readings), state)
+
+    def validate(self, readings: Any, *, screen: bool | None = None) -> xr.Dataset:
+        """Score the model where there is no true field: predict each station from the others.
+
+        A prediction uses the other stations at the same step, and none of the station's own
+        readings. Use readings that the calibration did not see.
+
+        Parameters
+        ----------
+        readings : DataArray, Dataset or DataFrame
+            As for `reconstruct`.
+        screen : bool, optional
+            As for `reconstruct`. Flagged readings are not scored.
+
+        Returns
+        -------
+        Dataset
+            Along ``sensor``: ``rmse`` and ``bias`` of reading less prediction, which include the
+            station's own noise; the share of readings in the 90 % interval, ``coverage``;
+            ``climatology_rmse``, the score without any station; and ``n_readings``.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(500)
+        >>> model = field[:400].sdeim.fit(n_sensors=30)
+        >>> scores = model.validate(model.observe(field[400:])).mean()
+        >>> bool(scores.rmse < scores.climatology_rmse)
+        True
+        """
+        return validating.validate(self._contents, self._contents.network.read(readings), screen)
+
+    def climatology(self, times: Any, *, chunks: Any = None) -> Any:
+        """The field expected without readings: the mean, and any cycles that predict well.
+
+        Parameters
+        ----------
+        times : array-like or scalar
+            Of the training data's kind. Dates may be text.
+        chunks : dict, int, "auto" or False, optional
+            As for `reconstruct`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Labelled like the training data, on these times.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(400)
+        >>> field.sdeim.fit(20, 10).climatology(field.time[:3]).shape
+        (3, 40)
+        """
+        contents = self._contents
+        grid, clock = contents.grid, contents.network.clock
+        coords = times_coordinate(times, grid, clock)
+        sizes = dict(coords.sizes)
+        stamps = Times.of(coords, grid.time_dim, coords[grid.time_dim].size, distinct=False)
+        coefficients = contents.estimator.prior.climatology.at(clock.seasons_at(stamps))
+        estimate = streams.Estimate(coefficients.reshape(*sizes.values(), -1))
+        plan = plan_chunks(
+            contents.basis, sizes, contents.chunks, contents.basis.modes.is_lazy, chunks
+        )
+        return grid.label(render_estimate(contents, estimate, plan), list(sizes), coords)
+
+    def reconstruct(
+        self,
+        readings: Any,
+        *,
+        method: str = "sdeim",
+        chunks: Any = None,
+        state: xr.Dataset | None = None,
+        screen: bool | None = None,
+    ) -> Any:
         """Rebuild the field. Each step uses only the readings up to it.
 
         Parameters
@@ -100,24 +250,36 @@ class Model:
         readings : DataArray, Dataset or DataFrame
             Matched to the sensors by label, NaN where one is out. They are read at once.
         method : {"sdeim", "direct", "linear", "qdeim"}, default "sdeim"
-            "sdeim" uses history and reproduces the readings. "direct" uses history and filters
-            their noise. "linear" is a regression on the current readings, and "qdeim" the
-            least-norm interpolation through them.
+            "sdeim" uses history, and follows each reading as far as its noise allows. "direct" is
+            the network's estimate within the modes, "linear" a regression on the current
+            readings, and "qdeim" the least-norm interpolation through them.
         chunks : dict, int, "auto" or False, optional
             Chunks of the result, or False for numpy. By default it is dask-backed if the
             training data or the readings were.
+        state : Dataset, optional
+            From `assimilate`, or `warm_state`, for readings that continue it.
+        screen : bool, optional
+            True treats the readings that `screen` flags as outages, and False uses all. By default
+            a calibrated model screens, and any other drops only impossible values.
 
         Returns
         -------
         DataArray or Dataset
             Labelled like the training data, on the readings' times in ascending order.
         """
-        streams.check_method(method)
-        parsed = self._contents.network.read(readings)
-        plan = self._plan_chunks(parsed, chunks)
-        return self._render(streams.estimate(self._contents, parsed, method)[0], parsed, plan)
+        parsed, passes, plan = self._run(readings, method, state, screen, chunks)
+        passes.warn()
+        return self._render(passes.estimate(method), parsed, plan)
 
-    def assimilate(self, readings: Any, state: xr.Dataset | None = None) -> tuple[Any, xr.Dataset]:
+    def assimilate(
+        self,
+        readings: Any,
+        state: xr.Dataset | None = None,
+        *,
+        method: str = "sdeim",
+        chunks: Any = None,
+        screen: bool | None = None,
+    ) -> tuple[Any, xr.Dataset]:
         """Rebuild the field from the newest readings, continuing from a state.
 
         Parameters
@@ -126,6 +288,8 @@ class Model:
             One step or several, all later than the state.
         state : Dataset, optional
             From the previous call, or `warm_state`. By default start afresh.
+        method, chunks, screen
+            As for `reconstruct`.
 
         Returns
         -------
@@ -145,27 +309,28 @@ class Model:
         >>> now.shape
         (40,)
         """
-        contents = self._contents
-        parsed = contents.network.read(readings)
-        coefficients, ends = streams.estimate(contents, parsed, "sdeim", state)
-        extra = dict(zip(parsed.extra, parsed.shape, strict=False))
-        state = streams.write_state(
-            contents.identity, ends, extra, parsed.coords, parsed.times.axis
-        )
-        return self._render(coefficients, parsed, self._plan_chunks(parsed)), state
+        parsed, passes, plan = self._run(readings, method, state, screen, chunks)
+        passes.warn()
+        return self._render(passes.estimate(method), parsed, plan), passes.state()
 
     def standard_error(
-        self, readings: Any, state: xr.Dataset | None = None, *, chunks: Any = None
+        self,
+        readings: Any,
+        state: xr.Dataset | None = None,
+        *,
+        method: str = "sdeim",
+        chunks: Any = None,
+        screen: bool | None = None,
     ) -> Any:
-        """The expected size of the "sdeim" reconstruction's error, in every cell and step.
+        """The expected size of the reconstruction's error, in every cell and step.
 
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
-            As for `reconstruct`. Only their times and gaps matter.
+            As for `reconstruct`. Only their times and gaps matter, and what screening drops.
         state : Dataset, optional
             The state that these readings continue, as given to `assimilate`.
-        chunks : dict, int, "auto" or False, optional
+        method, chunks, screen
             As for `reconstruct`.
 
         Returns
@@ -173,12 +338,13 @@ class Model:
         DataArray or Dataset
             Shaped like the reconstruction, in its units.
         """
-        parsed = self._contents.network.read(readings)
-        plan = self._plan_chunks(parsed, chunks)
-        which, cases = streams.error_cases(self._contents, parsed, state)
-        return render_standard_error(self._contents, parsed, which, cases, plan)
+        parsed, passes, plan = self._run(readings, method, state, screen, chunks, keep_errors=True)
+        passes.warn()
+        return render_standard_error(self._contents, parsed, passes, method, plan)
 
-    def evaluate(self, field: Data, readings: Any = None) -> xr.Dataset:
+    def evaluate(
+        self, field: Data, readings: Any = None, *, screen: bool | None = None
+    ) -> xr.Dataset:
         """Score the four methods, and the best fit, against a known field.
 
         Parameters
@@ -186,13 +352,17 @@ class Model:
         field : DataArray or Dataset
             The truth, on the training grid. It is read twice.
         readings : DataArray, Dataset or DataFrame, optional
-            Covering the field's times. By default the field's own values at the sensors.
+            Covering the field's times. By default the field's own values at the sensors,
+            plus the biases of a calibrated model.
+        screen : bool, optional
+            As for `reconstruct`.
 
         Returns
         -------
         Dataset
             ``relative_error(method, time)``, which is ‖ũ-u‖/‖u-mean‖ in the weighted norm;
-            ``sensor_error(method, time)``, the same against the readings; ``rmse``, a map for
+            ``sensor_error(method, time)``, the same against the readings;
+            ``climatology_error(time)``, that of `climatology`; ``rmse``, a map for
             each method (``rmse_<variable>`` for a Dataset); and ``truncation_term``,
             ``interpolation_term`` and ``kernel_term``, the paper's error identity, whose sum is
             the squared relative error of "sdeim". Select with ``.sel({"method": "sdeim"})``:
@@ -207,7 +377,7 @@ class Model:
         >>> bool(error.loc["sdeim"] < error.loc["qdeim"])
         True
         """
-        return evaluation.evaluate(self._contents, field, readings)
+        return evaluation.evaluate(self._contents, field, readings, screen)
 
     def save(
         self,
@@ -234,16 +404,27 @@ class Model:
             storage.writable(store, overwrite, zarr_format, storage_options), self._contents
         )
 
-    def _plan_chunks(self, readings: Readings, chunks: Any = None) -> list[Any]:
-        contents, sizes = self._contents, dict(zip(readings.leading, readings.shape, strict=True))
-        lazy = readings.is_lazy or contents.basis.modes.is_lazy
-        return plan_chunks(contents.basis, sizes, contents.chunks, lazy, chunks)
-
-    def _render(self, coefficients: np.ndarray, readings: Readings, plan: list[Any]) -> Any:
+    def _run(
+        self,
+        readings: Any,
+        method: str,
+        state: xr.Dataset | None,
+        screen: bool | None,
+        chunks: Any,
+        keep_errors: bool = False,
+    ) -> tuple[Readings, streams.Passes, list[Any]]:
+        streams.check_method(method)
         contents = self._contents
-        return render_fields(
-            contents.basis, contents.grid, coefficients, readings.leading, readings.coords, plan
-        )
+        parsed = contents.network.read(readings)
+        sizes = dict(zip(parsed.leading, parsed.shape, strict=True))
+        lazy = parsed.is_lazy or contents.basis.modes.is_lazy
+        plan = plan_chunks(contents.basis, sizes, contents.chunks, lazy, chunks)
+        passes = streams.Passes(contents, parsed, state, screen=screen, keep_errors=keep_errors)
+        return parsed, passes, plan
+
+    def _render(self, estimate: streams.Estimate, readings: Readings, plan: list[Any]) -> Any:
+        arrays = render_estimate(self._contents, estimate, plan)
+        return self._contents.grid.label(arrays, readings.leading, readings.coords)
 
 
 def open_model(store: Any, *, storage_options: dict[str, Any] | None = None) -> Model:

@@ -1,7 +1,7 @@
 """Turn series into labelled fields, in memory or as dask arrays."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -15,6 +15,9 @@ from xsdeim.labels.grid import Grid
 from xsdeim.labels.readings import Readings
 from xsdeim.numerics import synthesis, tiling
 from xsdeim.numerics.engine import Array
+from xsdeim.numerics.estimation import local
+from xsdeim.numerics.estimation.run import Run, modal_covariance
+from xsdeim.streams import Estimate, Passes
 
 _BLOCK_VALUES = 2**24
 
@@ -72,57 +75,116 @@ def render_fields(
     coords: xr.Coordinates,
     chunks: Sequence[tuple[Any, ...] | None],
 ) -> Any:
-    means = grid.split(basis.decomposition.mean)
-    arrays = [
+    return grid.label(_expand(basis, grid, coefficients, chunks), leading, coords)
+
+
+def render_estimate(
+    model: ModelContents, estimate: Estimate, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    """One array (*leading, *space) for each field."""
+    basis, grid = model.basis, model.grid
+    if estimate.weights is None:
+        return _expand(basis, grid, estimate.coefficients, chunks)
+    series, part = [estimate.coefficients, estimate.weights], model.estimator.local_part
+    return _on_grid(
+        local.expand_with_local_part,
+        basis,
+        grid,
+        series,
+        [basis.decomposition.mean, basis.cell_table],
+        [part],
+        chunks,
+    )
+
+
+def _expand(
+    basis: BasisContents, grid: Grid, coefficients: Array, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    maps = [basis.decomposition.mean]
+    return _on_grid(synthesis.expand, basis, grid, [coefficients], maps, [], chunks)
+
+
+def _on_grid(
+    kernel: Callable[..., np.ndarray],
+    basis: BasisContents,
+    grid: Grid,
+    series: Sequence[Array],
+    maps: Sequence[np.ndarray],
+    constants: Sequence[Any],
+    chunks: Sequence[tuple[Any, ...] | None],
+) -> list[Array]:
+    """`synthesize` for each field. The first of the maps (cell) takes the field's type."""
+    return [
         synthesis.synthesize(
-            synthesis.expand, [coefficients], modes, [mean.astype(field.dtype)], chunks=own
+            kernel, series, modes, [first.astype(field.dtype), *others], constants, chunks=own
         )
-        for field, modes, mean, own in zip(
-            grid.fields, basis.modes.stacks, means, chunks, strict=True
+        for field, modes, own, first, *others in zip(
+            grid.fields, basis.modes.stacks, chunks, *map(grid.split, maps), strict=True
         )
     ]
-    return grid.label(arrays, leading, coords)
+
+
+def _local_errors(
+    model: ModelContents, passes: Passes, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    which, cases = passes.cases(Run.site_errors, id)
+    steps = passes.gather(lambda run: np.column_stack([run.history_lost(), run.seasons]))
+    most = max(1, *(len(case.sites) for case in cases))
+    sites, errors = np.full((len(cases), most), -1), np.zeros((len(cases), most, most))
+    for number, case in enumerate(cases):
+        count = len(case.sites)
+        sites[number, :count], errors[number, :count, :count] = case.sites, case.covariance
+    basis, series = model.basis, [np.concatenate([which, steps], axis=-1)]
+    maps = [basis.decomposition.mean, basis.cell_table]
+    constants = [sites, errors, model.estimator.local_error]
+    return _on_grid(local.local_standard_error, basis, model.grid, series, maps, constants, chunks)
+
+
+def _modal_errors(
+    model: ModelContents, passes: Passes, method: str, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    basis, cells, estimator = model.basis, model.network.cells, model.estimator
+    which, cases = passes.cases(lambda run: run.modal_cases(method), np.ndarray.tobytes)
+    floor = np.where(basis.decomposition.valid, np.sqrt(basis.truncation), np.nan)
+    distinct, at = np.unique(cells, return_inverse=True)
+    sensor_at = np.full(len(floor), -1, np.int32)
+    sensor_at[distinct] = np.arange(len(distinct))
+    # With enough modes, interpolation reproduces a cell's mean reading, and so has its error.
+    reported = ~np.isnan(passes.gather(lambda run: run.readings))
+    counts = reported @ np.eye(len(distinct))[at]
+    reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= len(basis.modes))
+    reproduced &= method in ("sdeim", "qdeim")
+    noise = estimator.instruments.variance.mean
+    squares = np.maximum(noise / estimator.scale**2, 1e-6 * basis.truncation[cells])
+    pinned = np.sqrt(reported * squares @ np.eye(len(distinct))[at])
+    pinned /= np.where(reproduced, counts, np.nan)
+    nugget = basis.truncation[cells] * estimator.scale**2 + noise
+    covariance = partial(
+        modal_covariance, estimator, method, basis.decomposition.mode_variance, nugget
+    )
+    return _on_grid(
+        synthesis.standard_error,
+        basis,
+        model.grid,
+        [which, pinned],
+        [floor, sensor_at],
+        [np.array(cases), covariance],
+        chunks,
+    )
 
 
 def render_standard_error(
     model: ModelContents,
     readings: Readings,
-    which: np.ndarray,
-    cases: np.ndarray,
+    passes: Passes,
+    method: str,
     chunks: Sequence[tuple[Any, ...] | None],
 ) -> Any:
-    """``which`` picks each step's case of the error model."""
-    basis, grid, cells = model.basis, model.grid, model.network.cells
-    floor = np.where(basis.decomposition.valid, np.sqrt(basis.truncation), np.nan)
-    distinct, at = np.unique(cells, return_inverse=True)
-    sensor_at = np.full(len(floor), -1, np.int32)
-    sensor_at[distinct] = np.arange(len(distinct))
-    # With enough modes S-DEIM reproduces the mean reading in a cell, and so has its error there.
-    counts = ~np.isnan(readings.values) @ np.eye(len(distinct))[at]
-    reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= len(basis.modes))
-    noise = np.maximum(model.noise[grid.owners(distinct)], 1e-3 * floor[distinct])
-    pinned = noise / np.sqrt(np.where(reproduced, counts, np.nan))
-    estimator = model.estimator
-    covariance = partial(estimator.errors.covariance, estimator.sensor_modes, estimator.spin_up)
-    series = [which.reshape(*readings.shape, 1), pinned.reshape(*readings.shape, -1)]
-    arrays = [
-        synthesis.synthesize(
-            partial(synthesis.standard_error, covariance=covariance),
-            series,
-            modes,
-            [base.astype(field.dtype), at],
-            [cases],
-            chunks=own,
-        )
-        for field, modes, base, at, own in zip(
-            grid.fields,
-            basis.modes.stacks,
-            grid.split(floor),
-            grid.split(sensor_at),
-            chunks,
-            strict=True,
-        )
-    ]
+    grid = model.grid
+    if model.estimator.is_local(method):
+        arrays = _local_errors(model, passes, chunks)
+    else:
+        arrays = _modal_errors(model, passes, method, chunks)
     attrs = [
         derived_attrs(field.name, field.attrs, "standard error of {}") for field in grid.fields
     ]

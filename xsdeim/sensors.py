@@ -102,8 +102,9 @@ def choose_sites(
 
 
 def sensor_table(basis: BasisContents, sites: Sites, noise: np.ndarray) -> xr.Dataset:
+    """``noise`` is each site's."""
     pod, cells = basis.decomposition, sites.cells
-    nugget = basis.truncation[cells] + noise[basis.grid.owners(cells)] ** 2
+    nugget = basis.truncation[cells] + noise**2
     explained = explained_so_far(basis.modes.at(cells), nugget, pod.mode_variance)
     attrs = {"long_name": "share of the variance that the sensors up to this one explain"}
     table = describe_sites(basis.grid, sites)

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from xsdeim.contents import BasisContents
+from xsdeim.numerics.estimation.folds import TrainingSeries
 from xsdeim.numerics.estimator import Estimator
-from xsdeim.numerics.projection import Projection
 from xsdeim.numerics.training import Training
 
 _NO_SKILL = 0.99
@@ -15,7 +15,7 @@ _AMPLIFIED, _NOTICEABLE = 2.0, 0.05
 
 
 def cross_validated_errors(
-    basis: BasisContents, series: Projection, trained: Training
+    basis: BasisContents, series: TrainingSeries, trained: Training
 ) -> dict[str, float]:
     """Mean relative errors, with the truncation error raised to what new data would see."""
     pod = basis.decomposition
@@ -23,10 +23,11 @@ def cross_validated_errors(
     shortfall = max(0.0, pod.metric @ basis.truncation - truncated.mean())
     # What the modes lose on new data was counted among their variance in training.
     energy = np.where(series.energy > 0, series.energy + shortfall, np.nan)
-    return {
-        method: float(np.nanmean(np.sqrt((truncated + shortfall + errors) / energy)))
-        for method, errors in trained.held_out_errors.items()
+    errors = {
+        method: float(np.nanmean(np.sqrt((truncated + shortfall + squares) / energy)))
+        for method, squares in trained.held_out_errors.items()
     }
+    return errors if trained.local_error is None else errors | {"sdeim": trained.local_error}
 
 
 def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, float]) -> None:
@@ -41,7 +42,7 @@ def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, f
             "mean (100%). Use more sensors, a longer record, or the default placement and "
             "estimator."
         )
-    if sdeim > max(_AMPLIFIED * direct, direct + _NOTICEABLE):
+    if estimator.background is None and sdeim > max(_AMPLIFIED * direct, direct + _NOTICEABLE):
         problems.append(
             f"Passing {n_modes} modes through the readings of these {n_sensors} sensors amplifies "
             f"noise and truncation error: expect about {sdeim / direct:.0f} times the error from "

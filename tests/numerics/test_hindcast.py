@@ -20,7 +20,7 @@ def coefficients():
 def schedule(n_cycles):
     intervals = np.append(HORIZON + 1, np.ones(N_STEPS - 1, int))
     step = np.full(n_cycles, 1 / PERIOD)
-    return Schedule(intervals, np.arange(N_STEPS)[:, None] * step, step)
+    return Schedule(intervals, *(np.arange(N_STEPS)[:, None] * step, step) * 2)
 
 
 @pytest.mark.parametrize(

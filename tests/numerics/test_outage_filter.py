@@ -6,7 +6,7 @@ from xsdeim.numerics.timeline import HORIZON, Schedule, lay_out
 
 def timeline(readings, intervals=None):
     intervals = np.ones(len(readings), int) if intervals is None else np.array(intervals)
-    return lay_out(readings, Schedule(intervals, np.empty((len(readings), 0)), np.empty(0)))
+    return lay_out(readings, Schedule(intervals, *(np.empty((len(readings), 0)), np.empty(0)) * 2))
 
 
 def test_fill_is_the_gaussian_conditional_mean_given_the_past():

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import xsdeim
+from xsdeim.states import STATE_VERSION
 from xsdeim.storage.archive import FORMAT_VERSION
-from xsdeim.streams import STATE_VERSION
 
 HERE = Path(__file__).parent
 MODELS = sorted(path.parent for path in HERE.glob("format-*/*/model.*"))

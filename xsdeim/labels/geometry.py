@@ -168,7 +168,7 @@ def _finite_points(
         own = axes[name].values.astype(float)
         if not np.isfinite(own).all():
             own = np.where(np.isfinite(own), own, _middle(whole[name]).values)
-        gaps = np.diff(_distinct(whole[name])) if is_mixed else []
+        gaps = np.diff(_distinct(whole[name])) if is_mixed else np.empty(0)
         values.append(own / np.median(gaps) if len(gaps) else own)
     return metric.points(values)
 

@@ -9,6 +9,7 @@ from xsdeim.labels.times import DAYS_SINCE_EPOCH, EPOCH, days_a_year
 
 # In days. Stamps that went through float32 are off by up to a few minutes.
 _SAME_TIME = 0.005
+_YEAR_ONE = -1999 * 12
 
 
 def month_numbers(days: np.ndarray, calendar: str | None) -> np.ndarray:
@@ -20,21 +21,26 @@ def month_numbers(days: np.ndarray, calendar: str | None) -> np.ndarray:
     )
 
 
+def on_same_dates(days: np.ndarray, calendar: str | None, other: str | None) -> np.ndarray:
+    """The same dates and hours in another calendar, or NaN where it lacks them."""
+    months = month_numbers(days, calendar)
+    moved = days - month_starts(months, calendar) + month_starts(months, other)
+    return np.where(moved < month_starts(months + 1, other), moved, np.nan)
+
+
 def month_starts(months: np.ndarray, calendar: str | None) -> np.ndarray:
     """In days, like the values of `Times`."""
     if calendar is None:
         return ((np.datetime64(EPOCH, "M") + months) - np.datetime64(EPOCH)).astype(float)
-    distinct, where = np.unique(months, return_inverse=True)
+    # Most runs begin in year 1, and some calendars have no year before it.
+    early = np.minimum(months - _YEAR_ONE, 0) * (calendar in ("standard", "julian"))
+    distinct, where = np.unique(months - early, return_inverse=True)
     dates = [
-        cftime.datetime(
-            2000 + month // 12, month % 12 + 1, 1, calendar=calendar, has_year_zero=True
-        )
-        if month < -1999 * 12
-        else cftime.datetime(2000 + month // 12, month % 12 + 1, 1, calendar=calendar)
+        cftime.datetime(2000 + month // 12, month % 12 + 1, 1, calendar=calendar)
         for month in distinct.tolist()
     ]
     days = [cftime.date2num(date, DAYS_SINCE_EPOCH, calendar) for date in dates]
-    return np.array(days, float)[where].reshape(np.shape(months))
+    return np.array(days, float)[where].reshape(np.shape(months)) + 31 * early
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class MonthlySteps:
     @property
     def first_month(self) -> int:
         """Of step 0."""
-        month = int(month_numbers(np.array(self.anchor), self.calendar))
+        month = self._month
         if self.length == 12:
             return month - month % 12
         into = (self.anchor - self._start(month)) / (self._start(month + 1) - self._start(month))
@@ -61,16 +67,25 @@ class MonthlySteps:
             return round(month + into - self.length / 2)
         return month if into < 0.5 else month + 1 - self.length
 
-    def stamps(self, steps: np.ndarray) -> np.ndarray:
-        offset = self.anchor - self._reference(np.array(0))
-        return self._reference(steps) + offset
+    def stamps(self, steps: np.ndarray, calendar: str | None) -> np.ndarray:
+        offset = self.anchor - self._reference(np.array(0), self.calendar)
+        stamps = self._reference(steps, calendar) + offset
+        if self.stamping != "start":
+            return stamps
+        # The 30th of each month is the 28th in February.
+        last_days = month_starts(self._month + 1 + steps * self.length, calendar) - 1
+        return np.minimum(stamps, last_days + offset % 1)
 
-    def _reference(self, steps: np.ndarray) -> np.ndarray:
+    @property
+    def _month(self) -> int:
+        return int(month_numbers(np.array(self.anchor), self.calendar))
+
+    def _reference(self, steps: np.ndarray, calendar: str | None) -> np.ndarray:
         if self.stamping in ("start", "end"):
-            month = month_numbers(np.array(self.anchor), self.calendar) + (self.stamping == "end")
-            return month_starts(month + steps * self.length, self.calendar)
+            month = self._month + (self.stamping == "end")
+            return month_starts(month + steps * self.length, calendar)
         first = self.first_month + steps * self.length
-        middle = month_starts(np.array([first, first + self.length]), self.calendar).mean(axis=0)
+        middle = month_starts(np.array([first, first + self.length]), calendar).mean(axis=0)
         return middle if self.stamping == "middle" else np.floor(middle)
 
     def _start(self, month: int) -> float:
@@ -89,7 +104,7 @@ def find_stamping(days: np.ndarray, step: float, calendar: str | None) -> str:
         return "even"
     days = days[-240:]
     anchor, steps = float(days[-1]), np.rint((days - days[-1]) / step).astype(int)
-    # Where stamps are too few to tell, as in a year's last month, the likelier rule comes first.
+    # Where the stamps cannot tell, as in a 360-day calendar, the likelier rule comes first.
     month = month_numbers(days[-1:], calendar)
     start, end = month_starts(np.append(month, month + 1), calendar)
     rules = ["start", "middle", "middle day", "end"]
@@ -97,10 +112,12 @@ def find_stamping(days: np.ndarray, step: float, calendar: str | None) -> str:
         rules = ["end", "start"]
     elif abs(anchor - (start + end) / 2) < _SAME_TIME:
         rules = ["middle", "start", "middle day"]
-    stamps = {rule: MonthlySteps(anchor, length, rule, calendar).stamps(steps) for rule in rules}
+    stamps = {
+        rule: MonthlySteps(anchor, length, rule, calendar).stamps(steps, calendar) for rule in rules
+    }
     stamps["even"] = anchor + steps * step
     errors = {rule: np.abs(own - days).mean() for rule, own in stamps.items()}
     best = min(errors, key=lambda rule: max(errors[rule], _SAME_TIME))
-    # Equal steps are whole days; their mean only happens to fit untidy monthly stamps.
+    # Equal steps that fit only roughly are untidy stamps of calendar months.
     is_untidy = best == "even" and errors[best] > _SAME_TIME
     return min(rules, key=errors.__getitem__) if is_untidy else best

@@ -1,9 +1,10 @@
 """Match readings, in whatever form they come, to a model's sensors."""
 
+import copy
 import re
 import warnings
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,16 +12,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels import histories
 from xsdeim.labels.clock import Clock
 from xsdeim.labels.grid import Grid
 from xsdeim.labels.names import Roster, abridged, as_text, find_coordinate
+from xsdeim.labels.plausibility import fill_codes, find_impossible, find_impossible_parts
 from xsdeim.labels.records import leading_coords
+from xsdeim.labels.resampling import check_resampling, declared_how, resample_values
 from xsdeim.labels.site_lists import coordinate_values
 from xsdeim.labels.stations import locate_sites
 from xsdeim.labels.tables import TableReader, as_numbers
 from xsdeim.labels.time_series import SeriesReader
 from xsdeim.labels.times import Times
-from xsdeim.labels.units import conversion
+from xsdeim.labels.units import conversion, stated_units
 from xsdeim.numerics.snapshots import mask_sentinels
 
 # Labels that every model hands out, so that equal ones do not prove equal sites.
@@ -32,6 +36,7 @@ class Readings:
     """``values`` is (*extra, time, sensor), sorted by time, in the model's order and units.
 
     ``leading`` and ``coords`` label the result; a lone snapshot has no time among them.
+    ``impossible`` marks the values that are fill codes or faults.
     """
 
     values: np.ndarray
@@ -40,6 +45,7 @@ class Readings:
     leading: tuple[Hashable, ...]
     coords: xr.Coordinates
     is_lazy: bool
+    impossible: np.ndarray = field(default_factory=lambda: np.zeros((), bool))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,7 +81,123 @@ class SensorNetwork:
         return {}
 
     def read(self, readings: Any) -> Readings:
-        readings, may_omit = self._as_array(readings)
+        parsed, codes = self._parse(readings, self.clock.check)
+        impossible, shifted = find_impossible(parsed.values, codes, self.limits)
+        if shifted.any():
+            suspects, example = self._describe(parsed, shifted)
+            warnings.warn(
+                f"Readings of the sensors {suspects} are far outside the training range: "
+                f"{example}. Check their units, and mark missing values as NaN.",
+                stacklevel=2,
+            )
+        return replace(parsed, impossible=impossible)
+
+    def read_history(self, readings: Any) -> Readings:
+        """Like `read`, but sensors may be absent, and steps few and far between.
+
+        Faster readings are combined as the field's ``cell_methods`` says.
+        """
+        parsed, codes = self._parse(readings, self.clock.check_kind, may_omit=True)
+        if "steps" not in (self.clock.kind, parsed.times.kind):
+            histories.refuse_slower(self.clock, parsed.times)
+            if not self.clock.accepts(np.diff(parsed.times.values)):
+                parsed, codes = self._onto_steps(parsed, codes)
+        return replace(parsed, impossible=find_impossible(parsed.values, codes, self.limits)[0])
+
+    def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
+        """Faster or irregular readings on the model's steps, as (*extra, time, sensor).
+
+        A step is NaN where a station has less than ``min_share`` of the readings that its usual
+        rate would give. "sum" adds those that there are and does not scale them up, so a partial
+        step is too low; ``min_share=1`` leaves such steps out. "nearest" needs just one reading
+        within half a step of the stamp.
+        """
+        check_resampling(how, min_share)
+        parsed, codes = self._parse(readings, self._check_resamplable)
+        hows, shares = np.full(len(self.cells), how), np.full(len(self.cells), float(min_share))
+        parsed = self._resampled(parsed, codes, hows, shares)
+        dims = (*parsed.leading, "sensor")
+        return self.label(xr.DataArray(parsed.values, parsed.coords, dims))
+
+    def label(self, readings: xr.DataArray) -> xr.DataArray:
+        """Give an array along ``sensor`` the sensors' coordinates, and the field's labels."""
+        readings = readings.assign_coords(self.table.copy(deep=True).coords)
+        if self.grid.is_dataset:
+            units = [self.grid.fields[number].units or "" for number in self._owners]
+            return readings.rename("readings").assign_coords(units=("sensor", units))
+        (own,) = self.grid.fields
+        attrs = {k: v for k, v in own.attrs.items() if k not in ("grid_mapping", "cell_measures")}
+        readings.name, readings.attrs = own.name, copy.deepcopy(attrs)
+        return readings
+
+    def _check_resamplable(self, times: Times) -> None:
+        if "steps" in (self.clock.kind, times.kind):
+            which = "training data had" if self.clock.kind == "steps" else "readings have"
+            raise ValueError(
+                f"Resampling needs times, and the {which} no usable time coordinate. Assign one."
+            )
+        self.clock.check_kind(times)
+        histories.refuse_slower(self.clock, times)
+
+    def _resampled(
+        self, parsed: Readings, codes: np.ndarray, hows: np.ndarray, shares: np.ndarray
+    ) -> Readings:
+        dropped = find_impossible_parts(parsed.values, codes, self.limits, hows)
+        if dropped.any():
+            suspects, example = self._describe(parsed, dropped)
+            warnings.warn(
+                f"Leaving out {dropped.sum()} impossible readings, such as fill codes, of the "
+                f"sensors {suspects}: {example}. Mark missing values as NaN.",
+                stacklevel=4,
+            )
+        values, stamps = resample_values(
+            self.clock, parsed.times, parsed.values, dropped, hows, shares
+        )
+        return self._restamped(parsed, values, stamps)
+
+    def _onto_steps(self, parsed: Readings, codes: np.ndarray) -> tuple[Readings, np.ndarray]:
+        times, reported = parsed.times, ~np.isnan(parsed.values)
+        if histories.keeps_cadence(self.clock, times, reported.any(axis=-1)):
+            # Only padding is off the beat.
+            rows = reported.any(axis=-1).reshape(-1, len(times.values)).any(axis=0)
+            rows[0] |= not rows.any()
+            kept = self._restamped(parsed, parsed.values[..., rows, :], times.labels[rows])
+            return kept, codes[..., rows, :]
+        steps, numbers, fits = histories.assign_steps(self.clock, times)
+        if not (faster := histories.needs_resampling(numbers, fits, reported)).any():
+            # Each station has its own hour of the day, or day of the month.
+            used, firsts = np.unique(numbers, return_index=True)
+            values = np.fmax.reduceat(parsed.values, firsts, axis=-2)
+            moved = self._restamped(parsed, values, steps.part(used).labels(times))
+            return moved, np.add.reduceat(codes, firsts, axis=-2)
+        declared = [declared_how(own, self.grid.time_dim) for own in self.grid.fields]
+        for sensor in np.flatnonzero(faster):
+            if declared[self._owners[sensor]] is None:
+                raise histories.cadence_error(self.clock, times, reported[..., sensor])
+        by_date = self.clock.is_daily or self.clock.monthly is not None
+        hows = np.array([declared[n] or ("mean" if by_date else "nearest") for n in self._owners])
+        # A total with a part missing would be learnt as a bias.
+        combined = self._resampled(parsed, codes, hows, np.where(hows == "sum", 1, 0.5))
+        return combined, np.zeros_like(combined.values)
+
+    def _restamped(self, parsed: Readings, values: np.ndarray, stamps: np.ndarray) -> Readings:
+        dim, attrs = self.grid.time_dim, copy.deepcopy(self.grid.time_attrs)
+        # What described the raw readings, such as their units, no longer holds.
+        ours = {dim, "units", *self.table.coords}
+        stale = [n for n, own in parsed.coords.variables.items() if dim in own.dims or n in ours]
+        coords = parsed.coords.to_dataset().drop_vars(stale)
+        if parsed.times.kind == "numbers" and parsed.times.units is not None:
+            attrs["units"] = parsed.times.units
+        coords = coords.assign_coords({dim: (dim, stamps, attrs)})
+        times = Times.of(coords.coords, dim, len(stamps))
+        leading = (*parsed.extra, dim)
+        return replace(parsed, values=values, times=times, leading=leading, coords=coords.coords)
+
+    def _parse(
+        self, readings: Any, check_times: Callable[[Times], None], *, may_omit: bool = False
+    ) -> tuple[Readings, np.ndarray]:
+        """The readings, and the `fill_codes` among them before their units were converted."""
+        readings, is_list = self._as_array(readings)
         time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
         leading = (*extra, time_dim) if time_dim in readings.dims else extra
@@ -89,21 +211,24 @@ class SensorNetwork:
                 f"The readings are empty: their sizes are {dict(readings.sizes)}. Check the "
                 "selection that made them, or for a CSV file its separator."
             )
-        columns = self._match(readings, may_omit)
+        columns = self._match(readings, may_omit or is_list)
         times = Times.of(readings.coords, time_dim, readings.sizes.get(time_dim, 1))
         if (np.diff(times.values) < 0).any():
             order = np.argsort(times.values)
             readings, times = readings.isel({time_dim: order}), times.take(order)
-        self.clock.check(times)
+        check_times(times)
         self._check_positions(readings, columns)
-        values = self._in_model_units(readings, (*extra, time_dim, "sensor"), columns)
-        self._check_values(values, times)
+        values, codes = self._in_model_units(readings, (*extra, time_dim, "sensor"), columns)
 
         coords = leading_coords(readings, leading)
         stamps = coords.variables.get(time_dim)
         if stamps is not None and not stamps.attrs and times.kind == self.clock.kind:
             stamps.attrs = dict(self.grid.time_attrs)
-        return Readings(values, times, extra, leading, coords, readings.chunks is not None)
+        parsed = Readings(values, times, extra, leading, coords, readings.chunks is not None)
+        if np.isinf(values).any():
+            example = self._describe(parsed, np.isinf(values))[1]
+            raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
+        return parsed, codes
 
     def _as_array(self, readings: Any) -> tuple[xr.DataArray, bool]:
         if isinstance(readings, pd.DataFrame | pd.Series):
@@ -146,12 +271,12 @@ class SensorNetwork:
 
     def _in_model_units(
         self, readings: xr.DataArray, dims: tuple[Hashable, ...], columns: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         sensors = np.flatnonzero(columns >= 0)
         raw = readings.variable.set_dims(dims).values[..., columns[sensors]]
         values = np.full((*raw.shape[:-1], len(columns)), np.nan)
         values[..., sensors] = mask_sentinels(as_numbers(raw, [self.labels[n] for n in sensors]))
-        units = _stated_units(readings)
+        codes, units = fill_codes(values), stated_units(readings, "sensor")
         groups: dict[tuple[Any, int], list[int]] = {}
         for sensor in sensors.tolist():
             groups.setdefault((units[columns[sensor]], self._owners[sensor]), []).append(sensor)
@@ -159,23 +284,14 @@ class SensorNetwork:
             what = f"the readings of sensor {self.labels[group[0]]!r}"
             factor, offset = conversion(source, self.grid.fields[number].units, what)
             values[..., group] = values[..., group] * factor + offset
-        return values
+        return values, codes
 
-    def _check_values(self, values: np.ndarray, times: Times) -> None:
-        wild = (values < self.limits[0]) | (values > self.limits[1])
-        if not wild.any():
-            return
-        first = tuple(np.argwhere(np.isinf(values) if np.isinf(values).any() else wild)[0])
-        when = times.labels[first[-2]]
-        example = f"sensor {self.labels[first[-1]]!r} reads {values[first]:g} at {when}"
-        if np.isinf(values[first]):
-            raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
-        suspects = [self.labels[sensor] for sensor in np.unique(np.nonzero(wild)[-1])]
-        warnings.warn(
-            f"Readings of the sensors {abridged(suspects)} are far outside the training range: "
-            f"{example}. Check their units, and mark missing values as NaN.",
-            stacklevel=2,
-        )
+    def _describe(self, readings: Readings, marked: np.ndarray) -> tuple[str, str]:
+        """The sensors that have marked values, and the first such value."""
+        first = np.unravel_index(marked.argmax(), marked.shape)
+        suspects = [self.labels[sensor] for sensor in np.unique(np.nonzero(marked)[-1])]
+        label, when = self.labels[first[-1]], readings.times.labels[first[-2]]
+        return abridged(suspects), f"sensor {label!r} reads {readings.values[first]:g} at {when}"
 
     def _check_positions(self, readings: xr.DataArray, columns: np.ndarray) -> None:
         """Readings that say where they were taken must come from the sensors' cells."""
@@ -228,15 +344,3 @@ class SensorNetwork:
         if cell == self.cells[sensor]:
             self._confirmed_sites[sensor] = given
         return bool(cell == self.cells[sensor])
-
-
-def _stated_units(readings: xr.DataArray) -> list[str | None]:
-    """For each column: from a ``units`` coordinate, else from the attribute."""
-    shared = None if (units := readings.attrs.get("units")) is None else as_text(units)
-    stated, size = readings.coords.variables.get("units"), readings.sizes["sensor"]
-    if stated is None:
-        return [shared] * size
-    if stated.dims not in ((), ("sensor",)):
-        raise ValueError(f"The readings' units vary along {stated.dims}. Convert them to one.")
-    each = np.broadcast_to(stated.values, size)
-    return [shared if pd.isna(own) else as_text(own) or shared for own in each]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.alignment import find_indexers
-from xsdeim.labels.conventions import portable
+from xsdeim.labels.conventions import portable, reference
 from xsdeim.labels.fields import Data, decode, describe, find_time_dim
 from xsdeim.labels.grid import Field, Grid
 from xsdeim.labels.units import conversion
@@ -23,6 +23,7 @@ class Record:
     arrays: list[Array]
     leading: tuple[Hashable, ...]
     coords: xr.Coordinates
+    time_bounds: xr.Variable | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,7 +46,7 @@ def read_record(grid: Grid, data: Data, *, aligned: bool = False) -> Record:
     for field, variable in zip(grid.fields, variables, strict=True):
         values = variable.isel(indexers, missing_dims="ignore").transpose(*leading, *field.space)
         arrays.append(_in_units(values.data, variable, field))
-    return Record(arrays, leading, leading_coords(data, leading))
+    return Record(arrays, leading, leading_coords(data, leading), _time_bounds(data, grid.time_dim))
 
 
 def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
@@ -143,6 +144,17 @@ def _variables(
             raise ValueError(f"{describe(array.name)} is empty. Check the selection that made it.")
         variables.append(decode(array.name, array.variable))
     return data, variables, leading
+
+
+def _time_bounds(data: Data, dim: Hashable) -> xr.Variable | None:
+    """As (time, 2). Only a Dataset can hold them."""
+    if not isinstance(data, xr.Dataset) or dim not in data.variables:
+        return None
+    for name in (reference(data.variables[dim], "bounds"), f"{dim}_bnds", f"{dim}_bounds"):
+        bounds = data.variables.get(name)
+        if bounds is not None and bounds.ndim == 2 and dim in bounds.dims:
+            return bounds.transpose(dim, ...) if bounds.size == 2 * bounds.sizes[dim] else None
+    return None
 
 
 def _evenly_chunked(variable: xr.Variable) -> xr.Variable:

@@ -35,7 +35,7 @@ class SeriesReader:
         if stations := self._variables_that_are_stations(readings):
             parts = [readings[name].expand_dims(sensor=[as_text(name)]) for name in stations]
             return _side_by_side([self._from_array(part)[0] for part in parts]), False
-        readings = _with_stations_as_coords(readings)
+        readings = with_stations_as_coords(readings)
         names = self._variables_with_readings(readings)
         arrays, listed = zip(*(self._from_array(readings[name]) for name in names), strict=True)
         if len(self._names) == 1 or names[0] not in self._names:
@@ -101,7 +101,7 @@ class SeriesReader:
         if len(found) == 1:
             return found[0]
         # Going by a counter would match named stations to numbered sensors by position.
-        found = [n for n in found if n == "sensor" or not _only_counts(variables[n])] or found
+        found = [n for n in found if n == "sensor" or not only_counts(variables[n])] or found
         return max(found, key=lambda name: self.roster.count(variables[name].values.ravel()))
 
     def _from_array(self, readings: xr.DataArray) -> tuple[xr.DataArray, bool]:
@@ -170,11 +170,11 @@ class SeriesReader:
         return TableReader(self.grid, self.clock, self.roster).read(table)[0]
 
 
-def _only_counts(variable: xr.Variable) -> bool:
+def only_counts(variable: xr.Variable) -> bool:
     return variable.values.tolist() == list(range(variable.size))
 
 
-def _with_stations_as_coords(dataset: xr.Dataset) -> xr.Dataset:
+def with_stations_as_coords(dataset: xr.Dataset) -> xr.Dataset:
     """In a ragged layout, also give each observation its station's labels."""
     variables = dataset.variables
     roles = [find_role(variables, role) for role in ("latitude", "longitude", "time")]

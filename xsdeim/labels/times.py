@@ -62,6 +62,23 @@ class Times:
         return f"dates, {self.periods['year']} days a year" if self.kind == "dates" else self.kind
 
 
+def bounds_around(
+    bounds: xr.Variable | None, times: Times, stamp: float
+) -> tuple[float, float] | tuple[None, None]:
+    """How long after a stamp its interval starts and ends, from bounds (time, 2) in any order."""
+    edges = None if bounds is None else xr.Variable("edge", bounds.values.ravel())
+    if edges is None or not (edges.dtype.kind in "fiumM" or holds_dates(edges)):
+        return None, None
+    read = _read(edges)
+    if read.kind != times.kind or np.isnan(stamp):
+        return None, None
+    pairs = np.sort(read.values.reshape(-1, 2), axis=1)
+    start, end = pairs[np.argsort(pairs[:, 0])][np.searchsorted(times.values, stamp)] - stamp
+    # Bounds that are far from their stamp are left over from before the times were changed.
+    is_usable = start < end and max(start, -end) <= (end - start) / 2
+    return (float(start), float(end)) if is_usable else (None, None)
+
+
 def days_a_year(calendar: str | None) -> float:
     return _DAYS_A_YEAR.get(str(calendar)[:3].lower(), _GREGORIAN_YEAR)
 

@@ -3,9 +3,14 @@
 import functools
 import math
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsdeim.labels.names import as_text
 
 # Spellings that CF allows or that archives use, and that pint does not read or misreads.
 _SPELLINGS = {
@@ -36,6 +41,18 @@ def conversion(source: Any, target: str | None, what: str) -> tuple[float, float
             f"The units of {what} are {str(source)!r}, which cannot be converted to the model's "
             f"{target!r}. Convert the values, or correct the units attribute."
         ) from error
+
+
+def stated_units(readings: xr.DataArray, dim: Hashable) -> list[str | None]:
+    """For each sensor along ``dim``: from a ``units`` coordinate, else from the attribute."""
+    shared = None if (units := readings.attrs.get("units")) is None else as_text(units)
+    stated, size = readings.coords.variables.get("units"), readings.sizes[dim]
+    if stated is None:
+        return [shared] * size
+    if stated.dims not in ((), (dim,)):
+        raise ValueError(f"The readings' units vary along {stated.dims}. Convert them to one.")
+    each = np.broadcast_to(stated.values, size)
+    return [shared if pd.isna(own) else as_text(own) or shared for own in each]
 
 
 @functools.cache

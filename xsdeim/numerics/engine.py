@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -56,11 +57,17 @@ class Engine:
     def share(self, array: np.ndarray) -> Delayed:
         """Hand an array to the workers once, outside the graphs that use it."""
         if self.client is None:
-            return delayed(array, name=f"shared-{uuid.uuid4().hex}", traverse=False)
+            return self.share_object(array)
         # Unlike scattered data, a submitted piece survives the loss of its worker.
         pieces = np.array_split(array.ravel(), max(1, math.ceil(array.nbytes / _MESSAGE_BYTES)))
         futures = [self.client.submit(np.asarray, piece, pure=False) for piece in pieces]
         return delayed(_rejoin)(array.shape, *futures)
+
+    def share_object(self, value: Any) -> Delayed:
+        """Like `share`, for anything that can be pickled."""
+        if self.client is None:
+            return delayed(value, name=f"shared-{uuid.uuid4().hex}", traverse=False)
+        return delayed(pickle.loads)(self.share(np.frombuffer(pickle.dumps(value), np.uint8)))
 
     def compute(self, values: Sequence[Any], n_tasks: int = CPU_COUNT) -> list[Any]:
         with limit_blas(n_tasks):

@@ -1,16 +1,19 @@
-"""From readings to mode coefficients, by each of the four methods."""
+"""Everything that turns readings into estimates, and what it carries from step to step."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from xsdeim.numerics.interpolation import interpolate
+from xsdeim.numerics.estimation.background import Background
+from xsdeim.numerics.estimation.instruments import Instruments
+from xsdeim.numerics.estimation.local import LocalError, LocalPart
+from xsdeim.numerics.estimation.prior import Prior
 from xsdeim.numerics.network import Network
-from xsdeim.numerics.outages import Filled, OutageFilter
-from xsdeim.numerics.readout import apply_readout
+from xsdeim.numerics.outages import OutageFilter
 from xsdeim.numerics.rehearsal import SpinUp
-from xsdeim.numerics.timeline import HORIZON, Schedule, Timeline, lay_out
-from xsdeim.numerics.uncertainty import ErrorModel, describe_case
+from xsdeim.numerics.timeline import HORIZON
+from xsdeim.numerics.uncertainty import ErrorModel
 
 METHODS = ("sdeim", "direct", "linear", "qdeim")
 
@@ -20,6 +23,7 @@ class Memory:
     """All that one step passes to the next.
 
     ``age`` counts steps since the last restart, and ``silence`` since the last reading.
+    ``readings`` and ``covariance`` are the `OutageFilter`'s, and empty where it is not run.
     """
 
     network: np.ndarray
@@ -27,11 +31,25 @@ class Memory:
     covariance: np.ndarray
     age: int
     silence: int
+    site_anomalies: np.ndarray
+    site_covariance: np.ndarray
+    history_lost: float
+    # For screening.
+    last_readings: np.ndarray
+    repeats: np.ndarray
+    suspect: np.ndarray
+    # For the warning that the model needs calibrating.
+    disagreement: float = 0.0
+    n_compared: int = 0
+    has_warned: int = 0
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """Works on ``(readings - centre) * scale``, and ``sensor_modes`` is Θ on that scale."""
+    """Works on ``(readings - centre) * scale``, and ``sensor_modes`` is Θ on that scale.
+
+    Without a ``background``, S-DEIM interpolates with the modes alone, as in the paper.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
@@ -41,54 +59,45 @@ class Estimator:
     network: Network
     spin_up: SpinUp
     errors: ErrorModel
+    prior: Prior
+    instruments: Instruments
+    background: Background | None
+
+    @property
+    def local_part(self) -> LocalPart:
+        return LocalPart(self.prior.covariance, self.prior.sites)
+
+    @property
+    def local_error(self) -> LocalError:
+        assert self.background is not None
+        prior = self.prior
+        return LocalError(self.local_part, prior.precision, prior.error_scale, self.background.gain)
+
+    @cached_property
+    def filtered_noise(self) -> np.ndarray:
+        """The variance that filtering leaves in readings that the network took to be exact."""
+        noise, at = self.instruments.variance.mean, self.instruments.sites
+        if self.background is not None or not self.instruments.is_calibrated:
+            return np.zeros(len(at))
+        inverse = np.linalg.inv(self.prior.among[np.ix_(at, at)] + np.diag(noise))
+        return np.abs(noise - noise**2 * np.diag(inverse))
+
+    def is_local(self, method: str) -> bool:
+        return method == "sdeim" and self.background is not None
 
     def blank_memory(self) -> Memory:
         n_sensors = len(self.centre)
-        state, covariance = np.zeros(self.network.state_size), np.zeros((n_sensors, n_sensors))
-        return Memory(state, np.zeros(n_sensors), covariance, 0, HORIZON)
-
-    def estimate(
-        self, method: str, readings: np.ndarray, schedule: Schedule, memory: Memory
-    ) -> tuple[np.ndarray, Memory]:
-        """Coefficients (row, mode), and the new memory if the method uses history."""
-        anomalies = (readings - self.centre) * self.scale
-        if method == "linear":
-            return apply_readout(self.linear, self.outages.fill_without_history(anomalies)), memory
-        if method == "qdeim":
-            prior = np.zeros((len(readings), self.sensor_modes.shape[1]))
-            return interpolate(self.sensor_modes, anomalies, prior), memory
-
-        timeline, filled, ages = self._prepare(anomalies, schedule, memory)
-        direct, state = self.network.run(
-            filled.readings, timeline.calendar, timeline.restarts, memory.network
+        n_filled = n_sensors * (self.background is None)
+        return Memory(
+            network=np.zeros(self.network.state_size),
+            readings=np.zeros(n_filled),
+            covariance=np.zeros((n_filled, n_filled)),
+            age=0,
+            silence=HORIZON,
+            site_anomalies=np.zeros(len(self.prior.sites)),
+            site_covariance=self.prior.among,
+            history_lost=1.0,
+            last_readings=np.zeros(n_sensors),
+            repeats=np.full(n_sensors, -1),
+            suspect=np.zeros(n_sensors, np.int8),
         )
-        linear = apply_readout(self.linear, filled.readings)
-        direct += (1 - self.spin_up.trust[ages, None]) * (linear - direct)
-        covariance = filled.covariances.get(len(ages) - 1, np.zeros_like(memory.covariance))
-        memory = Memory(state, filled.readings[-1], covariance, int(ages[-1]), timeline.silence)
-        if method == "direct":
-            return direct[timeline.rows], memory
-        return interpolate(self.sensor_modes, anomalies, direct[timeline.rows]), memory
-
-    def error_cases(
-        self, readings: np.ndarray, schedule: Schedule, memory: Memory
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """For each row an index into the distinct cases that `ErrorModel.covariance` takes."""
-        anomalies = (readings - self.centre) * self.scale
-        timeline, filled, ages = self._prepare(anomalies, schedule, memory)
-        none_out = np.zeros_like(memory.covariance)
-        known: dict[bytes, int] = {}
-        which = np.empty(len(readings), int)
-        for row, step in enumerate(timeline.rows.tolist()):
-            case = describe_case(ages[step], filled.covariances.get(step, none_out))
-            which[row] = known.setdefault(case.tobytes(), len(known))
-        return which, [np.frombuffer(case, np.float32) for case in known]
-
-    def _prepare(
-        self, anomalies: np.ndarray, schedule: Schedule, memory: Memory
-    ) -> tuple[Timeline, Filled, np.ndarray]:
-        timeline = lay_out(anomalies, schedule, memory.silence)
-        filled = self.outages.fill(timeline, memory.readings, memory.covariance)
-        steps = np.arange(len(timeline.restarts))
-        born = np.maximum.accumulate(np.where(timeline.restarts, steps, -1 - memory.age))
-        return timeline, filled, np.minimum(steps - born, len(self.spin_up.trust) - 1)

@@ -21,6 +21,9 @@ class Projection:
     energy: np.ndarray
     readings: np.ndarray
 
+    def take(self, steps: np.ndarray) -> "Projection":
+        return Projection(self.coefficients[steps], self.energy[steps], self.readings[steps])
+
 
 @dataclass(frozen=True)
 class _Partial:

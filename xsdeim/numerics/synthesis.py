@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from xsdeim.numerics.engine import Array, as_dask
+from xsdeim.numerics.engine import Array, Engine, as_dask
 
 
 def expand(coefficients: np.ndarray, modes: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -24,7 +24,6 @@ def standard_error(
     floor: np.ndarray,
     sensor_at: np.ndarray,
     cases: np.ndarray,
-    *,
     covariance: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """The root of φᵀCφ + floor², where C is the covariance of the case that ``which`` picks.
@@ -48,7 +47,7 @@ def synthesize(
     series: Sequence[Array],
     modes: Array,
     maps: Sequence[np.ndarray],
-    constants: Sequence[np.ndarray] = (),
+    constants: Sequence[Any] = (),
     *,
     chunks: tuple[Any, ...] | None,
 ) -> Array:
@@ -70,6 +69,10 @@ def synthesize(
     for each in maps:
         arguments += [as_dask(each, chunks[n_leading:]), space]
     for number, each in enumerate(constants):
-        arguments += [as_dask(each, -1), tuple(f"constant-{number}-{i}" for i in range(each.ndim))]
+        if isinstance(each, np.ndarray):
+            own = tuple(f"constant-{number}-{axis}" for axis in range(each.ndim))
+            arguments += [as_dask(each, -1), own]
+        else:
+            arguments += [Engine(lazy=True).share_object(each), None]
     meta = np.empty((0,) * len(shape), maps[0].dtype)
     return da.blockwise(kernel, axes, *arguments, concatenate=True, meta=meta)

@@ -1,6 +1,6 @@
 """Lay readings out on evenly spaced steps, with silent steps where time stamps were skipped."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,13 +21,15 @@ class Schedule:
     intervals: np.ndarray
     phases: np.ndarray
     phase_step: np.ndarray
-    seasons: np.ndarray | None = None
-    season_step: np.ndarray | None = None
+    seasons: np.ndarray
+    season_step: np.ndarray
 
     def part(self, rows: slice) -> "Schedule":
-        seasons = None if self.seasons is None else self.seasons[rows]
-        return Schedule(
-            self.intervals[rows], self.phases[rows], self.phase_step, seasons, self.season_step
+        return replace(
+            self,
+            intervals=self.intervals[rows],
+            phases=self.phases[rows],
+            seasons=self.seasons[rows],
         )
 
 
@@ -41,7 +43,7 @@ class Timeline:
     rows: np.ndarray
     n_cycles: int
     silence: int
-    seasons: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    seasons: np.ndarray
 
 
 def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) -> Timeline:
@@ -58,9 +60,7 @@ def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) ->
     heard = np.where(np.isnan(spread).all(axis=1), -silence, clock)
     last_heard = np.maximum.accumulate(np.append(-silence, heard))
     phases = schedule.phases[source] - steps_early[:, None] * schedule.phase_step
-    seasons = np.empty((len(source), 0))
-    if schedule.seasons is not None and schedule.season_step is not None:
-        seasons = schedule.seasons[source] - steps_early[:, None] * schedule.season_step
+    seasons = schedule.seasons[source] - steps_early[:, None] * schedule.season_step
     return Timeline(
         readings=spread,
         calendar=_harmonics(phases, schedule.phase_step),

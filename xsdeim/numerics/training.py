@@ -1,10 +1,15 @@
 """Fit every part of an estimator to the training series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from xsdeim.numerics.estimation.background import Background
+from xsdeim.numerics.estimation.folds import Fold, TrainingSeries
+from xsdeim.numerics.estimation.instruments import Instruments
+from xsdeim.numerics.estimation.prior import Prior
 from xsdeim.numerics.estimator import Estimator
 from xsdeim.numerics.interpolation import interpolate
 from xsdeim.numerics.lstm_training import train_lstm
@@ -14,7 +19,7 @@ from xsdeim.numerics.readout import fit_ridge
 from xsdeim.numerics.rehearsal import Rehearsal
 from xsdeim.numerics.reservoir_training import train_reservoir
 from xsdeim.numerics.settings import LSTM, Reservoir
-from xsdeim.numerics.timeline import Schedule, lay_out
+from xsdeim.numerics.timeline import lay_out
 from xsdeim.numerics.uncertainty import ErrorModel, joint_covariance
 
 
@@ -22,7 +27,6 @@ from xsdeim.numerics.uncertainty import ErrorModel, joint_covariance
 class SensorCells:
     """What the basis knows about each sensor's cell, in the field's units."""
 
-    modes: np.ndarray
     mean: np.ndarray
     truncation: np.ndarray
     scale: np.ndarray
@@ -31,29 +35,34 @@ class SensorCells:
 
 @dataclass(frozen=True)
 class Training:
-    """``held_out_errors`` has each method's squared coefficient error by step, or NaN."""
+    """``held_out_errors`` has each method's squared coefficient error by step, or NaN.
+
+    ``local_error`` is the mean relative error of S-DEIM with the local part, if it has one.
+    """
 
     estimator: Estimator
     choices: dict[str, Any]
     held_out_errors: dict[str, np.ndarray]
+    local_error: float | None
 
 
 def train_estimator(
-    readings: np.ndarray,
-    coefficients: np.ndarray,
-    schedule: Schedule,
+    series: TrainingSeries,
+    prior: Prior,
+    folds: Sequence[Fold] | None,
+    instruments: Instruments,
     cells: SensorCells,
     settings: Reservoir | LSTM,
     seed: int,
 ) -> Training:
-    sensor_modes = cells.modes * cells.scale[:, None]
-    anomalies, mirrored = (readings - cells.mean) * cells.scale, None
+    """Without ``folds`` the estimator gets no local part."""
+    schedule, coefficients, at = series.schedule, series.coefficients, instruments.sites
+    sensor_modes, clean = prior.sites.modes[at], series.values[:, at]
+    anomalies, mirrored, variance = clean, None, instruments.variance.mean
     published = isinstance(settings, Reservoir) and settings.published
-    if cells.noise.any() and not published:
-        noise = np.random.default_rng([seed, 0]).normal(
-            0, cells.noise * cells.scale, readings.shape
-        )
-        anomalies, mirrored = anomalies + noise, anomalies - noise
+    draws = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
+    if variance.any() and not published:
+        anomalies, mirrored = clean + draws, clean - draws
     timeline = lay_out(anomalies, schedule)
     outages = OutageFilter.fit(timeline)
 
@@ -74,9 +83,14 @@ def train_estimator(
     joint = joint_covariance(
         errors=(trained.held_out - coefficients)[scored],
         off_modes=(anomalies - coefficients @ sensor_modes.T)[scored],
-        expected=(cells.truncation + cells.noise**2) * cells.scale**2,
+        expected=cells.truncation * cells.scale**2 + variance,
         sensitivity=sensitivity,
     )
+    background = local_error = None
+    if folds is not None:
+        background, local_error = Background.fit(
+            prior, instruments, series, folds, draws, linear_held_out, trained.held_out
+        )
     estimator = Estimator(
         centre=cells.mean,
         scale=cells.scale,
@@ -86,6 +100,9 @@ def train_estimator(
         network=trained.network,
         spin_up=rehearsal.spin_up(cautious=not published),
         errors=ErrorModel(joint, sensitivity, rehearsal.outage_excess(outages)),
+        prior=prior,
+        instruments=instruments,
+        background=background,
     )
     held_out = {
         "sdeim": interpolate(sensor_modes, anomalies, trained.held_out),
@@ -97,4 +114,4 @@ def train_estimator(
         method: np.where(scored, ((estimate - coefficients) ** 2).sum(axis=1), np.nan)
         for method, estimate in held_out.items()
     }
-    return Training(estimator, trained.choices, squared)
+    return Training(estimator, trained.choices, squared, local_error)

@@ -1,6 +1,6 @@
 """The covariance of S-DEIM's coefficient errors, step by step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,14 +38,22 @@ class ErrorModel:
     sensitivity: np.ndarray
     outage_excess: np.ndarray
 
-    def covariance(self, sensor_modes: np.ndarray, spin_up: SpinUp, case: np.ndarray) -> np.ndarray:
+    def with_noise(self, variance: np.ndarray) -> "ErrorModel":
+        """The same estimator, given readings with this much more noise."""
+        spread = np.hstack([self.sensitivity, np.eye(len(variance))])
+        return replace(self, joint=self.joint + (spread.T * variance) @ spread)
+
+    def covariance(
+        self, sensor_modes: np.ndarray, spin_up: SpinUp, interpolates: bool, case: np.ndarray
+    ) -> np.ndarray:
+        """Of S-DEIM's errors, or without interpolation of the direct estimate's."""
         n_sensors, n_modes = sensor_modes.shape
         outage = case[1:].reshape(n_sensors, n_sensors)
         passed_on = self.sensitivity.T @ outage @ self.sensitivity
         joint = self.joint.copy()
         joint[:n_modes, :n_modes] += passed_on + np.trace(passed_on) * self.outage_excess
         joint[:n_modes, :n_modes] += spin_up.excess[int(case[0])] * spin_up.shape
-        return _interpolated(joint, sensor_modes, reported=np.diag(outage) == 0)
+        return _interpolated(joint, sensor_modes, reported=(np.diag(outage) == 0) & interpolates)
 
     def settled(self, sensor_modes: np.ndarray) -> np.ndarray:
         """The squared errors of the direct estimate and of S-DEIM, with every sensor reporting."""

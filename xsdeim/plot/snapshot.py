@@ -14,6 +14,7 @@ from xsdeim.labels.readings import Readings
 from xsdeim.labels.records import read_cells, read_record
 from xsdeim.labels.times import Times
 from xsdeim.numerics.snapshots import mask_sentinels
+from xsdeim.rendering import plan_chunks, render_estimate
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,16 @@ class Snapshot:
                 f"The data also varies along {extra[0]!r}. Choose one label with "
                 f"sel={{{extra[0]!r}: ...}}."
             )
-        coefficients = np.atleast_2d(streams.estimate(model, parsed, method)[0])
+        passes = streams.Passes(model, parsed, None, screen=None)
+        passes.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
-        anomaly = model.basis.modes.combine(coefficients[[row]])[0]
+        chunks = plan_chunks(model.basis, {}, None, model.basis.modes.is_lazy)
+        fields = render_estimate(model, passes.estimate(method).step(row), chunks)
+        estimate = np.concatenate([np.asarray(array, float).ravel() for array in fields])
         truth = np.concatenate([np.asarray(array, float).ravel() for array in record.arrays])
         caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
-        return cls(mask_sentinels(truth), model.basis.decomposition.mean + anomaly, caption)
+        return cls(mask_sentinels(truth), estimate, caption)
 
 
 def select_runs(data: Any, labels: Mapping[Hashable, Any]) -> Any:

@@ -14,7 +14,7 @@ from xsdeim.numerics import pod
 from xsdeim.numerics.engine import Array
 from xsdeim.storage import values
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STORED_PREFIX = "xsdeim-stored-"
 
 
@@ -90,7 +90,8 @@ def read_header(
     if not complete:
         return {}
     text = str(attrs.get("manifest"))
-    if version != FORMAT_VERSION or zlib.crc32(text.encode()) != attrs.get("manifest_crc32"):
+    is_known = isinstance(version, int | np.integer) and version >= 1
+    if not is_known or zlib.crc32(text.encode()) != attrs.get("manifest_crc32"):
         raise _damaged(container, "its manifest")
     return json.loads(text)
 

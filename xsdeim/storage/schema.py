@@ -1,15 +1,25 @@
-"""What format version 1 holds.
+"""What format version 2 holds.
 
 The names listed here are the format. If a class renames a field, map the old name to it here.
 """
 
+from dataclasses import asdict
 from typing import Any
 
-from xsdeim.contents import BasisContents, ModelContents, SpatialChunks
+import numpy as np
+
+from xsdeim.contents import BasisContents, ModelContents, Recipe, SpatialChunks
 from xsdeim.labels.clock import Clock
 from xsdeim.labels.readings import SensorNetwork
 from xsdeim.numerics import tiling
 from xsdeim.numerics.decomposition import Decomposition
+from xsdeim.numerics.estimation.background import Background
+from xsdeim.numerics.estimation.climatology import Climatology
+from xsdeim.numerics.estimation.covariance import Cells, Covariance, Patterns
+from xsdeim.numerics.estimation.error_scale import ErrorScale
+from xsdeim.numerics.estimation.folds import TrainingSeries
+from xsdeim.numerics.estimation.instruments import Cycle, Instruments
+from xsdeim.numerics.estimation.prior import Prior
 from xsdeim.numerics.estimator import Estimator
 from xsdeim.numerics.lstm import LstmNetwork
 from xsdeim.numerics.modes import Modes
@@ -17,8 +27,10 @@ from xsdeim.numerics.network import Network
 from xsdeim.numerics.outages import OutageFilter
 from xsdeim.numerics.rehearsal import SpinUp
 from xsdeim.numerics.reservoir import ReservoirNetwork, Units
+from xsdeim.numerics.settings import LSTM, Reservoir
 from xsdeim.numerics.timeline import Schedule
 from xsdeim.numerics.uncertainty import ErrorModel
+from xsdeim.storage import format_1
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
 from xsdeim.storage.values import decode, encode
@@ -33,7 +45,6 @@ _ARRAYS = {
         "coefficients",
         "present",
     ),
-    "schedule": ("intervals", "phases", "phase_step"),
     "sensors": ("cells", "limits"),
     "estimator": ("centre", "scale", "sensor_modes", "linear"),
     "outages": ("mean", "covariance", "forecast", "innovation"),
@@ -42,8 +53,35 @@ _ARRAYS = {
     "reservoir": ("whitening", "readout"),
     "units": ("values", "columns", "row_starts", "input_weights", "bias", "leak"),
     "lstm": ("whitening", "input_weights", "recurrent", "bias", "readout", "linear"),
+    "prior": ("transition", "withheld_error"),
+    "climatology": ("orders", "ridge", "weights"),
+    "covariance": ("lengths", "shares"),
+    "patterns": ("anomalies", "cycle"),
+    **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
+    **dict.fromkeys(("error_scale", "gain"), ("points", "layers", "reach", "seen", "predicted")),
+    "instruments": ("sites", "tolerance", "most_repeats", "is_calibrated"),
+    **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
+    "background": ("shares",),
+    "series": ("lengths", "coefficients", "energy", "weights"),
+    **dict.fromkeys(
+        ("schedule", "series_schedule"),
+        ("intervals", "phases", "phase_step", "seasons", "season_step"),
+    ),
 }
-_CLOCK = ("kind", "step", "regular", "cycles", "units", "calendar")
+_SETTINGS = {"Reservoir": Reservoir, "LSTM": LSTM}
+_CLOCK = (
+    "kind",
+    "step",
+    "regular",
+    "cycles",
+    "units",
+    "calendar",
+    "seasons",
+    "anchor",
+    "stamping",
+    "interval_start",
+    "interval_end",
+)
 
 
 def write_basis(writer: Writer, basis: BasisContents) -> Entry:
@@ -63,17 +101,21 @@ def write_basis(writer: Writer, basis: BasisContents) -> Entry:
 
 
 def read_basis(reader: Reader, entry: Entry) -> BasisContents:
+    schedule = _read(reader, entry["schedule"])
+    # Version 1 knew only the network's cycles.
+    seasons = {"seasons": schedule["phases"], "season_step": schedule["phase_step"]}
     return BasisContents(
         grid=read_layout(entry["layout"], read_dataset(reader, entry["static"])),
         decomposition=Decomposition(**_read(reader, entry["pod"])),
         modes=Modes(reader.stacks(entry["modes"])),
-        schedule=Schedule(**_read(reader, entry["schedule"])),
+        schedule=Schedule(**seasons | schedule),
         chunks=_chunks(entry["chunks"]),
     )
 
 
 def write_model(writer: Writer, model: ModelContents) -> Entry:
     estimator, sensors = model.estimator, model.network
+    prior, instruments, background = estimator.prior, estimator.instruments, estimator.background
     return {
         "layout": write_layout(model.grid),
         "clock": {name: encode(getattr(sensors.clock, name)) for name in _CLOCK},
@@ -91,33 +133,95 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             outages=estimator.outages,
             spin_up=estimator.spin_up,
             errors=estimator.errors,
+            prior=prior,
+            climatology=prior.climatology,
+            covariance=prior.covariance,
+            patterns=prior.covariance.patterns,
+            sites=prior.sites,
+            error_scale=prior.error_scale,
+            instruments=instruments,
+            bias=instruments.bias,
+            variance=instruments.variance,
         ),
+        **(
+            {}
+            if background is None
+            else _write(writer, background=background, gain=background.gain)
+        ),
+        "recipe": None if model.recipe is None else _write_recipe(writer, model.recipe),
     }
 
 
 def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelContents:
+    def part(name: str) -> dict[str, Any]:
+        return _read(reader, entry[name])
+
+    network = SensorNetwork(
+        grid=read_layout(entry["layout"], basis.grid.static),
+        clock=Clock(**{name: decode(value) for name, value in entry["clock"].items()}),
+        table=read_dataset(reader, entry["sensor_table"]),
+        valid=basis.decomposition.valid,
+        **part("sensors"),
+    )
+    noise, warm_state = reader.array(entry["noise"]), read_dataset(reader, entry["warm_state"])
+    if "prior" in entry:
+        prior = Prior(
+            climatology=Climatology(**part("climatology")),
+            covariance=Covariance(Patterns(**part("patterns")), **part("covariance")),
+            sites=Cells(**part("sites")),
+            error_scale=ErrorScale(**part("error_scale")),
+            **part("prior"),
+        )
+        bias, variance = Cycle(**part("bias")), Cycle(**part("variance"))
+        instruments = Instruments(bias=bias, variance=variance, **part("instruments"))
+    else:
+        network, noise, prior, instruments = format_1.upgrade(basis, network, noise, warm_state)
+    background = None
+    if "background" in entry:
+        background = Background(gain=ErrorScale(**part("gain")), **part("background"))
     return ModelContents(
         basis=basis,
-        network=SensorNetwork(
-            grid=read_layout(entry["layout"], basis.grid.static),
-            clock=Clock(**{name: decode(entry["clock"][name]) for name in _CLOCK}),
-            table=read_dataset(reader, entry["sensor_table"]),
-            valid=basis.decomposition.valid,
-            **_read(reader, entry["sensors"]),
-        ),
+        network=network,
         estimator=Estimator(
-            outages=OutageFilter(**_read(reader, entry["outages"])),
+            outages=OutageFilter(**part("outages")),
             network=_read_network(reader, entry["network"]),
-            spin_up=SpinUp(**_read(reader, entry["spin_up"])),
-            errors=ErrorModel(**_read(reader, entry["errors"])),
-            **_read(reader, entry["estimator"]),
+            spin_up=SpinUp(**part("spin_up")),
+            errors=ErrorModel(**part("errors")),
+            prior=prior,
+            instruments=instruments,
+            background=background,
+            **part("estimator"),
         ),
-        noise=reader.array(entry["noise"]),
+        noise=noise,
         chunks=_chunks(entry["chunks"]),
         identity=entry["identity"],
-        warm_state=read_dataset(reader, entry["warm_state"]),
+        warm_state=warm_state,
         summary=decode(entry["summary"]),
+        recipe=_read_recipe(reader, entry["recipe"]) if entry.get("recipe") else None,
     )
+
+
+def _write_recipe(writer: Writer, recipe: Recipe) -> Entry:
+    series = recipe.series
+    at_sites, at_probes = np.hsplit(series.values, [series.n_sites])
+    return {
+        "estimator": "LSTM" if isinstance(recipe.settings, LSTM) else "Reservoir",
+        "settings": encode(asdict(recipe.settings)),
+        "seed": int(recipe.seed),
+        "at_sites": writer.array("series_at_sites", at_sites),
+        "at_probes": writer.array("series_at_probes", at_probes.astype(np.float32)),
+        **_write(writer, series=series, series_schedule=series.schedule, cells=series.cells),
+    }
+
+
+def _read_recipe(reader: Reader, entry: Entry) -> Recipe:
+    series = TrainingSeries(
+        schedule=Schedule(**_read(reader, entry["series_schedule"])),
+        cells=Cells(**_read(reader, entry["cells"])),
+        values=np.hstack([reader.array(entry[name]) for name in ("at_sites", "at_probes")]),
+        **_read(reader, entry["series"]),
+    )
+    return Recipe(series, _SETTINGS[entry["estimator"]](**decode(entry["settings"])), entry["seed"])
 
 
 def _write_network(writer: Writer, network: Network) -> Entry:
@@ -138,13 +242,17 @@ def _read_network(reader: Reader, entry: Entry) -> Network:
 
 def _write(writer: Writer, **parts: Any) -> Entry:
     return {
-        part: {name: writer.array(f"{part}_{name}", getattr(owner, name)) for name in _ARRAYS[part]}
+        part: {
+            name: writer.array(f"{part}_{name}", np.asarray(getattr(owner, name)))
+            for name in _ARRAYS[part]
+        }
         for part, owner in parts.items()
     }
 
 
 def _read(reader: Reader, entry: Entry) -> dict[str, Any]:
-    return {name: reader.array(each) for name, each in entry.items()}
+    arrays = {name: reader.array(each) for name, each in entry.items()}
+    return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 
 def _chunks(stored: list[list[int]] | None) -> SpatialChunks | None:

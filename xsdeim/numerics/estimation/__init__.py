@@ -1,0 +1,1 @@
+"""From readings to fields and their errors: S-DEIM, the covariance and the instruments."""

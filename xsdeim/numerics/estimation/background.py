@@ -1,0 +1,73 @@
+"""How far to follow the regression and the network, away from the climatology.
+
+The estimate is b + K(y - Hb), for a background b, the readings y = Hu and the gain K of optimal
+interpolation. That is S-DEIM, with K in place of Θ⁺ and I - KH in place of ZZᵀ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsdeim.numerics.estimation.error_scale import ErrorScale
+from xsdeim.numerics.estimation.folds import Fold, TrainingSeries
+from xsdeim.numerics.estimation.instruments import Instruments
+from xsdeim.numerics.estimation.prior import Prior, fold_covariances
+from xsdeim.numerics.estimation.withheld import Precision
+
+
+@dataclass(frozen=True)
+class Background:
+    """``shares`` weigh linear less climatology, and direct less linear.
+
+    ``gain`` is the share of the squared error that is left with them.
+    """
+
+    shares: np.ndarray
+    gain: ErrorScale
+
+    @classmethod
+    def fit(
+        cls,
+        prior: Prior,
+        instruments: Instruments,
+        series: TrainingSeries,
+        folds: Sequence[Fold],
+        noise: np.ndarray,
+        linear: np.ndarray,
+        direct: np.ndarray,
+    ) -> tuple["Background", float]:
+        """From held-out estimates, NaN where there are none, and the ``noise`` that they saw.
+
+        Also returns the mean relative error that results.
+        """
+        from scipy.optimize import lsq_linear
+
+        n, at = series.n_sites, instruments.sites
+        by_fold = []
+        for fold in folds:
+            among, towards = fold_covariances(prior.covariance, fold, n)
+            gain = np.linalg.solve(among, towards.T)
+            noisy = Precision(among[np.ix_(at, at)] + np.diag(instruments.variance.mean))
+            readings = fold.anomalies[:, at] + noise[fold.steps]
+            misses = fold.anomalies[:, n:] - readings @ noisy.among(at >= 0) @ towards.T[at]
+            unseen = fold.cells.modes[n:].T - fold.cells.modes[:n].T @ gain
+            parts = [linear[fold.steps] - fold.expected, (direct - linear)[fold.steps]]
+            truth = series.values[fold.steps, n:]
+            by_fold.append(np.array([truth, misses, *(part @ unseen for part in parts)]))
+        columns = np.concatenate(by_fold, axis=1)
+        truth, misses, *parts = columns[:, ~np.isnan(columns[-1, :, 0])]
+        root = np.sqrt(series.weights)
+        stacked = np.array([(each * root).ravel() for each in (*parts, misses)]).T
+        triangle = np.asarray(np.linalg.qr(stacked, "r"))
+        triangle /= np.abs(triangle).max() or 1.0
+        shares = lsq_linear(triangle[:, :2], triangle[:, 2], (0, 1), "bvls").x
+        left = (misses - np.tensordot(shares, parts, 1)) ** 2
+        probes = series.cells.take(slice(n, None))
+        scale = ErrorScale.fit(probes, left, np.mean(misses**2, axis=0), left[:, :0])
+        energy = truth**2 @ series.weights
+        relative = np.sqrt((left @ series.weights)[energy > 0] / energy[energy > 0])
+        return cls(shares, scale), float(relative.mean()) if len(relative) else 1.0
+
+    def at(self, expected: np.ndarray, linear: np.ndarray, direct: np.ndarray) -> np.ndarray:
+        return expected + self.shares[0] * (linear - expected) + self.shares[1] * (direct - linear)

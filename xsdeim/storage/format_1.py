@@ -1,0 +1,52 @@
+"""Give a model of format version 1 what screening, validation and calibration need.
+
+Its reconstructions and standard errors use none of this, and stay as they were.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.contents import BasisContents
+from xsdeim.labels.readings import SensorNetwork
+from xsdeim.numerics.engine import limit_blas
+from xsdeim.numerics.estimation.instruments import Instruments
+from xsdeim.numerics.estimation.prior import Prior
+from xsdeim.numerics.estimation.tolerances import stated_instruments
+from xsdeim.numerics.projection import Projection
+from xsdeim.series import Sample, fit_prior
+
+
+def upgrade(
+    basis: BasisContents, network: SensorNetwork, noise_by_field: np.ndarray, warm_state: xr.Dataset
+) -> tuple[SensorNetwork, np.ndarray, Prior, Instruments]:
+    """Tune a prior on the record as the basis remembers it, with noise for what it left out."""
+    pod, schedule, clock = basis.decomposition, basis.schedule, network.clock
+    sample = Sample(basis, network.cells, len(pod.coefficients))
+    values = pod.mean[sample.cells] + pod.coefficients @ basis.modes.at(sample.cells).T
+    values += np.random.default_rng(0).normal(
+        0, np.sqrt(pod.truncation[sample.cells]), values.shape
+    )
+    # The basis may come from another record than the model, with other cycles.
+    steps = clock.step / np.array(list(clock.cycles.values()))
+    agree = steps.shape == schedule.phase_step.shape and np.allclose(
+        steps, schedule.phase_step, 0.1
+    )
+    kept = slice(None if agree else 0)
+    schedule = replace(
+        schedule, seasons=schedule.phases[:, kept], season_step=schedule.phase_step[kept]
+    )
+    anchor = float(np.fmax.reduce(warm_state["last_time"].values, axis=None))
+    clock = replace(clock, seasons=dict(clock.cycles) if agree else {}, anchor=anchor)
+
+    record = Projection(pod.coefficients, (pod.coefficients**2).sum(axis=1), values)
+    series = sample.series(record, schedule, np.array([len(values)]))
+    owners = network.grid.owners(network.cells)
+    noise = noise_by_field[owners]
+    with limit_blas():
+        prior = fit_prior(series)[0]
+    instruments = stated_instruments(
+        prior, series, sample.sites, noise / basis.field_spread[owners]
+    )
+    return replace(network, clock=clock), noise, prior, instruments
