@@ -45,3 +45,53 @@ def split(field, dim="time"):
 
 def mean_error(model, field, readings=None, method="sdeim"):
     return float(model.evaluate(field, readings).relative_error.loc[method].mean())
+
+
+def weather(n_steps=500, n_lat=12, n_lon=16, *, length=3.0, persistence=0.7, cycle=0.0, seed=0):
+    """A Gaussian field in K that few modes cannot hold, and the covariance of its cells."""
+    rng = np.random.default_rng(seed)
+    cells = np.indices((n_lat, n_lon)).reshape(2, -1).T
+    apart = np.sqrt(3) * np.linalg.norm(cells[:, None] - cells, axis=2) / length
+    covariance = (1 + apart) * np.exp(-apart)
+    values = rng.standard_normal((n_steps, len(cells))) @ np.linalg.cholesky(covariance).T
+    for step in range(1, n_steps):
+        values[step] = persistence * values[step - 1] + np.sqrt(1 - persistence**2) * values[step]
+    values += 288 + cycle * np.cos(2 * np.pi * np.arange(n_steps) / 365.2425)[:, None]
+    coords = {
+        "time": xr.date_range("2001-01-01", periods=n_steps),
+        "lat": ("lat", np.arange(n_lat) - 5.0, {"units": "degrees_north"}),
+        "lon": ("lon", np.arange(n_lon) + 0.0, {"units": "degrees_east"}),
+    }
+    dims = ("time", "lat", "lon")
+    field = xr.DataArray(values.reshape(-1, n_lat, n_lon), coords, dims, "tas", {"units": "K"})
+    return field, covariance
+
+
+def random_sites(field, count, seed=0):
+    """Flat cell numbers, and the same as named sites."""
+    cells = np.random.default_rng(seed).choice(field[0].size, count, replace=False)
+    rows, columns = np.unravel_index(cells, field.shape[1:])
+    names = [f"S{number}" for number in range(count)]
+    return cells, {
+        "station": names,
+        "lat": field.lat.values[rows],
+        "lon": field.lon.values[columns],
+    }
+
+
+def kriging(covariance, cells, readings, noise=0.0):
+    """The best estimate of `weather` from one step's readings, and its standard error."""
+    among = covariance[np.ix_(cells, cells)] + np.diag(np.broadcast_to(noise, len(cells)) ** 2)
+    gain = np.linalg.solve(among, covariance[cells])
+    spread = np.sqrt(np.abs(1 - (gain * covariance[cells]).sum(axis=0)))
+    return 288 + (np.asarray(readings) - 288) @ gain, spread
+
+
+def rmse(estimate, truth):
+    return float(
+        np.sqrt(np.nanmean((np.reshape(np.asarray(estimate), truth.shape) - truth.values) ** 2))
+    )
+
+
+def coverage(estimate, error, truth):
+    return float((abs(estimate - truth) <= 1.645 * error).sum() / truth.count())

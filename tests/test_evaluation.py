@@ -40,7 +40,7 @@ def test_scores_are_those_of_the_reconstruction(weighted, train, held_out, noisy
 
 
 def test_terms_are_those_of_the_paper(train, held_out):
-    model = train.sdeim.fit(8, 4, estimator=QUICK)
+    model = train.sdeim.fit(8, 4, estimator=QUICK, interpolation="modes")
     scores, mean = model.evaluate(held_out), train.mean("time")
     sites = {name: model.sensors[name] for name in ("lat", "lon")}
     modes, theta = model.basis.modes.fillna(0).values.reshape(8, -1), model.basis.modes.sel(sites)

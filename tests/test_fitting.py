@@ -20,7 +20,7 @@ def test_linear_is_the_regression_on_the_current_readings():
 
 @pytest.mark.parametrize("n_sensors", [3, 6, 11])
 def test_qdeim_is_the_least_squares_solution(train, held_out, n_sensors):
-    model = train.sdeim.fit(6, n_sensors, estimator=QUICK)
+    model = train.sdeim.fit(6, n_sensors, estimator=QUICK, interpolation="modes")
     readings, basis = model.observe(held_out), model.basis
     rows = basis.modes.sel(lat=model.sensors.lat, lon=model.sensors.lon).values.T
     coefficients = np.linalg.lstsq(
@@ -88,7 +88,9 @@ def test_a_short_record_of_low_rank_keeps_all_its_modes():
 def test_interpolation_that_amplifies_the_error_warns(n_steps, count):
     train, test = split(temperature(n_steps, 20, 20, land=False, noise=0.1))
     with pytest.warns(UserWarning, match="amplifies noise and truncation error") as caught:
-        model = train.sdeim.fit(count, sensors=scattered_sites(train, count), estimator=QUICK)
+        model = train.sdeim.fit(
+            count, sensors=scattered_sites(train, count), estimator=QUICK, interpolation="modes"
+        )
     assert caught[0].filename == __file__
     assert mean_error(model, test) > 2 * mean_error(model, test, method="direct")
 

@@ -34,7 +34,8 @@ def test_errors_and_error_bars(system):
 
     model = train.sdeim.fit(**options, noise=0.05 * float((train - basis.mean).std()))
     readings, ours = score(model)
-    assert ours.loc["best_fit"] < ours.loc["direct"] < ours.loc["sdeim"] < case["default"]
+    assert ours.loc["best_fit"] < ours.loc["direct"] < case["default"]
+    assert ours.loc["sdeim"] < 1.1 * ours.loc["direct"]
     assert ours.loc["sdeim"] < published.loc["sdeim"]
     covered = abs(model.reconstruct(readings) - test) <= 1.645 * model.standard_error(readings)
     assert 0.85 < covered.mean() < 0.95

@@ -45,7 +45,7 @@ def test_it_is_larger_while_the_estimator_spins_up(model, held_out):
 
 def test_at_a_sensor_it_is_the_noise_of_the_mean_reading(train, held_out):
     sites = {"lat": [50.1, 49.9, 58], "lon": [2, 2.1, -22]}
-    model = train.sdeim.fit(8, sensors=sites, noise=0.05, estimator=QUICK)
+    model = train.sdeim.fit(8, sensors=sites, noise=0.05, estimator=QUICK, interpolation="modes")
     readings = model.observe(held_out[:4])
     readings[1, 0] = readings[2, 1] = readings[3, :2] = np.nan
     error = model.standard_error(readings).sel(lat=50, lon=2)

@@ -1,6 +1,5 @@
 """Calibrate a model's instruments on their past readings."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import xarray as xr
 
 from xsdeim.labels.readings import Readings, SensorNetwork
 from xsdeim.labels.times import Times
+from xsdeim.messages import warn
 from xsdeim.numerics.estimation.calibration import History
 from xsdeim.numerics.estimation.instruments import Instruments
 from xsdeim.numerics.estimation.prior import Prior
@@ -70,10 +70,9 @@ def calibrate_instruments(
     scaled, known = ((np.vstack(each) - cells.mean) * cells.scale for each in (readings, truth))
     schedule = _joined(schedules)
     if _is_unrelated(prior, stated, scaled, known, schedule):
-        warnings.warn(
+        warn(
             "The readings follow the field no better than its climatology at the same times, as "
-            "with a free-running model or another time zone. Calibrating from the readings alone.",
-            stacklevel=4,
+            "with a free-running model or another time zone. Calibrating from the readings alone."
         )
         known[:] = np.nan
     past = History(scaled, known, schedule, network.grid.owners(network.cells))

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +19,7 @@ from xsdeim.labels.records import Record, read_record
 from xsdeim.labels.times import Times
 from xsdeim.labels.weights import cell_weights, check_weights
 from xsdeim.limits import check_pod_memory
+from xsdeim.messages import warn
 from xsdeim.numerics import pod, tiling
 from xsdeim.numerics.decomposition import PodRequest
 from xsdeim.numerics.engine import Chunks
@@ -175,15 +175,13 @@ def _warn_of_surprises(grid: Grid, data: Data) -> None:
     for name, variable in data.coords.variables.items():
         moves = grid.time_dim in variable.dims and not grid.sizes.keys().isdisjoint(variable.dims)
         if moves and has_role(name, variable, "latitude"):
-            warnings.warn(
+            warn(
                 f"{name!r} varies along {grid.time_dim!r}, so sites and results will lack it. If "
-                "the grid is fixed, assign the first step of each such coordinate in its place.",
-                stacklevel=4,
+                "the grid is fixed, assign the first step of each such coordinate in its place."
             )
     for dim, size in grid.sizes.items():
         if size > 1 and is_named(dim, "member"):
-            warnings.warn(
+            warn(
                 f"{dim!r} is taken as a dimension of space. If it holds separate runs, pass "
-                f"member_dim={dim!r}.",
-                stacklevel=4,
+                f"member_dim={dim!r}."
             )

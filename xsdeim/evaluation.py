@@ -73,7 +73,7 @@ def evaluate(
     observed = passes.gather(lambda run: run.readings).reshape(-1, len(estimator.centre))[rows]
     at_sensors = coefficients[:, :-1] @ estimator.sensor_modes.T
     if weights is not None:
-        at_sensors[:, 0] += weights @ estimator.prior.among[:, estimator.instruments.sites]
+        at_sensors[:, 0] += estimator.local_part.at_sites(weights)[:, estimator.instruments.sites]
     misfit = np.nansum((at_sensors - observed[:, None]) ** 2, axis=2)
     observed_energy = np.nansum(observed**2, axis=1, keepdims=True)
     # S-DEIM's error splits into what lies off the modes, in Θ's row space, and in its kernel.

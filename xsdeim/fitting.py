@@ -12,7 +12,6 @@ import numpy as np
 from xsdeim.calibrating import calibrate_instruments, field_at_readings, read_history
 from xsdeim.contents import BasisContents, ModelContents, Recipe
 from xsdeim.decomposing import TrainingRecord
-from xsdeim.extras import require
 from xsdeim.labels.clock import Clock
 from xsdeim.labels.fields import Data
 from xsdeim.labels.readings import SensorNetwork
@@ -27,6 +26,7 @@ from xsdeim.labels.stations import (
     sites_of_readings,
 )
 from xsdeim.limits import check_estimator_memory
+from xsdeim.messages import require, warn
 from xsdeim.numerics.engine import limit_blas
 from xsdeim.numerics.estimation.folds import TrainingSeries, make_folds
 from xsdeim.numerics.estimation.run import Run
@@ -236,10 +236,9 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
     if field is not None:
         known = field_at_readings(network, history, read_cells(model.grid, field, network.cells))
         if np.isnan(known - history.values).all():
-            warnings.warn(
+            warn(
                 "The field has no step in common with the readings, so they are calibrated alone. "
-                "Check the times of both, and select one member of an ensemble.",
-                stacklevel=3,
+                "Check the times of both, and select one member of an ensemble."
             )
     prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
     with limit_blas():
@@ -304,7 +303,7 @@ def _describe(estimator: Estimator, clock: Clock) -> dict[str, Any]:
     }
     if estimator.background is not None:
         described["background"] = dict(
-            zip(("linear", "history"), estimator.background.shares.tolist(), strict=True)
+            zip(("linear", "history", "direct"), estimator.background.shares.tolist(), strict=True)
         )
     return described
 

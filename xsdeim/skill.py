@@ -1,10 +1,9 @@
 """What a fit can expect on new data, and warnings where that is poor."""
 
-import warnings
-
 import numpy as np
 
 from xsdeim.contents import BasisContents
+from xsdeim.messages import warn
 from xsdeim.numerics.estimation.folds import TrainingSeries
 from xsdeim.numerics.estimator import Estimator
 from xsdeim.numerics.training import Training
@@ -50,4 +49,4 @@ def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, f
             "modes as sensors."
         )
     if problems:
-        warnings.warn(" ".join(problems), stacklevel=5)
+        warn(" ".join(problems))

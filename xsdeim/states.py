@@ -25,6 +25,7 @@ _STATE_DIMS = _VERSION_1_DIMS | {
     "history_lost": (),
     "last_readings": ("state_sensor",),
     "repeats": ("state_sensor",),
+    "recent_misfit": ("state_sensor",),
     "suspect": ("state_sensor",),
     "disagreement": (),
     "n_compared": (),

@@ -1,6 +1,5 @@
 """Run the estimator along each series of readings."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ import xarray as xr
 from xsdeim.contents import ModelContents
 from xsdeim.labels.names import abridged
 from xsdeim.labels.readings import Readings
+from xsdeim.messages import warn
 from xsdeim.numerics.engine import limit_blas
 from xsdeim.numerics.estimation.run import Run
 from xsdeim.numerics.estimation.screening import Flag
@@ -137,12 +137,15 @@ class Passes:
         """Of readings that were left out, and of a model that needs calibrating."""
         self._warn_of_faults()
         if self._readings.times.kind == "steps" and self._model.follows_seasons:
-            warnings.warn(
+            warn(
                 "The readings have no times, so the model cannot use its climatology, and is less "
-                "accurate. Give them a time coordinate.",
-                stacklevel=3,
+                "accurate. Give them a time coordinate."
             )
-        if not self._model.estimator.instruments.is_calibrated:
+        low, high = self._model.network.limits
+        values = self._readings.values[~np.isnan(self._readings.values).all(axis=-1)]
+        # Readings that are mostly out of range have had a warning about their units.
+        in_range = 2 * ((values >= low) & (values <= high)).sum() >= (~np.isnan(values)).sum()
+        if in_range and not self._model.estimator.instruments.is_calibrated:
             self._warn_of_disagreement()
 
     def _warn_of_faults(self) -> None:
@@ -158,13 +161,12 @@ class Passes:
         counts = [f"{n} {text}" for flag, text in kinds.items() if (n := (flags == flag).sum())]
         first = tuple(np.argwhere(faulty)[0])
         suspects = [labels[sensor] for sensor in np.unique(np.nonzero(faulty)[-1])]
-        warnings.warn(
+        warn(
             f"Screening left out {faulty.sum()} of {(flags != Flag.MISSING).sum()} readings "
             f"({', '.join(counts)}), from the sensors {abridged(suspects)}: sensor "
             f"{labels[first[-1]]!r} reads {readings.values[first]:g} at "
             f"{readings.times.labels[first[-2]]}. Model.screen shows them, and "
-            "screen=False uses all.",
-            stacklevel=4,
+            "screen=False uses all."
         )
 
     def _warn_of_disagreement(self) -> None:
@@ -192,12 +194,11 @@ class Passes:
         if not grid.is_dataset:
             misfit = np.sqrt(seen[news].sum() / (expected[news] > 0).sum()) / scale[0]
             size = f" ({misfit:.2g} {grid.fields[0].units or 'in the units of the field'})"
-        warnings.warn(
+        warn(
             f"The readings disagree with the model {factors[news].max():.1f} times as much as it "
             f"expects{size}, so the field may be far off and its error bars too narrow. Real "
             "instruments have biases and noise: learn them with model = model.calibrate(readings), "
-            "adding field= if the grid covers their times.",
-            stacklevel=4,
+            "adding field= if the grid covers their times."
         )
 
     def _place(

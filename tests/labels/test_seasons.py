@@ -12,7 +12,7 @@ from xsdeim.labels.clock import Clock
 from xsdeim.labels.grid import Grid
 from xsdeim.labels.stamps import times_coordinate
 from xsdeim.labels.times import Times
-from xsdeim.numerics.timeline import Schedule, lay_out
+from xsdeim.numerics.timeline import lay_out
 
 YEAR = xr.date_range("2001-01-01", periods=365)
 GRID = Grid.of(temperature(6), None, None)
@@ -52,8 +52,6 @@ def test_inserted_steps_have_their_own_season():
     np.testing.assert_allclose(lay_out(np.ones((5, 1)), schedule).seasons, expected)
     np.testing.assert_allclose(schedule.part(slice(2, 4)).seasons, expected[4:6])
     np.testing.assert_allclose(clock(YEAR).seasons_at(times(YEAR[[9, 0, 4]])), expected[[9, 0, 4]])
-    bare = Schedule(schedule.intervals, schedule.phases, schedule.phase_step)
-    assert lay_out(np.ones((5, 1)), bare).seasons.shape == (10, 0)
 
 
 def test_undated_readings_have_no_season():

@@ -151,3 +151,13 @@ def test_without_matplotlib_the_error_names_the_extra(model, monkeypatch):
 def test_importing_the_package_leaves_matplotlib_alone():
     code = "import sys, xsdeim; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.filterwarnings("ignore:The readings disagree")
+def test_stations_show_bias_and_skill(model, held_out):
+    readings = model.observe(held_out) + np.array([0.5, 0, 0, 0])
+    scores = model.validate(readings)
+    bias, skill = (ax.collections[-1] for ax in model.plot.stations(readings))
+    assert_allclose(bias.get_offsets(), np.column_stack([model.sensors.lon, model.sensors.lat]))
+    assert_allclose(bias.get_array(), scores.bias)
+    assert_allclose(skill.get_array(), 1 - scores.rmse / scores.climatology_rmse)

@@ -98,6 +98,9 @@ def main(folder):
     write_model(folder / "published", model, test.sst, zarr_format=None)
     model = train.sst.sdeim.fit(6, 3, estimator=xsdeim.LSTM(size=8, max_epochs=5))
     write_model(folder / "lstm", model, test.sst, zarr_format=2)
+    model = train.sst.sdeim.fit(6, sensors=sites, estimator=reservoir)
+    history = model.observe(train.sst) + np.random.default_rng(0).normal(0.2, 0.3, (N_TRAINING, 3))
+    write_model(folder / "calibrated", model.calibrate(history, train.sst), test.sst, zarr_format=3)
     write_basis(folder / "basis", train.sst.sdeim.pod(5, weights="area"), test.sst[:5])
 
 

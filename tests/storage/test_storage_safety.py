@@ -193,10 +193,10 @@ def test_saving_again_repairs_a_copy_of_large_modes(old, monkeypatch):
 def test_a_newer_format_is_neither_read_nor_replaced(old, tmp_path):
     old.save(path := tmp_path / "b.nc")
     with netCDF4.Dataset(path, "a") as file:
-        file.format_version = 2
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        file.format_version = 99
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
         xsdeim.open_basis(path)
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
         old.save(path, overwrite=True)
 
 

@@ -1,6 +1,5 @@
 """The cadence of the training record, and where other times fall on it."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +13,7 @@ from xsdeim.labels.months import (
     on_same_dates,
 )
 from xsdeim.labels.times import Times, bounds_around, days_a_year, describe_interval
+from xsdeim.messages import warn
 from xsdeim.numerics.timeline import HORIZON, Schedule
 
 # Months differ from their mean by up to 8 %.
@@ -127,11 +127,10 @@ class Clock:
 
     def warn_if_irregular(self) -> None:
         if not self.regular:
-            warnings.warn(
+            warn(
                 f"The training times are not evenly spaced. Each interval counts as the nearest "
                 f"whole number of steps of {self.cadence}, at least one; resample the field to "
-                "avoid this.",
-                stacklevel=2,
+                "avoid this."
             )
 
     def training_schedule(self, times: Times, present: np.ndarray) -> Schedule:

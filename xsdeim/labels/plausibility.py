@@ -20,15 +20,17 @@ def fill_codes(raw: np.ndarray) -> np.ndarray:
 def find_impossible(
     values: np.ndarray, codes: np.ndarray, limits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Faults, and the values beyond the limits that too many sensors share for them to be faults.
+    """Faults, and the other values beyond the limits, which may be wrong units or a real change.
 
-    Those are wrong units, or a real change. Each step is judged alone, as a stream must.
+    A fault is a fill code, or lies further out still and is not shared by most sensors. Each step
+    is judged alone, as a stream must.
     """
-    fills = _are_fills(values, codes, limits)
-    wild = _outside(values, *limits) & ~fills
-    n_wild, n_read = wild.sum(axis=-1), (~np.isnan(values) & ~fills).sum(axis=-1)
-    shared = ((2 * n_wild > n_read) & (n_wild >= min(2, values.shape[-1])))[..., None]
-    return fills | (wild & ~shared), wild & shared
+    fills, width = _are_fills(values, codes, limits), limits[1] - limits[0]
+    beyond = _outside(values, *limits) & ~fills
+    n_beyond, n_read = beyond.sum(axis=-1), (~np.isnan(values) & ~fills).sum(axis=-1)
+    shared = ((2 * n_beyond > n_read) & (n_beyond >= min(2, values.shape[-1])))[..., None]
+    wild = beyond & ~shared & _outside(values, limits[0] - width / 2, limits[1] + width / 2)
+    return fills | wild, beyond & ~wild
 
 
 def find_impossible_parts(

@@ -2,7 +2,6 @@
 
 import copy
 import re
-import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,6 +24,7 @@ from xsdeim.labels.tables import TableReader, as_numbers
 from xsdeim.labels.time_series import SeriesReader
 from xsdeim.labels.times import Times
 from xsdeim.labels.units import conversion, stated_units
+from xsdeim.messages import warn
 from xsdeim.numerics.snapshots import mask_sentinels
 
 # Labels that every model hands out, so that equal ones do not prove equal sites.
@@ -85,10 +85,9 @@ class SensorNetwork:
         impossible, shifted = find_impossible(parsed.values, codes, self.limits)
         if shifted.any():
             suspects, example = self._describe(parsed, shifted)
-            warnings.warn(
+            warn(
                 f"Readings of the sensors {suspects} are far outside the training range: "
-                f"{example}. Check their units, and mark missing values as NaN.",
-                stacklevel=2,
+                f"{example}. Check their units, and mark missing values as NaN."
             )
         return replace(parsed, impossible=impossible)
 
@@ -145,10 +144,9 @@ class SensorNetwork:
         dropped = find_impossible_parts(parsed.values, codes, self.limits, hows)
         if dropped.any():
             suspects, example = self._describe(parsed, dropped)
-            warnings.warn(
+            warn(
                 f"Leaving out {dropped.sum()} impossible readings, such as fill codes, of the "
-                f"sensors {suspects}: {example}. Mark missing values as NaN.",
-                stacklevel=4,
+                f"sensors {suspects}: {example}. Mark missing values as NaN."
             )
         values, stamps = resample_values(
             self.clock, parsed.times, parsed.values, dropped, hows, shares
@@ -263,10 +261,7 @@ class SensorNetwork:
                 "readings, for example with .reindex(sensor=model.sensors.sensor)."
             )
         if unknown := [as_text(label) for label in offered if not self._roster.knows(label)]:
-            warnings.warn(
-                f"Ignoring stations that the model does not know: {abridged(unknown)}.",
-                stacklevel=2,
-            )
+            warn(f"Ignoring stations that the model does not know: {abridged(unknown)}.")
         return columns
 
     def _in_model_units(
@@ -324,7 +319,7 @@ class SensorNetwork:
         remedy = f"If the offset is intended, drop {[sources[name] for name in given]} from them."
         if all(_GENERATED_LABEL.fullmatch(str(label)) for label in moved):
             raise ValueError(f"{problem} Do they belong to another model? {remedy}")
-        warnings.warn(f"{problem} If a station has moved, fit again. {remedy}", stacklevel=2)
+        warn(f"{problem} If a station has moved, fit again. {remedy}")
 
     def _snaps_home(self, sensor: int, given: dict[Hashable, Any]) -> bool:
         if self._confirmed_sites.get(sensor) == given:

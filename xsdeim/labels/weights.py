@@ -1,7 +1,6 @@
 """The weight of each cell in the norm."""
 
 import re
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,6 +12,7 @@ from xsdeim.labels.conventions import find_role, in_degrees, reference
 from xsdeim.labels.fields import decode
 from xsdeim.labels.geometry import EARTH_RADIUS_KM, on_sphere
 from xsdeim.labels.grid import Field, Grid
+from xsdeim.messages import warn
 
 # Cells at a pole or a seam of a curvilinear grid need not lie between their corners.
 _ENCLOSED_POLYGONS = 0.9
@@ -93,11 +93,10 @@ def _area(grid: Grid, field: Field) -> xr.Variable:
     else:
         band = np.cos(np.radians(in_degrees(latitude.values, latitude)))
         if latitude.ndim > 1:
-            warnings.warn(
+            warn(
                 "The grid is curvilinear and has neither a cell measure nor bounds, so the cosine "
                 "of latitude stands in for the area. For true areas, open the file with "
-                'decode_coords="all", fit on the Dataset, or pass them as weights.',
-                stacklevel=2,
+                'decode_coords="all", fit on the Dataset, or pass them as weights.'
             )
     area = xr.Variable(latitude.dims, band)
     if east is None or east.shape[-1] != 2:

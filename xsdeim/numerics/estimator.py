@@ -38,6 +38,7 @@ class Memory:
     last_readings: np.ndarray
     repeats: np.ndarray
     suspect: np.ndarray
+    recent_misfit: np.ndarray
     # For the warning that the model needs calibrating.
     disagreement: float = 0.0
     n_compared: int = 0
@@ -67,11 +68,17 @@ class Estimator:
     def local_part(self) -> LocalPart:
         return LocalPart(self.prior.covariance, self.prior.sites)
 
-    @property
+    @cached_property
     def local_error(self) -> LocalError:
         assert self.background is not None
-        prior = self.prior
-        return LocalError(self.local_part, prior.precision, prior.error_scale, self.background.gain)
+        prior, shared, at = self.prior, self.instruments.shared, self.instruments.sites
+        if shared.size:
+            noisy = prior.among[np.ix_(at, at)] + np.diag(self.instruments.variance.mean)
+            gain = np.linalg.solve(noisy, prior.among[at])
+            shared = gain.T @ shared @ gain
+        return LocalError(
+            self.local_part, prior.precision, prior.error_scale, self.background.gain, shared
+        )
 
     @cached_property
     def filtered_noise(self) -> np.ndarray:
@@ -99,5 +106,6 @@ class Estimator:
             history_lost=1.0,
             last_readings=np.zeros(n_sensors),
             repeats=np.full(n_sensors, -1),
+            recent_misfit=np.ones(n_sensors),
             suspect=np.zeros(n_sensors, np.int8),
         )

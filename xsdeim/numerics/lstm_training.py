@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.extras import require
+from xsdeim.messages import require
 from xsdeim.numerics.lstm import LstmNetwork
 from xsdeim.numerics.network import Lesson, Trained, half_whitening
 from xsdeim.numerics.readout import apply_readout, contiguous_folds, fit_ridge

@@ -1,10 +1,10 @@
 """POD of a snapshot matrix: choose the route, and fill gaps if the first pass finds any."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from xsdeim.messages import warn
 from xsdeim.numerics.decomposition import Decomposition, Factors, PodRequest
 from xsdeim.numerics.engine import Array
 from xsdeim.numerics.exact import exact_pod
@@ -35,11 +35,10 @@ def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Decomposition,
         del sketch
     factors = factors or _pod_with_gaps(snapshots, request, cells)
     if factors.last_gain > _CONVERGED_GAIN:
-        warnings.warn(
+        warn(
             f"The modes have not converged: the last product still added {factors.last_gain:.0%} "
             f"of the variance they capture. Call .sdeim.pod with more power_steps (now "
-            f"{request.power_steps}) or oversampling (now {request.oversampling}).",
-            stacklevel=2,
+            f"{request.power_steps}) or oversampling (now {request.oversampling})."
         )
     n_modes = len(factors.decomposition.singular_values)
     mode_bytes = n_modes * snapshots.shape[1] * snapshots.dtype.itemsize
@@ -68,10 +67,9 @@ def _pod_with_gaps(snapshots: Snapshots, request: PodRequest, cells: CellStatist
             "interval, or select a period with more data."
         )
     if n_masked := np.count_nonzero(~kept & (seen > 0)):
-        warnings.warn(
+        warn(
             f"{n_masked} cells are missing at most time steps, and are masked. To keep them, "
-            "fill their gaps before fitting.",
-            stacklevel=2,
+            "fill their gaps before fitting."
         )
     tiling, engine = snapshots.tiling, snapshots.engine
 

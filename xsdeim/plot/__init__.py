@@ -10,9 +10,18 @@ from xsdeim.evaluation import evaluate
 from xsdeim.labels.fields import Data
 from xsdeim.numerics.settings import check_count
 from xsdeim.plot.curves import draw_errors, draw_spectrum
-from xsdeim.plot.drawing import axis_label, colour_scale, diverging, draw, make_axes, mark_sensors
+from xsdeim.plot.drawing import (
+    axis_label,
+    colour_scale,
+    diverging,
+    draw,
+    draw_stations,
+    make_axes,
+    mark_sensors,
+)
 from xsdeim.plot.section import Section
 from xsdeim.plot.snapshot import Snapshot, select_runs
+from xsdeim.validating import validate
 
 _DEFAULT_MODES = 6
 _MAX_LABELS = 30
@@ -76,6 +85,59 @@ class ModelPlots:
         mark_sensors(ax, section, spread, model.network, kwargs, labels=labels)
         ax.set_title(_title(f"{count} sensor{'s' * (count > 1)}", section.caption))
         return ax
+
+    def stations(
+        self,
+        readings: Any,
+        *,
+        variable: Hashable = None,
+        sel: Mapping[Any, Any] | None = None,
+        ax: Any = None,
+        subplot_kws: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> np.ndarray:
+        """Each station's bias and skill, from `Model.validate`.
+
+        The bias is the calibrated one plus what these readings still show. The skill is one less
+        the ratio of ``rmse`` to ``climatology_rmse``.
+
+        Parameters
+        ----------
+        readings : DataArray, Dataset or DataFrame
+            As for `Model.validate`.
+        ax : array of matplotlib.axes.Axes, optional
+            Two of them.
+        variable, sel, subplot_kws
+            As for `sensors`.
+        **kwargs
+            For ``scatter``.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(240)
+        >>> model = field[:200].sdeim.fit(20, 10)
+        >>> [ax.get_title() for ax in model.plot.stations(model.observe(field[200:]))]
+        ['bias', 'skill']
+        """
+        model, network = self._model, self._model.network
+        section = Section.of(model.grid, variable, sel)
+        scores = validate(model, network.read(readings), None)
+        axes = make_axes(ax, 2, section, subplot_kws)
+        bias = scores["bias"].values + np.asarray(network.table.get("bias", 0))
+        label = axis_label(section.field.name, section.field.attrs, "bias of {}")
+        scale = diverging(bias[np.isin(network.cells, section.cells)])
+        draw_stations(axes[0], section, network, bias, label, scale, kwargs)
+        skill = (1 - scores["rmse"] / scores["climatology_rmse"]).values
+        scale = {"cmap": "viridis", "vmin": 0, "vmax": 1}
+        draw_stations(axes[1], section, network, skill, "skill over climatology", scale, kwargs)
+        for panel, title in zip(axes, ["bias", "skill"], strict=True):
+            panel.set_title(_title(title, section.caption))
+        return axes
 
     def spectrum(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """Each mode's share of the variance, and the share that is left after it.

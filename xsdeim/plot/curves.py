@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.extras import require
 from xsdeim.labels.times import Times
+from xsdeim.messages import require
 from xsdeim.numerics.decomposition import Decomposition
 from xsdeim.plot.drawing import axis_label
 

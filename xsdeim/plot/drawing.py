@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.extras import require
 from xsdeim.labels.geometry import on_sphere
 from xsdeim.labels.readings import SensorNetwork
+from xsdeim.messages import require
 from xsdeim.plot.section import Section
 
 # Masked cells must not pass for the white middle of a diverging scale.
@@ -66,7 +66,7 @@ def draw(
     ax: Any,
     section: Section,
     values: np.ndarray,
-    label: str,
+    label: str | None,
     scale: Mapping[str, Any],
     style: Mapping[str, Any],
 ) -> None:
@@ -94,7 +94,8 @@ def draw(
     ax.set_facecolor(_MASK_COLOUR)
     if y.points_down:
         ax.yaxis.set_inverted(True)
-    ax.figure.colorbar(artist, ax=ax, label=label)
+    if label is not None:
+        ax.figure.colorbar(artist, ax=ax, label=label)
 
 
 def mark_sensors(
@@ -107,19 +108,8 @@ def mark_sensors(
     labels: bool = False,
 ) -> None:
     """White dots for sensors in the section; on a map, crosses for those of other sections."""
-    table, inside = network.table, np.isin(network.cells, section.cells)
-    xs, ys = np.full((2, len(inside)), np.nan)
-    position = [np.argwhere(section.cells == cell)[0] for cell in network.cells[inside]]
-    index = tuple(np.reshape(position, (-1, section.cells.ndim)).astype(int).T)
-    x, y = section.x, section.y
-    if y is None:
-        xs[inside], ys[inside] = x.values[index], values[index]
-    elif x.name in table.coords and y.name in table.coords:
-        xs, ys = x.place(table[x.name]), y.place(table[y.name])
-    else:
-        xs[inside] = np.broadcast_to(x.values, values.shape)[index]
-        ys[inside] = np.broadcast_to(y.values.reshape(len(values), -1), values.shape)[index]
-
+    inside = np.isin(network.cells, section.cells)
+    xs, ys = _sensor_positions(section, values, network)
     options = _MARKER | _transform(ax, section, style)
     if (other := ~inside & np.isfinite(xs + ys)).any():
         cross = {"c": "red", "marker": "x", "label": "sensor elsewhere"}
@@ -139,6 +129,47 @@ def mark_sensors(
                 parse_math=False,
                 bbox=_LABEL_BOX,
             )
+
+
+def draw_stations(
+    ax: Any,
+    section: Section,
+    network: SensorNetwork,
+    scores: np.ndarray,
+    label: str,
+    scale: Mapping[str, Any],
+    style: Mapping[str, Any],
+) -> None:
+    """The section's sensors in colour, on its valid cells; in one dimension, as heights."""
+    inside = np.isin(network.cells, section.cells)
+    xs, ys = _sensor_positions(section, np.zeros(section.cells.shape), network)[:, inside]
+    ax.set_xlabel(axis_label(section.x.name, section.x.attrs))
+    if section.y is None:
+        ax.scatter(xs, scores[inside], **style)
+        ax.set_ylabel(label)
+        return
+    where = _transform(ax, section, style)
+    valid = section.take(np.where(network.valid, 0.0, np.nan))
+    draw(ax, section, valid, None, {"cmap": "Greys", "vmin": 0, "vmax": 1}, where)
+    scale = {"cmap": scale["cmap"]} if "norm" in style else scale
+    options = {"edgecolors": "black", "plotnonfinite": True, **_MARKER, **scale, **where, **style}
+    ax.figure.colorbar(ax.scatter(xs, ys, c=scores[inside], **options), ax=ax, label=label)
+
+
+def _sensor_positions(section: Section, values: np.ndarray, network: SensorNetwork) -> np.ndarray:
+    table, inside = network.table, np.isin(network.cells, section.cells)
+    xs, ys = np.full((2, len(inside)), np.nan)
+    position = [np.argwhere(section.cells == cell)[0] for cell in network.cells[inside]]
+    index = tuple(np.reshape(position, (-1, section.cells.ndim)).astype(int).T)
+    x, y = section.x, section.y
+    if y is None:
+        xs[inside], ys[inside] = x.values[index], values[index]
+    elif x.name in table.coords and y.name in table.coords:
+        xs, ys = x.place(table[x.name]), y.place(table[y.name])
+    else:
+        xs[inside] = np.broadcast_to(x.values, values.shape)[index]
+        ys[inside] = np.broadcast_to(y.values.reshape(len(values), -1), values.shape)[index]
+    return np.array([xs, ys])
 
 
 def _transform(ax: Any, section: Section, style: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.extras import require
+from xsdeim.messages import require
 from xsdeim.storage.archive import StoredArray
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")

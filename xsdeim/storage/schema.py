@@ -59,7 +59,7 @@ _ARRAYS = {
     "patterns": ("anomalies", "cycle"),
     **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
     **dict.fromkeys(("error_scale", "gain"), ("points", "layers", "reach", "seen", "predicted")),
-    "instruments": ("sites", "tolerance", "most_repeats", "is_calibrated"),
+    "instruments": ("sites", "tolerance", "most_repeats", "shared", "is_calibrated"),
     **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
     "background": ("shares",),
     "series": ("lengths", "coefficients", "energy", "weights"),

@@ -3,13 +3,14 @@
 import base64
 import datetime
 import pathlib
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
+
+from xsdeim.messages import warn
 
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _CONTAINERS = {"tuple": tuple, "set": set, "frozenset": frozenset}
@@ -69,10 +70,9 @@ def encode(value: Any) -> Any:
             ]
         }
     # A model cannot be edited, so refusing here would cost the whole fit.
-    warnings.warn(
+    warn(
         f"The attribute or label {value!r}, a {type(value).__name__}, is saved as its text. To "
-        "keep it whole, convert it to numbers, lists or dicts before fitting.",
-        stacklevel=2,
+        "keep it whole, convert it to numbers, lists or dicts before fitting."
     )
     return str(value)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.extras import require
+from xsdeim.messages import require
 from xsdeim.storage.archive import StoredArray, refuse_foreign
 
 _OWN_ARRAY = re.compile(r"[a-z0-9_]+-[0-9a-f]{12}")

@@ -1,7 +1,9 @@
 """How far to follow the regression and the network, away from the climatology.
 
 The estimate is b + K(y - Hb), for a background b, the readings y = Hu and the gain K of optimal
-interpolation. That is S-DEIM, with K in place of Θ⁺ and I - KH in place of ZZᵀ.
+interpolation. That is S-DEIM, with K in place of Θ⁺ and I - KH in place of ZZᵀ. Where the
+network knows the coefficients better than the readings do, K would only spread their noise and
+remainder. So that estimate is mixed with a second: the network's, corrected at the sites alone.
 """
 
 from collections.abc import Sequence
@@ -12,13 +14,17 @@ import numpy as np
 from xsdeim.numerics.estimation.error_scale import ErrorScale
 from xsdeim.numerics.estimation.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.instruments import Instruments
+from xsdeim.numerics.estimation.kalman import settled_error
 from xsdeim.numerics.estimation.prior import Prior, fold_covariances
 from xsdeim.numerics.estimation.withheld import Precision
+
+# Of the squared error. The second estimate has spikes at the sites, so it must clearly pay.
+_LEAST_GAIN = 0.05
 
 
 @dataclass(frozen=True)
 class Background:
-    """``shares`` weigh linear less climatology, and direct less linear.
+    """``shares`` weigh linear less climatology, direct less linear, and the second estimate.
 
     ``gain`` is the share of the squared error that is left with them.
     """
@@ -44,29 +50,39 @@ class Background:
         from scipy.optimize import lsq_linear
 
         n, at = series.n_sites, instruments.sites
-        by_fold = []
+        probes = series.cells.take(slice(n, None))
+        at_sites, by_fold, expected = settled_error(prior, instruments), [], []
+        factor = prior.error_scale.at(probes, np.empty((1, 0)))[0]
         for fold in folds:
             among, towards = fold_covariances(prior.covariance, fold, n)
             gain = np.linalg.solve(among, towards.T)
             noisy = Precision(among[np.ix_(at, at)] + np.diag(instruments.variance.mean))
             readings = fold.anomalies[:, at] + noise[fold.steps]
             misses = fold.anomalies[:, n:] - readings @ noisy.among(at >= 0) @ towards.T[at]
+            exact = np.mean((fold.anomalies[:, n:] - fold.anomalies[:, :n] @ gain) ** 2, axis=0)
+            expected.append(exact + factor * np.einsum("sp,sp->p", at_sites @ gain, gain))
             unseen = fold.cells.modes[n:].T - fold.cells.modes[:n].T @ gain
             parts = [linear[fold.steps] - fold.expected, (direct - linear)[fold.steps]]
             truth = series.values[fold.steps, n:]
-            by_fold.append(np.array([truth, misses, *(part @ unseen for part in parts)]))
+            own = (direct[fold.steps] - fold.expected) @ fold.cells.modes[n:].T
+            second = fold.anomalies[:, n:] - own
+            by_fold.append(np.array([truth, misses, second, *(part @ unseen for part in parts)]))
         columns = np.concatenate(by_fold, axis=1)
-        truth, misses, *parts = columns[:, ~np.isnan(columns[-1, :, 0])]
+        truth, misses, second, *parts = columns[:, ~np.isnan(columns[-1, :, 0])]
         root = np.sqrt(series.weights)
         stacked = np.array([(each * root).ravel() for each in (*parts, misses)]).T
         triangle = np.asarray(np.linalg.qr(stacked, "r"))
         triangle /= np.abs(triangle).max() or 1.0
         shares = lsq_linear(triangle[:, :2], triangle[:, 2], (0, 1), "bvls").x
-        left = (misses - np.tensordot(shares, parts, 1)) ** 2
-        probes = series.cells.take(slice(n, None))
-        scale = ErrorScale.fit(probes, left, np.mean(misses**2, axis=0), left[:, :0])
+        first = misses - np.tensordot(shares, parts, 1)
+        apart = (first - second) * series.weights
+        share = np.clip(np.vdot(apart, first) / (np.vdot(apart, first - second) or 1.0), 0, 1)
+        if share * np.vdot(apart, first) < _LEAST_GAIN * np.vdot(first * series.weights, first):
+            share = 0.0
+        shares, squares = np.append(shares, share), (first + share * (second - first)) ** 2
+        scale = ErrorScale.fit(probes, squares, np.mean(expected, axis=0), squares[:, :0])
         energy = truth**2 @ series.weights
-        relative = np.sqrt((left @ series.weights)[energy > 0] / energy[energy > 0])
+        relative = np.sqrt((squares @ series.weights)[energy > 0] / energy[energy > 0])
         return cls(shares, scale), float(relative.mean()) if len(relative) else 1.0
 
     def at(self, expected: np.ndarray, linear: np.ndarray, direct: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from xsdeim.numerics.estimation.climatology import harmonics, resolved_orders
 from xsdeim.numerics.estimation.instruments import Cycle
-from xsdeim.numerics.estimation.prior import Prior
+from xsdeim.numerics.estimation.prior import Prior, independent_count
 from xsdeim.numerics.estimation.screening import MEDIAN_OF_NORMAL, THRESHOLD
 from xsdeim.numerics.estimation.withheld import Precision
 from xsdeim.numerics.interpolation import outage_patterns
@@ -43,8 +43,8 @@ class History:
 
 def learn_errors(
     prior: Prior, sites: np.ndarray, history: History
-) -> tuple[Cycle, Cycle, np.ndarray]:
-    """The bias, the noise variance, and which readings were left out as faults."""
+) -> tuple[Cycle, Cycle, np.ndarray, np.ndarray]:
+    """The bias, the noise variance, the covariance between sensors, and the faults left out."""
     overlaps = ~np.isnan(history.field).all(axis=1)
     used = np.sort(np.append(np.flatnonzero(overlaps), _sample(history.readings, ~overlaps)))
     seasons, overlaps = history.schedule.seasons[used], overlaps[used]
@@ -65,8 +65,10 @@ def learn_errors(
     return (
         Cycle(cycle.orders, np.vstack([fit.bias + cycle.mean, cycle.weights[1:]])),
         Cycle(
-            swing.orders, np.vstack([fit.variance + fit.doubt, swing.weights[1:] * fit.variance])
+            swing.orders,
+            np.vstack([fit.variance + np.diag(fit.bias_error), swing.weights[1:] * fit.variance]),
         ),
+        fit.shared(errors),
         faults,
     )
 
@@ -74,7 +76,7 @@ def learn_errors(
 class _Fit:
     """Alternates between the biases, the faults and the noise.
 
-    ``doubt`` is the variance of each bias's estimate.
+    ``bias_error`` is the covariance of the biases' estimates.
     """
 
     def __init__(
@@ -93,7 +95,7 @@ class _Fit:
         self.departures = departures
         self.bias = _median(departures)
         self.variance = np.full(len(sites), 0.1 * np.diag(self._among).mean() + _LEAST_VARIANCE)
-        self.doubt = np.zeros(len(sites))
+        self.bias_error = np.zeros((len(sites), len(sites)))
 
     def improve(self, cycle: np.ndarray, *, trim: bool) -> np.ndarray:
         """One round. Returns the likeliest noise in each reading."""
@@ -109,6 +111,19 @@ class _Fit:
         self._update_noise(errors - _mean(errors), diagonals * self.variance + 0 * errors)
         self._update_bias(self.departures - cycle)
         return errors
+
+    def shared(self, errors: np.ndarray) -> np.ndarray:
+        """The covariance between different sensors' errors.
+
+        Without the field, an error that looks like the field cannot be seen. It is taken to have
+        twice the variance of the noise that can.
+        """
+        known = errors[self._overlaps]
+        counts, known = (~np.isnan(known)).astype(float), np.nan_to_num(known)
+        scale = np.sqrt(2 * self.variance / np.diag(self._among))
+        assumed = _POOLED_READINGS * self._among * np.outer(scale, scale)
+        covariance = (known.T @ known + assumed) / (counts.T @ counts + _POOLED_READINGS)
+        return (covariance + self.bias_error) * (1 - np.eye(len(scale)))
 
     def _faults(self, scores: np.ndarray) -> np.ndarray:
         scores = np.abs(scores - _median(scores))
@@ -139,7 +154,7 @@ class _Fit:
     def _update_bias(self, departures: np.ndarray) -> None:
         known, alone = departures[self._overlaps], departures[~self._overlaps]
         counts = (~np.isnan(known)).sum(axis=0)
-        evidence = _independent(counts, self._correlation) / self.variance
+        evidence = independent_count(counts, self._correlation) / self.variance
         information, pull = np.diag(evidence), evidence * _mean(known)
         if len(alone):
             total, own = np.zeros_like(information), np.zeros_like(pull)
@@ -149,18 +164,20 @@ class _Fit:
                 total[np.ix_(seen, seen)] += len(steps) * among
                 own[seen] += among @ alone[np.ix_(steps, seen)].sum(axis=0)
             # The field's own mean over the history, such as a warm year, is no bias.
-            shared = self._among / _independent(len(alone), self._persistence)
+            shared = self._among / independent_count(len(alone), self._persistence)
             discount = np.linalg.inv(np.eye(len(own)) + total @ shared)
             information, pull = information + discount @ total, pull + discount @ own
         # The biases scatter about their group's mean, by as much as their estimates suggest.
         votes = (~np.isnan(departures)).any(axis=0) + 1e-6
         share = self._alike * votes / (self._alike @ votes)[:, None]
         centre = share @ self.bias
-        scatter = share @ ((self.bias - centre) ** 2 + self.doubt) + _LEAST_VARIANCE
+        scatter = (
+            share @ ((self.bias - centre) ** 2 + np.abs(np.diag(self.bias_error))) + _LEAST_VARIANCE
+        )
         scatter += centre**2 / (self._alike @ votes) ** 2
         belief = np.diag(scatter) + self._alike * (centre**2 + scatter / (self._alike @ votes))
         posterior = np.linalg.solve(np.eye(len(pull)) + belief @ information, belief)
-        self.bias, self.doubt = posterior @ pull, np.abs(np.diag(posterior))
+        self.bias, self.bias_error = posterior @ pull, posterior
 
 
 def _seasonal(
@@ -213,12 +230,6 @@ def _sample(readings: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     present = ~np.isnan(readings[steps])
     needed = (present & (present.cumsum(axis=0) <= _LEAST_OF_A_SENSOR)).any(axis=1)
     return steps[needed | (np.arange(len(steps)) < _MOST_STEPS)]
-
-
-def _independent(count: np.ndarray | int, correlation: float) -> np.ndarray:
-    """How many independent values a series with this lag-one correlation is worth."""
-    correlation = max(correlation, 0)
-    return np.maximum(count * (1 - correlation) / (1 + correlation), np.minimum(count, 1))
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

@@ -65,6 +65,11 @@ class Fold:
         own = Climatology.fit(coefficients, seasons, climatology.orders, climatology.ridge)
         centre, mean = coefficients.mean(axis=0), values.mean(axis=0, dtype=float)
         modes = _regress(coefficients - centre, values - mean)
+        unseen, seen_as = series.values[steps], series.coefficients[steps]
+        regressed = (unseen - mean - (seen_as - centre) @ modes) ** 2
+        if ((unseen - seen_as @ series.cells.modes.T) ** 2).sum() > regressed.sum():
+            # The basis comes from another record, so it is the regression that would flatter.
+            centre, mean, modes = 0 * centre, 0 * mean, series.cells.modes.T
         truncation = np.mean((values - mean - (coefficients - centre) @ modes) ** 2, axis=0)
         expected = own.at(series.seasons[steps])
         return cls(
@@ -72,7 +77,7 @@ class Fold:
             replace(series.cells, modes=modes.T, truncation=truncation),
             Patterns.of(coefficients, seasons, own),
             expected,
-            series.values[steps] - mean - (expected - centre) @ modes,
+            unseen - mean - (expected - centre) @ modes,
         )
 
     def loadings(self, rows: slice | np.ndarray = slice(None)) -> Loadings:

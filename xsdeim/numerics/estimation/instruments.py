@@ -33,7 +33,8 @@ class Instruments:
     """Each sensor's site, and its bias and noise variance in units of its field's spread.
 
     For screening, ``tolerance`` is the usual size of a good reading's standardised misfit, and
-    ``most_repeats`` the longest run of equal values that is no fault.
+    ``most_repeats`` the longest run of equal values that is no fault. ``shared`` is the covariance
+    between different sensors' errors, or empty; it only widens the error bars.
     """
 
     sites: np.ndarray
@@ -41,7 +42,12 @@ class Instruments:
     variance: Cycle
     tolerance: np.ndarray
     most_repeats: np.ndarray
+    shared: np.ndarray
     is_calibrated: bool = False
+
+    def site_noise(self) -> np.ndarray:
+        """The variance of the mean of each site's readings, weighted by their noise."""
+        return 1 / np.bincount(self.sites, 1 / np.maximum(self.variance.mean, 1e-300))
 
     def noise_variance(self, seasons: np.ndarray) -> np.ndarray:
         return np.maximum(self.variance.at(seasons), _QUIETEST * self.variance.mean)

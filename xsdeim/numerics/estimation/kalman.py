@@ -15,15 +15,21 @@ from xsdeim.numerics.timeline import HORIZON, Timeline
 # Two perfect sensors in one cell would make a matrix singular.
 _JITTER = 1e-9
 _CONVERGED = 1e-13
+_SETTLING_STEPS = 6
+# A misfit that builds up over this many steps is a change in the field, and no jump.
+_MISFIT_MEMORY = 10
 
 
 @dataclass(frozen=True)
 class FilterState:
-    """The anomalies at the sites, their error covariance, and the sensors flagged last."""
+    """The anomalies at the sites, their error covariance, and for screening the sensors
+    flagged last and each one's recent mean squared z-score.
+    """
 
     mean: np.ndarray
     covariance: np.ndarray
     suspect: np.ndarray
+    recent_misfit: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,7 @@ def run_filter(
     expected, spread = np.full((2, n_steps * screen, len(at)), np.nan)
     retained = _retained(present.any(axis=1), timeline.restarts, silence)
     error, suspect, update = SiteError.of(state.covariance), state.suspect, None
+    recent = state.recent_misfit.copy()
     for step in np.flatnonzero(~is_exact).tolist():
         if step and is_exact[step - 1]:
             error = _EXACT
@@ -99,9 +106,12 @@ def run_filter(
             update = _Update(prior, at, error, retained[step], seen, noise[step])
         innovations = values[step, seen] - forecast[at[seen]]
         if screen and len(seen):
+            usual = np.maximum(recent[seen], 1)
             faulty, misfit, spread[step, seen] = find_outliers(
-                innovations, update.precision, tolerance[step, seen], suspect[seen]
+                innovations, update.precision, tolerance[step, seen] * np.sqrt(usual), suspect[seen]
             )
+            squares = usual * (misfit / spread[step, seen]) ** 2
+            recent[seen] += ~faulty * (squares - recent[seen]) / _MISFIT_MEMORY
             outliers[step, seen], kept = faulty, ~faulty
             suspect = np.where(present[step], outliers[step], suspect)
         gain, error = update.given(kept)
@@ -124,8 +134,18 @@ def run_filter(
                 expected[step, seen] = timeline.readings[step, seen] - misfit
     if is_exact[-1]:
         error = _EXACT
-    state = FilterState(anomalies[-1], error.dense(n_sites), suspect)
+    state = FilterState(anomalies[-1], error.dense(n_sites), suspect, recent)
     return Filtered(anomalies, unknown, errors, outliers, expected, spread, state)
+
+
+def settled_error(prior: Prior, instruments: Instruments) -> np.ndarray:
+    """The error covariance at the sites, once every sensor has reported for some steps."""
+    at = instruments.sites
+    noise = instruments.variance.mean / prior.error_scale.at(prior.sites, np.empty((1, 0)))[0, at]
+    error = SiteError.of(prior.among) if noise.any() else _EXACT
+    for _ in range(_SETTLING_STEPS * noise.any()):
+        error = _Update(prior, at, error, 1, np.arange(len(at)), noise).given(at >= 0)[1]
+    return error.dense(len(prior.sites))
 
 
 class _Update:

@@ -14,7 +14,10 @@ _LEAST_SHARE = 1e-8
 
 @dataclass(frozen=True)
 class LocalPart:
-    """Spreads a weight at each site over the cells, by their covariance."""
+    """Spreads a weight at each site over the cells, by their covariance.
+
+    A second half of the weights, if there is one, goes to the sites' own cells alone.
+    """
 
     covariance: Covariance
     sites: Cells
@@ -22,18 +25,32 @@ class LocalPart:
     def add_to(
         self, field: np.ndarray, weights: np.ndarray, modes: np.ndarray, table: np.ndarray
     ) -> None:
-        for strip, _, towards in self.covariance.towards(self.sites, modes, table):
-            field[:, strip] += weights @ (towards / table["scale"][strip, None]).T
+        spread, own = np.hsplit(weights, [len(self.sites)])
+        for strip, loadings, towards in self.covariance.towards(self.sites, modes, table):
+            added = spread @ towards.T
+            if own.size:
+                cells, sites = np.nonzero(loadings.cells.numbers[:, None] == self.sites.numbers)
+                added[:, cells] += own[:, sites]
+            field[:, strip] += added / table["scale"][strip]
+
+    def at_sites(self, weights: np.ndarray) -> np.ndarray:
+        spread, own = np.hsplit(weights, [len(self.sites)])
+        loadings = self.covariance.patterns.loadings(self.sites)
+        return spread @ self.covariance.between(loadings, loadings) + (own if own.size else 0)
 
 
 @dataclass(frozen=True)
 class LocalError:
-    """``precision`` is that of the sites, and ``history_gain`` the share of error it leaves."""
+    """``precision`` is that of the sites, and ``history_gain`` the share of error it leaves.
+
+    ``shared`` is the covariance that errors common to several sensors add at the sites, or empty.
+    """
 
     part: LocalPart
     precision: np.ndarray
     scale: ErrorScale
     history_gain: ErrorScale
+    shared: np.ndarray
 
 
 def expand_with_local_part(
@@ -71,9 +88,8 @@ def local_standard_error(
     covariance, sites = error.part.covariance, error.part.sites
     for strip, own, towards in covariance.towards(sites, modes.reshape(len(modes), -1), table):
         gain, total = towards @ error.precision, covariance.variance(own)
-        left = (total - np.einsum("cs,cs->c", gain, towards)) * ~np.isin(
-            own.cells.numbers, sites.numbers
-        )
+        is_site = np.isin(own.cells.numbers, sites.numbers)
+        left = (total - np.einsum("cs,cs->c", gain, towards)) * ~is_site
         variance = np.tile(np.maximum(left, _LEAST_SHARE * total), (len(cases), 1))
         for row, case in zip(variance, cases.tolist(), strict=True):
             if count := np.count_nonzero(open_sites[case] >= 0):
@@ -81,6 +97,12 @@ def local_standard_error(
                 row += np.abs(np.einsum("cs,cs->c", part @ site_errors[case, :count, :count], part))
         variance[cases < 0] = np.nan
         gained = 1 - np.minimum(error.history_gain.at(own.cells, seasons[:1, :0]), 1)
-        factor = error.scale.at(own.cells, seasons) * (1 - gained * (1 - lost))
-        result[:, strip] = np.sqrt(variance[inverse] * factor) / table["scale"][strip]
+        variance = variance[inverse] * error.scale.at(own.cells, seasons)
+        # History tells only the coefficients, so it cannot take a sensor's noise off the remainder.
+        remainder = own.cells.truncation * is_site
+        kept = np.maximum(1 - gained * (1 - lost), remainder / (remainder + variance))
+        variance *= kept
+        if error.shared.size:
+            variance += np.maximum(np.einsum("cs,cs->c", gain @ error.shared, gain), 0)
+        result[:, strip] = np.sqrt(variance) / table["scale"][strip]
     return result.reshape(steps.shape[:-1] + mean.shape)

@@ -43,25 +43,24 @@ class Prior:
         anomalies = series.values[:, :n] - climatology.at(series.seasons) @ sites.modes.T
         transition = _transition(_among(covariance, sites), anomalies, series.schedule.intervals)
 
-        squares, predicted, withheld = [], [], []
+        misses, predicted, withheld = [], [], []
         for fold in folds:
             among, towards = fold_covariances(covariance, fold, n)
             inverse = np.linalg.inv(among)
             weights = fold.anomalies[:, :n] @ inverse
-            squares.append((weights @ towards.T - fold.anomalies[:, n:]) ** 2)
+            misses.append(weights @ towards.T - fold.anomalies[:, n:])
             explained = np.einsum("ps,ps->p", towards @ inverse, towards)
             predicted.append(covariance.variance(fold.loadings(slice(n, None))) - explained)
             withheld.append((weights / np.diag(inverse)) ** 2)
-        # The middle blocks have training steps on both sides, which new data never has.
-        by_fold = [each.mean(axis=0) @ series.weights + 1e-30 for each in squares]
-        drift = max(1.0, (by_fold[0] + by_fold[-1]) / 2 / np.mean(by_fold))
+        steps = np.concatenate([fold.steps for fold in folds])
+        inflation = _inflation(misses, steps, series)
         error_scale = ErrorScale.fit(
             probes,
-            drift * np.vstack(squares),
+            inflation * np.vstack(misses) ** 2,
             np.mean(predicted, axis=0),
-            series.seasons[np.concatenate([fold.steps for fold in folds])],
+            series.seasons[steps],
         )
-        withheld_error = drift * np.vstack(withheld).mean(axis=0)
+        withheld_error = inflation * np.vstack(withheld).mean(axis=0)
         return cls(climatology, covariance, sites, transition, error_scale, withheld_error)
 
     @cached_property
@@ -86,6 +85,27 @@ class Prior:
 def fold_covariances(covariance: Covariance, fold: Fold, n_sites: int) -> list[np.ndarray]:
     """Among the sites, and between the probes and the sites, as a fold knows them."""
     return np.split(covariance.between(fold.loadings(), fold.loadings(slice(n_sites))), [n_sites])
+
+
+def independent_count(count: np.ndarray | int, correlation: float) -> np.ndarray:
+    """How many independent values a series with this lag-one correlation is worth."""
+    correlation = max(correlation, 0)
+    return np.maximum(count * (1 - correlation) / (1 + correlation), np.minimum(count, 1))
+
+
+def _inflation(misses: list[np.ndarray], steps: np.ndarray, series: TrainingSeries) -> float:
+    """How much wider than the held-out errors (step, probe) an interval for new data must be."""
+    # The middle blocks have training steps on both sides, which new data never has.
+    by_fold = [np.mean(each**2, axis=0) @ series.weights + 1e-30 for each in misses]
+    drift = max(1.0, (by_fold[0] + by_fold[-1]) / 2 / np.mean(by_fold))
+    errors = np.vstack(misses) * np.sqrt(series.weights)
+    pairs = np.flatnonzero(np.diff(steps) == 1)
+    before, after = errors[pairs], errors[pairs + 1]
+    correlation = 2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-30)
+    # Student's t, at 90 %: few independent errors leave their size uncertain.
+    return float(
+        drift * (1 + 2 / np.maximum(independent_count(len(series.values), correlation), 3))
+    )
 
 
 def _among(covariance: Covariance, sites: Cells) -> np.ndarray:

@@ -44,7 +44,9 @@ class Run:
         timeline = lay_out(anomalies, schedule, memory.silence)
         self._bias = instruments.bias.at(timeline.seasons)
         timeline = replace(timeline, readings=timeline.readings - self._bias)
-        state = FilterState(memory.site_anomalies, memory.site_covariance, memory.suspect > 0)
+        state = FilterState(
+            memory.site_anomalies, memory.site_covariance, memory.suspect > 0, memory.recent_misfit
+        )
         self._filtered = filtered = run_filter(
             prior, instruments, timeline, state, memory.silence, screen, keep_errors
         )
@@ -78,7 +80,7 @@ class Run:
         return expected, self._filtered.spread[rows] / estimator.scale
 
     def estimate(self, method: str) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, and the weights (row, site) of the local part if there is one."""
+        """The coefficients, and the weights of the `LocalPart` if there is one."""
         estimator, rows = self._estimator, self._rows
         readings, no_weights = self._timeline.readings[rows], np.empty((len(rows), 0))
         if method in ("linear", "qdeim"):
@@ -95,11 +97,20 @@ class Run:
         departure = (guess - expected) * (1 - self._filtered.unknown[rows, None])
         if method == "direct":
             return expected + departure, no_weights
-        innovations = self._filtered.anomalies[rows] - departure @ prior.sites.modes.T
+        at_sites, modes = self._filtered.anomalies[rows], prior.sites.modes.T
+        innovations = at_sites - departure @ modes
         weights = innovations @ prior.precision
         # One refinement, since dense sites make an ill-conditioned covariance.
         weights += (innovations - weights @ prior.among) @ prior.precision
-        return expected + departure, weights
+        if not estimator.background.shares[2]:
+            return expected + departure, weights
+        share = estimator.background.shares[2] * (1 - self.history_lost()[:, None])
+        own, truncation = direct[rows] - expected, prior.sites.truncation + 1e-30
+        trusted = truncation / (truncation + estimator.instruments.site_noise())
+        return (
+            expected + departure + share * (own - departure),
+            np.hstack([(1 - share) * weights, share * trusted * (at_sites - own @ modes)]),
+        )
 
     def site_errors(self) -> list[SiteError]:
         return [self._filtered.errors[step] for step in self._rows.tolist()]
@@ -144,6 +155,7 @@ class Run:
             history_lost=float(self._history_lost[-1]),
             last_readings=self._last,
             repeats=self._repeats[-1],
+            recent_misfit=state.recent_misfit,
             suspect=state.suspect.astype(np.int8),
         )
         if self._estimator.background is not None:

@@ -33,7 +33,8 @@ def stated_instruments(
     scale = prior.error_scale.at(prior.sites, np.empty((1, 0)))[0]
     excess = (prior.withheld_error * np.diag(prior.precision) / scale)[sites]
     bias, variance = Cycle.constant(np.zeros(len(sites))), Cycle.constant(noise**2)
-    return Instruments(sites, bias, variance, np.sqrt(np.maximum(excess, 1)), most_repeats)
+    tolerance = np.sqrt(np.maximum(excess, 1))
+    return Instruments(sites, bias, variance, tolerance, most_repeats, np.empty((0, 0)))
 
 
 def calibrated_instruments(
@@ -46,10 +47,14 @@ def calibrated_instruments(
         before.most_repeats * (before.most_repeats > _UNKNOWN_REPEATS),
     )
     readings = np.where(repeats > most_repeats, np.nan, history.readings)
-    bias, variance, faults = learn_errors(prior, before.sites, replace(history, readings=readings))
+    bias, variance, shared, faults = learn_errors(
+        prior, before.sites, replace(history, readings=readings)
+    )
     variance.weights[0] = np.maximum(variance.mean, least_noise**2)
     readings[faults] = np.nan
-    lenient = Instruments(before.sites, bias, variance, 3 + 0 * least_noise, most_repeats, True)
+    lenient = Instruments(
+        before.sites, bias, variance, 3 + 0 * least_noise, most_repeats, shared, True
+    )
     unbiased = readings - bias.at(history.schedule.seasons)
     tolerance = _tolerance(prior, lenient, unbiased, history.schedule)
     return replace(lenient, tolerance=tolerance), (~np.isnan(readings)).sum(axis=0)
@@ -78,7 +83,8 @@ def _tolerance(
     last = np.flatnonzero(~np.isnan(readings).all(axis=1))[-1] + 1
     rows = slice(max(0, last - _REHEARSED_STEPS), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
-    blank = FilterState(np.zeros(len(prior.sites)), prior.among, np.zeros(readings.shape[1], bool))
+    ones = np.ones(readings.shape[1])
+    blank = FilterState(np.zeros(len(prior.sites)), prior.among, ones == 0, 0 * ones)
     filtered = run_filter(prior, instruments, timeline, blank, HORIZON, screen=True)
     sizes = np.abs(timeline.readings - filtered.expected) / filtered.spread * instruments.tolerance
     counts, pooled = (~np.isnan(sizes)).sum(axis=0), np.nanquantile(sizes, _QUANTILE)
