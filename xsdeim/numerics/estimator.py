@@ -77,7 +77,7 @@ class Estimator:
             gain = np.linalg.solve(noisy, prior.among[at])
             shared = gain.T @ shared @ gain
         return LocalError(
-            self.local_part, prior.precision, prior.error_scale, self.background.gain, shared
+            self.local_part, prior.precision, prior.error_scale, self.background, shared
         )
 
     @cached_property

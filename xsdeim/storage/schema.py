@@ -58,7 +58,9 @@ _ARRAYS = {
     "covariance": ("lengths", "shares"),
     "patterns": ("anomalies", "cycle"),
     **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
-    **dict.fromkeys(("error_scale", "gain"), ("points", "layers", "reach", "seen", "predicted")),
+    **dict.fromkeys(
+        ("error_scale", "gain", "unexplained"), ("points", "layers", "reach", "seen", "predicted")
+    ),
     "instruments": ("sites", "tolerance", "most_repeats", "shared", "is_calibrated"),
     **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
     "background": ("shares",),
@@ -146,7 +148,12 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         **(
             {}
             if background is None
-            else _write(writer, background=background, gain=background.gain)
+            else _write(
+                writer,
+                background=background,
+                gain=background.gain,
+                unexplained=background.unexplained,
+            )
         ),
         "recipe": None if model.recipe is None else _write_recipe(writer, model.recipe),
     }
@@ -178,7 +185,10 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         network, noise, prior, instruments = format_1.upgrade(basis, network, noise, warm_state)
     background = None
     if "background" in entry:
-        background = Background(gain=ErrorScale(**part("gain")), **part("background"))
+        background = Background(
+            **part("background"),
+            **{name: ErrorScale(**part(name)) for name in ("gain", "unexplained")},
+        )
     return ModelContents(
         basis=basis,
         network=network,

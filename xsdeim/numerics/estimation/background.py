@@ -26,11 +26,13 @@ _LEAST_GAIN = 0.05
 class Background:
     """``shares`` weigh linear less climatology, direct less linear, and the second estimate.
 
-    ``gain`` is the share of the squared error that is left with them.
+    ``gain`` is the share of the squared error that is left with the first two, and ``unexplained``
+    the share of the field's variance that is left with all three.
     """
 
     shares: np.ndarray
     gain: ErrorScale
+    unexplained: ErrorScale
 
     @classmethod
     def fit(
@@ -80,10 +82,13 @@ class Background:
         if share * np.vdot(apart, first) < _LEAST_GAIN * np.vdot(first * series.weights, first):
             share = 0.0
         shares, squares = np.append(shares, share), (first + share * (second - first)) ** 2
-        scale = ErrorScale.fit(probes, squares, np.mean(expected, axis=0), squares[:, :0])
+        timeless = squares[:, :0]
+        scale = ErrorScale.fit(probes, first**2, np.mean(expected, axis=0), timeless)
+        variance = prior.covariance.variance(prior.covariance.patterns.loadings(probes))
+        unexplained = ErrorScale.fit(probes, squares, variance, timeless)
         energy = truth**2 @ series.weights
         relative = np.sqrt((squares @ series.weights)[energy > 0] / energy[energy > 0])
-        return cls(shares, scale), float(relative.mean()) if len(relative) else 1.0
+        return cls(shares, scale, unexplained), float(relative.mean()) if len(relative) else 1.0
 
     def at(self, expected: np.ndarray, linear: np.ndarray, direct: np.ndarray) -> np.ndarray:
         return expected + self.shares[0] * (linear - expected) + self.shares[1] * (direct - linear)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsdeim.numerics.estimation.background import Background
 from xsdeim.numerics.estimation.covariance import Cells, Covariance
 from xsdeim.numerics.estimation.error_scale import ErrorScale
 from xsdeim.numerics.synthesis import expand
@@ -41,7 +42,7 @@ class LocalPart:
 
 @dataclass(frozen=True)
 class LocalError:
-    """``precision`` is that of the sites, and ``history_gain`` the share of error it leaves.
+    """``precision`` is that of the sites.
 
     ``shared`` is the covariance that errors common to several sensors add at the sites, or empty.
     """
@@ -49,7 +50,7 @@ class LocalError:
     part: LocalPart
     precision: np.ndarray
     scale: ErrorScale
-    history_gain: ErrorScale
+    background: Background
     shared: np.ndarray
 
 
@@ -85,7 +86,7 @@ def local_standard_error(
     which, lost, seasons = rows[:, 0].astype(int), rows[:, 1:2], rows[:, 2:]
     cases, inverse = np.unique(which, return_inverse=True)
     result = np.full((len(rows), mean.size), np.nan, mean.dtype)
-    covariance, sites = error.part.covariance, error.part.sites
+    covariance, sites, background = error.part.covariance, error.part.sites, error.background
     for strip, own, towards in covariance.towards(sites, modes.reshape(len(modes), -1), table):
         gain, total = towards @ error.precision, covariance.variance(own)
         is_site = np.isin(own.cells.numbers, sites.numbers)
@@ -96,12 +97,14 @@ def local_standard_error(
                 part = gain[:, open_sites[case, :count]]
                 row += np.abs(np.einsum("cs,cs->c", part @ site_errors[case, :count, :count], part))
         variance[cases < 0] = np.nan
-        gained = 1 - np.minimum(error.history_gain.at(own.cells, seasons[:1, :0]), 1)
+        gained = 1 - np.minimum(background.gain.at(own.cells, seasons[:1, :0]), 1)
         variance = variance[inverse] * error.scale.at(own.cells, seasons)
-        # History tells only the coefficients, so it cannot take a sensor's noise off the remainder.
-        remainder = own.cells.truncation * is_site
-        kept = np.maximum(1 - gained * (1 - lost), remainder / (remainder + variance))
-        variance *= kept
+        of_the_sites, variance = variance[:, is_site], variance * (1 - gained * (1 - lost))
+        if background.shares[2]:
+            # The network's own error does not vanish beside a site.
+            direct = total * background.unexplained.at(own.cells, lost[:, :0])
+            direct[:, is_site] = 1 / (1 / direct[:, is_site] + 1 / of_the_sites)
+            variance = direct + (1 - background.shares[2] * (1 - lost)) ** 2 * (variance - direct)
         if error.shared.size:
             variance += np.maximum(np.einsum("cs,cs->c", gain @ error.shared, gain), 0)
         result[:, strip] = np.sqrt(variance) / table["scale"][strip]
