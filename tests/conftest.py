@@ -2,7 +2,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from synthetic import split, temperature
 
-from xsdeim.numerics import pod, snapshots
+from xsdeim.numerics.blocks import snapshots
+from xsdeim.numerics.pod import routes as pod
 
 settings.register_profile(
     "quick",

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from synthetic import QUICK, temperature
 
 import xsdeim
-from xsdeim.numerics import pod
+from xsdeim.numerics.pod import routes as pod
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 from synthetic import QUICK, temperature
 
-from xsdeim.numerics import snapshots
+from xsdeim.numerics.blocks import snapshots
 
 
 class CountingStore(zarr.storage.WrapperStore):

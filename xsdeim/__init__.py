@@ -10,7 +10,7 @@ from xsdeim import systems
 from xsdeim.accessor import SdeimAccessor
 from xsdeim.basis import Basis, open_basis
 from xsdeim.model import Model, open_model
-from xsdeim.numerics.settings import LSTM, Reservoir
+from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 
 __all__ = [
     "LSTM",

@@ -6,13 +6,13 @@ from typing import Any
 import xarray as xr
 
 from xsdeim.basis import Basis
-from xsdeim.decomposing import PodPlan, TrainingRecord
-from xsdeim.fitting import FitPlan
-from xsdeim.labels.fields import Data
-from xsdeim.labels.records import adopt_layout
+from xsdeim.display.progress import stages
+from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.records import adopt_layout
 from xsdeim.model import Model
-from xsdeim.numerics.settings import LSTM, Reservoir, check_count
-from xsdeim.progress import stages
+from xsdeim.numerics.rnn.settings import LSTM, Reservoir, check_count
+from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
+from xsdeim.pipeline.fit import FitPlan
 
 
 @xr.register_dataarray_accessor("sdeim")

@@ -10,18 +10,18 @@ import xarray as xr
 from dask.delayed import delayed
 
 from xsdeim import storage
-from xsdeim.contents import BasisContents
-from xsdeim.decomposing import PodPlan
-from xsdeim.formatting import summarise_basis
-from xsdeim.labels.fields import Data
-from xsdeim.labels.grid import Grid
-from xsdeim.labels.records import read_record
-from xsdeim.numerics.engine import as_dask, assemble
-from xsdeim.numerics.modes import Modes
-from xsdeim.numerics.projection import project, project_lazily
-from xsdeim.numerics.snapshots import tile_snapshots
-from xsdeim.rendering import derived_attrs, plan_chunks, render_fields
-from xsdeim.sensors import check_placement, choose_sites, noise_by_field, sensor_table
+from xsdeim.display.formatting import summarise_basis
+from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.records import read_record
+from xsdeim.numerics.blocks.engine import as_dask, assemble
+from xsdeim.numerics.blocks.snapshots import tile_snapshots
+from xsdeim.numerics.pod.modes import Modes
+from xsdeim.numerics.pod.projection import project, project_lazily
+from xsdeim.pipeline.contents import BasisContents
+from xsdeim.pipeline.decompose import PodPlan
+from xsdeim.pipeline.place import check_placement, choose_sites, noise_by_field, sensor_table
+from xsdeim.pipeline.reconstruct import derived_attrs, plan_chunks, render_fields
 
 
 class Basis:

@@ -5,17 +5,21 @@ from typing import Any
 
 import xarray as xr
 
-from xsdeim import evaluation, fitting, storage, streams, validating
+from xsdeim import storage
 from xsdeim.basis import Basis
-from xsdeim.contents import ModelContents
-from xsdeim.formatting import summarise_model
-from xsdeim.labels.fields import Data
-from xsdeim.labels.readings import Readings
-from xsdeim.labels.records import read_cells
-from xsdeim.labels.stamps import times_coordinate
-from xsdeim.labels.times import Times
+from xsdeim.display.formatting import summarise_model
+from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.records import read_cells
+from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.time.parsing import times_coordinate
+from xsdeim.pipeline import estimate as streams
+from xsdeim.pipeline import evaluate as evaluation
+from xsdeim.pipeline import fit as fitting
+from xsdeim.pipeline import validate as validating
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.reconstruct import plan_chunks, render_estimate, render_standard_error
 from xsdeim.plot import ModelPlots
-from xsdeim.rendering import plan_chunks, render_estimate, render_standard_error
 
 
 class Model:

@@ -15,8 +15,9 @@ from accuracy_peers import PYSHRED_SETTINGS, best_pysensors, best_pyshred
 from records import Record, load_records, parser_with_folder, print_table
 
 import xsdeim
-from xsdeim.numerics import exchange, rehearsal
-from xsdeim.numerics.decomposition import Decomposition
+from xsdeim.numerics.estimation import disturbances as rehearsal
+from xsdeim.numerics.placement import exchange
+from xsdeim.numerics.pod.result import Decomposition
 
 SENSOR_FACTORS = (1, 0.5, 2)
 METHODS = ("sdeim", "direct", "linear", "qdeim", "best_fit")

@@ -18,7 +18,7 @@ import iris_sample_data
 import xarray as xr
 
 import xsdeim
-from xsdeim.labels.fields import Data
+from xsdeim.labels.grid.fields import Data
 
 IRIS_FILES = ("A1B_north_america.nc", "E1_north_america.nc", "ostia_monthly.nc")
 

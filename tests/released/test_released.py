@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xsdeim
-from xsdeim.states import STATE_VERSION
+from xsdeim.labels.states import STATE_VERSION
 from xsdeim.storage.archive import FORMAT_VERSION
 
 HERE = Path(__file__).parent

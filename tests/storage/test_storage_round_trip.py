@@ -13,7 +13,7 @@ import zarr
 from synthetic import QUICK, split, temperature
 
 import xsdeim
-from xsdeim.numerics import pod
+from xsdeim.numerics.pod import routes as pod
 
 
 def assert_same_model(result, expected, field):

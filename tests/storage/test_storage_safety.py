@@ -9,7 +9,7 @@ import zarr
 from zarr.storage import MemoryStore, WrapperStore
 
 import xsdeim
-from xsdeim.numerics import pod
+from xsdeim.numerics.pod import routes as pod
 from xsdeim.storage import archive, zarr_store
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.contents import ModelContents
-from xsdeim.evaluation import evaluate
-from xsdeim.labels.fields import Data
-from xsdeim.numerics.settings import check_count
+from xsdeim.labels.grid.fields import Data
+from xsdeim.numerics.rnn.settings import check_count
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.evaluate import evaluate
+from xsdeim.pipeline.validate import validate
 from xsdeim.plot.curves import draw_errors, draw_spectrum
 from xsdeim.plot.drawing import (
     axis_label,
@@ -21,7 +22,6 @@ from xsdeim.plot.drawing import (
 )
 from xsdeim.plot.section import Section
 from xsdeim.plot.snapshot import Snapshot, select_runs
-from xsdeim.validating import validate
 
 _DEFAULT_MODES = 6
 _MAX_LABELS = 30

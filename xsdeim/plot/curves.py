@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.times import Times
+from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import require
-from xsdeim.numerics.decomposition import Decomposition
+from xsdeim.numerics.pod.result import Decomposition
 from xsdeim.plot.drawing import axis_label
 
 # "direct" often lies on "sdeim", and shows through only if it is dashed.

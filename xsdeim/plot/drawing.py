@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.labels.geometry import on_sphere
-from xsdeim.labels.readings import SensorNetwork
+from xsdeim.labels.grid.geometry import on_sphere
+from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.messages import require
 from xsdeim.plot.section import Section
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import has_role
-from xsdeim.labels.grid import Field, Grid
+from xsdeim.labels.grid.layout import Field, Grid
 
 # Points that fill this share of the lattice through them are a regular grid that was stacked.
 _LATTICE_FILL = 0.1

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim import streams
-from xsdeim.contents import ModelContents
-from xsdeim.labels.fields import Data, find_time_dim
-from xsdeim.labels.readings import Readings
-from xsdeim.labels.records import read_cells, read_record
-from xsdeim.labels.times import Times
-from xsdeim.numerics.snapshots import mask_sentinels
-from xsdeim.rendering import plan_chunks, render_estimate
+from xsdeim.labels.grid.fields import Data, find_time_dim
+from xsdeim.labels.grid.records import read_cells, read_record
+from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.numerics.blocks.snapshots import mask_sentinels
+from xsdeim.pipeline import estimate as streams
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.reconstruct import plan_chunks, render_estimate
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import os
 import re
 from typing import Any
 
-from xsdeim.contents import BasisContents, ModelContents
+from xsdeim.pipeline.contents import BasisContents, ModelContents
 from xsdeim.storage import schema
 from xsdeim.storage.archive import (
     Container,

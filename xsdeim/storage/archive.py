@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import dask.array as da
 import numpy as np
 
-from xsdeim.numerics import pod
-from xsdeim.numerics.engine import Array
+from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.pod import routes as pod
 from xsdeim.storage import values
 
 FORMAT_VERSION = 2

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xsdeim.contents import BasisContents
-from xsdeim.labels.readings import SensorNetwork
-from xsdeim.numerics.engine import limit_blas
-from xsdeim.numerics.estimation.instruments import Instruments
-from xsdeim.numerics.estimation.prior import Prior
-from xsdeim.numerics.estimation.tolerances import stated_instruments
-from xsdeim.numerics.projection import Projection
-from xsdeim.series import Sample, fit_prior
+from xsdeim.labels.readings.network import SensorNetwork
+from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
+from xsdeim.numerics.pod.projection import Projection
+from xsdeim.pipeline.contents import BasisContents
+from xsdeim.pipeline.cross_validate import Sample, fit_prior
 
 
 def upgrade(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.grid import Field, Grid
+from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.values import decode, encode
 

@@ -8,28 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.contents import BasisContents, ModelContents, Recipe, SpatialChunks
-from xsdeim.labels.clock import Clock
-from xsdeim.labels.readings import SensorNetwork
-from xsdeim.numerics import tiling
-from xsdeim.numerics.decomposition import Decomposition
+from xsdeim.labels.readings.network import SensorNetwork
+from xsdeim.labels.time.clock import Clock
+from xsdeim.numerics.blocks import tiling
 from xsdeim.numerics.estimation.background import Background
-from xsdeim.numerics.estimation.climatology import Climatology
-from xsdeim.numerics.estimation.covariance import Cells, Covariance, Patterns
-from xsdeim.numerics.estimation.error_scale import ErrorScale
-from xsdeim.numerics.estimation.folds import TrainingSeries
-from xsdeim.numerics.estimation.instruments import Cycle, Instruments
-from xsdeim.numerics.estimation.prior import Prior
-from xsdeim.numerics.estimator import Estimator
-from xsdeim.numerics.lstm import LstmNetwork
-from xsdeim.numerics.modes import Modes
-from xsdeim.numerics.network import Network
-from xsdeim.numerics.outages import OutageFilter
-from xsdeim.numerics.rehearsal import SpinUp
-from xsdeim.numerics.reservoir import ReservoirNetwork, Units
-from xsdeim.numerics.settings import LSTM, Reservoir
-from xsdeim.numerics.timeline import Schedule
-from xsdeim.numerics.uncertainty import ErrorModel
+from xsdeim.numerics.estimation.covariance.climatology import Climatology
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
+from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance, Patterns
+from xsdeim.numerics.estimation.disturbances import SpinUp
+from xsdeim.numerics.estimation.estimator import Estimator
+from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
+from xsdeim.numerics.estimation.modal_errors import ErrorModel
+from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.pod.modes import Modes
+from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.rnn.interface import Network
+from xsdeim.numerics.rnn.lstm import LstmNetwork
+from xsdeim.numerics.rnn.reservoir import ReservoirNetwork, Units
+from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.numerics.steps import Schedule
+from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe, SpatialChunks
 from xsdeim.storage import format_1
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.estimation.error_scale import ErrorScale
-from xsdeim.numerics.estimation.folds import Fold, TrainingSeries
-from xsdeim.numerics.estimation.instruments import Instruments
-from xsdeim.numerics.estimation.kalman import settled_error
-from xsdeim.numerics.estimation.prior import Prior, fold_covariances
-from xsdeim.numerics.estimation.withheld import Precision
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
+from xsdeim.numerics.estimation.covariance.prior import Prior, fold_covariances
+from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.kalman import settled_error
+from xsdeim.numerics.estimation.instruments.withheld import Precision
 
 # Of the squared error. The second estimate has spikes at the sites, so it must clearly pay.
 _LEAST_GAIN = 0.05

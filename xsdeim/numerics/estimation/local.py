@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsdeim.numerics.blocks.synthesis import expand
 from xsdeim.numerics.estimation.background import Background
-from xsdeim.numerics.estimation.covariance import Cells, Covariance
-from xsdeim.numerics.estimation.error_scale import ErrorScale
-from xsdeim.numerics.synthesis import expand
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance
 
 # Of a cell's variance. Rounding leaves about this much at a perfect sensor.
 _LEAST_SHARE = 1e-8

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from xsdeim.numerics.estimation.kalman import FilterState, SiteError, run_filter
-from xsdeim.numerics.estimation.screening import Flag, count_repeats
-from xsdeim.numerics.estimation.withheld import disagreement
-from xsdeim.numerics.estimator import Estimator, Memory
-from xsdeim.numerics.interpolation import interpolate
-from xsdeim.numerics.outages import Filled
-from xsdeim.numerics.readout import apply_readout
-from xsdeim.numerics.timeline import Schedule, lay_out
-from xsdeim.numerics.uncertainty import describe_case
+from xsdeim.numerics.deim import interpolate
+from xsdeim.numerics.estimation.estimator import Estimator, Memory
+from xsdeim.numerics.estimation.instruments.kalman import FilterState, SiteError, run_filter
+from xsdeim.numerics.estimation.instruments.screening import Flag, count_repeats
+from xsdeim.numerics.estimation.instruments.withheld import disagreement
+from xsdeim.numerics.estimation.modal_errors import describe_case
+from xsdeim.numerics.estimation.outages import Filled
+from xsdeim.numerics.ridge import apply_readout
+from xsdeim.numerics.steps import Schedule, lay_out
 
 # How much of an outage's harm to the network is left after one good step.
 _LINGERING = 0.8

@@ -1,0 +1,1 @@
+"""The fields and their cells: what they look like, where they lie, and what they weigh."""

@@ -1,0 +1,182 @@
+"""Line other data up with the grid by its labels, or say how it differs."""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.conventions import has_role, locates
+from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.layout import Grid
+
+Indexer = slice | np.ndarray
+
+_SAME, _REVERSED = slice(None), slice(None, None, -1)
+_REMEDY = "Regrid it to the training grid first, for example with .interp_like or .reindex_like."
+
+
+def find_indexers(
+    grid: Grid, data: Data, dims: Sequence[Hashable], what: str
+) -> dict[Hashable, Indexer]:
+    """What ``data.isel`` needs to put the spatial ``dims`` in the grid's order."""
+    for dim in dims:
+        if data.sizes.get(dim) != grid.sizes[dim]:
+            raise ValueError(
+                f"{what} is on another grid: it has the dimensions {dict(data.sizes)}, and the "
+                f"training grid has {grid.sizes}. {_REMEDY}"
+            )
+    theirs = data.coords.variables
+    ours = {
+        name: variable
+        for name, variable in grid.static.coords.variables.items()
+        if set(variable.dims) <= set(dims) and name not in grid.stacked
+    }
+    shared = {
+        name: own
+        for name, own in ours.items()
+        if name in theirs and {*own.dims} == {*theirs[name].dims}
+    }
+    indexers: dict[Hashable, Indexer] = {}
+    for dim in dims:
+        if any(dim in v.dims for v in ours.values()) and not any(
+            dim in v.dims for v in shared.values()
+        ):
+            raise ValueError(
+                f"{what} has no coordinates along {dim!r}, so it may be on another grid. "
+                "Give it the training grid's with .assign_coords."
+            )
+        names = [dim] if dim in shared else [n for n, own in shared.items() if own.dims == (dim,)]
+        if names:
+            indexers[dim] = _match(names, shared, theirs, what)
+    # Masks and areas may differ between runs, so they count only where nothing else does.
+    checked = {name: own for name, own in shared.items() if locates(name, own)}
+    settled = {*indexers, *(dim for own in checked.values() for dim in own.dims)}
+    checked |= {name: own for name, own in shared.items() if not settled.issuperset(own.dims)}
+    indexers |= _orient(checked, theirs, indexers, what)
+    return {dim: indexer for dim, indexer in indexers.items() if indexer is not _SAME}
+
+
+def cell_values(grid: Grid, values: Any, what: str) -> np.ndarray:
+    """One value for each cell, from a DataArray or from one for each variable."""
+    parts = []
+    for field in grid.fields:
+        own = values
+        if isinstance(values, Mapping):
+            if field.name not in values:
+                raise ValueError(f"{what} has no entry for the variable {field.name!r}. Add one.")
+            own = values[field.name]
+        if not isinstance(own, xr.DataArray):
+            raise TypeError(f"{what} must be a DataArray on the grid, not {type(own).__name__}.")
+        if extra := [dim for dim in own.dims if dim not in field.space]:
+            raise ValueError(
+                f"{what} varies along {extra[0]!r}, but the field's grid has only {field.space}. "
+                "Reduce that dimension, or pass a Dataset with an entry for each variable."
+            )
+        # A mask taken from one level of the data may serve all others.
+        own = own.drop_vars([name for name, each in own.coords.items() if not each.ndim])
+        # As in xarray's own arithmetic, an array without any labels lines up by position.
+        by_position = not own.coords and own.sizes.items() <= grid.sizes.items()
+        variable = own.variable.isel(
+            {} if by_position else find_indexers(grid, own, own.dims, what)
+        )
+        sizes = dict(zip(field.space, field.shape, strict=True))
+        parts.append(variable.set_dims(sizes).values.ravel())
+    return np.concatenate(parts)
+
+
+def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
+    """Equal, but for float32 rounding and the longitude convention."""
+    values = ours.values
+    if values.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
+        return np.array_equal(values.astype(str), theirs.astype(str))
+    if "f" not in (values.dtype.kind, theirs.dtype.kind) and not has_role(name, ours, "longitude"):
+        return np.array_equal(values, theirs)
+    difference = values.astype(float) - theirs
+    if has_role(name, ours, "longitude"):
+        difference = (difference + 180) % 360 - 180
+    close = np.abs(difference) <= _tolerance(name, ours)
+    return bool((close | (np.isnan(values) & np.isnan(theirs))).all())
+
+
+def _tolerance(name: Hashable, variable: xr.Variable) -> float:
+    values = variable.values.astype(float)
+    size = 360 if has_role(name, variable, "longitude") else np.fmax.reduce(np.abs(values), None)
+    tolerance = 4 * float(np.finfo(np.float32).eps) * size
+    if variable.dims == (name,) and len(distinct := np.unique(values)) > 1:
+        # Far from the origin, rounding may exceed the spacing; a shifted grid must still differ.
+        tolerance = min(tolerance, 0.25 * np.diff(distinct).min())
+    return tolerance
+
+
+def _match(
+    names: list[Hashable],
+    ours: Mapping[Hashable, xr.Variable],
+    theirs: Mapping[Hashable, xr.Variable],
+    what: str,
+) -> Indexer:
+    def fits(indexer: Indexer) -> bool:
+        return all(same_labels(name, ours[name], theirs[name].values[indexer]) for name in names)
+
+    for indexer in (_SAME, _REVERSED):
+        if fits(indexer):
+            return indexer
+    from scipy.spatial import KDTree
+
+    points = np.hstack([_as_points(name, ours[name], theirs[name].values) for name in names])
+    wanted, offered = np.split(np.nan_to_num(points), 2)
+    nearest = KDTree(offered).query(wanted)[1]
+    if len(np.unique(nearest)) == len(nearest) and fits(nearest):
+        return nearest
+    differing = (n for n in names if not same_labels(n, ours[n], theirs[n].values))
+    name = next(differing)
+    raise _another_grid(name, ours[name], theirs[name], what)
+
+
+def _as_points(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> np.ndarray:
+    """Both sets of labels, one after the other, as rows in which equal labels are near."""
+    if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
+        text = np.concatenate([ours.values.astype(str), theirs.astype(str)])
+        return 1e3 * np.unique(text, return_inverse=True)[1][:, None]
+    values = np.concatenate([ours.values, theirs]).astype(float)
+    if has_role(name, ours, "longitude"):
+        return 1e6 * np.column_stack([np.cos(np.radians(values)), np.sin(np.radians(values))])
+    return values[:, None] / (_tolerance(name, ours) or 1)
+
+
+def _orient(
+    ours: Mapping[Hashable, xr.Variable],
+    theirs: Mapping[Hashable, xr.Variable],
+    known: dict[Hashable, Indexer],
+    what: str,
+) -> dict[Hashable, Indexer]:
+    """Check coordinates, reversing those of their dimensions that have no labels of their own."""
+    open_dims = list(dict.fromkeys(d for own in ours.values() for d in own.dims if d not in known))
+    offered = {name: theirs[name].transpose(*own.dims).compute() for name, own in ours.items()}
+
+    def differing(indexers: dict[Hashable, Indexer]) -> list[Hashable]:
+        return [
+            name
+            for name, variable in offered.items()
+            if not same_labels(
+                name, ours[name], variable.isel(indexers, missing_dims="ignore").values
+            )
+        ]
+
+    for directions in itertools.product((_SAME, _REVERSED), repeat=len(open_dims)):
+        trial: dict[Hashable, Indexer] = dict(zip(open_dims, directions, strict=True))
+        if not differing(known | trial):
+            return trial
+    name = differing(known)[0]
+    raise _another_grid(name, ours[name], theirs[name], what)
+
+
+def _another_grid(name: Hashable, ours: xr.Variable, theirs: xr.Variable, what: str) -> ValueError:
+    def glimpse(variable: xr.Variable) -> str:
+        return np.array2string(variable.values.ravel(), threshold=4, edgeitems=2)
+
+    return ValueError(
+        f"{what} is on another grid: its {name!r} is {glimpse(theirs)}, and the training grid's "
+        f"is {glimpse(ours)}. {_REMEDY}"
+    )

@@ -1,0 +1,132 @@
+"""The weight of each cell in the norm."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.conventions import find_role, in_degrees, reference
+from xsdeim.labels.grid.alignment import cell_values
+from xsdeim.labels.grid.fields import decode
+from xsdeim.labels.grid.geometry import EARTH_RADIUS_KM, on_sphere
+from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.messages import warn
+
+# Cells at a pole or a seam of a curvilinear grid need not lie between their corners.
+_ENCLOSED_POLYGONS = 0.9
+
+
+def check_weights(grid: Grid, weights: Any) -> None:
+    """Refuse what can be refused without reading any values."""
+    if isinstance(weights, str):
+        if weights != "area":
+            raise ValueError(f'weights must be "area", a DataArray or None, not {weights!r}.')
+        for field in grid.fields:
+            if _measure(grid, field) is None and _latitude(grid, field) is None:
+                raise ValueError(
+                    'weights="area" needs a cell measure or a latitude, and the grid has only '
+                    f"{list(grid.spatial_coords(field))}. Pass the weights as a DataArray."
+                )
+    elif not (weights is None or isinstance(weights, xr.DataArray | xr.Dataset | dict)):
+        raise TypeError(
+            f'weights must be "area", a DataArray or None, not {type(weights).__name__}.'
+        )
+
+
+def cell_weights(grid: Grid, weights: Any) -> np.ndarray:
+    if weights is None:
+        return np.ones(grid.starts[-1])
+    if isinstance(weights, str):
+        areas = [
+            _area(grid, field).set_dims(dict(zip(field.space, field.shape, strict=True)))
+            for field in grid.fields
+        ]
+        values = np.concatenate([area.values.ravel() for area in areas]).astype(float)
+    else:
+        values = cell_values(grid, weights, "weights").astype(float)
+    largest = np.fmax.reduce(values)
+    # The cosine of 90 degrees in float32 is slightly negative.
+    if (values < -1e-6 * largest).any() or not 0 < largest < np.inf:
+        raise ValueError("weights must be finite, not negative, and somewhere positive.")
+    return np.maximum(values, 0) / largest
+
+
+def _measure(grid: Grid, field: Field) -> xr.Variable | None:
+    measures = str(field.attrs.get("cell_measures", field.encoding.get("cell_measures", "")))
+    named = re.search(r"area:\s*(\S+)", measures)
+    variables = grid.static.variables
+    declared = [n for n, v in variables.items() if v.attrs.get("standard_name") == "cell_area"]
+    for name in [*(named.groups() if named else ()), *declared]:
+        if name in variables and set() < set(variables[name].dims) <= set(field.space):
+            return decode(name, variables[name].to_base_variable())
+    return None
+
+
+def _latitude(grid: Grid, field: Field) -> Hashable | None:
+    coords = grid.spatial_coords(field)
+    # A rotated grid is regular in its own latitude, not in the true one.
+    return _rotated(coords, "latitude") or find_role(coords, "latitude")
+
+
+def _rotated(coords: dict[Hashable, xr.Variable], role: str) -> Hashable | None:
+    names = (n for n, v in coords.items() if v.attrs.get("standard_name") == f"grid_{role}")
+    return next(names, None)
+
+
+def _area(grid: Grid, field: Field) -> xr.Variable:
+    if (measure := _measure(grid, field)) is not None:
+        return measure
+    coords = grid.spatial_coords(field)
+    find_longitude = _rotated if _rotated(coords, "latitude") else find_role
+    latitude = coords[_latitude(grid, field)]
+    longitude = coords.get(find_longitude(coords, "longitude"))
+    north = _bounds(grid, latitude)
+    east = None if longitude is None else _bounds(grid, longitude)
+    if north is not None and east is not None and north.shape[-1] > 2:
+        corners = on_sphere(north.values, east.transpose(*north.dims).values) / EARTH_RADIUS_KM
+        return xr.Variable(latitude.dims, _polygon_areas(corners))
+
+    if north is not None and north.shape[-1] == 2:
+        band = np.ptp(np.sin(np.radians(north.values.clip(-90, 90))), axis=-1)
+    else:
+        band = np.cos(np.radians(in_degrees(latitude.values, latitude)))
+        if latitude.ndim > 1:
+            warn(
+                "The grid is curvilinear and has neither a cell measure nor bounds, so the cosine "
+                "of latitude stands in for the area. For true areas, open the file with "
+                'decode_coords="all", fit on the Dataset, or pass them as weights.'
+            )
+    area = xr.Variable(latitude.dims, band)
+    if east is None or east.shape[-1] != 2:
+        return area
+    return area * xr.Variable(east.dims[:-1], np.ptp(east.values, axis=-1))
+
+
+def _bounds(grid: Grid, coordinate: xr.Variable) -> xr.Variable | None:
+    """Edges (..., vertex) in degrees, unless they are absent or, as in some archives, garbage."""
+    bounds = grid.static.variables.get(reference(coordinate, "bounds"))
+    if bounds is None or not set(coordinate.dims) < set(bounds.dims):
+        return None
+    edges = in_degrees(bounds.transpose(*coordinate.dims, ...).values, coordinate)
+    # A mesh of mixed polygons leaves the spare vertices missing.
+    edges = np.where(np.isnan(edges), edges[..., :1], edges)
+    if not (np.abs(edges) <= 720).all():
+        return None
+    centres = in_degrees(coordinate.values, coordinate)[..., None]
+    # A cell across the date line has bounds such as 359 and 1.
+    offsets = (edges - centres + 180) % 360 - 180
+    low, high = offsets.min(axis=-1), offsets.max(axis=-1)
+    enclosed = (low < high) & (low <= 1e-4) & (high >= -1e-4)
+    if enclosed.mean() < (1 if edges.shape[-1] == 2 else _ENCLOSED_POLYGONS):
+        return None
+    return xr.Variable((*coordinate.dims, "_vertex"), centres + offsets)
+
+
+def _polygon_areas(corners: np.ndarray) -> np.ndarray:
+    """Solid angles of polygons (..., corner, 3) on the unit sphere, as fans of triangles."""
+    first, second, third = corners[..., :1, :], corners[..., 1:-1, :], corners[..., 2:, :]
+    volume = (first * np.cross(second, third)).sum(axis=-1)
+    spread = 1 + (first * second + second * third + third * first).sum(axis=-1)
+    return np.abs(2 * np.arctan2(volume, spread).sum(axis=-1))

@@ -1,0 +1,1 @@
+"""Observations in every form, as arrays on the steps and sensors of a model."""

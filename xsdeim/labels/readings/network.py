@@ -1,0 +1,341 @@
+"""Match readings, in whatever form they come, to a model's sensors."""
+
+import copy
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.records import leading_coords
+from xsdeim.labels.names import Roster, abridged, as_text, find_coordinate
+from xsdeim.labels.readings import histories
+from xsdeim.labels.readings.plausibility import fill_codes, find_impossible, find_impossible_parts
+from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
+from xsdeim.labels.readings.tables import TableReader, as_numbers
+from xsdeim.labels.readings.time_series import SeriesReader
+from xsdeim.labels.sites.lists import coordinate_values
+from xsdeim.labels.sites.stations import locate_sites
+from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.units import conversion, stated_units
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.snapshots import mask_sentinels
+
+# Labels that every model hands out, so that equal ones do not prove equal sites.
+_GENERATED_LABEL = re.compile(r"(new-)?\d{1,3}(:.*)?")
+
+
+@dataclass(frozen=True)
+class Readings:
+    """``values`` is (*extra, time, sensor), sorted by time, in the model's order and units.
+
+    ``leading`` and ``coords`` label the result; a lone snapshot has no time among them.
+    ``impossible`` marks the values that are fill codes or faults.
+    """
+
+    values: np.ndarray
+    times: Times
+    extra: tuple[Hashable, ...]
+    leading: tuple[Hashable, ...]
+    coords: xr.Coordinates
+    is_lazy: bool
+    impossible: np.ndarray = field(default_factory=lambda: np.zeros((), bool))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[: len(self.leading)]
+
+
+@dataclass(frozen=True)
+class SensorNetwork:
+    """A model's sensors. ``limits`` (2, sensor) bound the readings that are plausible."""
+
+    grid: Grid
+    clock: Clock
+    table: xr.Dataset
+    cells: np.ndarray
+    valid: np.ndarray
+    limits: np.ndarray
+
+    @cached_property
+    def labels(self) -> list[Any]:
+        return self.table["sensor"].values.tolist()
+
+    @cached_property
+    def _owners(self) -> list[int]:
+        return self.grid.owners(self.cells).tolist()
+
+    @cached_property
+    def _roster(self) -> Roster:
+        return Roster(self.labels, [self.grid.fields[number].name for number in self._owners])
+
+    @cached_property
+    def _confirmed_sites(self) -> dict[int, dict[Hashable, Any]]:
+        """Each sensor's last position that snapped to its cell, so that a stream snaps once."""
+        return {}
+
+    def read(self, readings: Any) -> Readings:
+        parsed, codes = self._parse(readings, self.clock.check)
+        impossible, shifted = find_impossible(parsed.values, codes, self.limits)
+        if shifted.any():
+            suspects, example = self._describe(parsed, shifted)
+            warn(
+                f"Readings of the sensors {suspects} are far outside the training range: "
+                f"{example}. Check their units, and mark missing values as NaN."
+            )
+        return replace(parsed, impossible=impossible)
+
+    def read_history(self, readings: Any) -> Readings:
+        """Like `read`, but sensors may be absent, and steps few and far between.
+
+        Faster readings are combined as the field's ``cell_methods`` says.
+        """
+        parsed, codes = self._parse(readings, self.clock.check_kind, may_omit=True)
+        if "steps" not in (self.clock.kind, parsed.times.kind):
+            histories.refuse_slower(self.clock, parsed.times)
+            if not self.clock.accepts(np.diff(parsed.times.values)):
+                parsed, codes = self._onto_steps(parsed, codes)
+        return replace(parsed, impossible=find_impossible(parsed.values, codes, self.limits)[0])
+
+    def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
+        """Faster or irregular readings on the model's steps, as (*extra, time, sensor).
+
+        A step is NaN where a station has less than ``min_share`` of the readings that its usual
+        rate would give. "sum" adds those that there are and does not scale them up, so a partial
+        step is too low; ``min_share=1`` leaves such steps out. "nearest" needs just one reading
+        within half a step of the stamp.
+        """
+        check_resampling(how, min_share)
+        parsed, codes = self._parse(readings, self._check_resamplable)
+        hows, shares = np.full(len(self.cells), how), np.full(len(self.cells), float(min_share))
+        parsed = self._resampled(parsed, codes, hows, shares)
+        dims = (*parsed.leading, "sensor")
+        return self.label(xr.DataArray(parsed.values, parsed.coords, dims))
+
+    def label(self, readings: xr.DataArray) -> xr.DataArray:
+        """Give an array along ``sensor`` the sensors' coordinates, and the field's labels."""
+        readings = readings.assign_coords(self.table.copy(deep=True).coords)
+        if self.grid.is_dataset:
+            units = [self.grid.fields[number].units or "" for number in self._owners]
+            return readings.rename("readings").assign_coords(units=("sensor", units))
+        (own,) = self.grid.fields
+        attrs = {k: v for k, v in own.attrs.items() if k not in ("grid_mapping", "cell_measures")}
+        readings.name, readings.attrs = own.name, copy.deepcopy(attrs)
+        return readings
+
+    def _check_resamplable(self, times: Times) -> None:
+        if "steps" in (self.clock.kind, times.kind):
+            which = "training data had" if self.clock.kind == "steps" else "readings have"
+            raise ValueError(
+                f"Resampling needs times, and the {which} no usable time coordinate. Assign one."
+            )
+        self.clock.check_kind(times)
+        histories.refuse_slower(self.clock, times)
+
+    def _resampled(
+        self, parsed: Readings, codes: np.ndarray, hows: np.ndarray, shares: np.ndarray
+    ) -> Readings:
+        dropped = find_impossible_parts(parsed.values, codes, self.limits, hows)
+        if dropped.any():
+            suspects, example = self._describe(parsed, dropped)
+            warn(
+                f"Leaving out {dropped.sum()} impossible readings, such as fill codes, of the "
+                f"sensors {suspects}: {example}. Mark missing values as NaN."
+            )
+        values, stamps = resample_values(
+            self.clock, parsed.times, parsed.values, dropped, hows, shares
+        )
+        return self._restamped(parsed, values, stamps)
+
+    def _onto_steps(self, parsed: Readings, codes: np.ndarray) -> tuple[Readings, np.ndarray]:
+        times, reported = parsed.times, ~np.isnan(parsed.values)
+        if histories.keeps_cadence(self.clock, times, reported.any(axis=-1)):
+            # Only padding is off the beat.
+            rows = reported.any(axis=-1).reshape(-1, len(times.values)).any(axis=0)
+            rows[0] |= not rows.any()
+            kept = self._restamped(parsed, parsed.values[..., rows, :], times.labels[rows])
+            return kept, codes[..., rows, :]
+        steps, numbers, fits = histories.assign_steps(self.clock, times)
+        if not (faster := histories.needs_resampling(numbers, fits, reported)).any():
+            # Each station has its own hour of the day, or day of the month.
+            used, firsts = np.unique(numbers, return_index=True)
+            values = np.fmax.reduceat(parsed.values, firsts, axis=-2)
+            moved = self._restamped(parsed, values, steps.part(used).labels(times))
+            return moved, np.add.reduceat(codes, firsts, axis=-2)
+        declared = [declared_how(own, self.grid.time_dim) for own in self.grid.fields]
+        for sensor in np.flatnonzero(faster):
+            if declared[self._owners[sensor]] is None:
+                raise histories.cadence_error(self.clock, times, reported[..., sensor])
+        by_date = self.clock.is_daily or self.clock.monthly is not None
+        hows = np.array([declared[n] or ("mean" if by_date else "nearest") for n in self._owners])
+        # A total with a part missing would be learnt as a bias.
+        combined = self._resampled(parsed, codes, hows, np.where(hows == "sum", 1, 0.5))
+        return combined, np.zeros_like(combined.values)
+
+    def _restamped(self, parsed: Readings, values: np.ndarray, stamps: np.ndarray) -> Readings:
+        dim, attrs = self.grid.time_dim, copy.deepcopy(self.grid.time_attrs)
+        # What described the raw readings, such as their units, no longer holds.
+        ours = {dim, "units", *self.table.coords}
+        stale = [n for n, own in parsed.coords.variables.items() if dim in own.dims or n in ours]
+        coords = parsed.coords.to_dataset().drop_vars(stale)
+        if parsed.times.kind == "numbers" and parsed.times.units is not None:
+            attrs["units"] = parsed.times.units
+        coords = coords.assign_coords({dim: (dim, stamps, attrs)})
+        times = Times.of(coords.coords, dim, len(stamps))
+        leading = (*parsed.extra, dim)
+        return replace(parsed, values=values, times=times, leading=leading, coords=coords.coords)
+
+    def _parse(
+        self, readings: Any, check_times: Callable[[Times], None], *, may_omit: bool = False
+    ) -> tuple[Readings, np.ndarray]:
+        """The readings, and the `fill_codes` among them before their units were converted."""
+        readings, is_list = self._as_array(readings)
+        time_dim = self.grid.time_dim
+        extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
+        leading = (*extra, time_dim) if time_dim in readings.dims else extra
+        if spatial := [dim for dim in extra if dim in self.grid.sizes]:
+            raise ValueError(
+                f"The readings vary along the grid's own {spatial[0]!r}. Select one value for "
+                "each sensor."
+            )
+        if not readings.size:
+            raise ValueError(
+                f"The readings are empty: their sizes are {dict(readings.sizes)}. Check the "
+                "selection that made them, or for a CSV file its separator."
+            )
+        columns = self._match(readings, may_omit or is_list)
+        times = Times.of(readings.coords, time_dim, readings.sizes.get(time_dim, 1))
+        if (np.diff(times.values) < 0).any():
+            order = np.argsort(times.values)
+            readings, times = readings.isel({time_dim: order}), times.take(order)
+        check_times(times)
+        self._check_positions(readings, columns)
+        values, codes = self._in_model_units(readings, (*extra, time_dim, "sensor"), columns)
+
+        coords = leading_coords(readings, leading)
+        stamps = coords.variables.get(time_dim)
+        if stamps is not None and not stamps.attrs and times.kind == self.clock.kind:
+            stamps.attrs = dict(self.grid.time_attrs)
+        parsed = Readings(values, times, extra, leading, coords, readings.chunks is not None)
+        if np.isinf(values).any():
+            example = self._describe(parsed, np.isinf(values))[1]
+            raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
+        return parsed, codes
+
+    def _as_array(self, readings: Any) -> tuple[xr.DataArray, bool]:
+        if isinstance(readings, pd.DataFrame | pd.Series):
+            return TableReader(self.grid, self.clock, self._roster).read(readings)
+        if isinstance(readings, xr.DataArray | xr.Dataset):
+            return SeriesReader(self.grid, self.clock, self._roster).read(readings)
+        raise TypeError(
+            "Readings must be a DataArray, a Dataset or a DataFrame that labels its sensors, "
+            f"not {type(readings).__name__}. Model.observe shows the form."
+        )
+
+    def _match(self, readings: xr.DataArray, may_omit: bool) -> np.ndarray:
+        """The column of each sensor, or -1 for one that a long table does not mention."""
+        offered = readings.coords.variables["sensor"].values.tolist()
+        if offered == self.labels:
+            return np.arange(len(offered))
+        columns = np.full(len(self.labels), -1)
+        for column, label in enumerate(offered):
+            if (number := self._roster.number(label)) < 0:
+                continue
+            if columns[number] >= 0:
+                raise ValueError(
+                    f"The readings have duplicates of the sensor {self.labels[number]!r}: "
+                    f"{offered[columns[number]]!r} and {label!r}. Keep one."
+                )
+            columns[number] = column
+        absent = [self.labels[number] for number in np.flatnonzero(columns < 0)]
+        if len(absent) == len(columns) or (absent and not may_omit):
+            raise ValueError(
+                f"The readings lack the model's sensors {abridged(absent)}; they have "
+                f"{abridged(offered)}. Correct the labels. If a sensor is out, keep it with NaN "
+                "readings, for example with .reindex(sensor=model.sensors.sensor)."
+            )
+        if unknown := [as_text(label) for label in offered if not self._roster.knows(label)]:
+            warn(f"Ignoring stations that the model does not know: {abridged(unknown)}.")
+        return columns
+
+    def _in_model_units(
+        self, readings: xr.DataArray, dims: tuple[Hashable, ...], columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        sensors = np.flatnonzero(columns >= 0)
+        raw = readings.variable.set_dims(dims).values[..., columns[sensors]]
+        values = np.full((*raw.shape[:-1], len(columns)), np.nan)
+        values[..., sensors] = mask_sentinels(as_numbers(raw, [self.labels[n] for n in sensors]))
+        codes, units = fill_codes(values), stated_units(readings, "sensor")
+        groups: dict[tuple[Any, int], list[int]] = {}
+        for sensor in sensors.tolist():
+            groups.setdefault((units[columns[sensor]], self._owners[sensor]), []).append(sensor)
+        for (source, number), group in groups.items():
+            what = f"the readings of sensor {self.labels[group[0]]!r}"
+            factor, offset = conversion(source, self.grid.fields[number].units, what)
+            values[..., group] = values[..., group] * factor + offset
+        return values, codes
+
+    def _describe(self, readings: Readings, marked: np.ndarray) -> tuple[str, str]:
+        """The sensors that have marked values, and the first such value."""
+        first = np.unravel_index(marked.argmax(), marked.shape)
+        suspects = [self.labels[sensor] for sensor in np.unique(np.nonzero(marked)[-1])]
+        label, when = self.labels[first[-1]], readings.times.labels[first[-2]]
+        return abridged(suspects), f"sensor {label!r} reads {readings.values[first]:g} at {when}"
+
+    def _check_positions(self, readings: xr.DataArray, columns: np.ndarray) -> None:
+        """Readings that say where they were taken must come from the sensors' cells."""
+        along = {n: v for n, v in readings.coords.variables.items() if v.dims == ("sensor",)}
+        del along["sensor"]
+        if not along:
+            return
+        ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
+        sources = {name: find_coordinate(along, name, own) for name, own in ours.items()}
+        given = {
+            name: coordinate_values(along, source, name, ours[name])[columns]
+            for name, source in sources.items()
+            if source is not None
+        }
+        differs = np.zeros(len(columns), bool)
+        for name, values in given.items():
+            stated = pd.notna(values)
+            differs[stated] |= values[stated] != ours[name].values[stated]
+        moved = [
+            self.labels[sensor]
+            for sensor in np.flatnonzero(differs & (columns >= 0)).tolist()
+            if not self._snaps_home(sensor, {n: v[sensor] for n, v in given.items()})
+        ]
+        if not moved:
+            return
+        problem = (
+            f"The readings labelled {abridged(moved)} were taken at other sites than "
+            "Model.sensors lists."
+        )
+        remedy = f"If the offset is intended, drop {[sources[name] for name in given]} from them."
+        if all(_GENERATED_LABEL.fullmatch(str(label)) for label in moved):
+            raise ValueError(f"{problem} Do they belong to another model? {remedy}")
+        warn(f"{problem} If a station has moved, fit again. {remedy}")
+
+    def _snaps_home(self, sensor: int, given: dict[Hashable, Any]) -> bool:
+        if self._confirmed_sites.get(sensor) == given:
+            return True
+        number = self._owners[sensor]
+        coords = self.grid.spatial_coords(self.grid.fields[number])
+        site = {name: value for name, value in given.items() if not pd.isna(value)}
+        # What the readings leave open, such as the level, is taken to be right.
+        settled = {dim for name in site.keys() & coords.keys() for dim in coords[name].dims}
+        for name, coordinate in coords.items():
+            if settled.isdisjoint(coordinate.dims):
+                site[name] = self.table[name].values[sensor]
+        try:
+            (cell,) = locate_sites(self.grid, site, self.valid, [number]).cells
+        except ValueError:
+            return False
+        if cell == self.cells[sensor]:
+            self._confirmed_sites[sensor] = given
+        return bool(cell == self.cells[sensor])

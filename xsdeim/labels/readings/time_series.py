@@ -1,0 +1,203 @@
+"""Readings from xarray, CF timeSeries included, as a DataArray along time and sensor."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsdeim.labels.conventions import find_role, has_role, holds_dates, reference
+from xsdeim.labels.grid.fields import decode, find_time_dim
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.names import Roster, as_text, station_variables
+from xsdeim.labels.readings.tables import TableReader
+from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.parsing import parse_stamps
+
+
+@dataclass(frozen=True)
+class SeriesReader:
+    grid: Grid
+    clock: Clock
+    roster: Roster
+
+    def read(self, readings: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, bool]:
+        """The readings, and whether they came as a list, which may leave sensors out."""
+        if isinstance(readings, xr.DataArray) and self.grid.is_dataset:
+            if "variable" in readings.dims:
+                readings = readings.to_dataset("variable")
+            elif readings.name in self._names:
+                readings = readings.to_dataset()
+        if isinstance(readings, xr.DataArray):
+            return self._from_array(readings)
+        if stations := self._variables_that_are_stations(readings):
+            parts = [readings[name].expand_dims(sensor=[as_text(name)]) for name in stations]
+            return _side_by_side([self._from_array(part)[0] for part in parts]), False
+        readings = with_stations_as_coords(readings)
+        names = self._variables_with_readings(readings)
+        arrays, listed = zip(*(self._from_array(readings[name]) for name in names), strict=True)
+        if len(self._names) == 1 or names[0] not in self._names:
+            return arrays[0], listed[0]
+        parts = [
+            part.assign_coords(sensor=[f"{as_text(s)}:{name}" for s in part["sensor"].values])
+            for name, part in zip(names, arrays, strict=True)
+        ]
+        return _side_by_side(parts), any(listed)
+
+    @property
+    def _names(self) -> list[Hashable]:
+        return [field.name for field in self.grid.fields]
+
+    def _variables_that_are_stations(self, dataset: xr.Dataset) -> list[Hashable]:
+        """As in a wide table's ``to_xarray``."""
+        names = list(dataset.data_vars)
+        is_wide = self.roster.count(names) and "sensor" not in dataset.variables
+        return names if is_wide else []
+
+    def _variables_with_readings(self, dataset: xr.Dataset) -> list[Hashable]:
+        if named := [name for name in self._names if name in dataset.data_vars]:
+            return named
+        label = self._station_variable(dataset.variables)
+        helpers = {
+            name
+            for variable in dataset.variables.values()
+            for attribute in ("ancillary_variables", "bounds")
+            for name in reference(variable, attribute).split()
+        }
+        series = {
+            name: each
+            for name, each in dataset.data_vars.items()
+            if each.dtype.kind in "fiu"
+            and name not in helpers
+            and "flag_meanings" not in each.attrs
+        }
+        # A station's elevation has fewer dimensions than its readings.
+        most = max((each.ndim for each in series.values()), default=0)
+        found = [
+            n for n, v in series.items() if v.ndim == most and {*dataset[label].dims} <= {*v.dims}
+        ]
+        wanted = self.grid.fields[0].attrs.get("standard_name") if len(self._names) == 1 else None
+        if wanted is not None:
+            found = [n for n in found if series[n].attrs.get("standard_name") == wanted] or found
+        if len(found) != 1:
+            raise ValueError(
+                f"Cannot tell which of {found or list(dataset.data_vars)} holds the readings. "
+                f"Select one, or name them like the model's variables, {self._names}."
+            )
+        return found
+
+    def _station_variable(self, variables: Mapping[Any, xr.Variable]) -> Hashable:
+        """Of a station's number, code and name, the one that the model goes by."""
+        # The grid's own stations are positions, and a field on them is no set of readings.
+        found = station_variables(variables, skip={*self.grid.sizes, *self.grid.static.variables})
+        if not found:
+            raise ValueError(
+                f"The readings have the coordinates {list(variables)}, and no 'sensor' or "
+                "'station' labels. Label them like Model.sensors; to take readings from a whole "
+                "field, use Model.observe."
+            )
+        if len(found) == 1:
+            return found[0]
+        # Going by a counter would match named stations to numbered sensors by position.
+        found = [n for n in found if n == "sensor" or not only_counts(variables[n])] or found
+        return max(found, key=lambda name: self.roster.count(variables[name].values.ravel()))
+
+    def _from_array(self, readings: xr.DataArray) -> tuple[xr.DataArray, bool]:
+        label = self._station_variable(readings.coords.variables)
+        if readings.dtype.kind in "fiub":
+            variable = decode(readings.name, readings.variable)
+            if variable is not readings.variable:
+                readings = xr.DataArray(variable, readings.coords)
+        stations = readings.coords.variables[label]
+        time = self._time_variable(readings, stations.dims)
+        times = readings.coords.variables.get(time)
+        if times is not None and set(times.dims) & set(stations.dims):
+            return self._from_list(readings, label, time), True
+
+        if stations.dims != ("sensor",) or label != "sensor":
+            dropped = {label, "sensor", *stations.dims}
+            readings = readings.drop_vars(dropped, errors="ignore")
+            if not stations.dims:
+                readings = readings.expand_dims("sensor")
+            elif stations.dims != ("sensor",):
+                readings = readings.rename({stations.dims[0]: "sensor"})
+            readings = readings.assign_coords(sensor=np.atleast_1d(stations.values))
+        time_dim = self.grid.time_dim
+        if times is not None and times.dims not in ((), (time,)):
+            readings = readings.swap_dims({times.dims[0]: time})
+        if time not in (None, time_dim):
+            readings = readings.drop_vars([time_dim], errors="ignore").rename({time: time_dim})
+        is_text = times is not None and times.dtype.kind in "OU" and not holds_dates(times)
+        if is_text and times is not None and not isinstance(times.values.flat[0], tuple):
+            parsed = parse_stamps(pd.Index(times.values.ravel()), self.clock)
+            readings = readings.assign_coords({time_dim: parsed.reshape(times.shape)})
+        return readings, False
+
+    def _time_variable(self, readings: xr.DataArray, station_dims: tuple[Hashable, ...]) -> Any:
+        """The coordinate or dimension that is time, or None for a snapshot without one."""
+        variables, time_dim = readings.coords.variables, self.grid.time_dim
+        if time_dim in readings.dims or time_dim in variables:
+            return time_dim
+        found = [
+            n for n, each in variables.items() if holds_dates(each) or has_role(n, each, "time")
+        ]
+        dims = [dim for dim in readings.dims if dim not in (*station_dims, self.grid.member_dim)]
+        if len(found) == 1 and (not dims or set(variables[found[0]].dims) & set(dims)):
+            return found[0]
+        if not dims:
+            return None
+        try:
+            return find_time_dim(readings, None, dims)
+        except ValueError:
+            raise ValueError(
+                f"Cannot tell which of the readings' dimensions {dims} is time. Rename it to "
+                f"{time_dim!r}."
+            ) from None
+
+    def _from_list(self, readings: xr.DataArray, label: Hashable, time: Hashable) -> xr.DataArray:
+        """Each station has its own times: CF's ragged and incomplete layouts."""
+        columns = {"sensor": readings[label], self.grid.time_dim: readings[time], "value": readings}
+        table = pd.DataFrame(
+            {
+                name: each.variable.set_dims(readings.sizes).values.ravel()
+                for name, each in columns.items()
+            }
+        )
+        table = table[table[self.grid.time_dim].notna() | table["value"].notna()]
+        table.attrs = readings.attrs
+        return TableReader(self.grid, self.clock, self.roster).read(table)[0]
+
+
+def only_counts(variable: xr.Variable) -> bool:
+    return variable.values.tolist() == list(range(variable.size))
+
+
+def with_stations_as_coords(dataset: xr.Dataset) -> xr.Dataset:
+    """In a ragged layout, also give each observation its station's labels."""
+    variables = dataset.variables
+    roles = [find_role(variables, role) for role in ("latitude", "longitude", "time")]
+    names = [name for name in (*station_variables(variables), *roles) if name is not None]
+    dataset = dataset.set_coords(names)
+    for name, each in variables.items():
+        if "sample_dimension" in each.attrs:
+            stations = np.repeat(np.arange(each.size), each.values.astype(int))
+            index = {each.dims[0]: xr.Variable(each.attrs["sample_dimension"], stations)}
+        elif "instance_dimension" in each.attrs:
+            index = {each.attrs["instance_dimension"]: each.astype(int)}
+        else:
+            continue
+        return dataset.drop_vars([name]).isel(index)
+    return dataset
+
+
+def _side_by_side(parts: list[xr.DataArray]) -> xr.DataArray:
+    """One array, in which each sensor keeps the units of its part."""
+    parts = [
+        part.assign_coords(units=("sensor", [part.attrs.get("units", "")] * part.sizes["sensor"]))
+        for part in parts
+    ]
+    return xr.concat(
+        parts, "sensor", coords="minimal", compat="override", join="outer", combine_attrs="drop"
+    )

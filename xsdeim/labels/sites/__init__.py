@@ -1,0 +1,1 @@
+"""From a list of sites to cells, and back."""

@@ -1,0 +1,207 @@
+"""Find the valid cell nearest to a site."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.conventions import has_role
+from xsdeim.labels.grid.geometry import Metric, distances
+from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.names import as_text, station_variables
+
+# How far, in local grid spacings, a site may lie from any cell, and from a valid one.
+_OUTSIDE, _INLAND = 1.0, 2.0
+_LONE_CELL_KM = 100.0
+_MESH_NEIGHBOURS = 64
+
+Coords = Mapping[Hashable, xr.Variable]
+
+
+@dataclass(frozen=True)
+class _Axes:
+    """Coordinates that together span some dimensions, with the cells as points.
+
+    A site stays on its nearest level, where horizontally it may move to a cell with data.
+    """
+
+    metric: Metric
+    points: np.ndarray
+    is_level: bool
+
+    def measure(self, site: Mapping[Hashable, float]) -> tuple[np.ndarray, float]:
+        """The site's distance to each cell, and the spacing of the grid near it."""
+        values = [site[name] for name in self.metric.names]
+        apart = distances(self.points, self.metric.points(values))
+        nearest = np.unravel_index(apart.argmin(), apart.shape)
+        is_array = sum(size > 1 for size in apart.shape) > 1
+        spacing = self._array_spacing(nearest) if is_array else self._mesh_spacing(nearest)
+        lone = _LONE_CELL_KM if self.metric.is_spherical else 1e-6 * np.abs(values).max() + 1e-30
+        return apart, spacing or lone
+
+    def _array_spacing(self, cell: tuple[Any, ...]) -> float:
+        lines = [
+            self.points[(*cell[:axis], slice(max(0, i - 1), i + 2), *cell[axis + 1 :])]
+            for axis, i in enumerate(cell)
+        ]
+        around = distances(np.concatenate(lines), self.points[cell])
+        return around[np.isfinite(around)].max(initial=0)
+
+    def _mesh_spacing(self, cell: tuple[Any, ...]) -> float:
+        """Neighbours in the array need not be neighbours in space."""
+        offsets = self._distinct - self.points[cell]
+        around = np.linalg.norm(offsets, axis=1)
+        order = np.argsort(around)[1 : 1 + _MESH_NEIGHBOURS]
+        if not len(order):
+            return 0.0
+        offsets, around = offsets[order], around[order]
+        cosines = offsets @ offsets[0] / (around * around[0])
+        if len(self.metric.names) == 1:
+            return max(around[0], *around[cosines < 0][:1], 0)
+        # Where cells are long and thin, the nearest few all lie along one line.
+        return max(around[:4].max(), *around[np.abs(cosines) < 0.5][:1], 0)
+
+    @cached_property
+    def _distinct(self) -> np.ndarray:
+        points = self.points.reshape(-1, self.points.shape[-1])
+        return np.unique(points[np.isfinite(points).all(axis=1)], axis=0)
+
+
+class Snapper:
+    """Snaps sites that give the coordinates ``given`` to the cells of one field."""
+
+    def __init__(self, grid: Grid, field: Field, given: set[Hashable], valid: np.ndarray) -> None:
+        self._valid = valid
+        coords = grid.spatial_coords(field)
+        groups = _choose_coordinates(grid, field, given)
+        identifiers = station_variables(coords)
+        self._axes: list[_Axes] = []
+        self._exact: dict[Hashable, np.ndarray] = {}
+        for group in groups:
+            numeric = [n for n in group if coords[n].dtype.kind in "fiu" and n not in identifiers]
+            for name in set(group) - set(numeric):
+                labels = coords[name].set_dims(field.space).values
+                self._exact[name] = np.vectorize(as_text)(labels)
+            if numeric:
+                metric = Metric.of({name: coords[name] for name in numeric})
+                is_level = any(axes.metric.is_spherical for axes in self._axes) or all(
+                    has_role(name, coords[name], "vertical") for name in numeric
+                )
+                self._axes.append(_Axes(metric, metric.cells(field, coords), is_level))
+        # Some grids repeat a position, at a pole or a seam; other coordinates choose among them.
+        self._tie_breakers = {
+            name: coords[name].set_dims(field.space).values
+            for name in given
+            if coords[name].ndim == 1 and coords[name].dtype.kind in "fiu"
+        }
+        self._pair = grid.geographic(field)
+        self._degrees_a_unit = max((axes.metric.degrees_a_unit for axes in self._axes), default=1)
+
+    def snap(self, label: Any, site: Mapping[Hashable, Any]) -> tuple[int, float]:
+        """The cell's number in the field, and its distance: km, or coordinate units."""
+        where = ", ".join(f"{name}={value}" for name, value in site.items())
+        who = f"The site {label!r} ({where})"
+        numbers = self._numbers(who, site)
+        usable = self._valid
+        for name, labels in self._exact.items():
+            if not (same := labels == as_text(site[name])).any():
+                raise ValueError(f"{who} is outside the domain: the grid has no such {name!r}.")
+            usable = usable & same
+        in_cells, in_units = np.zeros((2, *[1] * usable.ndim))
+        for axes in self._axes:
+            apart, spacing = axes.measure(numbers)
+            if apart.min() > _OUTSIDE * spacing:
+                names = " and ".join(map(str, axes.metric.names))
+                raise ValueError(
+                    f"{who} is outside the domain in {names}. Correct its position, or leave it "
+                    "out."
+                )
+            if axes.is_level:
+                level = axes.points[np.unravel_index(apart.argmin(), apart.shape)]
+                usable = usable & (axes.points == level).all(axis=-1)
+            else:
+                in_cells = np.hypot(in_cells, apart / spacing)
+                in_units = np.hypot(in_units, axes.metric.length(apart))
+        site = {**site, **numbers}
+        score = in_cells + sum(1e-9 * (own != site[n]) for n, own in self._tie_breakers.items())
+        score = np.where(usable, score, np.inf)
+        cell = int(score.argmin())
+        if score.flat[cell] > _INLAND + 1e-6:
+            raise ValueError(
+                f"{who} lies in a masked area, such as land, over {_INLAND:g} cells from any cell "
+                "with data. Move it, or leave it out."
+            )
+        distance = float(np.broadcast_to(in_units, usable.shape).flat[cell])
+        # On a geographic grid distances are in km, which a site on a map's own axes lacks.
+        on_map = self._pair and not any(axes.metric.is_spherical for axes in self._axes)
+        return cell, np.nan if on_map and distance else distance
+
+    def _numbers(self, who: str, site: Mapping[Hashable, Any]) -> dict[Hashable, float]:
+        try:
+            numbers = {name: float(site[name]) for axes in self._axes for name in axes.metric.names}
+        except (TypeError, ValueError):
+            numbers = {None: np.nan}
+        if not np.isfinite(list(numbers.values())).all():
+            raise ValueError(
+                f"{who} has a position that is not a number. Write it as a signed decimal, such "
+                "as -12.5."
+            )
+        latitude, longitude = (
+            (numbers.get(name, 0) * self._degrees_a_unit for name in self._pair)
+            if self._pair
+            else (0, 0)
+        )
+        if abs(latitude) > 90.001:
+            raise ValueError(
+                f"{who} has a latitude beyond the pole. Are latitude and longitude swapped, or in "
+                "other units than the grid's?"
+            )
+        if abs(longitude) > 720:
+            raise ValueError(f"{who} has an impossible longitude. Give it in degrees east.")
+        return numbers
+
+
+def _choose_coordinates(grid: Grid, field: Field, given: set[Hashable]) -> list[list[Hashable]]:
+    """Groups of the given coordinates that settle every dimension.
+
+    Latitude and longitude come first, then a dimension's own labels, then other coordinates.
+    """
+    coords, pair = grid.spatial_coords(field), grid.geographic(field)
+    levels = _stacked_levels(grid, coords, pair)
+    usable = [name for name in coords if name in given and name not in levels]
+    for both in (pair or (), ("x", "y")):
+        if set(both) <= coords.keys() and not set(both) <= given:
+            # Half a position says nothing, unless it labels a dimension.
+            usable = [name for name in usable if name not in both or name in field.space]
+    groups = [list(pair)] if pair and set(pair) <= given else []
+    covered = {dim for group in groups for name in group for dim in coords[name].dims}
+    for name in usable:
+        dims = set(coords[name].dims)
+        group = [name] if name in field.space else [n for n in usable if {*coords[n].dims} == dims]
+        if not dims <= covered and len(group) >= len(dims - covered):
+            groups.append(group)
+            covered |= dims
+    unknown = [dim for dim in field.space if grid.sizes[dim] > 1 and dim not in covered]
+    unknown += [name for name in levels if name not in given]
+    if unknown:
+        raise ValueError(
+            f"It does not say where it lies along {unknown[0]!r}. Give it the grid's "
+            f"coordinates, which are {list(coords)}."
+        )
+    return groups + [[name] for name in levels]
+
+
+def _stacked_levels(grid: Grid, coords: Coords, pair: Any) -> list[Hashable]:
+    """What a MultiIndex holds beside the horizontal position, such as depth."""
+    found: list[Hashable] = []
+    for names in grid.stacked.values():
+        own = [name for name in names if name in coords]
+        if pair and set(pair) <= set(own):
+            others = [name for name in own if name not in pair]
+        else:
+            others = [name for name in own if has_role(name, coords[name], "vertical")]
+        found += [name for name in others if len(set(coords[name].values.tolist())) > 1]
+    return found

@@ -1,0 +1,1 @@
+"""What the training record says about the field before any reading."""

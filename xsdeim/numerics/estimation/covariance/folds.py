@@ -1,0 +1,95 @@
+"""The training series, and what each block of it looks like to a model of the other blocks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsdeim.numerics.estimation.covariance.climatology import Climatology
+from xsdeim.numerics.estimation.covariance.terms import Cells, Loadings, Patterns
+from xsdeim.numerics.ridge import contiguous_folds
+from xsdeim.numerics.steps import Schedule
+
+_HELD_OUT_STEPS = 256
+
+
+@dataclass(frozen=True)
+class TrainingSeries:
+    """The record at the sites and then at probe cells, which stand in for the whole grid.
+
+    ``values`` (step, cell) are about the mean, in units of their field's spread. ``weights`` says
+    how much of the grid's norm each probe stands for, and ``energy`` is a step's squared norm.
+    The members follow one another, with these ``lengths``.
+    """
+
+    schedule: Schedule
+    lengths: np.ndarray
+    coefficients: np.ndarray
+    energy: np.ndarray
+    cells: Cells
+    values: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.cells) - len(self.weights)
+
+    @property
+    def seasons(self) -> np.ndarray:
+        return self.schedule.seasons
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Some held-out ``steps``, and their anomalies (step, cell) about the other steps' climatology.
+
+    ``cells`` holds modes that were regressed on the other steps too. The POD's own have seen every
+    step, and would make the field seem far easier to rebuild than it is.
+    """
+
+    steps: np.ndarray
+    cells: Cells
+    patterns: Patterns
+    expected: np.ndarray
+    anomalies: np.ndarray
+
+    @classmethod
+    def of(cls, series: TrainingSeries, climatology: Climatology, block: slice) -> "Fold":
+        steps = np.arange(block.start, block.stop)
+        if len(steps) > _HELD_OUT_STEPS:
+            # Unlike a stride, a draw cannot lock on to one hour of the day.
+            steps = np.sort(np.random.default_rng(0).choice(steps, _HELD_OUT_STEPS, replace=False))
+        coefficients, values, seasons = (
+            np.delete(each, block, axis=0)
+            for each in (series.coefficients, series.values, series.seasons)
+        )
+        own = Climatology.fit(coefficients, seasons, climatology.orders, climatology.ridge)
+        centre, mean = coefficients.mean(axis=0), values.mean(axis=0, dtype=float)
+        modes = _regress(coefficients - centre, values - mean)
+        unseen, seen_as = series.values[steps], series.coefficients[steps]
+        regressed = (unseen - mean - (seen_as - centre) @ modes) ** 2
+        if ((unseen - seen_as @ series.cells.modes.T) ** 2).sum() > regressed.sum():
+            # The basis comes from another record, so it is the regression that would flatter.
+            centre, mean, modes = 0 * centre, 0 * mean, series.cells.modes.T
+        truncation = np.mean((values - mean - (coefficients - centre) @ modes) ** 2, axis=0)
+        expected = own.at(series.seasons[steps])
+        return cls(
+            steps,
+            replace(series.cells, modes=modes.T, truncation=truncation),
+            Patterns.of(coefficients, seasons, own),
+            expected,
+            unseen - mean - (expected - centre) @ modes,
+        )
+
+    def loadings(self, rows: slice | np.ndarray = slice(None)) -> Loadings:
+        return self.patterns.loadings(self.cells.take(rows))
+
+
+def make_folds(series: TrainingSeries, climatology: Climatology) -> list[Fold]:
+    return [Fold.of(series, climatology, block) for block in contiguous_folds(len(series.values))]
+
+
+def _regress(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    sizes = np.maximum(np.linalg.norm(features, axis=0), np.finfo(float).tiny)
+    features = features / sizes
+    inverse = np.linalg.pinv(features.T @ features, 1e-10, hermitian=True)
+    return inverse @ (features.T @ targets) / sizes[:, None]

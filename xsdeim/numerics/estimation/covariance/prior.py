@@ -1,0 +1,133 @@
+"""What the training record says about the field before any reading, tuned for a set of sites."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xsdeim.numerics.estimation.covariance.climatology import Climatology
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
+from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance, Patterns
+from xsdeim.numerics.estimation.covariance.tuning import tune
+from xsdeim.numerics.ridge import N_FOLDS, fit_ridge
+
+# This many leading patterns at the sites may drive each other; the rest only persist.
+_COUPLED_PATTERNS = 40
+_MOST_PERSISTENCE = 0.9995
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Anomalies at the ``sites`` follow ``next = now @ transition + noise``.
+
+    ``withheld_error`` is each site's mean squared error when it is interpolated from the others.
+    """
+
+    climatology: Climatology
+    covariance: Covariance
+    sites: Cells
+    transition: np.ndarray
+    error_scale: ErrorScale
+    withheld_error: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, series: TrainingSeries, climatology: Climatology, folds: Sequence[Fold]
+    ) -> "Prior":
+        n = series.n_sites
+        patterns = Patterns.of(series.coefficients, series.seasons, climatology)
+        covariance = Covariance(patterns, *tune(folds, series.weights))
+        sites, probes = series.cells.take(slice(n)), series.cells.take(slice(n, None))
+        anomalies = series.values[:, :n] - climatology.at(series.seasons) @ sites.modes.T
+        transition = _transition(_among(covariance, sites), anomalies, series.schedule.intervals)
+
+        misses, predicted, withheld = [], [], []
+        for fold in folds:
+            among, towards = fold_covariances(covariance, fold, n)
+            inverse = np.linalg.inv(among)
+            weights = fold.anomalies[:, :n] @ inverse
+            misses.append(weights @ towards.T - fold.anomalies[:, n:])
+            explained = np.einsum("ps,ps->p", towards @ inverse, towards)
+            predicted.append(covariance.variance(fold.loadings(slice(n, None))) - explained)
+            withheld.append((weights / np.diag(inverse)) ** 2)
+        steps = np.concatenate([fold.steps for fold in folds])
+        inflation = _inflation(misses, steps, series)
+        error_scale = ErrorScale.fit(
+            probes,
+            inflation * np.vstack(misses) ** 2,
+            np.mean(predicted, axis=0),
+            series.seasons[steps],
+        )
+        withheld_error = inflation * np.vstack(withheld).mean(axis=0)
+        return cls(climatology, covariance, sites, transition, error_scale, withheld_error)
+
+    @cached_property
+    def among(self) -> np.ndarray:
+        """The covariance of the anomalies at the sites."""
+        return _among(self.covariance, self.sites)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return np.linalg.inv(self.among)
+
+    @cached_property
+    def forecast_error(self) -> np.ndarray:
+        """What one step adds, such that the covariance without readings stays `among`."""
+        return self.among - self.transition.T @ self.among @ self.transition
+
+    def expected(self, seasons: np.ndarray) -> np.ndarray:
+        """The climatology (step, site)."""
+        return self.climatology.at(seasons) @ self.sites.modes.T
+
+
+def fold_covariances(covariance: Covariance, fold: Fold, n_sites: int) -> list[np.ndarray]:
+    """Among the sites, and between the probes and the sites, as a fold knows them."""
+    return np.split(covariance.between(fold.loadings(), fold.loadings(slice(n_sites))), [n_sites])
+
+
+def independent_count(count: np.ndarray | int, correlation: float) -> np.ndarray:
+    """How many independent values a series with this lag-one correlation is worth."""
+    correlation = max(correlation, 0)
+    return np.maximum(count * (1 - correlation) / (1 + correlation), np.minimum(count, 1))
+
+
+def _inflation(misses: list[np.ndarray], steps: np.ndarray, series: TrainingSeries) -> float:
+    """How much wider than the held-out errors (step, probe) an interval for new data must be."""
+    # The middle blocks have training steps on both sides, which new data never has.
+    by_fold = [np.mean(each**2, axis=0) @ series.weights + 1e-30 for each in misses]
+    drift = max(1.0, (by_fold[0] + by_fold[-1]) / 2 / np.mean(by_fold))
+    errors = np.vstack(misses) * np.sqrt(series.weights)
+    pairs = np.flatnonzero(np.diff(steps) == 1)
+    before, after = errors[pairs], errors[pairs + 1]
+    correlation = 2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-30)
+    # Student's t, at 90 %: few independent errors leave their size uncertain.
+    return float(
+        drift * (1 + 2 / np.maximum(independent_count(len(series.values), correlation), 3))
+    )
+
+
+def _among(covariance: Covariance, sites: Cells) -> np.ndarray:
+    loadings = covariance.patterns.loadings(sites)
+    return covariance.between(loadings, loadings)
+
+
+def _transition(among: np.ndarray, anomalies: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """Fitted where the covariance is the identity, and any contraction keeps it so."""
+    steps = 1 + np.flatnonzero(intervals[1:] == 1)
+    if len(steps) < 2 * N_FOLDS:
+        return np.zeros_like(among)
+    variances, vectors = np.linalg.eigh(among)
+    spread = np.sqrt(np.maximum(variances, 1e-14 * variances[-1]))[::-1]
+    vectors = vectors[:, ::-1]
+    white = anomalies @ vectors / spread
+    before, after = white[steps - 1], white[steps]
+    # As a correlation, one less half the squared change, which a trend cannot push past one.
+    change, size = ((after - before) ** 2).sum(axis=0), (before**2 + after**2).sum(axis=0)
+    matrix = np.diag(np.clip(1 - change / np.maximum(size, 1e-30), 0, _MOST_PERSISTENCE))
+    lead = slice(_COUPLED_PATTERNS)
+    coupling = fit_ridge(before[:, lead], (after - before @ matrix)[:, lead])[0].weights[1:]
+    left, gains, right = np.linalg.svd(matrix[lead, lead] + coupling)
+    matrix[lead, lead] = (left * np.minimum(gains, _MOST_PERSISTENCE)) @ right
+    return (vectors / spread) @ matrix @ (vectors * spread).T

@@ -1,0 +1,172 @@
+"""The covariance of the anomalies between any two cells, from what a POD keeps.
+
+It is a sum of terms, each the product of the two cells' loadings and a taper of their distance:
+
+- bands of the anomalies' modes, strongest first, and the shapes of the climatology's cycle;
+- the cells' standard deviations, which knows nothing but distance;
+- the standard deviations of what the strong modes leave out;
+- a variance that each cell has to itself.
+
+The last three join only cells of one layer. Levels and variables inform each other through the
+modes alone.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from xsdeim.numerics.estimation.covariance.climatology import Climatology
+
+BAND_STARTS = (0, 2, 8, 30)
+N_MODAL_TERMS = len(BAND_STARTS) + 1
+N_TAPERS = N_MODAL_TERMS + 2
+# The weakest modes fit their own snapshots, but say little more than how large the rest is.
+_WEAK_SHARE = 0.3
+# Keeps a cell that never varied, such as water under ice, from making a matrix singular.
+_LEAST_VARIANCE = 1e-10
+_STRIP_VALUES = 2**16
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some cells, with ``modes`` (cell, mode) and ``truncation`` in units of their field's spread.
+
+    ``points`` (cell, axis) are horizontal positions, and ``numbers`` tell the cells apart.
+    """
+
+    modes: np.ndarray
+    truncation: np.ndarray
+    points: np.ndarray
+    layers: np.ndarray
+    numbers: np.ndarray
+
+    @classmethod
+    def of(cls, modes: np.ndarray, table: np.ndarray) -> "Cells":
+        """From modes (cell, mode) in the field's units, and rows of a `cell_table`."""
+        scale = table["scale"]
+        columns = (np.ascontiguousarray(table[name]) for name in ("point", "layer", "number"))
+        return cls(modes * scale[:, None], table["truncation"] * scale**2, *columns)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def take(self, rows: Any) -> "Cells":
+        return Cells(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+
+def cell_table(
+    truncation: np.ndarray, scale: np.ndarray, points: np.ndarray, layers: np.ndarray
+) -> np.ndarray:
+    """All that `Cells` holds but the modes, as one record a cell, which is easily cut into tiles.
+
+    ``scale`` is one over the field's spread, and zero on masked cells.
+    """
+    numbers = [("truncation", "f8"), ("scale", "f8"), ("layer", "i8"), ("number", "i8")]
+    table = np.empty(len(scale), [*numbers, ("point", "f8", points.shape[1:])])
+    table["truncation"], table["scale"], table["point"] = truncation, scale, points
+    table["layer"], table["number"] = layers, np.arange(len(scale))
+    return table
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """For each tapered term an array (cell, factor), and the variance of the anomalies."""
+
+    cells: Cells
+    terms: list[np.ndarray]
+    variance: np.ndarray
+
+    def products(self, other: "Loadings") -> Iterator[np.ndarray]:
+        """Each term before its taper and its share, and last the one that has no taper."""
+        same_layer = self.cells.layers[:, None] == other.cells.layers
+        for number, (ours, theirs) in enumerate(zip(self.terms, other.terms, strict=True)):
+            yield ours @ theirs.T if number < N_MODAL_TERMS else ours * theirs.T * same_layer
+        yield (self.cells.numbers[:, None] == other.cells.numbers) * other.variance
+
+    def squares(self) -> np.ndarray:
+        """The diagonals (term, cell) of `products`."""
+        return np.array([*(np.einsum("cf,cf->c", t, t) for t in self.terms), self.variance])
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Combinations (mode, factor) of the modes: of the anomalies, by strength, and of the cycle."""
+
+    anomalies: np.ndarray
+    cycle: np.ndarray
+
+    @classmethod
+    def of(
+        cls, coefficients: np.ndarray, seasons: np.ndarray, climatology: Climatology
+    ) -> "Patterns":
+        anomalies = coefficients - climatology.at(seasons)
+        variances, vectors = np.linalg.eigh(anomalies.T @ anomalies / len(anomalies))
+        kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
+        cycle = climatology.weights[1:].T / np.sqrt(2)
+        return cls(vectors[:, kept] * np.sqrt(variances[kept]), cycle)
+
+    def loadings(self, cells: Cells) -> Loadings:
+        modal = cells.modes @ self.anomalies
+        weak = modal[:, int((1 - _WEAK_SHARE) * modal.shape[1]) :]
+        variance = np.einsum("cf,cf->c", modal, modal) + cells.truncation + _LEAST_VARIANCE
+        left = np.einsum("cf,cf->c", weak, weak) + cells.truncation
+        bands = [modal[:, start:stop] for start, stop in pairwise([*BAND_STARTS, None])]
+        spreads = [np.sqrt(variance)[:, None], np.sqrt(left)[:, None]]
+        return Loadings(cells, [*bands, cells.modes @ self.cycle, *spreads], variance)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """``lengths`` has each taper's reach, and ``shares`` each term's weight."""
+
+    patterns: Patterns
+    lengths: np.ndarray
+    shares: np.ndarray
+
+    def between(self, one: Loadings, other: Loadings) -> np.ndarray:
+        apart = distances(one.cells.points, other.cells.points)
+        total = np.zeros(apart.shape)
+        for number, product in enumerate(one.products(other)):
+            if number < N_TAPERS:
+                if not one.terms[number].size:
+                    continue
+                product *= taper(apart, self.lengths[number])
+            product *= self.shares[number]
+            total += product
+        return total
+
+    def variance(self, loadings: Loadings) -> np.ndarray:
+        return self.shares @ loadings.squares()
+
+    def towards(
+        self, sites: Cells, modes: np.ndarray, table: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Loadings, np.ndarray]]:
+        """Go through a tile (mode, cell) in strips, so that no array is cells times sites.
+
+        Yields the positions of a strip's valid cells, their loadings, and their covariance
+        (cell, site).
+        """
+        at_sites, valid = self.patterns.loadings(sites), np.flatnonzero(table["scale"])
+        width = max(128, _STRIP_VALUES // max(len(sites), 64))
+        for start in range(0, len(valid), width):
+            strip = valid[start : start + width]
+            own = self.patterns.loadings(Cells.of(modes[:, strip].T, table[strip]))
+            yield strip, own, self.between(own, at_sites)
+
+
+def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
+    return cdist(one, other)
+
+
+def taper(distance: np.ndarray, length: float) -> np.ndarray:
+    """The Matérn function of smoothness 3/2, which is positive definite in any dimension."""
+    scaled = distance * (-np.sqrt(3) / length)
+    decay = np.exp(scaled)
+    np.subtract(1, scaled, out=scaled)
+    decay *= scaled
+    return decay

@@ -1,0 +1,85 @@
+"""Rehearse cold starts and outages on the training record, to learn what they cost."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.ridge import apply_readout
+from xsdeim.numerics.rnn.interface import Lesson, Network
+
+# After this many steps a restarted network counts as synchronised.
+SPIN_UP_STEPS = 64
+_COLD_STARTS = 16
+_REHEARSED_STEPS = 512
+_OUTAGE_RATE = 0.2
+_TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True)
+class SpinUp:
+    """By steps since a restart: how far to follow the network away from the linear estimate,
+    and the squared error that remains, whose covariance is ``shape`` (of trace one) times that.
+    """
+
+    trust: np.ndarray
+    excess: np.ndarray
+    shape: np.ndarray
+
+
+class Rehearsal:
+    """Compares disturbed runs with an undisturbed one, on the end of the record."""
+
+    def __init__(self, lesson: Lesson, network: Network, linear: np.ndarray) -> None:
+        recent = slice(-_REHEARSED_STEPS, None)
+        timeline = lesson.timeline
+        self._timeline = replace(
+            timeline,
+            readings=lesson.readings[recent],
+            calendar=timeline.calendar[recent],
+            restarts=np.append(True, timeline.restarts[recent][1:]),
+        )
+        self._network, self._linear, self._seed = network, linear, lesson.seed
+        self._warm = self._run(self._timeline.readings)
+
+    def spin_up(self, cautious: bool) -> SpinUp:
+        """A network that is not ``cautious`` is followed from its first step."""
+        readings, n_steps = self._timeline.readings, len(self._warm)
+        length = min(SPIN_UP_STEPS, n_steps // 3)
+        starts = np.unique(np.linspace(length, n_steps - length, _COLD_STARTS).astype(int))
+        steps = starts[:, None] + np.arange(length)
+        linear = apply_readout(self._linear, readings[steps])
+        cold = np.array([self._run(readings, slice(at, at + length)) for at in starts]) - linear
+        warm = self._warm[steps] - linear
+
+        trust, excess = np.ones(SPIN_UP_STEPS + 1), np.zeros(SPIN_UP_STEPS + 1)
+        if cautious:
+            size = (cold**2).sum(axis=(0, 2))
+            best = ((cold * warm).sum(axis=(0, 2)) + _TINY) / (size + _TINY)
+            trust[:length] = np.minimum.accumulate(np.clip(best, 0, 1)[::-1])[::-1]
+        errors = trust[:length, None] * cold - warm
+        excess[:length] = np.maximum.accumulate((errors**2).sum(axis=2).mean(axis=0)[::-1])[::-1]
+        flat = errors.reshape(-1, errors.shape[-1])
+        return SpinUp(trust, excess, flat.T @ flat / max((flat**2).sum(), _TINY))
+
+    def outage_excess(self, outages: OutageFilter) -> np.ndarray:
+        """The error covariance that outages add beyond their effect on the linear estimate.
+
+        It is given per unit of that effect's trace.
+        """
+        readings, sensitivity = self._timeline.readings, self._linear[1:]
+        lost = np.random.default_rng([self._seed, 2]).random(readings.shape) < _OUTAGE_RATE
+        gappy = replace(self._timeline, readings=np.where(lost, np.nan, readings))
+        filled = outages.fill(gappy, outages.mean, outages.covariance)
+        errors = self._run(filled.readings) - self._warm
+        total = sum(filled.covariances.values(), np.zeros_like(outages.covariance))
+        expected = sensitivity.T @ total @ sensitivity
+        energies, vectors = np.linalg.eigh(errors.T @ errors - expected)
+        return (vectors * np.maximum(energies, 0)) @ vectors.T / (np.trace(expected) or np.inf)
+
+    def _run(self, readings: np.ndarray, steps: slice = slice(None)) -> np.ndarray:
+        restarts = np.append(True, self._timeline.restarts[steps][1:])
+        state = np.zeros(self._network.state_size)
+        return self._network.run(readings[steps], self._timeline.calendar[steps], restarts, state)[
+            0
+        ]

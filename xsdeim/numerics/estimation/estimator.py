@@ -1,0 +1,111 @@
+"""Everything that turns readings into estimates, and what it carries from step to step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xsdeim.numerics.estimation.background import Background
+from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.disturbances import SpinUp
+from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.local import LocalError, LocalPart
+from xsdeim.numerics.estimation.modal_errors import ErrorModel
+from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.rnn.interface import Network
+from xsdeim.numerics.steps import HORIZON
+
+METHODS = ("sdeim", "direct", "linear", "qdeim")
+
+
+@dataclass(frozen=True)
+class Memory:
+    """All that one step passes to the next.
+
+    ``age`` counts steps since the last restart, and ``silence`` since the last reading.
+    ``readings`` and ``covariance`` are the `OutageFilter`'s, and empty where it is not run.
+    """
+
+    network: np.ndarray
+    readings: np.ndarray
+    covariance: np.ndarray
+    age: int
+    silence: int
+    site_anomalies: np.ndarray
+    site_covariance: np.ndarray
+    history_lost: float
+    # For screening.
+    last_readings: np.ndarray
+    repeats: np.ndarray
+    suspect: np.ndarray
+    recent_misfit: np.ndarray
+    # For the warning that the model needs calibrating.
+    disagreement: float = 0.0
+    n_compared: int = 0
+    has_warned: int = 0
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Works on ``(readings - centre) * scale``, and ``sensor_modes`` is Θ on that scale.
+
+    Without a ``background``, S-DEIM interpolates with the modes alone, as in the paper.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    sensor_modes: np.ndarray
+    linear: np.ndarray
+    outages: OutageFilter
+    network: Network
+    spin_up: SpinUp
+    errors: ErrorModel
+    prior: Prior
+    instruments: Instruments
+    background: Background | None
+
+    @property
+    def local_part(self) -> LocalPart:
+        return LocalPart(self.prior.covariance, self.prior.sites)
+
+    @cached_property
+    def local_error(self) -> LocalError:
+        assert self.background is not None
+        prior, shared, at = self.prior, self.instruments.shared, self.instruments.sites
+        if shared.size:
+            noisy = prior.among[np.ix_(at, at)] + np.diag(self.instruments.variance.mean)
+            gain = np.linalg.solve(noisy, prior.among[at])
+            shared = gain.T @ shared @ gain
+        return LocalError(
+            self.local_part, prior.precision, prior.error_scale, self.background, shared
+        )
+
+    @cached_property
+    def filtered_noise(self) -> np.ndarray:
+        """The variance that filtering leaves in readings that the network took to be exact."""
+        noise, at = self.instruments.variance.mean, self.instruments.sites
+        if self.background is not None or not self.instruments.is_calibrated:
+            return np.zeros(len(at))
+        inverse = np.linalg.inv(self.prior.among[np.ix_(at, at)] + np.diag(noise))
+        return np.abs(noise - noise**2 * np.diag(inverse))
+
+    def is_local(self, method: str) -> bool:
+        return method == "sdeim" and self.background is not None
+
+    def blank_memory(self) -> Memory:
+        n_sensors = len(self.centre)
+        n_filled = n_sensors * (self.background is None)
+        return Memory(
+            network=np.zeros(self.network.state_size),
+            readings=np.zeros(n_filled),
+            covariance=np.zeros((n_filled, n_filled)),
+            age=0,
+            silence=HORIZON,
+            site_anomalies=np.zeros(len(self.prior.sites)),
+            site_covariance=self.prior.among,
+            history_lost=1.0,
+            last_readings=np.zeros(n_sensors),
+            repeats=np.full(n_sensors, -1),
+            recent_misfit=np.ones(n_sensors),
+            suspect=np.zeros(n_sensors, np.int8),
+        )

@@ -1,0 +1,1 @@
+"""Real readings: their bias, noise and faults, and what they say about their sites."""

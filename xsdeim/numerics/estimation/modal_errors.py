@@ -1,0 +1,69 @@
+"""The covariance of S-DEIM's coefficient errors, step by step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xsdeim.numerics.deim import pseudo_inverse
+from xsdeim.numerics.estimation.disturbances import SpinUp
+
+
+def joint_covariance(
+    errors: np.ndarray, off_modes: np.ndarray, expected: np.ndarray, sensitivity: np.ndarray
+) -> np.ndarray:
+    """The covariance of held-out errors together with the part of the readings off the modes.
+
+    The modes fit the training readings better than they will fit new ones, so the latter's
+    variance is raised to ``expected``, and passed on to the errors through ``sensitivity``.
+    """
+    samples = np.hstack([errors, off_modes])
+    shortfall = np.maximum(expected - np.mean(off_modes**2, axis=0), 0)
+    spread = np.hstack([sensitivity, np.eye(len(shortfall))])
+    return samples.T @ samples / len(samples) + (spread.T * shortfall) @ spread
+
+
+def describe_case(age: int, outage: np.ndarray) -> np.ndarray:
+    """All that a step's error depends on: its age, and the covariance of its filled readings."""
+    return np.append(age, outage).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """How the direct estimate errs when settled (``joint``), and more so in outages.
+
+    ``sensitivity`` turns an error in a reading into errors in the coefficients.
+    """
+
+    joint: np.ndarray
+    sensitivity: np.ndarray
+    outage_excess: np.ndarray
+
+    def with_noise(self, variance: np.ndarray) -> "ErrorModel":
+        """The same estimator, given readings with this much more noise."""
+        spread = np.hstack([self.sensitivity, np.eye(len(variance))])
+        return replace(self, joint=self.joint + (spread.T * variance) @ spread)
+
+    def covariance(
+        self, sensor_modes: np.ndarray, spin_up: SpinUp, interpolates: bool, case: np.ndarray
+    ) -> np.ndarray:
+        """Of S-DEIM's errors, or without interpolation of the direct estimate's."""
+        n_sensors, n_modes = sensor_modes.shape
+        outage = case[1:].reshape(n_sensors, n_sensors)
+        passed_on = self.sensitivity.T @ outage @ self.sensitivity
+        joint = self.joint.copy()
+        joint[:n_modes, :n_modes] += passed_on + np.trace(passed_on) * self.outage_excess
+        joint[:n_modes, :n_modes] += spin_up.excess[int(case[0])] * spin_up.shape
+        return _interpolated(joint, sensor_modes, reported=(np.diag(outage) == 0) & interpolates)
+
+    def settled(self, sensor_modes: np.ndarray) -> np.ndarray:
+        """The squared errors of the direct estimate and of S-DEIM, with every sensor reporting."""
+        n_sensors, n_modes = sensor_modes.shape
+        sdeim = _interpolated(self.joint, sensor_modes, reported=np.ones(n_sensors, bool))
+        return np.array([np.trace(self.joint[:n_modes, :n_modes]), np.trace(sdeim)])
+
+
+def _interpolated(joint: np.ndarray, sensor_modes: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    inverse = np.zeros(sensor_modes.T.shape)
+    inverse[:, reported] = pseudo_inverse(sensor_modes[reported])
+    transfer = np.hstack([np.eye(len(inverse)) - inverse @ sensor_modes, inverse])
+    return transfer @ joint @ transfer.T

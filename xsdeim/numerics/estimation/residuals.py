@@ -1,0 +1,89 @@
+"""One pass that measures how far several estimates are from the snapshots."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from xsdeim.numerics.blocks.engine import fold
+from xsdeim.numerics.blocks.snapshots import Snapshots, strips
+from xsdeim.numerics.estimation.local import LocalPart
+from xsdeim.numerics.pod.result import Decomposition
+
+
+def squared_errors(
+    snapshots: Snapshots,
+    modes: Sequence[Delayed],
+    decomposition: Decomposition,
+    coefficients: np.ndarray,
+    local: tuple[LocalPart, np.ndarray, np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weighted sums (step, estimate) and means (estimate, cell) over the values that exist.
+
+    ``coefficients`` is (step, estimate, mode). The first estimate may have a ``local`` part, given
+    with its weights (step, site) and the table of cells. Its coefficients are returned last.
+    """
+    tiling, engine = snapshots.tiling, snapshots.engine
+    mean = tiling.split_vector(decomposition.mean, engine)
+    metric = tiling.split_vector(decomposition.metric, engine)
+    by_row, by_column = [snapshots.split_series(coefficients)], [modes, mean, metric]
+    if local is None:
+        parts: list[list[Any]] = snapshots.map(_measure, by_row, by_column)
+    else:
+        part, weights, table = local
+        by_column += [tiling.split_vector(table, engine), [engine.share_object(part)] * len(modes)]
+        parts = snapshots.map(
+            _measure_with_local_part, [*by_row, snapshots.split_series(weights)], by_column
+        )
+    rows = [fold(operator.add, [part[0] for part in row]) for row in parts]
+    columns = [fold(operator.add, [part[1] for part in c]) for c in zip(*parts, strict=True)]
+    results = engine.compute([*rows, *columns])
+    *totals, count = (tiling.join_vector(row) for row in zip(*results[len(rows) :], strict=True))
+    by_cell = np.array(totals) / np.where(count > 0, count, np.nan)
+    by_step, projected = np.hsplit(snapshots.join_series(results[: len(rows)]), [len(totals)])
+    return by_step, by_cell, projected
+
+
+def _measure_with_local_part(
+    block: np.ndarray,
+    coefficients: np.ndarray,
+    weights: np.ndarray,
+    modes: np.ndarray,
+    mean: np.ndarray,
+    metric: np.ndarray,
+    table: np.ndarray,
+    part: LocalPart,
+) -> tuple[np.ndarray, np.ndarray]:
+    added = np.zeros(block.shape)
+    part.add_to(added, weights, modes, table)
+    return _measure(block, coefficients, modes, mean, metric, added)
+
+
+def _measure(
+    block: np.ndarray,
+    coefficients: np.ndarray,
+    modes: np.ndarray,
+    mean: np.ndarray,
+    metric: np.ndarray,
+    added: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last row of the sums by cell counts the values."""
+    n_steps, n_estimates, _ = coefficients.shape
+    by_step, by_cell = np.zeros((n_steps, n_estimates)), np.empty((n_estimates + 1, len(mean)))
+    projected = np.zeros((n_steps, len(modes)))
+    for strip in strips(block):
+        truth, patterns = block[:, strip] - mean[strip], modes[:, strip].astype(float)
+        missing = np.isnan(truth)
+        by_cell[-1, strip] = n_steps - missing.sum(axis=0)
+        for estimate in range(n_estimates):
+            errors = coefficients[:, estimate] @ patterns - truth
+            if added is not None and not estimate:
+                errors += added[:, strip]
+                projected += (added[:, strip] * metric[strip]) @ patterns.T
+            squares = errors**2
+            squares[missing] = 0
+            by_step[:, estimate] += squares @ metric[strip]
+            by_cell[estimate, strip] = squares.sum(axis=0)
+    return np.hstack([by_step, projected]), by_cell

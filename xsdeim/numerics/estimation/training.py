@@ -1,0 +1,117 @@
+"""Fit every part of an estimator to the training series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xsdeim.numerics.deim import interpolate
+from xsdeim.numerics.estimation.background import Background
+from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
+from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.disturbances import Rehearsal
+from xsdeim.numerics.estimation.estimator import Estimator
+from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.modal_errors import ErrorModel, joint_covariance
+from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.ridge import fit_ridge
+from xsdeim.numerics.rnn.interface import Lesson
+from xsdeim.numerics.rnn.lstm_training import train_lstm
+from xsdeim.numerics.rnn.reservoir_training import train_reservoir
+from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.numerics.steps import lay_out
+
+
+@dataclass(frozen=True)
+class SensorCells:
+    """What the basis knows about each sensor's cell, in the field's units."""
+
+    mean: np.ndarray
+    truncation: np.ndarray
+    scale: np.ndarray
+    noise: np.ndarray
+
+
+@dataclass(frozen=True)
+class Training:
+    """``held_out_errors`` has each method's squared coefficient error by step, or NaN.
+
+    ``local_error`` is the mean relative error of S-DEIM with the local part, if it has one.
+    """
+
+    estimator: Estimator
+    choices: dict[str, Any]
+    held_out_errors: dict[str, np.ndarray]
+    local_error: float | None
+
+
+def train_estimator(
+    series: TrainingSeries,
+    prior: Prior,
+    folds: Sequence[Fold] | None,
+    instruments: Instruments,
+    cells: SensorCells,
+    settings: Reservoir | LSTM,
+    seed: int,
+) -> Training:
+    """Without ``folds`` the estimator gets no local part."""
+    schedule, coefficients, at = series.schedule, series.coefficients, instruments.sites
+    sensor_modes, clean = prior.sites.modes[at], series.values[:, at]
+    anomalies, mirrored, variance = clean, None, instruments.variance.mean
+    published = isinstance(settings, Reservoir) and settings.published
+    draws = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
+    if variance.any() and not published:
+        anomalies, mirrored = clean + draws, clean - draws
+    timeline = lay_out(anomalies, schedule)
+    outages = OutageFilter.fit(timeline)
+
+    def filled(values: np.ndarray) -> np.ndarray:
+        return outages.fill(lay_out(values, schedule), outages.mean, outages.covariance).readings
+
+    mirror = None if mirrored is None else filled(mirrored)
+    lesson = Lesson(timeline, filled(anomalies), mirror, coefficients, cells.scale, seed)
+
+    linear, linear_held_out = fit_ridge(anomalies, coefficients, mirrored)
+    if isinstance(settings, LSTM):
+        trained = train_lstm(lesson, settings)
+    else:
+        trained = train_reservoir(lesson, settings)
+
+    scored = ~np.isnan(trained.held_out[:, 0])
+    rehearsal, sensitivity = Rehearsal(lesson, trained.network, linear.weights), linear.weights[1:]
+    joint = joint_covariance(
+        errors=(trained.held_out - coefficients)[scored],
+        off_modes=(anomalies - coefficients @ sensor_modes.T)[scored],
+        expected=cells.truncation * cells.scale**2 + variance,
+        sensitivity=sensitivity,
+    )
+    background = local_error = None
+    if folds is not None:
+        background, local_error = Background.fit(
+            prior, instruments, series, folds, draws, linear_held_out, trained.held_out
+        )
+    estimator = Estimator(
+        centre=cells.mean,
+        scale=cells.scale,
+        sensor_modes=sensor_modes,
+        linear=linear.weights,
+        outages=outages,
+        network=trained.network,
+        spin_up=rehearsal.spin_up(cautious=not published),
+        errors=ErrorModel(joint, sensitivity, rehearsal.outage_excess(outages)),
+        prior=prior,
+        instruments=instruments,
+        background=background,
+    )
+    held_out = {
+        "sdeim": interpolate(sensor_modes, anomalies, trained.held_out),
+        "direct": trained.held_out,
+        "linear": linear_held_out,
+        "qdeim": interpolate(sensor_modes, anomalies, np.zeros_like(coefficients)),
+    }
+    squared = {
+        method: np.where(scored, ((estimate - coefficients) ** 2).sum(axis=1), np.nan)
+        for method, estimate in held_out.items()
+    }
+    return Training(estimator, trained.choices, squared, local_error)

@@ -1,0 +1,168 @@
+"""Placement for S-DEIM: minimise its expected error, counting what history already tells.
+
+For a prior covariance of the coefficients, the last two terms of the paper's error identity
+have a closed form. Sensors are added greedily, then exchanged one at a time. One search takes as
+its prior what the calendar leaves unpredicted, and a second also counts the first network's past.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsdeim.numerics.placement.greedy import Design, NoRoomError, condition
+from xsdeim.numerics.placement.hindcast import Hindcast
+from xsdeim.numerics.pod.modes import Modes
+from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.ridge import N_FOLDS
+from xsdeim.numerics.steps import Schedule
+
+SWEEPS = 3
+# The rest of the prior stays the plain variance, for cold starts and for drift.
+HISTORY_SHARE = 0.8
+_POOL_SIZES = (768, 8192)
+_POOL_OPERATIONS = 1.25e8
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """The cells under consideration, fixed ones first, scaled as the estimator scales them."""
+
+    cells: np.ndarray
+    rows: np.ndarray
+    nugget: np.ndarray
+    design: Design
+
+    def best_addition(self, prior: np.ndarray, others: list[int], bans: np.ndarray) -> int:
+        free = np.flatnonzero(~bans.any(axis=0))
+        if not len(free):
+            raise NoRoomError(len(others), self.design.n_sensors)
+        before, after = expected_errors(self.rows, self.nugget, prior, others)
+        score = (before - after)[free]
+        if self.design.cost is not None:
+            # Where a sensor would raise the error, a cheap site should still beat a dear one.
+            least = 1e-3 * before**2 / np.maximum(after[free], before)
+            score = np.maximum(score, least) / self.design.cost[self.cells[free]]
+        return int(free[self.design.best(self.cells[free], score)])
+
+    def search(self, prior: np.ndarray, sweeps: int) -> list[int]:
+        design, n_fixed = self.design, len(self.design.fixed)
+        chosen = list(range(n_fixed))
+        bans = np.zeros((design.n_sensors + 1, len(self.cells)), bool)
+        bans[-1, :n_fixed] = True
+        for slot in range(design.n_sensors):
+            if slot >= n_fixed:
+                chosen.append(self.best_addition(prior, chosen, bans))
+            bans[slot] = design.excludes(self.cells[chosen[slot]], self.cells)
+        for _ in range(sweeps):
+            before = list(chosen)
+            for slot in range(n_fixed, design.n_sensors):
+                bans[slot] = False
+                others = chosen[:slot] + chosen[slot + 1 :]
+                chosen[slot] = self.best_addition(prior, others, bans)
+                bans[slot] = design.excludes(self.cells[chosen[slot]], self.cells)
+            if chosen == before:
+                break
+        return chosen
+
+
+def place_for_sdeim(
+    modes: Modes,
+    decomposition: Decomposition,
+    schedule: Schedule,
+    scale: np.ndarray,
+    design: Design,
+) -> np.ndarray:
+    """``scale`` makes each cell's readings dimensionless."""
+    cells = np.append(design.fixed, _candidates(decomposition, design))
+    nugget = design.nugget[cells] * scale[cells] ** 2 + 1e-12
+    pool = _Pool(cells, modes.at(cells) * scale[cells, None], nugget, design)
+    plain = np.diag(decomposition.mode_variance)
+    if HISTORY_SHARE and len(decomposition.coefficients) >= 4 * N_FOLDS:
+        chosen = _search_with_history(pool, plain, Hindcast(decomposition.coefficients, schedule))
+    else:
+        chosen = pool.search(plain, SWEEPS)
+    return cells[_by_usefulness(pool, chosen, decomposition.mode_variance)]
+
+
+def _search_with_history(pool: _Pool, plain: np.ndarray, hindcast: Hindcast) -> list[int]:
+    def search_knowing(past: list[int]) -> list[int]:
+        left = hindcast.unpredicted(pool.rows[past], pool.nugget[past])
+        prior = plain if left is None else HISTORY_SHARE * left + (1 - HISTORY_SHARE) * plain
+        return pool.search(prior, SWEEPS)
+
+    first = search_knowing([])
+    # Sensors that move lose the past that the second search counted on, so it may do worse.
+    networks = (first, search_knowing(first))
+    return min(networks, key=lambda sites: hindcast.error(pool.rows[sites], pool.nugget[sites]))
+
+
+def expected_errors(
+    rows: np.ndarray, nugget: np.ndarray, prior: np.ndarray, chosen: list[int]
+) -> tuple[float, np.ndarray]:
+    """S-DEIM's expected squared coefficient error as it is, and with each cell added.
+
+    It is tr(ZᵀPZ), with P the covariance given the readings, plus tr(Θ⁺ diag(nugget) Θ⁺ᵀ).
+    Adding a row changes P, Z and Θ⁺ by rank one.
+    """
+    theta, own = rows[chosen], nugget[chosen]
+    spread = theta @ prior
+    left = prior - spread.T @ np.linalg.solve(spread @ theta.T + np.diag(own), spread)
+    mixing, strengths, seen = np.linalg.svd(theta, full_matrices=True)
+    rank = int((strengths > 1e-10 * strengths.max(initial=0)).sum())
+    # Rotate so that the first `rank` coordinates are seen and the rest span the kernel.
+    rotated, left = rows @ seen.T, seen @ left @ seen.T
+    inside, outside = rotated[:, :rank], rotated[:, rank:]
+    inverse = mixing[:, :rank] / strengths[:rank]
+    amplified = (inverse.T * own) @ inverse
+    before = float(np.trace(left[rank:, rank:]) + np.trace(amplified))
+    echoed = nugget + _dot(inside @ amplified, inside)
+
+    # A row that the others already span only changes the least-squares solution.
+    leverage = inside / strengths[:rank] ** 2
+    damping = 1 + _dot(leverage, inside)
+    novelty = _dot(outside, outside)
+    spanned = novelty <= 1e-20 * _dot(rotated, rotated)
+    change = np.zeros(len(rows))
+    if spanned.any():
+        change = _dot(leverage, leverage) * echoed / damping**2
+        change -= 2 * _dot(leverage @ amplified, inside) / damping
+
+    novelty = np.where(spanned, 1, novelty)
+    covariance = rotated @ left
+    kernel, variance = covariance[:, rank:], np.abs(_dot(covariance, rotated)) + nugget
+    learnt = (_dot(kernel, kernel) - ~spanned * _dot(kernel, outside) ** 2 / novelty) / variance
+    pinned = (echoed - _dot(outside @ left[rank:, rank:], outside)) / novelty
+    return before, before + np.where(spanned, change, pinned) - learnt
+
+
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("cm,cm->c", one, other)
+
+
+def _candidates(decomposition: Decomposition, design: Design) -> np.ndarray:
+    """All allowed cells, or on a large grid a sample that favours variable and cheap ones."""
+    cells = np.flatnonzero(design.allowed)
+    cells = cells[np.argsort(design.rank[cells], kind="stable")]
+    affordable = _POOL_OPERATIONS / (design.n_sensors * len(decomposition.singular_values) ** 2)
+    size = max(int(np.clip(affordable, *_POOL_SIZES)), 8 * design.n_sensors)
+    if len(cells) <= size:
+        return cells
+    appeal = np.sqrt(decomposition.variance * decomposition.metric)[cells]
+    appeal += 0.1 * appeal.mean() + np.finfo(float).tiny
+    if design.cost is not None:
+        appeal /= design.cost[cells]
+    arrival = np.random.default_rng(0).exponential(size=len(cells)) / appeal
+    return cells[np.sort(np.argpartition(arrival, size)[:size])]
+
+
+def _by_usefulness(pool: _Pool, chosen: list[int], variance: np.ndarray) -> list[int]:
+    """Fixed sensors first, then always the one that explains most of what is left."""
+    covariance, waiting = np.diag(variance), list(chosen)
+    ordered: list[int] = []
+    while waiting:
+        options = waiting[:1] if len(ordered) < len(pool.design.fixed) else waiting
+        gains = np.array([condition(covariance, pool.rows[i], pool.nugget[i]) for i in options])
+        best = pool.design.best(pool.cells[options], _dot(gains, gains))
+        covariance = covariance - np.outer(gains[best], gains[best])
+        ordered.append(waiting.pop(best))
+    return ordered

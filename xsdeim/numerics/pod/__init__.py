@@ -1,0 +1,1 @@
+"""The modes: finding them, and projecting on them."""

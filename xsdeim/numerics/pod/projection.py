@@ -1,0 +1,128 @@
+"""One pass that takes mode coefficients, norms and sensor series from snapshots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from xsdeim.numerics.blocks.engine import fold
+from xsdeim.numerics.blocks.snapshots import Snapshots, centred, strips
+from xsdeim.numerics.pod.result import Decomposition
+
+_NO_SENSORS = np.empty(0, int)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Per step: best-fit coefficients (NaN without data), squared norm, values at the sensors."""
+
+    coefficients: np.ndarray
+    energy: np.ndarray
+    readings: np.ndarray
+
+    def take(self, steps: np.ndarray) -> "Projection":
+        return Projection(self.coefficients[steps], self.energy[steps], self.readings[steps])
+
+
+@dataclass(frozen=True)
+class _Partial:
+    products: np.ndarray
+    energy: np.ndarray
+    cells_seen: np.ndarray
+    readings: np.ndarray
+    # For each step with gaps, the Gram matrix of the modes over its missing cells.
+    hidden: dict[int, np.ndarray]
+
+    def merge(self, other: "_Partial") -> "_Partial":
+        both = self.hidden.keys() & other.hidden.keys()
+        return _Partial(
+            self.products + other.products,
+            self.energy + other.energy,
+            self.cells_seen + other.cells_seen,
+            np.fmax(self.readings, other.readings),
+            self.hidden
+            | other.hidden
+            | {step: self.hidden[step] + other.hidden[step] for step in both},
+        )
+
+
+def project_lazily(
+    snapshots: Snapshots,
+    modes: Sequence[Delayed],
+    decomposition: Decomposition,
+    sensors: np.ndarray = _NO_SENSORS,
+) -> list[Delayed]:
+    """One `Projection` for each row of blocks."""
+    tiling, engine = snapshots.tiling, snapshots.engine
+    place, owner = np.empty((2, snapshots.shape[1]), int)
+    for tile, cells in enumerate(tiling.cells):
+        place[cells], owner[cells] = np.arange(len(cells)), tile
+    columns = [np.where(owner[sensors] == tile, place[sensors], -1) for tile in range(len(modes))]
+    mean = tiling.split_vector(decomposition.mean, engine)
+    metric = tiling.split_vector(decomposition.metric, engine)
+    parts = snapshots.map(_project_block, by_column=[modes, mean, metric, columns])
+    # No truncated mode is stronger than the last one kept, or than all of them together.
+    variance, truncated = (
+        decomposition.mode_variance,
+        decomposition.metric @ decomposition.truncation,
+    )
+    doubt = max(min(variance[-1], truncated), 1e-6 * variance[-1]) / variance
+    return [delayed(_finish)(fold(_Partial.merge, row), doubt) for row in parts]
+
+
+def project(
+    snapshots: Snapshots,
+    modes: Sequence[Delayed],
+    decomposition: Decomposition,
+    sensors: np.ndarray = _NO_SENSORS,
+) -> Projection:
+    rows = snapshots.engine.compute(project_lazily(snapshots, modes, decomposition, sensors))
+    return Projection(
+        snapshots.join_series([row.coefficients for row in rows]),
+        snapshots.join_series([row.energy for row in rows]),
+        snapshots.join_series([row.readings for row in rows]),
+    )
+
+
+def _project_block(
+    block: np.ndarray, modes: np.ndarray, mean: np.ndarray, metric: np.ndarray, columns: np.ndarray
+) -> _Partial:
+    n_steps = len(block)
+    products, energy = np.zeros((n_steps, len(modes))), np.zeros(n_steps)
+    cells_seen = np.zeros(n_steps, int)
+    hidden: dict[int, np.ndarray] = {}
+    invalid = np.isnan(mean)
+    root = np.sqrt(metric).astype(block.dtype)
+    is_weighted = (root[~invalid] != 1).any()
+    for strip in strips(block):
+        values = centred(block[:, strip], mean[strip])
+        missing = np.isnan(values)
+        np.copyto(values, 0, where=missing)
+        weighted = modes[:, strip]
+        if is_weighted:
+            values *= root[strip]
+            weighted = weighted * root[strip]
+        products += values @ weighted.T
+        energy += np.einsum("tc,tc->t", values, values)
+        cells_seen += np.count_nonzero(~invalid[strip])
+        if np.count_nonzero(missing) > n_steps * np.count_nonzero(invalid[strip]):
+            missing &= ~invalid[strip]
+            cells_seen -= missing.sum(axis=1)
+            for step in np.flatnonzero(missing.any(axis=1)).tolist():
+                unseen = weighted[:, missing[step]]
+                hidden[step] = hidden.get(step, 0) + unseen @ unseen.T
+    readings = np.where(columns >= 0, block[:, columns], np.nan).astype(float)
+    return _Partial(products, energy, cells_seen, readings, hidden)
+
+
+def _finish(partial: _Partial, doubt: np.ndarray) -> Projection:
+    coefficients = np.where(partial.cells_seen[:, None] > 0, partial.products, np.nan)
+    identity = np.eye(len(doubt))
+    for step, hidden in partial.hidden.items():
+        if partial.cells_seen[step]:
+            # Least squares on the visible cells. The less of a weak mode is visible, the more
+            # it is shrunk, since the truncated modes then pass for it.
+            normal = identity - hidden + np.diag(np.diag(hidden) * doubt)
+            coefficients[step] = np.linalg.solve(normal, partial.products[step])
+    return Projection(coefficients, partial.energy, partial.readings)

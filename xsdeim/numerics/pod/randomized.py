@@ -1,0 +1,225 @@
+"""POD by subspace iteration, streaming the blocks.
+
+With X the anomalies and Ω random: Y = ΩᵀX, then for each power step Z = X Qᵀ with Q an
+orthonormal basis of Y, and Y = ZᵀX. The modes are the SVD of X within the span of Z. Every
+layout does this same algebra, and differs only in which products share a read.
+"""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from xsdeim.numerics.blocks.buffers import Buffers
+from xsdeim.numerics.blocks.engine import fold
+from xsdeim.numerics.blocks.snapshots import Snapshots, anomaly, strips
+from xsdeim.numerics.pod.moments import CellStatistics, Moments
+from xsdeim.numerics.pod.result import (
+    Decomposition,
+    Factors,
+    PodRequest,
+    cell_metric,
+    count_modes,
+    field_scales,
+    mode_signs,
+)
+
+_RESOLUTION = 1e-6
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The outcome of the first pass. A column layout gets Z from it too, one for each field."""
+
+    cells: CellStatistics
+    tiles: list[Delayed]
+    series: list[np.ndarray]
+
+
+def sketch_snapshots(snapshots: Snapshots, request: PodRequest) -> Sketch:
+    tiling, engine = snapshots.tiling, snapshots.engine
+    width = min(request.n_modes + request.oversampling, *snapshots.shape)
+    probes = np.random.default_rng(request.seed).standard_normal((snapshots.shape[0], width))
+    buffers = Buffers()
+    parts = snapshots.map(
+        partial(Moments.of, buffers=buffers), by_row=[snapshots.split_series(probes)]
+    )
+    moments = [
+        fold(partial(Moments.merge, buffers=buffers), column) for column in zip(*parts, strict=True)
+    ]
+    tiles = [delayed(Moments.centred_sketch)(tile) for tile in moments]
+    statistics = [delayed(Moments.statistics)(tile) for tile in moments]
+    series = []
+    if snapshots.layout == "columns":
+        weights = tiling.split_vector(np.nan_to_num(request.weights), engine)
+        (products,) = snapshots.map(_column_series, by_column=[statistics, tiles, weights])
+        for field in range(len(tiling.sizes)):
+            own = [
+                p for p, (owner, _) in zip(products, tiling.regions, strict=True) if owner == field
+            ]
+            series.append(fold(operator.add, own))
+    kept = engine.persist([*tiles, *statistics, *series])
+    gathered = engine.compute(kept[len(tiles) :])
+    summaries = gathered[: len(tiles)]
+    cells = CellStatistics(
+        tiling.join_vector([tile.count for tile in summaries]),
+        tiling.join_vector([tile.mean for tile in summaries]),
+        tiling.join_vector([tile.variance for tile in summaries]),
+        snapshots.join_series([np.sum([tile.cells_seen for tile in summaries], axis=0)]),
+    )
+    by_field = [snapshots.join_series([each]) for each in gathered[len(tiles) :]]
+    return Sketch(cells, kept[: len(tiles)], by_field)
+
+
+def randomized_pod(snapshots: Snapshots, request: PodRequest, sketch: Sketch) -> Factors:
+    cells, engine = sketch.cells, snapshots.engine
+    metric = cell_metric(cells, snapshots, request)
+    iteration = _Iteration(snapshots, cells.mean, metric)
+    tiles = sketch.tiles
+    for step in range(request.power_steps):
+        whitening = _whitening(iteration.gram(tiles))
+        if step == 0 and sketch.series:
+            scales = field_scales(cells, snapshots, request)
+            series = np.tensordot(scales, sketch.series, 1) @ whitening.T
+            tiles = iteration.to_space(series)
+        else:
+            series, tiles = iteration.power_step(tiles, whitening)
+
+    whitening = _whitening(series.T @ series)
+    energies, rotation = np.linalg.eigh(whitening @ iteration.gram(tiles) @ whitening.T)
+    singular_values = np.sqrt(np.maximum(energies[::-1], 0))
+    n_modes = count_modes(
+        singular_values, cells, metric, request, dtype=snapshots.dtype, resolution=_RESOLUTION
+    )
+    singular_values = singular_values[:n_modes]
+    mixing = rotation[:, ::-1][:, :n_modes].T @ whitening
+    coefficients = series[cells.present] @ mixing.T * singular_values
+    signs = mode_signs(coefficients)
+    mixing *= (signs / singular_values)[:, None]
+    modes = engine.persist(
+        [delayed(_mix)(mixing, tile, snapshots.dtype) for tile in tiles], len(tiles)
+    )
+
+    mode_variance = singular_values**2 / len(coefficients)
+    explained = engine.compute([delayed(_cell_variance)(tile, mode_variance) for tile in modes])
+    truncation = np.maximum(cells.variance - snapshots.tiling.join_vector(explained), 0)
+    decomposition = Decomposition(
+        cells.mean,
+        cells.variance,
+        truncation,
+        metric,
+        singular_values,
+        coefficients * signs,
+        cells.present,
+    )
+    before = np.linalg.eigvalsh(series.T @ series)[-n_modes:].sum()
+    return Factors(decomposition, modes, last_gain=1 - before / (singular_values**2).sum())
+
+
+class _Iteration:
+    """The products of the anomalies with a thin matrix, in either direction."""
+
+    def __init__(self, snapshots: Snapshots, mean: np.ndarray, metric: np.ndarray) -> None:
+        self._snapshots = snapshots
+        self._engine = engine = snapshots.engine
+        self._metric = snapshots.tiling.split_vector(metric, engine)
+        self._mean = snapshots.tiling.split_vector(mean, engine)
+
+    def gram(self, tiles: Sequence[Delayed]) -> np.ndarray:
+        parts = [delayed(_gram)(*pair) for pair in zip(tiles, self._metric, strict=True)]
+        return self._engine.compute([fold(operator.add, parts)], len(parts))[0]
+
+    def power_step(
+        self, tiles: Sequence[Delayed], whitening: np.ndarray
+    ) -> tuple[np.ndarray, list[Delayed]]:
+        snapshots, engine = self._snapshots, self._engine
+        directions = engine.persist(
+            [
+                delayed(_mix)(whitening, tile, snapshots.dtype, metric)
+                for tile, metric in zip(tiles, self._metric, strict=True)
+            ],
+            len(tiles),
+        )
+        parts = snapshots.map(_to_time, by_column=[self._mean, directions])
+        rows = [fold(operator.add, row) for row in parts]
+        if snapshots.layout != "rows":
+            series = snapshots.join_series(engine.compute(rows))
+            return series, self.to_space(series)
+        kept = engine.persist([*rows, *self._lazy_to_space(rows)])
+        return snapshots.join_series(engine.compute(kept[: len(rows)])), kept[len(rows) :]
+
+    def to_space(self, series: np.ndarray) -> list[Delayed]:
+        return self._engine.persist(self._lazy_to_space(self._snapshots.split_series(series)))
+
+    def _lazy_to_space(self, rows: Sequence[Delayed]) -> list[Delayed]:
+        buffers = Buffers()
+        parts = self._snapshots.map(
+            partial(_to_space, buffers=buffers), by_row=[rows], by_column=[self._mean]
+        )
+        sums = [fold(buffers.add, column) for column in zip(*parts, strict=True)]
+        return [delayed(_clear_masked)(*pair) for pair in zip(sums, self._mean, strict=True)]
+
+
+def _whitening(gram: np.ndarray) -> np.ndarray:
+    """The matrix that makes vectors with this Gram matrix orthonormal, less dependent ones."""
+    energies, vectors = np.linalg.eigh(gram)
+    keep = energies > 1e-14 * energies[-1]
+    return (vectors[:, keep] / np.sqrt(energies[keep])).T
+
+
+def _to_time(block: np.ndarray, mean: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    series = np.zeros((len(block), len(directions)))
+    for strip in strips(block):
+        series += anomaly(block[:, strip], mean[strip]) @ directions[:, strip].T
+    return series
+
+
+def _to_space(
+    block: np.ndarray, series: np.ndarray, mean: np.ndarray, buffers: Buffers
+) -> np.ndarray:
+    """NaN on masked cells. The series sum to zero, so the mean need not be exact."""
+    if not (present := series.any(axis=1)).all():
+        block, series = block[present], series[present]
+    mixing, mean = series.T.astype(block.dtype), mean.astype(block.dtype)
+    tile = buffers.empty((len(mixing), block.shape[1]), block.dtype)
+    for strip in strips(tile):
+        np.matmul(mixing, block[:, strip] - mean[strip], out=tile[:, strip])
+    return tile
+
+
+def _clear_masked(tile: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(mean), 0, tile)
+
+
+def _column_series(
+    block: np.ndarray, cells: CellStatistics, sketch: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    # Rotating the sketch apart first keeps weak modes from drowning in float32 sums.
+    rotation = np.linalg.eigh(_gram(sketch, weights))[1]
+    directions = _mix(rotation.T, sketch, block.dtype, weights)
+    return _to_time(block, cells.mean, directions) @ rotation.T
+
+
+def _gram(tile: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    gram = np.zeros((len(tile), len(tile)))
+    for strip in strips(tile):
+        weighted = tile[:, strip] * np.sqrt(metric[strip])
+        gram += weighted @ weighted.T
+    return gram
+
+
+def _mix(
+    mixing: np.ndarray, tile: np.ndarray, dtype: np.dtype, factor: np.ndarray | None = None
+) -> np.ndarray:
+    mixed = np.empty((len(mixing), tile.shape[1]), dtype)
+    for strip in strips(tile):
+        part = mixing @ tile[:, strip].astype(float)
+        mixed[:, strip] = part if factor is None else part * factor[strip]
+    return mixed
+
+
+def _cell_variance(modes: np.ndarray, mode_variance: np.ndarray) -> np.ndarray:
+    return np.concatenate([mode_variance @ modes[:, s].astype(float) ** 2 for s in strips(modes)])

@@ -1,0 +1,102 @@
+"""POD of a snapshot matrix: choose the route, and fill gaps if the first pass finds any."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.blocks.snapshots import Snapshots
+from xsdeim.numerics.pod.exact import exact_pod
+from xsdeim.numerics.pod.moments import CellStatistics
+from xsdeim.numerics.pod.projection import project
+from xsdeim.numerics.pod.randomized import randomized_pod, sketch_snapshots
+from xsdeim.numerics.pod.result import Decomposition, Factors, PodRequest
+
+# A matrix up to this size is read once and decomposed exactly.
+EXACT_VALUES = 2**23
+# Larger modes stay on the cluster that computed them.
+LOCAL_MODE_BYTES = 2**28
+_CONVERGED_GAIN = 0.1
+_FILL_ROUNDS = 8
+_FILL_TOLERANCE = 1e-3
+
+
+def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Decomposition, list[Array]]:
+    """The decomposition, and each field's modes (mode, *space), zero on missing cells."""
+    if _is_small(snapshots):
+        snapshots = snapshots.loaded()
+        cells = CellStatistics.of(snapshots.to_numpy())
+        factors = None if cells.has_gaps else exact_pod(snapshots, request)
+    else:
+        sketch = sketch_snapshots(snapshots, request)
+        cells = sketch.cells
+        factors = None if cells.has_gaps else randomized_pod(snapshots, request, sketch)
+        del sketch
+    factors = factors or _pod_with_gaps(snapshots, request, cells)
+    if factors.last_gain > _CONVERGED_GAIN:
+        warn(
+            f"The modes have not converged: the last product still added {factors.last_gain:.0%} "
+            f"of the variance they capture. Call .sdeim.pod with more power_steps (now "
+            f"{request.power_steps}) or oversampling (now {request.oversampling})."
+        )
+    n_modes = len(factors.decomposition.singular_values)
+    mode_bytes = n_modes * snapshots.shape[1] * snapshots.dtype.itemsize
+    if snapshots.engine.client is None or mode_bytes <= LOCAL_MODE_BYTES:
+        return factors.decomposition, [*snapshots.tiling.gather(factors.modes, snapshots.engine)]
+    return factors.decomposition, [*snapshots.tiling.join(factors.modes, n_modes, snapshots.dtype)]
+
+
+def _is_small(snapshots: Snapshots) -> bool:
+    return snapshots.shape[0] * snapshots.shape[1] <= EXACT_VALUES
+
+
+def _complete_pod(snapshots: Snapshots, request: PodRequest) -> Factors:
+    if _is_small(snapshots):
+        return exact_pod(snapshots, request)
+    return randomized_pod(snapshots, request, sketch_snapshots(snapshots, request))
+
+
+def _pod_with_gaps(snapshots: Snapshots, request: PodRequest, cells: CellStatistics) -> Factors:
+    """Alternate between fitting modes to the visible cells and decomposing the filled matrix."""
+    seen = cells.count / cells.present.sum()
+    kept = seen >= 0.5
+    if not kept.any():
+        raise ValueError(
+            "Every cell is missing at most time steps. Average the field over a longer "
+            "interval, or select a period with more data."
+        )
+    if n_masked := np.count_nonzero(~kept & (seen > 0)):
+        warn(
+            f"{n_masked} cells are missing at most time steps, and are masked. To keep them, "
+            "fill their gaps before fitting."
+        )
+    tiling, engine = snapshots.tiling, snapshots.engine
+
+    def filled(mean: np.ndarray, coefficients: np.ndarray, modes: list) -> Snapshots:
+        by_column = [tiling.split_vector(mean.astype(snapshots.dtype), engine), modes]
+        blocks = snapshots.map(_fill, [snapshots.split_series(coefficients)], by_column)
+        return replace(snapshots, blocks=blocks)
+
+    # Start from each cell's mean: one mode of zeros, with NaN on the steps to skip.
+    zeros = tiling.split_vector(np.zeros(len(seen), snapshots.dtype), engine)
+    coefficients = np.where(cells.present, 0.0, np.nan)[:, None]
+    mean = np.where(kept, cells.mean, np.nan)
+    factors = _complete_pod(filled(mean, coefficients, zeros), request)
+    for _ in range(_FILL_ROUNDS if (seen[kept] < 1).any() else 0):
+        before = factors.decomposition
+        coefficients = project(snapshots, factors.modes, before).coefficients
+        factors = _complete_pod(filled(before.mean, coefficients, factors.modes), request)
+        change = np.abs(factors.decomposition.variance - before.variance)
+        if before.metric @ change < _FILL_TOLERANCE * before.total_variance:
+            break
+    # Filled values lie on the modes, so they hide their share of the truncation error.
+    truncation = factors.decomposition.truncation / np.maximum(seen, 0.5)
+    return replace(factors, decomposition=replace(factors.decomposition, truncation=truncation))
+
+
+def _fill(
+    block: np.ndarray, coefficients: np.ndarray, mean: np.ndarray, modes: np.ndarray
+) -> np.ndarray:
+    estimate = mean + coefficients.astype(block.dtype) @ np.atleast_2d(modes)
+    return np.where(np.isnan(block) | np.isnan(estimate), estimate, block)

@@ -1,0 +1,1 @@
+"""Recurrent networks from readings to coefficients: settings, training and running."""

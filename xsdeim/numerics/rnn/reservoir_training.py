@@ -1,0 +1,217 @@
+"""Train reservoir networks: the published recipe, and the self-tuning blend.
+
+The blend fits several ridge regressions (experts), each on its own columns of one feature
+matrix, and averages them by held-out error. The average is again one readout.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from xsdeim.numerics.ridge import RIDGES, Readout, RidgeRegression, blend_weights
+from xsdeim.numerics.rnn.interface import Lesson, Trained, half_whitening
+from xsdeim.numerics.rnn.reservoir import ReservoirNetwork, Units, random_recurrence
+from xsdeim.numerics.rnn.settings import Reservoir
+
+_SEARCH = {"leak": (0.4, 0.8), "input_scale": (0.08, 0.2, 0.6), "spectral_radius": (0.4, 0.8)}
+_SEARCH_SIZE = 100
+_SEARCH_STEPS = 4000
+_AVERAGE_RATES = (0.5, 0.2, 0.05)
+_CONNECTIONS_PER_UNIT = 10
+_PUBLISHED_DENSITY = 0.1
+_CACHED_VALUES = 2**23
+
+
+@dataclass(frozen=True)
+class _Expert:
+    name: str
+    columns: np.ndarray
+    ridges: np.ndarray = field(default_factory=lambda: RIDGES)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def default_size(n_steps: int) -> int:
+    return int(np.clip(n_steps // 12, _SEARCH_SIZE, 800))
+
+
+def train_reservoir(lesson: Lesson, settings: Reservoir) -> Trained:
+    rng = np.random.default_rng([lesson.seed, 1])
+    if settings.published:
+        return _train_published(lesson, settings, rng)
+    size = settings.size or default_size(len(lesson.targets))
+    chosen = (
+        _search(lesson, settings, rng)[: settings.n_reservoirs] if settings.n_reservoirs else []
+    )
+    groups = [_draw(lesson, size, [each], rng)[0] for each in chosen]
+    network, layout = _network(lesson, groups, _AVERAGE_RATES * settings.moving_averages)
+
+    experts = [_Expert("linear", layout["readings"])]
+    if len(layout["calendar"]):
+        experts.append(_Expert("calendar", _join(layout, "current", "calendar")))
+    if settings.moving_averages:
+        columns = _join(layout, "current", "calendar", "seasonal", "averages")
+        experts.append(_Expert("moving averages", columns))
+    experts += _reservoir_experts(layout, chosen, size, settings)
+    return _blend(lesson, network, experts)
+
+
+def _train_published(lesson: Lesson, settings: Reservoir, rng: np.random.Generator) -> Trained:
+    size, n_sensors = settings.size or 0, lesson.readings.shape[1]
+    units = Units.of(
+        random_recurrence(size, _PUBLISHED_DENSITY, rng) * settings.spectral_radius,
+        rng.uniform(-0.5, 0.5, (n_sensors, size)) * np.asarray(settings.input_scale),
+        rng.uniform(-0.5, 0.5, size),
+        settings.leak,
+    )
+    # The recipe takes readings in their own units.
+    network = ReservoirNetwork(units, np.diag(1 / lesson.scale), np.empty(0), published=True)
+    columns = 2 * n_sensors + lesson.timeline.calendar.shape[1] + np.arange(size)
+    described = {name: getattr(settings, name) for name in ("size", *_SEARCH)}
+    expert = _Expert("reservoir", columns, np.array([settings.ridge]), described)
+    return _blend(lesson, network, [expert])
+
+
+def _search(
+    lesson: Lesson, settings: Reservoir, rng: np.random.Generator
+) -> list[dict[str, float]]:
+    """Rank the settings left open, using small reservoirs on the end of the record."""
+    options = [
+        values if getattr(settings, name) is None else (getattr(settings, name),)
+        for name, values in _SEARCH.items()
+    ]
+    candidates = [dict(zip(_SEARCH, values, strict=True)) for values in itertools.product(*options)]
+    if len(candidates) == 1:
+        return candidates
+    size = min(_SEARCH_SIZE, settings.size or _SEARCH_SIZE)
+    network, layout = _network(lesson, _draw(lesson, size, candidates, rng), ())
+    experts = _reservoir_experts(layout, candidates, size, settings)
+    first = max(0, len(lesson.targets) - _SEARCH_STEPS)
+    fits = _regress(lesson.targets[first:], _features(lesson, network, first), experts, True)
+    errors = [readout.held_out_error for _, readout in fits]
+    return [candidates[index] for index in np.argsort(errors, kind="stable")]
+
+
+def _draw(
+    lesson: Lesson, size: int, variants: Sequence[dict[str, float]], rng: np.random.Generator
+) -> list[Units]:
+    """Reservoirs that share their random weights, so that only their settings differ."""
+    n_inputs = lesson.readings.shape[1] + 2 * lesson.timeline.n_cycles
+    recurrent = random_recurrence(size, _CONNECTIONS_PER_UNIT / size, rng)
+    input_weights = rng.uniform(-1, 1, (n_inputs, size)) * np.sqrt(3 / n_inputs)
+    bias = rng.uniform(-0.5, 0.5, size)
+    return [
+        Units.of(
+            recurrent * v["spectral_radius"], input_weights * v["input_scale"], bias, v["leak"]
+        )
+        for v in variants
+    ]
+
+
+def _network(
+    lesson: Lesson, reservoirs: list[Units], rates: Sequence[float]
+) -> tuple[ReservoirNetwork, dict[str, np.ndarray]]:
+    """An untrained network, and the feature columns of each kind."""
+    n_sensors, n_waves = lesson.readings.shape[1], 2 * lesson.timeline.n_cycles
+    n_averages = n_sensors * len(rates)
+    averages = Units.of(
+        (n_averages, n_averages),
+        np.tile(np.eye(n_sensors + n_waves, n_sensors), len(rates)),
+        np.zeros(n_averages),
+        np.repeat(rates, n_sensors),
+        n_linear=n_averages,
+    )
+    widths = {
+        "readings": n_sensors,
+        "current": n_sensors,
+        "calendar": lesson.timeline.calendar.shape[1],
+        "seasonal": n_sensors * n_waves,
+        "averages": n_averages,
+        "reservoirs": sum(len(group.bias) for group in reservoirs),
+    }
+    bounds = np.cumsum(list(widths.values()))
+    layout = dict(zip(widths, np.split(np.arange(bounds[-1]), bounds[:-1]), strict=True))
+    whitening = half_whitening(lesson.readings[lesson.timeline.rows])
+    units = Units.side_by_side([averages, *reservoirs])
+    return ReservoirNetwork(units, whitening, np.empty(0)), layout
+
+
+def _join(layout: dict[str, np.ndarray], *kinds: str) -> np.ndarray:
+    return np.concatenate([layout[kind] for kind in kinds])
+
+
+def _reservoir_experts(
+    layout: dict[str, np.ndarray], variants: list[dict[str, float]], size: int, settings: Reservoir
+) -> list[_Expert]:
+    ridges = RIDGES if settings.ridge is None else np.array([settings.ridge])
+    return [
+        _Expert("reservoir", np.append(layout["current"], own), ridges, {"size": size, **variant})
+        for variant, own in zip(variants, layout["reservoirs"].reshape(-1, size), strict=True)
+    ]
+
+
+def _features(
+    lesson: Lesson, network: ReservoirNetwork, first: int = 0
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Blocks of features for the targets from ``first`` on, each with its first row."""
+    timeline = lesson.timeline
+    start = timeline.rows[first]
+    rows = timeline.rows[first:] - start
+    restarts = np.append(True, timeline.restarts[start + 1 :])
+    for steps, features, _ in network.feature_blocks(
+        lesson.readings[start:], timeline.calendar[start:], restarts, np.zeros(network.state_size)
+    ):
+        low, high = np.searchsorted(rows, [steps.start, steps.stop])
+        yield int(low), _select(features, rows[low:high] - steps.start, axis=0)
+
+
+def _select(features: np.ndarray, indices: np.ndarray, axis: int) -> np.ndarray:
+    """``np.take``, which copies nothing if the indices are consecutive."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return features[*[slice(None)] * axis, indices[0] : indices[-1] + 1]
+    return features.take(indices, axis=axis)
+
+
+def _regress(
+    targets: np.ndarray,
+    blocks: Iterable[tuple[int, np.ndarray]],
+    experts: list[_Expert],
+    intercept: bool,
+) -> list[tuple[RidgeRegression, Readout]]:
+    regressions = [RidgeRegression(targets, len(expert.columns), intercept) for expert in experts]
+    for start, features in blocks:
+        for regression, expert in zip(regressions, experts, strict=True):
+            regression.add(start, _select(features, expert.columns, axis=1))
+    return [
+        (regression, regression.solve(expert.ridges))
+        for regression, expert in zip(regressions, experts, strict=True)
+    ]
+
+
+def _blend(lesson: Lesson, network: ReservoirNetwork, experts: list[_Expert]) -> Trained:
+    targets = lesson.targets
+    # On a long record the units run twice, so that their states need not be kept.
+    small = len(targets) * network.state_size <= _CACHED_VALUES
+    cached = list(_features(lesson, network)) if small else None
+    blocks: Iterable[tuple[int, np.ndarray]] = cached or _features(lesson, network)
+    if lesson.mirrored is not None:
+        mirror = replace(lesson, readings=lesson.mirrored)
+        blocks = itertools.chain(blocks, _features(mirror, network))
+    fits = _regress(targets, blocks, experts, not network.published)
+    held_out = np.empty((len(experts), *targets.shape))
+    for start, features in cached or _features(lesson, network):
+        for own, expert, (regression, readout) in zip(held_out, experts, fits, strict=True):
+            columns = _select(features, expert.columns, axis=1)
+            own[start : start + len(columns)] = regression.predict_held_out(readout, start, columns)
+
+    shares = blend_weights([own - targets for own in held_out])
+    weights = np.zeros((1 + features.shape[1], targets.shape[1]))
+    choices = []
+    for share, expert, (_, readout) in zip(shares, experts, fits, strict=True):
+        weights[np.append(0, expert.columns + 1)] += share * readout.weights
+        described = {"name": expert.name, "share": float(share), "ridge": readout.ridge}
+        choices.append(described | expert.settings)
+    blended = np.tensordot(shares, held_out, 1)
+    return Trained(replace(network, readout=weights), blended, {"experts": choices})

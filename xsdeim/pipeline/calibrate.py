@@ -1,0 +1,118 @@
+"""Calibrate a model's instruments on their past readings."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.readings.network import Readings, SensorNetwork
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.messages import warn
+from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.instruments.calibration import History
+from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.tolerances import calibrated_instruments
+from xsdeim.numerics.estimation.training import SensorCells
+from xsdeim.numerics.steps import HORIZON, Schedule
+
+_LEAST_OVERLAP = 50
+
+
+def read_history(network: SensorNetwork, readings: Any) -> Readings:
+    history = network.read_history(readings)
+    values = np.where(history.impossible, np.nan, history.values)
+    if np.isnan(values).all():
+        raise ValueError(
+            "The readings hold no usable value to calibrate on: all are missing or impossible. "
+            "Check their units and their period."
+        )
+    return replace(history, values=values)
+
+
+def field_at_readings(network: SensorNetwork, history: Readings, field: xr.DataArray) -> np.ndarray:
+    """The field (*leading, sensor) at the history's steps, NaN where it has none.
+
+    An ensemble that the readings do not share has no step in common with them.
+    """
+    dim, nothing = network.grid.time_dim, np.full(history.values.shape, np.nan)
+    if not set(field.dims) <= {*history.extra, dim, "sensor"}:
+        return nothing
+    times = Times.of(field.coords, dim, field.sizes.get(dim, 1))
+    rows = network.clock.match(history.times, times)
+    if (rows < 0).all():
+        return nothing
+    shared = {
+        d: history.coords[d] for d in history.extra if d in field.indexes and d in history.coords
+    }
+    matched = field.isel({dim: rows[rows >= 0]}, missing_dims="ignore").reindex(shared)
+    nothing[..., rows >= 0, :] = matched.variable.set_dims((*history.extra, dim, "sensor")).values
+    return nothing
+
+
+def calibrate_instruments(
+    network: SensorNetwork,
+    prior: Prior,
+    stated: Instruments,
+    cells: SensorCells,
+    history: Readings,
+    field: np.ndarray,
+) -> tuple[Instruments, SensorNetwork]:
+    """The instruments, and the network with what was learnt in its table."""
+    readings, truth, schedules = [], [], []
+    for index in np.ndindex(*history.values.shape[:-2]):
+        reported = ~np.isnan(history.values[index]).all(axis=-1)
+        if reported.any():
+            rows, schedule = network.clock.place(history.times, reported, np.nan)
+            readings.append(history.values[index][rows])
+            truth.append(field[index][rows])
+            schedules.append(schedule)
+    scaled, known = ((np.vstack(each) - cells.mean) * cells.scale for each in (readings, truth))
+    schedule = _joined(schedules)
+    if _is_unrelated(prior, stated, scaled, known, schedule):
+        warn(
+            "The readings follow the field no better than its climatology at the same times, as "
+            "with a free-running model or another time zone. Calibrating from the readings alone."
+        )
+        known[:] = np.nan
+    past = History(scaled, known, schedule, network.grid.owners(network.cells))
+    instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
+    units = {} if network.grid.is_dataset else {"units": network.grid.fields[0].units}
+    columns = {
+        "bias": (instruments.bias.mean / cells.scale, "mean of reading less field"),
+        "noise": (
+            np.sqrt(instruments.variance.mean) / cells.scale,
+            "standard deviation of the error",
+        ),
+    }
+    table = network.table.assign(
+        {
+            name: ("sensor", values, {"long_name": text} | {k: v for k, v in units.items() if v})
+            for name, (values, text) in columns.items()
+        }
+        | {"n_readings": ("sensor", counts, {"long_name": "good readings in the calibration"})}
+    )
+    return instruments, replace(network, table=table)
+
+
+def _joined(schedules: list[Schedule]) -> Schedule:
+    """One after another, with a break between them."""
+    return replace(
+        schedules[0],
+        intervals=np.concatenate([np.append(HORIZON + 1, s.intervals[1:]) for s in schedules]),
+        phases=np.vstack([each.phases for each in schedules]),
+        seasons=np.vstack([each.seasons for each in schedules]),
+    )
+
+
+def _is_unrelated(
+    prior: Prior, stated: Instruments, readings: np.ndarray, field: np.ndarray, schedule: Schedule
+) -> bool:
+    both = ~np.isnan(readings - field)
+    sensors = both.sum(axis=0) >= _LEAST_OVERLAP
+    if not sensors.any():
+        return False
+    normal = prior.expected(schedule.seasons)[:, stated.sites]
+    ours, theirs = (np.where(both, each - normal, np.nan)[:, sensors] for each in (readings, field))
+    ours, theirs = (np.sign(each - np.nanmedian(each, axis=0)) for each in (ours, theirs))
+    return bool(np.nanmean(ours * theirs) < 0.1 * np.nanmean(theirs**2))

@@ -1,0 +1,119 @@
+"""What a basis and a model consist of. `Basis` and `Model` are the public views of these."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.grid.geometry import cell_positions
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.readings.network import SensorNetwork
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
+from xsdeim.numerics.estimation.covariance.terms import Cells, cell_table
+from xsdeim.numerics.estimation.estimator import Estimator
+from xsdeim.numerics.estimation.training import SensorCells
+from xsdeim.numerics.pod.modes import Modes
+from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.numerics.steps import Schedule
+
+# For each field, the length of a chunk along each spatial dimension.
+SpatialChunks = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class BasisContents:
+    """``chunks`` is None when results are to be in memory."""
+
+    grid: Grid
+    decomposition: Decomposition
+    modes: Modes
+    schedule: Schedule
+    chunks: SpatialChunks | None
+
+    @property
+    def n_modes(self) -> int:
+        return len(self.modes)
+
+    @cached_property
+    def truncation(self) -> np.ndarray:
+        """The variance off the modes to expect in each cell of new data."""
+        pod, truncation = self.decomposition, self.decomposition.truncation
+        # Modes beyond half the snapshots fit the record by counting alone, so earn no credit.
+        n_earned = min(self.n_modes, len(pod.coefficients) // 2)
+        if n_earned < self.n_modes < np.count_nonzero(pod.variance):
+            unearned = np.arange(self.n_modes) >= n_earned
+            truncation = truncation + self.modes.squared_norms(
+                unearned * np.sqrt(pod.mode_variance)
+            )
+        inflated = np.minimum(truncation * pod.truncation_inflation(n_earned), pod.variance)
+        return np.maximum(inflated, 1e-6 * pod.variance)
+
+    @cached_property
+    def field_spread(self) -> np.ndarray:
+        """The typical standard deviation of each field, or one for a constant field."""
+        variances, masks = (
+            self.grid.split(self.decomposition.variance),
+            self.grid.split(self.decomposition.valid),
+        )
+        return np.array(
+            [np.sqrt(v[valid].mean()) or 1.0 for v, valid in zip(variances, masks, strict=True)]
+        )
+
+    @cached_property
+    def cell_table(self) -> np.ndarray:
+        """What the covariance needs to know of each cell, beside the modes."""
+        pod = self.decomposition
+        scale = np.where(pod.valid, self.by_cell(1 / self.field_spread), 0)
+        return cell_table(pod.truncation, scale, *cell_positions(self.grid))
+
+    def cells(self, numbers: np.ndarray) -> Cells:
+        return Cells.of(self.modes.at(numbers), self.cell_table[numbers])
+
+    def by_cell(self, by_field: np.ndarray) -> np.ndarray:
+        return np.repeat(by_field, np.diff(self.grid.starts))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What the network was trained on, and how."""
+
+    series: TrainingSeries
+    settings: Reservoir | LSTM
+    seed: int
+
+
+@dataclass(frozen=True)
+class ModelContents:
+    """``noise`` is each sensor's, as stated. ``identity`` ties stream states to the model.
+
+    A model with a local part keeps its ``recipe``, since calibration trains the network anew.
+    """
+
+    basis: BasisContents
+    network: SensorNetwork
+    estimator: Estimator
+    noise: np.ndarray
+    chunks: SpatialChunks | None
+    identity: str
+    warm_state: xr.Dataset
+    summary: dict[str, Any]
+    recipe: Recipe | None
+
+    @property
+    def grid(self) -> Grid:
+        return self.network.grid
+
+    @property
+    def follows_seasons(self) -> bool:
+        estimator = self.estimator
+        return bool(estimator.background is not None and estimator.prior.climatology.orders.any())
+
+    @property
+    def sensor_cells(self) -> SensorCells:
+        cells, estimator = self.network.cells, self.estimator
+        return SensorCells(
+            estimator.centre, self.basis.truncation[cells], estimator.scale, self.noise
+        )

@@ -1,0 +1,188 @@
+"""From labelled data to the contents of a basis."""
+
+import copy
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.conventions import has_role, is_named
+from xsdeim.labels.grid.fields import Data, describe
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.records import Record, read_record
+from xsdeim.labels.grid.weights import cell_weights, check_weights
+from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks import tiling
+from xsdeim.numerics.blocks.engine import Chunks
+from xsdeim.numerics.blocks.snapshots import Snapshots, tile_snapshots
+from xsdeim.numerics.memory import check_pod_memory
+from xsdeim.numerics.pod import routes as pod
+from xsdeim.numerics.pod.modes import Modes
+from xsdeim.numerics.pod.result import PodRequest
+from xsdeim.numerics.rnn.settings import check_count
+from xsdeim.pipeline.contents import BasisContents, SpatialChunks
+
+# With the number of modes left open: more rarely help, and every pass would pay for them.
+AUTOMATIC_MODES = 100
+_MAX_SPATIAL_BLOCKS = 1024
+
+
+@dataclass(frozen=True)
+class TrainingRecord:
+    """A record whose matrix rows run through time in order, one member after another."""
+
+    grid: Grid
+    record: Record
+    times: Times
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, data: Data, *, aligned: bool) -> "TrainingRecord":
+        record = read_record(grid, data, aligned=aligned)
+        times = Times.of(record.coords, grid.time_dim, record.shape[-1])
+        order = np.argsort(times.values)
+        rows = np.arange(math.prod(record.shape)).reshape(-1, len(order))
+        return cls(grid, record, times.take(order), rows[:, np.argsort(order)].ravel())
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.positions)
+
+    def snapshots(self, n_modes: int, lazy: bool = False) -> Snapshots:
+        arrays, n_leading = self.record.arrays, len(self.record.leading)
+        return tile_snapshots(arrays, n_leading, n_modes, positions=self.positions, lazy=lazy)
+
+    def by_member(self, present: np.ndarray) -> np.ndarray:
+        return present.reshape(-1, len(self.times.values))
+
+    def label(self, series: np.ndarray) -> xr.DataArray:
+        """Series (row, sensor) on the record's own dimensions and times."""
+        values = series[self.positions].reshape(*self.record.shape, -1)
+        return xr.DataArray(values, self.record.coords, (*self.record.leading, "sensor"))
+
+    def output_chunks(self, n_modes: int) -> SpatialChunks | None:
+        """Even chunks like the stored ones, unless those are too many or too large."""
+        if not self.record.is_lazy:
+            return None
+        result = []
+        for array, field in zip(self.record.arrays, self.grid.fields, strict=True):
+            chunks: Chunks = tuple((size,) for size in field.shape)
+            if isinstance(array, da.Array):
+                chunks = array.chunks[len(self.record.leading) :]
+            chunks = tiling.grow_blocks(chunks, field.size / _MAX_SPATIAL_BLOCKS)
+            chunks = tiling.shrink_blocks(chunks, tiling.MAX_TILE_VALUES // n_modes)
+            result.append(tuple(map(max, chunks)))
+        return tuple(result)
+
+
+@dataclass(frozen=True)
+class PodPlan:
+    """A POD whose arguments have been checked, and which has read nothing yet."""
+
+    training: TrainingRecord
+    n_modes: int
+    at_most: bool
+    weights: Any
+    power_steps: int
+    oversampling: int
+    seed: int
+    n_sensors: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        n_modes: int | None,
+        *,
+        dim: Hashable | None,
+        member_dim: Hashable | None,
+        weights: Any,
+        seed: int,
+        power_steps: int = 1,
+        oversampling: int = 13,
+    ) -> "PodPlan":
+        grid = Grid.of(data, dim, member_dim)
+        check_weights(grid, weights)
+        _warn_of_surprises(grid, data)
+        training = TrainingRecord.of(grid, data, aligned=True)
+        n_steps, n_cells = training.n_steps, int(grid.starts[-1])
+        if n_steps < 2:
+            raise ValueError("The field has too few snapshots: POD needs at least 2, and it has 1.")
+        most = min(n_steps - 1, n_cells)
+        plan = cls(
+            training,
+            min(AUTOMATIC_MODES, most) if n_modes is None else check_count("n_modes", n_modes),
+            n_modes is None,
+            # The plan may run after the caller has changed them.
+            copy.deepcopy(weights),
+            check_count("power_steps", power_steps),
+            check_count("oversampling", oversampling, minimum=0),
+            check_count("seed", seed, minimum=0),
+        )
+        # Small data in memory is decomposed at once, which tells its true rank.
+        if plan.n_modes > most and (
+            training.record.is_lazy or n_steps * n_cells > pod.EXACT_VALUES
+        ):
+            raise ValueError(
+                f"n_modes={n_modes} is more than the data supports: {n_steps} snapshots of "
+                f"{n_cells} cells have at most {most} modes. Ask for fewer."
+            )
+        return plan._affordable()
+
+    def for_sensors(self, n_sensors: int) -> "PodPlan":
+        """Keep an open number of modes well above the sensors', where Θ is well conditioned."""
+        if not self.at_most:
+            return self
+        most = min(self.training.n_steps - 1, int(self.training.grid.starts[-1]))
+        n_modes = max(self.n_modes, min(2 * n_sensors, most))
+        return replace(self, n_modes=n_modes, n_sensors=n_sensors)._affordable()
+
+    def _affordable(self) -> "PodPlan":
+        training = self.training
+        shape = training.n_steps, int(training.grid.starts[-1])
+        width = min(self.n_modes + self.oversampling, *shape)
+        itemsize = max(field.dtype.itemsize for field in training.grid.fields)
+        check_pod_memory(self.n_modes, width, shape, itemsize, training.record.is_lazy)
+        return self
+
+    def run(self) -> BasisContents:
+        training, grid = self.training, self.training.grid.loaded()
+        request = PodRequest(
+            self.n_modes,
+            cell_weights(grid, self.weights),
+            tuple(describe(field.name) for field in grid.fields),
+            self.at_most,
+            self.power_steps,
+            self.oversampling,
+            self.seed,
+            self.n_sensors,
+        )
+        decomposition, stacks = pod.decompose(training.snapshots(self.n_modes), request)
+        present = training.by_member(decomposition.present)
+        schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
+        modes = Modes(stacks)
+        return BasisContents(
+            grid, decomposition, modes, schedule, training.output_chunks(len(modes))
+        )
+
+
+def _warn_of_surprises(grid: Grid, data: Data) -> None:
+    for name, variable in data.coords.variables.items():
+        moves = grid.time_dim in variable.dims and not grid.sizes.keys().isdisjoint(variable.dims)
+        if moves and has_role(name, variable, "latitude"):
+            warn(
+                f"{name!r} varies along {grid.time_dim!r}, so sites and results will lack it. If "
+                "the grid is fixed, assign the first step of each such coordinate in its place."
+            )
+    for dim, size in grid.sizes.items():
+        if size > 1 and is_named(dim, "member"):
+            warn(
+                f"{dim!r} is taken as a dimension of space. If it holds separate runs, pass "
+                f"member_dim={dim!r}."
+            )

@@ -1,0 +1,154 @@
+"""Score every method against a known field."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.records import Record, read_record
+from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.numerics.blocks.snapshots import tile_snapshots
+from xsdeim.numerics.deim import interpolate
+from xsdeim.numerics.estimation.estimator import METHODS
+from xsdeim.numerics.estimation.residuals import squared_errors
+from xsdeim.numerics.pod.projection import project
+from xsdeim.pipeline import estimate as streams
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.reconstruct import derived_attrs
+
+_ESTIMATES = (*METHODS, "best_fit")
+_LONG_NAMES = {
+    "relative_error": "error relative to the anomaly",
+    "sensor_error": "misfit at the sensors relative to the readings' anomaly",
+    "climatology_error": "error of the climatology relative to the anomaly",
+    "truncation_term": "squared relative error of sdeim off the modes",
+    "interpolation_term": "squared relative error of sdeim from interpolating truncation and noise",
+    "kernel_term": "squared relative error of sdeim from the estimated kernel vector",
+}
+
+
+def evaluate(
+    model: ModelContents, field: Data, readings: Any, screen: bool | None = None
+) -> xr.Dataset:
+    basis, grid, estimator = model.basis, model.grid, model.estimator
+    given = None if readings is None else model.network.read(readings)
+    record = read_record(grid, field)
+    record = replace(record, coords=record.coords.to_dataset().compute().coords)
+    times = Times.of(record.coords, grid.time_dim, record.sizes.get(grid.time_dim, 1))
+    rows = None if given is None else _matching_rows(grid.time_dim, record, times, given)
+    snapshots = tile_snapshots(
+        record.arrays, len(record.leading), len(basis.modes), lazy=basis.modes.is_lazy
+    )
+    modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
+    truth = project(snapshots, modes, basis.decomposition, model.network.cells)
+    if given is None or rows is None:
+        values = truth.readings.reshape(*record.shape, -1)
+        exact = xr.DataArray(values, record.coords, (*record.leading, "sensor"))
+        given = model.network.read(exact.assign_coords(sensor=model.network.labels))
+        bias = estimator.instruments.bias.at(model.network.clock.seasons_at(given.times))
+        given = replace(given, values=given.values + bias / estimator.scale)
+        rows = _matching_rows(grid.time_dim, record, times, given)
+
+    passes = streams.Passes(model, given, None, screen=screen)
+    passes.warn()
+    estimates = [passes.estimate(method).step(rows) for method in METHODS]
+    seasons = passes.gather(lambda run: run.seasons).reshape(given.values[..., 0].size, -1)[rows]
+    normal = estimator.prior.climatology.at(seasons)
+    coefficients = np.stack(
+        [*(each.coefficients for each in estimates), truth.coefficients, normal], axis=1
+    )
+    weights = estimates[0].weights
+    local = None if weights is None else (estimator.local_part, weights, basis.cell_table)
+    by_step, by_cell, projected = squared_errors(
+        snapshots, modes, basis.decomposition, coefficients, local
+    )
+    energy = np.where(truth.energy > 0, truth.energy, np.nan)
+
+    observed = passes.gather(lambda run: run.readings).reshape(-1, len(estimator.centre))[rows]
+    at_sensors = coefficients[:, :-1] @ estimator.sensor_modes.T
+    if weights is not None:
+        at_sensors[:, 0] += estimator.local_part.at_sites(weights)[:, estimator.instruments.sites]
+    misfit = np.nansum((at_sensors - observed[:, None]) ** 2, axis=2)
+    observed_energy = np.nansum(observed**2, axis=1, keepdims=True)
+    # S-DEIM's error splits into what lies off the modes, in Θ's row space, and in its kernel.
+    error = coefficients[:, 0] + projected - truth.coefficients
+    seen = interpolate(
+        estimator.sensor_modes, error @ estimator.sensor_modes.T + 0 * observed, 0 * error
+    )
+    off_modes = by_step[:, -2]
+    if weights is not None:
+        off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
+    scores = {
+        "relative_error": np.sqrt(by_step[:, :-1] / energy[:, None]).T,
+        "sensor_error": np.sqrt(misfit / np.where(observed_energy > 0, observed_energy, np.nan)).T,
+        "climatology_error": np.sqrt(by_step[:, -1] / energy),
+        "truncation_term": off_modes / energy,
+        "interpolation_term": (seen**2).sum(axis=1) / energy,
+        "kernel_term": ((error - seen) ** 2).sum(axis=1) / energy,
+    }
+    result = _rmse_maps(model, np.sqrt(by_cell[:-1])).assign_coords(record.coords)
+    for name, values in scores.items():
+        dims = ("method", *record.leading)[2 - values.ndim :]
+        attrs = {"long_name": _LONG_NAMES[name], "units": "1"}
+        result[name] = (dims, values.reshape(values.shape[:-1] + record.shape), attrs)
+    return result.isel({grid.time_dim: np.argsort(times.values)}, missing_dims="ignore")
+
+
+def _rmse_maps(model: ModelContents, rmse: np.ndarray) -> xr.Dataset:
+    grid = model.grid
+    attrs = [
+        derived_attrs(field.name, field.attrs, "root mean square error of {}")
+        for field in grid.fields
+    ]
+    maps = grid.label(
+        grid.split(rmse), ["method"], xr.Coordinates({"method": list(_ESTIMATES)}), attrs
+    )
+    if not grid.is_dataset:
+        return maps.to_dataset(name="rmse")
+    names = {field.name: f"rmse_{field.name}" for field in grid.fields}
+    return maps.rename_vars(names).drop_attrs(deep=False)
+
+
+def _matching_rows(
+    time_dim: Hashable, record: Record, times: Times, readings: Readings
+) -> np.ndarray:
+    """For each step of the field, in C order, the flat position of its readings."""
+    if set(record.leading) != set(readings.leading):
+        raise ValueError(
+            f"The field varies along {record.leading} and the readings along {readings.leading}. "
+            "Give both the same dimensions."
+        )
+    positions = np.arange(math.prod(readings.shape)).reshape(readings.shape)
+    rows = xr.Variable(readings.leading, positions)
+    for dim, size in ({time_dim: 1} | record.sizes).items():
+        if dim == time_dim and "steps" not in (times.kind, readings.times.kind):
+            # As numbers, stamps match whatever their resolution or time zone.
+            labels, found = times.labels, pd.Index(readings.times.values).get_indexer(times.values)
+            if times.axis != readings.times.axis:
+                raise ValueError(
+                    f"The field's times are {times.axis}, and the readings' are "
+                    f"{readings.times.axis}. Use one calendar."
+                )
+        elif dim in record.coords.xindexes and dim in readings.coords.xindexes:
+            labels, offered = record.coords[dim].to_index(), readings.coords[dim].to_index()
+            found = np.arange(size) if offered.equals(labels) else offered.get_indexer(labels)
+        elif rows.sizes.get(dim, 1) == size:
+            continue
+        else:
+            raise ValueError(
+                f"The field has {size} entries along {dim!r} and the readings {rows.sizes[dim]}. "
+                "Label both along it, or select as many in each."
+            )
+        if (found < 0).any():
+            raise ValueError(
+                f"The readings lack {dim}={labels[found.argmin()]}, which the field has. "
+                "Select the same labels in both, or add NaN readings there."
+            )
+        rows = rows.isel({dim: found}, missing_dims="ignore")
+    return rows.transpose(*record.leading).values.ravel()

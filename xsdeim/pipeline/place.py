@@ -1,0 +1,144 @@
+"""Choose sensor sites on a basis, under constraints given in labelled coordinates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.grid.alignment import cell_values
+from xsdeim.labels.grid.geometry import proximity_rule
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
+from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.placement.exchange import place_for_sdeim
+from xsdeim.numerics.placement.greedy import (
+    Design,
+    explained_so_far,
+    place_by_pivoting,
+    place_by_variance,
+)
+from xsdeim.numerics.rnn.settings import check_count, check_number
+from xsdeim.pipeline.contents import BasisContents
+
+PLACEMENTS = ("sdeim", "variance", "cpqr")
+
+
+def check_placement(grid: Grid, n_sensors: Any, method: Any) -> None:
+    """Refuse what can be refused before the decomposition."""
+    if method not in PLACEMENTS:
+        raise ValueError(f"Unknown placement method {method!r}. Choose from {PLACEMENTS}.")
+    if check_count("n_sensors", n_sensors) > grid.starts[-1]:
+        raise ValueError(
+            f"n_sensors={n_sensors} is more than the grid's valid cells, which are at most "
+            f"{grid.starts[-1]}. Ask for fewer sensors."
+        )
+
+
+def noise_by_field(grid: Grid, noise: Any) -> np.ndarray:
+    names = [field.name for field in grid.fields]
+    if noise is None:
+        return np.zeros(len(names))
+    if not isinstance(noise, Mapping):
+        if len({field.units for field in grid.fields}) > 1:
+            raise ValueError(
+                f"The variables differ in units, so give noise as a dict over {names}."
+            )
+        noise = dict.fromkeys(names, noise)
+    if unknown := [name for name in noise if name not in names]:
+        raise ValueError(f"noise names {unknown}, but the variables are {names}.")
+    values = [noise.get(name, 0) for name in names]
+    values = [
+        v.item() if getattr(v, "ndim", None) == 0 and not np.isscalar(v) else v for v in values
+    ]
+    return np.array([check_number("noise", value, zero=True) for value in values])
+
+
+def choose_sites(
+    basis: BasisContents,
+    n_sensors: int,
+    method: str,
+    noise: np.ndarray,
+    *,
+    measured: Any = None,
+    allowed: Any = None,
+    fixed: Any = None,
+    cost: Any = None,
+    min_distance: Any = None,
+) -> Sites:
+    grid, pod = basis.grid, basis.decomposition
+    measurable = measured_fields(grid, measured)
+    free = pod.valid & basis.by_cell(np.isin(np.arange(len(grid.fields)), measurable))
+    kept = Sites(np.empty(0, int))
+    if fixed is not None:
+        kept = locate_sites(grid, fixed, pod.valid, measurable)
+    if allowed is not None:
+        free &= _allowed(_by_cell(grid, measurable, allowed, "allowed"))
+    if cost is not None:
+        cost = _cost(_by_cell(grid, measurable, cost, "cost"), free)
+        free &= np.isfinite(cost)
+    free[kept.cells] = False
+    if n_sensors < len(kept.cells):
+        raise ValueError(
+            f"n_sensors={n_sensors} is the total, and {len(kept.cells)} sensors are fixed. Raise "
+            "it."
+        )
+    if n_sensors > len(kept.cells) + free.sum():
+        raise ValueError(
+            f"n_sensors={n_sensors} is more than the {len(kept.cells) + free.sum()} valid cells "
+            "where a sensor may go. Ask for fewer sensors."
+        )
+    too_close = None
+    if min_distance is not None:
+        too_close = proximity_rule(grid, check_number("min_distance", min_distance, zero=True))
+
+    nugget = basis.truncation + basis.by_cell(noise**2)
+    design = Design(n_sensors, free, kept.cells, nugget, grid.cell_ranks(), cost, too_close)
+    if method == "cpqr":
+        cells = place_by_pivoting(basis.modes, pod.mode_variance, pod.metric, design)
+    elif method == "variance":
+        cells = place_by_variance(basis.modes, pod.mode_variance, design)
+    else:
+        scale = basis.by_cell(1 / basis.field_spread)
+        with limit_blas():
+            cells = place_for_sdeim(basis.modes, pod, basis.schedule, scale, design)
+    return replace(kept, cells=cells)
+
+
+def sensor_table(basis: BasisContents, sites: Sites, noise: np.ndarray) -> xr.Dataset:
+    """``noise`` is each site's."""
+    pod, cells = basis.decomposition, sites.cells
+    nugget = basis.truncation[cells] + noise**2
+    explained = explained_so_far(basis.modes.at(cells), nugget, pod.mode_variance)
+    attrs = {"long_name": "share of the variance that the sensors up to this one explain"}
+    table = describe_sites(basis.grid, sites)
+    return table.assign(explained_variance=("sensor", explained / pod.total_variance, attrs))
+
+
+def _by_cell(grid: Grid, measurable: list[int], given: Any, what: str) -> np.ndarray:
+    """A constraint need only fit the variables that are measured; it is zero for the others."""
+    measured = replace(grid, fields=tuple(grid.fields[number] for number in measurable))
+    values = cell_values(measured, given, what)
+    everywhere = np.zeros(grid.starts[-1], values.dtype)
+    everywhere[np.isin(grid.owners(np.arange(len(everywhere))), measurable)] = values
+    return everywhere
+
+
+def _allowed(values: np.ndarray) -> np.ndarray:
+    if values.dtype != bool:
+        raise TypeError(
+            f"allowed must be boolean, not {values.dtype}. Use a comparison, such as depth < 200."
+        )
+    return values
+
+
+def _cost(cost: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Costs relative to the dearest site; infinite where a site is ruled out."""
+    values = np.where(free, cost.astype(float), np.inf)
+    if (values < 0).any():
+        raise ValueError("cost must not be negative. Use NaN or infinity to rule a cell out.")
+    values[np.isnan(values)] = np.inf
+    dearest = values[np.isfinite(values)].max(initial=0) or 1.0
+    # Among free sites, the more informative one should still win.
+    return np.maximum(values / dearest, 1e-6)

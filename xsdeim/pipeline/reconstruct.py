@@ -1,0 +1,203 @@
+"""Turn series into labelled fields, in memory or as dask arrays."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.array.core import normalize_chunks
+
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.readings.network import Readings
+from xsdeim.numerics.blocks import synthesis, tiling
+from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.estimation import local
+from xsdeim.numerics.estimation.run import Run, modal_covariance
+from xsdeim.pipeline.contents import BasisContents, ModelContents, SpatialChunks
+from xsdeim.pipeline.estimate import Estimate, Passes
+
+_BLOCK_VALUES = 2**24
+
+
+def plan_chunks(
+    basis: BasisContents,
+    leading: Mapping[Hashable, int],
+    spatial: SpatialChunks | None,
+    lazy: bool,
+    override: Any = None,
+) -> list[tuple[Any, ...] | None]:
+    """The chunks of each field's array (*leading, *space), or None for memory."""
+    grid = basis.grid
+    if override is False or (override is None and spatial is None and not lazy):
+        return [None] * len(grid.fields)
+    asked = _asked_chunks(override, [*leading, *grid.sizes])
+    if spatial is None:
+        spatial = tuple(tiling.even_chunks(field.shape, basis.n_modes) for field in grid.fields)
+    steps = max(1, _BLOCK_VALUES // max(map(math.prod, spatial)))
+    default = dict.fromkeys(leading, 1) | dict.fromkeys(list(leading)[-1:], steps)
+    # Fields share their chunks, which Dataset.chunks expects; the largest decides.
+    shared: dict[Hashable, Any] = {}
+    for field, sizes in sorted(zip(grid.fields, spatial, strict=True), key=lambda p: -p[0].size):
+        shape = {**leading, **dict(zip(field.space, field.shape, strict=True))}
+        own = default | dict(zip(field.space, sizes, strict=True)) | asked | shared
+        chunks = tuple(own[dim] for dim in shape)
+        chunks = normalize_chunks(chunks, tuple(shape.values()), dtype=field.dtype)
+        shared.update(zip(shape, chunks, strict=True))
+    return [tuple(shared[dim] for dim in (*leading, *field.space)) for field in grid.fields]
+
+
+def _asked_chunks(chunks: Any, dims: list[Hashable]) -> dict[Hashable, Any]:
+    if chunks is None or chunks is True:
+        return {}
+    if not isinstance(chunks, Mapping | str | Integral):
+        raise TypeError(
+            f'chunks must be a dict by dimension, a size, "auto" or False, not {chunks!r}.'
+        )
+    asked = dict(chunks) if isinstance(chunks, Mapping) else dict.fromkeys(dims, chunks)
+    if unknown := [dim for dim in asked if dim not in dims]:
+        raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
+    for dim, size in asked.items():
+        if isinstance(size, Real) and size != -1 and (float(size) < 1 or float(size) % 1):
+            raise ValueError(
+                f"chunks gives {size} for {dim!r}. Use a positive whole number, or -1 for all."
+            )
+    return asked
+
+
+def render_fields(
+    basis: BasisContents,
+    grid: Grid,
+    coefficients: Array,
+    leading: Sequence[Hashable],
+    coords: xr.Coordinates,
+    chunks: Sequence[tuple[Any, ...] | None],
+) -> Any:
+    return grid.label(_expand(basis, grid, coefficients, chunks), leading, coords)
+
+
+def render_estimate(
+    model: ModelContents, estimate: Estimate, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    """One array (*leading, *space) for each field."""
+    basis, grid = model.basis, model.grid
+    if estimate.weights is None:
+        return _expand(basis, grid, estimate.coefficients, chunks)
+    series, part = [estimate.coefficients, estimate.weights], model.estimator.local_part
+    return _on_grid(
+        local.expand_with_local_part,
+        basis,
+        grid,
+        series,
+        [basis.decomposition.mean, basis.cell_table],
+        [part],
+        chunks,
+    )
+
+
+def _expand(
+    basis: BasisContents, grid: Grid, coefficients: Array, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    maps = [basis.decomposition.mean]
+    return _on_grid(synthesis.expand, basis, grid, [coefficients], maps, [], chunks)
+
+
+def _on_grid(
+    kernel: Callable[..., np.ndarray],
+    basis: BasisContents,
+    grid: Grid,
+    series: Sequence[Array],
+    maps: Sequence[np.ndarray],
+    constants: Sequence[Any],
+    chunks: Sequence[tuple[Any, ...] | None],
+) -> list[Array]:
+    """`synthesize` for each field. The first of the maps (cell) takes the field's type."""
+    return [
+        synthesis.synthesize(
+            kernel, series, modes, [first.astype(field.dtype), *others], constants, chunks=own
+        )
+        for field, modes, own, first, *others in zip(
+            grid.fields, basis.modes.stacks, chunks, *map(grid.split, maps), strict=True
+        )
+    ]
+
+
+def _local_errors(
+    model: ModelContents, passes: Passes, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    which, cases = passes.cases(Run.site_errors, id)
+    steps = passes.gather(lambda run: np.column_stack([run.history_lost(), run.seasons]))
+    most = max(1, *(len(case.sites) for case in cases))
+    sites, errors = np.full((len(cases), most), -1), np.zeros((len(cases), most, most))
+    for number, case in enumerate(cases):
+        count = len(case.sites)
+        sites[number, :count], errors[number, :count, :count] = case.sites, case.covariance
+    basis, series = model.basis, [np.concatenate([which, steps], axis=-1)]
+    maps = [basis.decomposition.mean, basis.cell_table]
+    constants = [sites, errors, model.estimator.local_error]
+    return _on_grid(local.local_standard_error, basis, model.grid, series, maps, constants, chunks)
+
+
+def _modal_errors(
+    model: ModelContents, passes: Passes, method: str, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    basis, cells, estimator = model.basis, model.network.cells, model.estimator
+    which, cases = passes.cases(lambda run: run.modal_cases(method), np.ndarray.tobytes)
+    floor = np.where(basis.decomposition.valid, np.sqrt(basis.truncation), np.nan)
+    distinct, at = np.unique(cells, return_inverse=True)
+    sensor_at = np.full(len(floor), -1, np.int32)
+    sensor_at[distinct] = np.arange(len(distinct))
+    # With enough modes, interpolation reproduces a cell's mean reading, and so has its error.
+    reported = ~np.isnan(passes.gather(lambda run: run.readings))
+    counts = reported @ np.eye(len(distinct))[at]
+    reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= len(basis.modes))
+    reproduced &= method in ("sdeim", "qdeim")
+    noise = estimator.instruments.variance.mean
+    squares = np.maximum(noise / estimator.scale**2, 1e-6 * basis.truncation[cells])
+    pinned = np.sqrt(reported * squares @ np.eye(len(distinct))[at])
+    pinned /= np.where(reproduced, counts, np.nan)
+    nugget = basis.truncation[cells] * estimator.scale**2 + noise
+    covariance = partial(
+        modal_covariance, estimator, method, basis.decomposition.mode_variance, nugget
+    )
+    return _on_grid(
+        synthesis.standard_error,
+        basis,
+        model.grid,
+        [which, pinned],
+        [floor, sensor_at],
+        [np.array(cases), covariance],
+        chunks,
+    )
+
+
+def render_standard_error(
+    model: ModelContents,
+    readings: Readings,
+    passes: Passes,
+    method: str,
+    chunks: Sequence[tuple[Any, ...] | None],
+) -> Any:
+    grid = model.grid
+    if model.estimator.is_local(method):
+        arrays = _local_errors(model, passes, chunks)
+    else:
+        arrays = _modal_errors(model, passes, method, chunks)
+    attrs = [
+        derived_attrs(field.name, field.attrs, "standard error of {}") for field in grid.fields
+    ]
+    for own, field in zip(attrs, grid.fields, strict=True):
+        if "standard_name" in field.attrs:
+            own["standard_name"] = f"{field.attrs['standard_name']} standard_error"
+    return grid.label(arrays, readings.leading, readings.coords, attrs)
+
+
+def derived_attrs(
+    name: Hashable, attrs: Mapping[Any, Any], phrase: str, units: bool = True
+) -> dict[Any, Any]:
+    """Attributes for a statistic of a field, without those that describe only the field itself."""
+    kept = ("grid_mapping", "cell_measures", *["units"] * units)
+    subject = attrs.get("long_name", "the field" if name is None else name)
+    return {"long_name": phrase.format(subject)} | {key: attrs[key] for key in kept if key in attrs}
