@@ -3,7 +3,7 @@ from hypothesis import HealthCheck, settings
 from synthetic import split, temperature
 
 from xsdeim.numerics.blocks import snapshots
-from xsdeim.numerics.pod import routes as pod
+from xsdeim.numerics.pod import routes
 
 settings.register_profile(
     "quick",
@@ -34,7 +34,7 @@ def model(train):
 @pytest.fixture
 def streamed(monkeypatch):
     """Treat small data as large: take the randomized route, on the chunks as they are."""
-    monkeypatch.setattr(pod, "EXACT_VALUES", 0)
+    monkeypatch.setattr(routes, "EXACT_VALUES", 0)
     monkeypatch.setattr(snapshots, "MIN_BLOCK_VALUES", 1)
     monkeypatch.setattr(snapshots, "MAX_HELD_VALUES", 1)
     monkeypatch.setattr(snapshots, "HELD_SKETCHES", 0)

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from synthetic import QUICK, temperature
 
 import xsdeim
-from xsdeim.numerics.pod import routes as pod
+from xsdeim.numerics.pod import routes
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def test_large_modes_stay_on_the_workers(streamed, cluster, tmp_path, monkeypatc
     expected = field.sdeim.fit(6, 3, estimator=QUICK, placement=placement)
     readings = expected.observe(temperature())
     wanted = expected.reconstruct(readings).compute()
-    monkeypatch.setattr(pod, "LOCAL_MODE_BYTES", 0)
+    monkeypatch.setattr(routes, "LOCAL_MODE_BYTES", 0)
     with Client(cluster) as client:
         model = field.sdeim.fit(6, 3, estimator=QUICK, placement=placement)
         assert len(client.futures_of(model._contents.basis.modes.stacks[0])) == 2

@@ -10,7 +10,8 @@ from xsdeim.display.progress import stages
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.records import adopt_layout
 from xsdeim.model import Model
-from xsdeim.numerics.rnn.settings import LSTM, Reservoir, check_count
+from xsdeim.numerics.checks import check_count
+from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 from xsdeim.pipeline.fit import FitPlan
 

@@ -14,14 +14,15 @@ from xsdeim.display.formatting import summarise_basis
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import read_record
+from xsdeim.labels.readings.noise import noise_by_field
 from xsdeim.numerics.blocks.engine import as_dask, assemble
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.projection import project, project_lazily
 from xsdeim.pipeline.contents import BasisContents
 from xsdeim.pipeline.decompose import PodPlan
-from xsdeim.pipeline.place import check_placement, choose_sites, noise_by_field, sensor_table
-from xsdeim.pipeline.reconstruct import derived_attrs, plan_chunks, render_fields
+from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
+from xsdeim.pipeline.reconstruct import build_fields, derived_attrs, plan_chunks
 
 
 class Basis:
@@ -61,7 +62,7 @@ class Basis:
     def modes(self) -> Any:
         """The modes, along ``mode`` and the grid's dimensions, orthonormal under `weights`."""
         contents, grid = self._contents, self._grid
-        masks = grid.split(np.where(contents.decomposition.valid, 0, np.nan))
+        masks = grid.split(np.where(contents.pod.valid, 0, np.nan))
         arrays = []
         for number, (stack, mask) in enumerate(zip(contents.modes.stacks, masks, strict=True)):
             blank = mask.astype(stack.dtype)
@@ -79,7 +80,7 @@ class Basis:
     def mean(self) -> Any:
         """The mean over time, NaN on masked cells."""
         grid = self._grid
-        means = grid.split(self._contents.decomposition.mean)
+        means = grid.split(self._contents.pod.mean)
         return grid.label(
             [mean.astype(f.dtype) for mean, f in zip(means, grid.fields, strict=True)]
         )
@@ -90,16 +91,16 @@ class Basis:
 
         They average one for a single field, and give each of several fields a variance of one.
         """
-        pod, grid = self._contents.decomposition, self._grid
+        pod, grid = self._contents.pod, self._grid
         attrs = [
             derived_attrs(f.name, f.attrs, "cell weights of {}", units=False) for f in grid.fields
         ]
-        return grid.label(grid.split(np.where(pod.valid, pod.metric, np.nan)), attrs=attrs)
+        return grid.label(grid.split(np.where(pod.valid, pod.norm_weights, np.nan)), attrs=attrs)
 
     @property
     def singular_values(self) -> xr.DataArray:
         """The singular values of the weighted anomalies, along ``mode``, which counts from 1."""
-        values = self._contents.decomposition.singular_values.copy()
+        values = self._contents.pod.singular_values.copy()
         return xr.DataArray(
             values, {"mode": np.arange(1, len(values) + 1)}, "mode", "singular_values"
         )
@@ -107,7 +108,7 @@ class Basis:
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
         """Each mode's share of the total weighted variance."""
-        pod = self._contents.decomposition
+        pod = self._contents.pod
         ratio = self.singular_values.copy(data=pod.mode_variance / pod.total_variance)
         return ratio.rename("explained_variance_ratio")
 
@@ -144,7 +145,7 @@ class Basis:
         True
         """
         contents, grid = self._contents, self._grid
-        record, pod, n_modes = read_record(grid, field), contents.decomposition, len(contents.modes)
+        record, pod, n_modes = read_record(grid, field), contents.pod, len(contents.modes)
         lazy = record.is_lazy or contents.modes.is_lazy
         snapshots = tile_snapshots(record.arrays, len(record.leading), n_modes, lazy=lazy)
         modes = snapshots.tiling.split(contents.modes.stacks, snapshots.engine)
@@ -163,7 +164,7 @@ class Basis:
         else:
             coefficients = project(snapshots, modes, pod).coefficients.reshape(*record.shape, -1)
             plan = plan_chunks(contents, sizes, contents.chunks if lazy else None, lazy)
-        return render_fields(contents, grid, coefficients, record.leading, record.coords, plan)
+        return build_fields(contents, grid, coefficients, record.leading, record.coords, plan)
 
     def place_sensors(
         self,

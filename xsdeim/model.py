@@ -13,12 +13,12 @@ from xsdeim.labels.grid.records import read_cells
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import times_coordinate
-from xsdeim.pipeline import estimate as streams
-from xsdeim.pipeline import evaluate as evaluation
-from xsdeim.pipeline import fit as fitting
-from xsdeim.pipeline import validate as validating
+from xsdeim.pipeline.calibrate import calibrate
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.reconstruct import plan_chunks, render_estimate, render_standard_error
+from xsdeim.pipeline.estimate import Estimate, Passes, check_method
+from xsdeim.pipeline.evaluate import evaluate
+from xsdeim.pipeline.reconstruct import build_estimate, build_standard_error, plan_chunks
+from xsdeim.pipeline.validate import screen_readings, validate
 from xsdeim.plot import ModelPlots
 
 
@@ -142,7 +142,7 @@ class Model:
         >>> round(float(calibrated.sensors.bias.mean()), 1)
         2.0
         """
-        return Model(fitting.calibrate(self._contents, readings, field))
+        return Model(calibrate(self._contents, readings, field))
 
     def screen(self, readings: Any, state: xr.Dataset | None = None) -> xr.Dataset:
         """Flag fill codes, stuck sensors, spikes and jumps, using no later readings.
@@ -171,7 +171,7 @@ class Model:
         >>> int(model.screen(readings).flag[20, 3])
         2
         """
-        return validating.screen(self._contents, self._contents.network.read(readings), state)
+        return screen_readings(self._contents, self._contents.network.read(readings), state)
 
     def validate(self, readings: Any, *, screen: bool | None = None) -> xr.Dataset:
         """Score the model where there is no true field: predict each station from the others.
@@ -202,7 +202,7 @@ class Model:
         >>> bool(scores.rmse < scores.climatology_rmse)
         True
         """
-        return validating.validate(self._contents, self._contents.network.read(readings), screen)
+        return validate(self._contents, self._contents.network.read(readings), screen)
 
     def climatology(self, times: Any, *, chunks: Any = None) -> Any:
         """The field expected without readings: the mean, and any cycles that predict well.
@@ -232,11 +232,11 @@ class Model:
         sizes = dict(coords.sizes)
         stamps = Times.of(coords, grid.time_dim, coords[grid.time_dim].size, distinct=False)
         coefficients = contents.estimator.prior.climatology.at(clock.seasons_at(stamps))
-        estimate = streams.Estimate(coefficients.reshape(*sizes.values(), -1))
+        estimate = Estimate(coefficients.reshape(*sizes.values(), -1))
         plan = plan_chunks(
             contents.basis, sizes, contents.chunks, contents.basis.modes.is_lazy, chunks
         )
-        return grid.label(render_estimate(contents, estimate, plan), list(sizes), coords)
+        return grid.label(build_estimate(contents, estimate, plan), list(sizes), coords)
 
     def reconstruct(
         self,
@@ -273,7 +273,7 @@ class Model:
         """
         parsed, passes, plan = self._run(readings, method, state, screen, chunks)
         passes.warn()
-        return self._render(passes.estimate(method), parsed, plan)
+        return self._label(passes.estimate(method), parsed, plan)
 
     def assimilate(
         self,
@@ -315,7 +315,7 @@ class Model:
         """
         parsed, passes, plan = self._run(readings, method, state, screen, chunks)
         passes.warn()
-        return self._render(passes.estimate(method), parsed, plan), passes.state()
+        return self._label(passes.estimate(method), parsed, plan), passes.state()
 
     def standard_error(
         self,
@@ -344,7 +344,7 @@ class Model:
         """
         parsed, passes, plan = self._run(readings, method, state, screen, chunks, keep_errors=True)
         passes.warn()
-        return render_standard_error(self._contents, parsed, passes, method, plan)
+        return build_standard_error(self._contents, parsed, passes, method, plan)
 
     def evaluate(
         self, field: Data, readings: Any = None, *, screen: bool | None = None
@@ -381,7 +381,7 @@ class Model:
         >>> bool(error.loc["sdeim"] < error.loc["qdeim"])
         True
         """
-        return evaluation.evaluate(self._contents, field, readings, screen)
+        return evaluate(self._contents, field, readings, screen)
 
     def save(
         self,
@@ -416,18 +416,18 @@ class Model:
         screen: bool | None,
         chunks: Any,
         keep_errors: bool = False,
-    ) -> tuple[Readings, streams.Passes, list[Any]]:
-        streams.check_method(method)
+    ) -> tuple[Readings, Passes, list[Any]]:
+        check_method(method)
         contents = self._contents
         parsed = contents.network.read(readings)
         sizes = dict(zip(parsed.leading, parsed.shape, strict=True))
         lazy = parsed.is_lazy or contents.basis.modes.is_lazy
         plan = plan_chunks(contents.basis, sizes, contents.chunks, lazy, chunks)
-        passes = streams.Passes(contents, parsed, state, screen=screen, keep_errors=keep_errors)
+        passes = Passes(contents, parsed, state, screen=screen, keep_errors=keep_errors)
         return parsed, passes, plan
 
-    def _render(self, estimate: streams.Estimate, readings: Readings, plan: list[Any]) -> Any:
-        arrays = render_estimate(self._contents, estimate, plan)
+    def _label(self, estimate: Estimate, readings: Readings, plan: list[Any]) -> Any:
+        arrays = build_estimate(self._contents, estimate, plan)
         return self._contents.grid.label(arrays, readings.leading, readings.coords)
 
 

@@ -15,13 +15,13 @@ from accuracy_peers import PYSHRED_SETTINGS, best_pysensors, best_pyshred
 from records import Record, load_records, parser_with_folder, print_table
 
 import xsdeim
-from xsdeim.numerics.estimation import disturbances as rehearsal
+from xsdeim.numerics.estimation import disturbances
 from xsdeim.numerics.placement import exchange
-from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.pod.result import Pod
 
 SENSOR_FACTORS = (1, 0.5, 2)
 METHODS = ("sdeim", "direct", "linear", "qdeim", "best_fit")
-_spin_up = rehearsal.Rehearsal.spin_up
+_spin_up = disturbances.Disturbances.spin_up
 
 # Arguments of fit, or for an idea that has no switch, the attribute to patch and its value.
 ABLATIONS: dict[str, Any] = {
@@ -30,13 +30,13 @@ ABLATIONS: dict[str, Any] = {
     "`cpqr` placement": {"placement": "cpqr"},
     "No exchange steps": (exchange, "SWEEPS", 0),
     "Placement blind to history": (exchange, "HISTORY_SHARE", 0),
-    "In-sample truncation error": (Decomposition, "truncation_inflation", lambda *_: 1.0),
+    "In-sample truncation error": (Pod, "truncation_inflation", lambda *_: 1.0),
     "No calendar": {"estimator": xsdeim.Reservoir(calendar=False)},
     "No moving averages": {"estimator": xsdeim.Reservoir(moving_averages=False)},
     "No reservoir": {"estimator": xsdeim.Reservoir(n_reservoirs=0)},
     "One reservoir": {"estimator": xsdeim.Reservoir(n_reservoirs=1)},
     "No easing after a cold start": (
-        rehearsal.Rehearsal,
+        disturbances.Disturbances,
         "spin_up",
         lambda own, cautious: _spin_up(own, False),
     ),

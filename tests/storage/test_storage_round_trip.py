@@ -13,7 +13,7 @@ import zarr
 from synthetic import QUICK, split, temperature
 
 import xsdeim
-from xsdeim.numerics.pod import routes as pod
+from xsdeim.numerics.pod import routes
 
 
 def assert_same_model(result, expected, field):
@@ -95,7 +95,7 @@ def test_every_kind_of_store(model, tmp_path, kind):
 
 @pytest.mark.filterwarnings("ignore:Duplicate name")
 def test_a_zip_file_may_be_closed_after_opening(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(pod, "LOCAL_MODE_BYTES", 0)
+    monkeypatch.setattr(routes, "LOCAL_MODE_BYTES", 0)
     with zarr.storage.ZipStore(tmp_path / "m.zip", mode="w") as store:
         model.basis.save(store)
     with zarr.storage.ZipStore(tmp_path / "m.zip", mode="r") as store:
@@ -108,7 +108,7 @@ def test_large_modes_survive_saving_over_their_store(train, held_out, tmp_path, 
     model = train.chunk(lon=5).sdeim.fit(5, 3, estimator=QUICK)
     monkeypatch.chdir(tmp_path)
     model.save(name)
-    monkeypatch.setattr(pod, "LOCAL_MODE_BYTES", 0)
+    monkeypatch.setattr(routes, "LOCAL_MODE_BYTES", 0)
     opened = xsdeim.open_model(name)
     assert isinstance(opened._contents.basis.modes.stacks[0], da.Array) == (name == "m.zarr")
     opened.save(name, overwrite=True)
@@ -119,7 +119,7 @@ def test_large_modes_survive_saving_over_their_store(train, held_out, tmp_path, 
 
 
 def test_large_modes_that_were_replaced_are_not_read(model, train, monkeypatch):
-    monkeypatch.setattr(pod, "LOCAL_MODE_BYTES", 0)
+    monkeypatch.setattr(routes, "LOCAL_MODE_BYTES", 0)
     model.basis.save(store := {})
     opened = xsdeim.open_basis(store)
     train[::2].sdeim.pod(10).save(store, overwrite=True)

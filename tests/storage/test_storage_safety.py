@@ -9,7 +9,7 @@ import zarr
 from zarr.storage import MemoryStore, WrapperStore
 
 import xsdeim
-from xsdeim.numerics.pod import routes as pod
+from xsdeim.numerics.pod import routes
 from xsdeim.storage import archive, zarr_store
 
 
@@ -181,7 +181,7 @@ def test_damage_is_detected(old, tmp_path, damage):
 
 
 def test_saving_again_repairs_a_copy_of_large_modes(old, monkeypatch):
-    monkeypatch.setattr(pod, "LOCAL_MODE_BYTES", 0)
+    monkeypatch.setattr(routes, "LOCAL_MODE_BYTES", 0)
     old.save(source := {})
     opened = xsdeim.open_basis(source)
     opened.save(copy := {})

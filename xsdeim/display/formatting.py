@@ -73,7 +73,7 @@ def summarise_basis(source: PodPlan | BasisContents) -> Summary:
         grid, n_steps = source.training.grid, source.training.n_steps
         modes = f"{source.n_modes}, not computed yet"
     else:
-        grid, n_steps = source.grid, len(source.decomposition.coefficients)
+        grid, n_steps = source.grid, len(source.pod.coefficients)
         modes = _modes(source)
     rows = [*_fields(grid), ("snapshots", str(n_steps)), ("modes", modes)]
     return Summary("Basis", rows, _attributes(grid))
@@ -121,7 +121,7 @@ def _fields(grid: Grid) -> Rows:
 
 
 def _modes(basis: BasisContents) -> str:
-    pod = basis.decomposition
+    pod = basis.pod
     share = _percent(pod.mode_variance.sum() / pod.total_variance)
     return f"{basis.n_modes}, with {share} of the variance"
 

@@ -60,7 +60,7 @@ def station_variables(variables: Mapping[Any, xr.Variable], skip: Iterable[Any] 
     return list(dict.fromkeys(marked + named))
 
 
-class Roster:
+class SensorIndex:
     """Finds a model's sensors by label, which may be followed by ":" and the variable."""
 
     def __init__(self, labels: Sequence[Any], variables: Sequence[Hashable]) -> None:

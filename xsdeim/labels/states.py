@@ -9,11 +9,10 @@ import xarray as xr
 
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.estimation.estimator import Memory
-from xsdeim.pipeline.contents import ModelContents
 
 STATE_VERSION = 2
 _VERSION_1_DIMS = {
-    "network": ("state_unit",),
+    "rnn": ("state_unit",),
     "readings": ("state_sensor",),
     "covariance": ("state_sensor", "state_other_sensor"),
     "age": (),
@@ -31,6 +30,8 @@ _STATE_DIMS = _VERSION_1_DIMS | {
     "n_compared": (),
     "has_warned": (),
 }
+# The names in a state that differ from those in `Memory`.
+_STORED_AS = {"rnn": "network"}
 _DAMAGED = (
     "This is not a whole stream state. Store what assimilate returns unchanged, with its "
     "attributes, or start afresh with state=None."
@@ -49,7 +50,7 @@ def write_state(
         return xr.Variable((*extra, *dims), array.reshape((*extra.values(), *array.shape[1:])))
 
     variables = {
-        name: stack([getattr(memory, name) for memory, _ in ends], dims)
+        _STORED_AS.get(name, name): stack([getattr(memory, name) for memory, _ in ends], dims)
         for name, dims in _STATE_DIMS.items()
         if np.size(getattr(ends[0][0], name))
     }
@@ -65,30 +66,27 @@ def write_state(
     )
 
 
-def read_state(model: ModelContents, readings: Readings, state: Any) -> list[tuple[Memory, float]]:
+def read_state(
+    state: Any, identity: str, blank: Memory, readings: Readings
+) -> list[tuple[Memory, float]]:
     """Each series' memory and the time of its last step, in C order of the readings."""
-    blank, indices = model.estimator.blank_memory(), np.ndindex(*readings.values.shape[:-2])
     if state is None:
-        return [(blank, np.nan) for _ in indices]
-    _check_state(model, readings, state)
+        return [(blank, np.nan) for _ in np.ndindex(*readings.values.shape[:-2])]
+    _check_state(state, identity, readings)
     for dim in state.variables["age"].dims:
         if dim in state.coords and dim in readings.coords:
             state = _select(state, dim, _labels(readings.coords[dim]))
     wanted = dict(zip(readings.extra, readings.values.shape, strict=False))
-    return _ends(state, blank, wanted)
+    return read_ends(state, blank, wanted)
 
 
-def stored_ends(model: ModelContents) -> list[tuple[Memory, float]]:
-    """What `read_state` gives, for the model's own warm state."""
-    state = model.warm_state
-    return _ends(state, model.estimator.blank_memory(), dict(state["age"].sizes))
-
-
-def _ends(state: xr.Dataset, blank: Memory, wanted: dict[Any, int]) -> list[tuple[Memory, float]]:
+def read_ends(
+    state: xr.Dataset, blank: Memory, wanted: dict[Any, int]
+) -> list[tuple[Memory, float]]:
     """What a state of version 1 lacks starts afresh."""
     known = _VERSION_1_DIMS if state.attrs.get("format_version") == 1 else _STATE_DIMS
     stored = {name: dims for name, dims in known.items() if np.size(getattr(blank, name))}
-    if stored.keys() - set(state.variables):
+    if {_STORED_AS.get(name, name) for name in stored} - set(state.variables):
         raise ValueError(_DAMAGED)
     offered = dict(state.variables["age"].sizes)
     if not offered.items() <= wanted.items():
@@ -98,7 +96,7 @@ def _ends(state: xr.Dataset, blank: Memory, wanted: dict[Any, int]) -> list[tupl
         )
     arrays: dict[str, Any] = {}
     for name, dims in {**stored, "last_time": ()}.items():
-        variable = state.variables[name]
+        variable = state.variables[_STORED_AS.get(name, name)]
         sizes = wanted | {dim: variable.sizes[dim] for dim in dims if dim in variable.dims}
         arrays[name] = (variable.set_dims(sizes) if wanted else variable).values
     for name in stored:
@@ -111,7 +109,7 @@ def _ends(state: xr.Dataset, blank: Memory, wanted: dict[Any, int]) -> list[tupl
     ]
 
 
-def _check_state(model: ModelContents, readings: Readings, state: Any) -> None:
+def _check_state(state: Any, identity: str, readings: Readings) -> None:
     if not isinstance(state, xr.Dataset):
         raise TypeError(
             f"state must be the Dataset that assimilate returned, not {type(state).__name__}."
@@ -123,7 +121,7 @@ def _check_state(model: ModelContents, readings: Readings, state: Any) -> None:
         )
     if {"model", "time_axis"} - attrs.keys() or {"age", "last_time"} - set(state.variables):
         raise ValueError(_DAMAGED)
-    if attrs["model"] != model.identity:
+    if attrs["model"] != identity:
         raise ValueError(
             "The state belongs to another model. Use that model, or start afresh with state=None."
         )

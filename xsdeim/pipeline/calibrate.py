@@ -6,17 +6,70 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.records import read_cells
 from xsdeim.labels.readings.network import Readings, SensorNetwork
+from xsdeim.labels.states import read_ends, write_state
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.estimation.covariance.folds import make_folds
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.calibration import History
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.instruments.tolerances import calibrated_instruments
-from xsdeim.numerics.estimation.training import SensorCells
+from xsdeim.numerics.estimation.run import warm_memories
+from xsdeim.numerics.estimation.training import SensorCells, train_estimator
 from xsdeim.numerics.steps import HORIZON, Schedule
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.cross_validate import cross_validated_errors
 
 _LEAST_OVERLAP = 50
+
+
+def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelContents:
+    network, estimator, recipe = model.network, model.estimator, model.recipe
+    history = read_history(network, readings)
+    known = np.full(history.values.shape, np.nan)
+    if field is not None:
+        known = field_at_readings(network, history, read_cells(model.grid, field, network.cells))
+        if np.isnan(known - history.values).all():
+            warn(
+                "The field has no step in common with the readings, so they are calibrated alone. "
+                "Check the times of both, and select one member of an ensemble."
+            )
+    prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
+    with limit_blas():
+        instruments, network = calibrate_instruments(
+            network, prior, estimator.instruments, cells, history, known
+        )
+        estimator = replace(estimator, instruments=instruments)
+        if recipe is not None:
+            series, folds = recipe.series, make_folds(recipe.series, prior.climatology)
+            trained = train_estimator(
+                series, prior, folds, instruments, cells, recipe.settings, recipe.seed
+            )
+            estimator, errors = (
+                trained.estimator,
+                cross_validated_errors(model.basis, series, trained),
+            )
+            summary |= {**trained.choices, "cross_validated_error": errors}
+    identity = estimator.identity(model.identity)
+    old = model.warm_state
+    ends = read_ends(old, estimator.blank_memory(), dict(old["age"].sizes))
+    if recipe is not None:
+        memories = warm_memories(estimator, recipe.series)
+        ends = [(memory, time) for memory, (_, time) in zip(memories, ends, strict=True)]
+    warm_state = write_state(identity, ends, dict(old["age"].sizes), old.coords, old.time_axis)
+    summary |= estimator.describe(network.clock.seasons)
+    return replace(
+        model,
+        network=network,
+        estimator=estimator,
+        identity=identity,
+        warm_state=warm_state,
+        summary=summary,
+    )
 
 
 def read_history(network: SensorNetwork, readings: Any) -> Readings:

@@ -15,7 +15,7 @@ from xsdeim.numerics.estimation.covariance.terms import Cells, cell_table
 from xsdeim.numerics.estimation.estimator import Estimator
 from xsdeim.numerics.estimation.training import SensorCells
 from xsdeim.numerics.pod.modes import Modes
-from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
 
@@ -28,7 +28,7 @@ class BasisContents:
     """``chunks`` is None when results are to be in memory."""
 
     grid: Grid
-    decomposition: Decomposition
+    pod: Pod
     modes: Modes
     schedule: Schedule
     chunks: SpatialChunks | None
@@ -40,7 +40,7 @@ class BasisContents:
     @cached_property
     def truncation(self) -> np.ndarray:
         """The variance off the modes to expect in each cell of new data."""
-        pod, truncation = self.decomposition, self.decomposition.truncation
+        pod, truncation = self.pod, self.pod.truncation
         # Modes beyond half the snapshots fit the record by counting alone, so earn no credit.
         n_earned = min(self.n_modes, len(pod.coefficients) // 2)
         if n_earned < self.n_modes < np.count_nonzero(pod.variance):
@@ -55,8 +55,8 @@ class BasisContents:
     def field_spread(self) -> np.ndarray:
         """The typical standard deviation of each field, or one for a constant field."""
         variances, masks = (
-            self.grid.split(self.decomposition.variance),
-            self.grid.split(self.decomposition.valid),
+            self.grid.split(self.pod.variance),
+            self.grid.split(self.pod.valid),
         )
         return np.array(
             [np.sqrt(v[valid].mean()) or 1.0 for v, valid in zip(variances, masks, strict=True)]
@@ -65,7 +65,7 @@ class BasisContents:
     @cached_property
     def cell_table(self) -> np.ndarray:
         """What the covariance needs to know of each cell, beside the modes."""
-        pod = self.decomposition
+        pod = self.pod
         scale = np.where(pod.valid, self.by_cell(1 / self.field_spread), 0)
         return cell_table(pod.truncation, scale, *cell_positions(self.grid))
 

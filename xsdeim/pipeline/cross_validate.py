@@ -1,15 +1,21 @@
-"""The training series at the sensors and at probe cells, and the prior that is tuned on them."""
+"""Tune on the series at the sensors and at probe cells, and say what new data can expect."""
 
 import numpy as np
 import pandas as pd
 
+from xsdeim.messages import warn
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries, make_folds
 from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.estimator import Estimator
+from xsdeim.numerics.estimation.training import Training
 from xsdeim.numerics.pod.projection import Projection
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents
 
+_NO_SKILL = 0.99
+# Interpolation is flagged where it multiplies the relative error by this, and adds this to it.
+_AMPLIFIED, _NOTICEABLE = 2.0, 0.05
 _PROBE_COUNTS = (192, 640)
 _PROBE_VALUES = 2**20
 
@@ -31,7 +37,7 @@ class Sample:
     ) -> TrainingSeries:
         basis, coefficients = self._basis, projection.coefficients
         cells, scale = basis.cells(self.cells), basis.cell_table["scale"][self.cells]
-        values = (projection.readings - basis.decomposition.mean[self.cells]) * scale
+        values = (projection.readings - basis.pod.mean[self.cells]) * scale
         if np.isnan(values).any():
             # A gap in the training field is no outage: the modes fill it.
             values = np.where(np.isnan(values), coefficients @ cells.modes.T, values)
@@ -50,10 +56,49 @@ def fit_prior(series: TrainingSeries) -> tuple[Prior, list[Fold]]:
     return Prior.fit(series, climatology, folds), folds
 
 
+def cross_validated_errors(
+    basis: BasisContents, series: TrainingSeries, trained: Training
+) -> dict[str, float]:
+    """Mean relative errors, with the truncation error raised to what new data would see."""
+    pod = basis.pod
+    truncated = np.maximum(series.energy - (series.coefficients**2).sum(axis=1), 0)
+    shortfall = max(0.0, pod.norm_weights @ basis.truncation - truncated.mean())
+    # What the modes lose on new data was counted among their variance in training.
+    energy = np.where(series.energy > 0, series.energy + shortfall, np.nan)
+    errors = {
+        method: float(np.nanmean(np.sqrt((truncated + shortfall + squares) / energy)))
+        for method, squares in trained.held_out_errors.items()
+    }
+    return errors if trained.local_error is None else errors | {"sdeim": trained.local_error}
+
+
+def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, float]) -> None:
+    pod, (n_sensors, n_modes) = basis.pod, estimator.sensor_modes.shape
+    # The error model, unlike the training readings, holds the truncation error of new data.
+    squared = estimator.errors.settled(estimator.sensor_modes) + pod.norm_weights @ basis.truncation
+    direct, sdeim = np.sqrt(squared / (pod.norm_weights @ pod.variance))
+    problems = []
+    if errors["sdeim"] >= _NO_SKILL:
+        problems.append(
+            f"The cross-validated error is {errors['sdeim']:.0%}, no better than the training "
+            "mean (100%). Use more sensors, a longer record, or the default placement and "
+            "estimator."
+        )
+    if estimator.background is None and sdeim > max(_AMPLIFIED * direct, direct + _NOTICEABLE):
+        problems.append(
+            f"Passing {n_modes} modes through the readings of these {n_sensors} sensors amplifies "
+            f"noise and truncation error: expect about {sdeim / direct:.0f} times the error from "
+            'method="sdeim" as from method="direct". Use the latter, or at least twice as many '
+            "modes as sensors."
+        )
+    if problems:
+        warn(" ".join(problems))
+
+
 def _probes(basis: BasisContents, sites: np.ndarray, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Equally many random cells of each field, and the part of the norm that each stands for."""
-    pod, grid = basis.decomposition, basis.grid
-    counted = np.flatnonzero(pod.metric * pod.variance > 0)
+    pod, grid = basis.pod, basis.grid
+    counted = np.flatnonzero(pod.norm_weights * pod.variance > 0)
     cells = np.setdiff1d(counted, sites) if len(np.setdiff1d(counted, sites)) else counted
     cells = cells[np.argsort(grid.cell_ranks()[cells])]
     groups = [cells[grid.owners(cells) == field] for field in np.unique(grid.owners(cells))]
@@ -61,6 +106,6 @@ def _probes(basis: BasisContents, sites: np.ndarray, n_steps: int) -> tuple[np.n
     chosen = [np.random.default_rng(0).permutation(own)[:quota] for own in groups]
     each = [np.full(len(few), len(own) / len(few)) for few, own in zip(chosen, groups, strict=True)]
     probes = np.concatenate(chosen)
-    return probes, np.concatenate(each) * pod.metric[probes] / basis.cell_table["scale"][
+    return probes, np.concatenate(each) * pod.norm_weights[probes] / basis.cell_table["scale"][
         probes
     ] ** 2

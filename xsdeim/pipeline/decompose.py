@@ -21,11 +21,11 @@ from xsdeim.messages import warn
 from xsdeim.numerics.blocks import tiling
 from xsdeim.numerics.blocks.engine import Chunks
 from xsdeim.numerics.blocks.snapshots import Snapshots, tile_snapshots
+from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.memory import check_pod_memory
-from xsdeim.numerics.pod import routes as pod
+from xsdeim.numerics.pod import routes
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import PodRequest
-from xsdeim.numerics.rnn.settings import check_count
 from xsdeim.pipeline.contents import BasisContents, SpatialChunks
 
 # With the number of modes left open: more rarely help, and every pass would pay for them.
@@ -127,7 +127,7 @@ class PodPlan:
         )
         # Small data in memory is decomposed at once, which tells its true rank.
         if plan.n_modes > most and (
-            training.record.is_lazy or n_steps * n_cells > pod.EXACT_VALUES
+            training.record.is_lazy or n_steps * n_cells > routes.EXACT_VALUES
         ):
             raise ValueError(
                 f"n_modes={n_modes} is more than the data supports: {n_steps} snapshots of "
@@ -163,13 +163,11 @@ class PodPlan:
             self.seed,
             self.n_sensors,
         )
-        decomposition, stacks = pod.decompose(training.snapshots(self.n_modes), request)
-        present = training.by_member(decomposition.present)
+        pod, stacks = routes.decompose(training.snapshots(self.n_modes), request)
+        present = training.by_member(pod.present)
         schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
         modes = Modes(stacks)
-        return BasisContents(
-            grid, decomposition, modes, schedule, training.output_chunks(len(modes))
-        )
+        return BasisContents(grid, pod, modes, schedule, training.output_chunks(len(modes)))
 
 
 def _warn_of_surprises(grid: Grid, data: Data) -> None:

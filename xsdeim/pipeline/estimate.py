@@ -58,7 +58,7 @@ class Passes:
         self._model, self._readings = model, readings
         self._runs: list[tuple[tuple[int, ...], np.ndarray, Run]] = []
         self._ends: list[tuple[Memory | Run, float]] = []
-        self._starts = read_state(model, readings, state)
+        self._starts = read_state(state, model.identity, model.estimator.blank_memory(), readings)
         estimator = model.estimator
         impossible = np.broadcast_to(readings.impossible, readings.values.shape)
         impossible = impossible & (screen is None or bool(screen))
@@ -141,7 +141,7 @@ class Passes:
                 "The readings have no times, so the model cannot use its climatology, and is less "
                 "accurate. Give them a time coordinate."
             )
-        low, high = self._model.network.limits
+        low, high = self._model.network.plausible_range
         values = self._readings.values[~np.isnan(self._readings.values).all(axis=-1)]
         # Readings that are mostly out of range have had a warning about their units.
         in_range = 2 * ((values >= low) & (values <= high)).sum() >= (~np.isnan(values)).sum()

@@ -18,8 +18,8 @@ from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.estimator import METHODS
 from xsdeim.numerics.estimation.residuals import squared_errors
 from xsdeim.numerics.pod.projection import project
-from xsdeim.pipeline import estimate as streams
 from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.estimate import Passes
 from xsdeim.pipeline.reconstruct import derived_attrs
 
 _ESTIMATES = (*METHODS, "best_fit")
@@ -46,7 +46,7 @@ def evaluate(
         record.arrays, len(record.leading), len(basis.modes), lazy=basis.modes.is_lazy
     )
     modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
-    truth = project(snapshots, modes, basis.decomposition, model.network.cells)
+    truth = project(snapshots, modes, basis.pod, model.network.cells)
     if given is None or rows is None:
         values = truth.readings.reshape(*record.shape, -1)
         exact = xr.DataArray(values, record.coords, (*record.leading, "sensor"))
@@ -55,7 +55,7 @@ def evaluate(
         given = replace(given, values=given.values + bias / estimator.scale)
         rows = _matching_rows(grid.time_dim, record, times, given)
 
-    passes = streams.Passes(model, given, None, screen=screen)
+    passes = Passes(model, given, None, screen=screen)
     passes.warn()
     estimates = [passes.estimate(method).step(rows) for method in METHODS]
     seasons = passes.gather(lambda run: run.seasons).reshape(given.values[..., 0].size, -1)[rows]
@@ -65,9 +65,7 @@ def evaluate(
     )
     weights = estimates[0].weights
     local = None if weights is None else (estimator.local_part, weights, basis.cell_table)
-    by_step, by_cell, projected = squared_errors(
-        snapshots, modes, basis.decomposition, coefficients, local
-    )
+    by_step, by_cell, projected = squared_errors(snapshots, modes, basis.pod, coefficients, local)
     energy = np.where(truth.energy > 0, truth.energy, np.nan)
 
     observed = passes.gather(lambda run: run.readings).reshape(-1, len(estimator.centre))[rows]

@@ -1,6 +1,5 @@
 """Choose sensor sites on a basis, under constraints given in labelled coordinates."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from xsdeim.labels.grid.geometry import proximity_rule
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
 from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.checks import check_count, check_number
 from xsdeim.numerics.placement.exchange import place_for_sdeim
 from xsdeim.numerics.placement.greedy import (
     Design,
@@ -19,7 +19,6 @@ from xsdeim.numerics.placement.greedy import (
     place_by_pivoting,
     place_by_variance,
 )
-from xsdeim.numerics.rnn.settings import check_count, check_number
 from xsdeim.pipeline.contents import BasisContents
 
 PLACEMENTS = ("sdeim", "variance", "cpqr")
@@ -36,25 +35,6 @@ def check_placement(grid: Grid, n_sensors: Any, method: Any) -> None:
         )
 
 
-def noise_by_field(grid: Grid, noise: Any) -> np.ndarray:
-    names = [field.name for field in grid.fields]
-    if noise is None:
-        return np.zeros(len(names))
-    if not isinstance(noise, Mapping):
-        if len({field.units for field in grid.fields}) > 1:
-            raise ValueError(
-                f"The variables differ in units, so give noise as a dict over {names}."
-            )
-        noise = dict.fromkeys(names, noise)
-    if unknown := [name for name in noise if name not in names]:
-        raise ValueError(f"noise names {unknown}, but the variables are {names}.")
-    values = [noise.get(name, 0) for name in names]
-    values = [
-        v.item() if getattr(v, "ndim", None) == 0 and not np.isscalar(v) else v for v in values
-    ]
-    return np.array([check_number("noise", value, zero=True) for value in values])
-
-
 def choose_sites(
     basis: BasisContents,
     n_sensors: int,
@@ -67,7 +47,7 @@ def choose_sites(
     cost: Any = None,
     min_distance: Any = None,
 ) -> Sites:
-    grid, pod = basis.grid, basis.decomposition
+    grid, pod = basis.grid, basis.pod
     measurable = measured_fields(grid, measured)
     free = pod.valid & basis.by_cell(np.isin(np.arange(len(grid.fields)), measurable))
     kept = Sites(np.empty(0, int))
@@ -96,7 +76,7 @@ def choose_sites(
     nugget = basis.truncation + basis.by_cell(noise**2)
     design = Design(n_sensors, free, kept.cells, nugget, grid.cell_ranks(), cost, too_close)
     if method == "cpqr":
-        cells = place_by_pivoting(basis.modes, pod.mode_variance, pod.metric, design)
+        cells = place_by_pivoting(basis.modes, pod.mode_variance, pod.norm_weights, design)
     elif method == "variance":
         cells = place_by_variance(basis.modes, pod.mode_variance, design)
     else:
@@ -108,7 +88,7 @@ def choose_sites(
 
 def sensor_table(basis: BasisContents, sites: Sites, noise: np.ndarray) -> xr.Dataset:
     """``noise`` is each site's."""
-    pod, cells = basis.decomposition, sites.cells
+    pod, cells = basis.pod, sites.cells
     nugget = basis.truncation[cells] + noise**2
     explained = explained_so_far(basis.modes.at(cells), nugget, pod.mode_variance)
     attrs = {"long_name": "share of the variance that the sensors up to this one explain"}

@@ -67,7 +67,7 @@ def _asked_chunks(chunks: Any, dims: list[Hashable]) -> dict[Hashable, Any]:
     return asked
 
 
-def render_fields(
+def build_fields(
     basis: BasisContents,
     grid: Grid,
     coefficients: Array,
@@ -78,7 +78,7 @@ def render_fields(
     return grid.label(_expand(basis, grid, coefficients, chunks), leading, coords)
 
 
-def render_estimate(
+def build_estimate(
     model: ModelContents, estimate: Estimate, chunks: Sequence[tuple[Any, ...] | None]
 ) -> list[Array]:
     """One array (*leading, *space) for each field."""
@@ -91,7 +91,7 @@ def render_estimate(
         basis,
         grid,
         series,
-        [basis.decomposition.mean, basis.cell_table],
+        [basis.pod.mean, basis.cell_table],
         [part],
         chunks,
     )
@@ -100,7 +100,7 @@ def render_estimate(
 def _expand(
     basis: BasisContents, grid: Grid, coefficients: Array, chunks: Sequence[tuple[Any, ...] | None]
 ) -> list[Array]:
-    maps = [basis.decomposition.mean]
+    maps = [basis.pod.mean]
     return _on_grid(synthesis.expand, basis, grid, [coefficients], maps, [], chunks)
 
 
@@ -135,7 +135,7 @@ def _local_errors(
         count = len(case.sites)
         sites[number, :count], errors[number, :count, :count] = case.sites, case.covariance
     basis, series = model.basis, [np.concatenate([which, steps], axis=-1)]
-    maps = [basis.decomposition.mean, basis.cell_table]
+    maps = [basis.pod.mean, basis.cell_table]
     constants = [sites, errors, model.estimator.local_error]
     return _on_grid(local.local_standard_error, basis, model.grid, series, maps, constants, chunks)
 
@@ -145,7 +145,7 @@ def _modal_errors(
 ) -> list[Array]:
     basis, cells, estimator = model.basis, model.network.cells, model.estimator
     which, cases = passes.cases(lambda run: run.modal_cases(method), np.ndarray.tobytes)
-    floor = np.where(basis.decomposition.valid, np.sqrt(basis.truncation), np.nan)
+    floor = np.where(basis.pod.valid, np.sqrt(basis.truncation), np.nan)
     distinct, at = np.unique(cells, return_inverse=True)
     sensor_at = np.full(len(floor), -1, np.int32)
     sensor_at[distinct] = np.arange(len(distinct))
@@ -159,9 +159,7 @@ def _modal_errors(
     pinned = np.sqrt(reported * squares @ np.eye(len(distinct))[at])
     pinned /= np.where(reproduced, counts, np.nan)
     nugget = basis.truncation[cells] * estimator.scale**2 + noise
-    covariance = partial(
-        modal_covariance, estimator, method, basis.decomposition.mode_variance, nugget
-    )
+    covariance = partial(modal_covariance, estimator, method, basis.pod.mode_variance, nugget)
     return _on_grid(
         synthesis.standard_error,
         basis,
@@ -173,7 +171,7 @@ def _modal_errors(
     )
 
 
-def render_standard_error(
+def build_standard_error(
     model: ModelContents,
     readings: Readings,
     passes: Passes,

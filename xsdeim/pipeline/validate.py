@@ -8,8 +8,8 @@ import xarray as xr
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.instruments.withheld import predict_withheld
-from xsdeim.pipeline import estimate as streams
 from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.estimate import Passes
 
 _NINETY_PERCENT = 1.645
 _SCORES = {
@@ -21,8 +21,10 @@ _SCORES = {
 }
 
 
-def screen(model: ModelContents, readings: Readings, state: xr.Dataset | None) -> xr.Dataset:
-    passes = streams.Passes(model, readings, state, screen=True)
+def screen_readings(
+    model: ModelContents, readings: Readings, state: xr.Dataset | None
+) -> xr.Dataset:
+    passes = Passes(model, readings, state, screen=True)
     flags = passes.gather(lambda run: run.flags, Flag.MISSING).astype(np.int8)
     expected = passes.gather(lambda run: run.expected_readings()[0])
     spread = passes.gather(lambda run: run.expected_readings()[1])
@@ -52,7 +54,7 @@ def screen(model: ModelContents, readings: Readings, state: xr.Dataset | None) -
 def validate(model: ModelContents, readings: Readings, screen: bool | None) -> xr.Dataset:
     estimator = model.estimator
     prior, instruments = estimator.prior, estimator.instruments
-    passes = streams.Passes(model, readings, None, screen=screen)
+    passes = Passes(model, readings, None, screen=screen)
     passes.warn()
     good, seasons = (
         passes.gather(part).reshape(readings.values[..., 0].size, -1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xsdeim.labels.grid.fields import Data
-from xsdeim.numerics.rnn.settings import check_count
+from xsdeim.numerics.checks import check_count
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
 from xsdeim.pipeline.validate import validate
@@ -77,7 +77,7 @@ class ModelPlots:
         model = self._model
         section = Section.of(model.grid, variable, sel)
         (ax,) = make_axes(ax, 1, section, subplot_kws)
-        pod, field, count = model.basis.decomposition, section.field, len(model.network.cells)
+        pod, field, count = model.basis.pod, section.field, len(model.network.cells)
         spread = section.take(np.where(pod.valid, np.sqrt(pod.variance), np.nan))
         label = axis_label(field.name, field.attrs, "standard deviation of {}")
         draw(ax, section, spread, label, {}, kwargs)
@@ -161,7 +161,7 @@ class ModelPlots:
         'log'
         """
         (ax,) = make_axes(ax)
-        draw_spectrum(ax, self._model.basis.decomposition, kwargs)
+        draw_spectrum(ax, self._model.basis.pod, kwargs)
         return ax
 
     def modes(
@@ -197,7 +197,7 @@ class ModelPlots:
         3
         """
         basis = self._model.basis
-        pod, numbers = basis.decomposition, _mode_numbers(mode, basis.n_modes)
+        pod, numbers = basis.pod, _mode_numbers(mode, basis.n_modes)
         section = Section.of(self._model.grid, variable, sel)
         axes = make_axes(ax, len(numbers), section, subplot_kws)
         attrs = {key: value for key, value in section.field.attrs.items() if key != "units"}
@@ -265,7 +265,7 @@ class ModelPlots:
             model, select_runs(field, runs), select_runs(readings, runs), time, method
         )
         axes = make_axes(ax, 3, section, subplot_kws)
-        offset = model.basis.decomposition.mean if anomaly else 0
+        offset = model.basis.pod.mean if anomaly else 0
         truth, estimate = section.take(now.truth - offset), section.take(now.estimate - offset)
         error, name, attrs = estimate - truth, section.field.name, section.field.attrs
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import require
-from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.pod.result import Pod
 from xsdeim.plot.drawing import axis_label
 
 # "direct" often lies on "sdeim", and shows through only if it is dashed.
@@ -19,7 +19,7 @@ _METHOD_STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def draw_spectrum(ax: Any, pod: Decomposition, style: Mapping[str, Any]) -> None:
+def draw_spectrum(ax: Any, pod: Pod, style: Mapping[str, Any]) -> None:
     share = 100 * pod.mode_variance / pod.total_variance
     left = 100 - share.cumsum()
     numbers = np.arange(1, len(share) + 1)

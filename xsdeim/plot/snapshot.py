@@ -12,9 +12,9 @@ from xsdeim.labels.grid.records import read_cells, read_record
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
-from xsdeim.pipeline import estimate as streams
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.reconstruct import plan_chunks, render_estimate
+from xsdeim.pipeline.estimate import Passes, check_method
+from xsdeim.pipeline.reconstruct import build_estimate, plan_chunks
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Snapshot:
     ) -> "Snapshot":
         """Reads one step of the field, and of earlier steps only the sensors' cells."""
         grid, network = model.grid, model.network
-        streams.check_method(method)
+        check_method(method)
         history, now = _until(model, field, time)
         record = read_record(grid, now)
         if readings is None:
@@ -42,12 +42,12 @@ class Snapshot:
                 f"The data also varies along {extra[0]!r}. Choose one label with "
                 f"sel={{{extra[0]!r}: ...}}."
             )
-        passes = streams.Passes(model, parsed, None, screen=None)
+        passes = Passes(model, parsed, None, screen=None)
         passes.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
         chunks = plan_chunks(model.basis, {}, None, model.basis.modes.is_lazy)
-        fields = render_estimate(model, passes.estimate(method).step(row), chunks)
+        fields = build_estimate(model, passes.estimate(method).step(row), chunks)
         estimate = np.concatenate([np.asarray(array, float).ravel() for array in fields])
         truth = np.concatenate([np.asarray(array, float).ravel() for array in record.arrays])
         caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from xsdeim.numerics.blocks.engine import Array
-from xsdeim.numerics.pod import routes as pod
+from xsdeim.numerics.pod import routes
 from xsdeim.storage import values
 
 FORMAT_VERSION = 2
@@ -153,7 +153,7 @@ class Reader:
     def stacks(self, entries: list[dict[str, Any]]) -> list[Array]:
         """Modes, left in the store if they are large."""
         size = sum(np.prod(e["shape"]) * np.dtype(e["dtype"]).itemsize for e in entries)
-        if size <= pod.LOCAL_MODE_BYTES or not self.container.can_stay_open:
+        if size <= routes.LOCAL_MODE_BYTES or not self.container.can_stay_open:
             return [self.array(entry) for entry in entries]
         return [self._lazy(entry) for entry in entries]
 

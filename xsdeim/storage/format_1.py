@@ -22,7 +22,7 @@ def upgrade(
     basis: BasisContents, network: SensorNetwork, noise_by_field: np.ndarray, warm_state: xr.Dataset
 ) -> tuple[SensorNetwork, np.ndarray, Prior, Instruments]:
     """Tune a prior on the record as the basis remembers it, with noise for what it left out."""
-    pod, schedule, clock = basis.decomposition, basis.schedule, network.clock
+    pod, schedule, clock = basis.pod, basis.schedule, network.clock
     sample = Sample(basis, network.cells, len(pod.coefficients))
     values = pod.mean[sample.cells] + pod.coefficients @ basis.modes.at(sample.cells).T
     values += np.random.default_rng(0).normal(

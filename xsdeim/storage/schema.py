@@ -23,10 +23,10 @@ from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.estimation.modal_errors import ErrorModel
 from xsdeim.numerics.estimation.outages import OutageFilter
 from xsdeim.numerics.pod.modes import Modes
-from xsdeim.numerics.pod.result import Decomposition
-from xsdeim.numerics.rnn.interface import Network
-from xsdeim.numerics.rnn.lstm import LstmNetwork
-from xsdeim.numerics.rnn.reservoir import ReservoirNetwork, Units
+from xsdeim.numerics.pod.result import Pod
+from xsdeim.numerics.rnn.interface import Rnn
+from xsdeim.numerics.rnn.lstm import LstmRnn
+from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe, SpatialChunks
@@ -70,6 +70,7 @@ _ARRAYS = {
         ("intervals", "phases", "phase_step", "seasons", "season_step"),
     ),
 }
+_RENAMED = {"metric": "norm_weights", "limits": "plausible_range"}
 _SETTINGS = {"Reservoir": Reservoir, "LSTM": LSTM}
 _CLOCK = (
     "kind",
@@ -98,7 +99,7 @@ def write_basis(writer: Writer, basis: BasisContents) -> Entry:
         "static": write_dataset(writer, "static", grid.static, grid.stacked),
         "modes": modes,
         "chunks": basis.chunks,
-        **_write(writer, pod=basis.decomposition, schedule=basis.schedule),
+        **_write(writer, pod=basis.pod, schedule=basis.schedule),
     }
 
 
@@ -108,7 +109,7 @@ def read_basis(reader: Reader, entry: Entry) -> BasisContents:
     seasons = {"seasons": schedule["phases"], "season_step": schedule["phase_step"]}
     return BasisContents(
         grid=read_layout(entry["layout"], read_dataset(reader, entry["static"])),
-        decomposition=Decomposition(**_read(reader, entry["pod"])),
+        pod=Pod(**_read(reader, entry["pod"])),
         modes=Modes(reader.stacks(entry["modes"])),
         schedule=Schedule(**seasons | schedule),
         chunks=_chunks(entry["chunks"]),
@@ -127,7 +128,7 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         "chunks": model.chunks,
         "identity": model.identity,
         "summary": encode(model.summary),
-        "network": _write_network(writer, estimator.network),
+        "network": _write_rnn(writer, estimator.rnn),
         **_write(
             writer,
             sensors=sensors,
@@ -167,7 +168,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         grid=read_layout(entry["layout"], basis.grid.static),
         clock=Clock(**{name: decode(value) for name, value in entry["clock"].items()}),
         table=read_dataset(reader, entry["sensor_table"]),
-        valid=basis.decomposition.valid,
+        valid=basis.pod.valid,
         **part("sensors"),
     )
     noise, warm_state = reader.array(entry["noise"]), read_dataset(reader, entry["warm_state"])
@@ -185,16 +186,14 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         network, noise, prior, instruments = format_1.upgrade(basis, network, noise, warm_state)
     background = None
     if "background" in entry:
-        background = Background(
-            **part("background"),
-            **{name: ErrorScale(**part(name)) for name in ("gain", "unexplained")},
-        )
+        gain, unexplained = (ErrorScale(**part(name)) for name in ("gain", "unexplained"))
+        background = Background(part("background")["shares"], gain, unexplained)
     return ModelContents(
         basis=basis,
         network=network,
         estimator=Estimator(
             outages=OutageFilter(**part("outages")),
-            network=_read_network(reader, entry["network"]),
+            rnn=_read_rnn(reader, entry["network"]),
             spin_up=SpinUp(**part("spin_up")),
             errors=ErrorModel(**part("errors")),
             prior=prior,
@@ -234,26 +233,28 @@ def _read_recipe(reader: Reader, entry: Entry) -> Recipe:
     return Recipe(series, _SETTINGS[entry["estimator"]](**decode(entry["settings"])), entry["seed"])
 
 
-def _write_network(writer: Writer, network: Network) -> Entry:
-    if not isinstance(network, ReservoirNetwork):
-        return _write(writer, lstm=network)
-    flags = {"published": network.published, "n_linear": network.units.n_linear}
-    return flags | _write(writer, reservoir=network, units=network.units)
+def _write_rnn(writer: Writer, rnn: Rnn) -> Entry:
+    if not isinstance(rnn, ReservoirRnn):
+        return _write(writer, lstm=rnn)
+    flags = {"published": rnn.published, "n_linear": rnn.neurons.n_linear}
+    return flags | _write(writer, reservoir=rnn, units=rnn.neurons)
 
 
-def _read_network(reader: Reader, entry: Entry) -> Network:
+def _read_rnn(reader: Reader, entry: Entry) -> Rnn:
     if "lstm" in entry:
-        return LstmNetwork(**_read(reader, entry["lstm"]))
-    units = Units(n_linear=entry["n_linear"], **_read(reader, entry["units"]))
-    return ReservoirNetwork(
-        units=units, published=entry["published"], **_read(reader, entry["reservoir"])
+        return LstmRnn(**_read(reader, entry["lstm"]))
+    neurons = Neurons(n_linear=entry["n_linear"], **_read(reader, entry["units"]))
+    return ReservoirRnn(
+        neurons=neurons, published=entry["published"], **_read(reader, entry["reservoir"])
     )
 
 
 def _write(writer: Writer, **parts: Any) -> Entry:
     return {
         part: {
-            name: writer.array(f"{part}_{name}", np.asarray(getattr(owner, name)))
+            name: writer.array(
+                f"{part}_{name}", np.asarray(getattr(owner, _RENAMED.get(name, name)))
+            )
             for name in _ARRAYS[part]
         }
         for part, owner in parts.items()
@@ -261,7 +262,7 @@ def _write(writer: Writer, **parts: Any) -> Entry:
 
 
 def _read(reader: Reader, entry: Entry) -> dict[str, Any]:
-    arrays = {name: reader.array(each) for name, each in entry.items()}
+    arrays = {_RENAMED.get(name, name): reader.array(each) for name, each in entry.items()}
     return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import xarray as xr
 
-from xsdeim.systems._arguments import check_integer, check_positive, check_sampling
+from xsdeim.numerics.checks import check_count, check_number
+from xsdeim.systems._arguments import check_sampling
 from xsdeim.systems._stepping import integrate
 
 # The spectrum has fallen by about three decades at this wavenumber.
@@ -56,8 +57,8 @@ def kuramoto_sivashinsky(
     True
     """
     check_sampling(n_steps, seed, interval, spin_up)
-    check_positive("length", length)
-    check_integer("n_points", n_points, minimum=4)
+    check_number("length", length)
+    check_count("n_points", n_points, minimum=4)
     required = 3 * math.ceil(_REQUIRED_WAVENUMBER * length / (2 * math.pi)) + 1
     if n_points < required:
         raise ValueError(

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from xsdeim.systems._arguments import check_finite, check_integer, check_sampling
+from xsdeim.numerics.checks import check_count
+from xsdeim.systems._arguments import check_finite, check_sampling
 from xsdeim.systems._stepping import integrate
 
 
@@ -50,7 +51,7 @@ def lorenz96(
     {'time': 100, 'site': 40}
     """
     check_sampling(n_steps, seed, interval, spin_up)
-    check_integer("n_sites", n_sites, minimum=4)
+    check_count("n_sites", n_sites, minimum=4)
     check_finite("forcing", forcing)
 
     sites = np.arange(n_sites)

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from xsdeim.systems._arguments import check_positive, check_sampling
+from xsdeim.numerics.checks import check_number
+from xsdeim.systems._arguments import check_sampling
 from xsdeim.systems._boussinesq import Boussinesq
 from xsdeim.systems._stepping import integrate
 
@@ -70,8 +71,8 @@ def rayleigh_benard(
     1.0
     """
     check_sampling(n_steps, seed, interval, spin_up)
-    check_positive("rayleigh", rayleigh)
-    check_positive("prandtl", prandtl)
+    check_number("rayleigh", rayleigh)
+    check_number("prandtl", prandtl)
     if prandtl < 1:
         raise ValueError(
             f"prandtl must be at least 1, got {prandtl}: the solver assumes that the velocity "

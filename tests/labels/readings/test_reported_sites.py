@@ -8,13 +8,9 @@ from synthetic import temperature
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import SensorNetwork
-from xsdeim.labels.sites.stations import (
-    describe_sites,
-    is_noise_by_sensor,
-    locate_sites,
-    noise_by_sensor,
-    sites_of_readings,
-)
+from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_sensor
+from xsdeim.labels.readings.reported_sites import sites_of_readings
+from xsdeim.labels.sites.stations import describe_sites, locate_sites
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 

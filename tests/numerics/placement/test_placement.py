@@ -85,10 +85,10 @@ def test_no_single_exchange_improves_the_result(train, monkeypatch):
     monkeypatch.setattr(exchange, "HISTORY_SHARE", 0)
     monkeypatch.setattr(exchange, "SWEEPS", 50)
     basis = train.sdeim.pod(8)._contents
-    valid, prior = basis.decomposition.valid, np.diag(basis.decomposition.mode_variance)
+    valid, prior = basis.pod.valid, np.diag(basis.pod.mode_variance)
     design = Design(4, valid, np.empty(0, int), basis.truncation, np.arange(valid.size))
     found = exchange.place_for_sdeim(
-        basis.modes, basis.decomposition, basis.schedule, np.ones(valid.size), design
+        basis.modes, basis.pod, basis.schedule, np.ones(valid.size), design
     )
 
     def error(cells):

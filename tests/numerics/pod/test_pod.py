@@ -152,7 +152,7 @@ def test_truncation_inflation_predicts_the_error_on_new_snapshots():
         values + anomalies(2040, (900,), noise=0.5, rank=1) * 0.5, dims=("time", "x")
     )
     basis = field[:40].sdeim.pod(16)
-    pod = basis._contents.decomposition
+    pod = basis._contents.pod
     actual = float(((basis.project(field[40:]) - field[40:]) ** 2).mean())
     assert pod.truncation.mean() < 0.5 * actual
     assert pod.truncation.mean() * pod.truncation_inflation(16) == pytest.approx(actual, rel=0.2)

@@ -29,7 +29,7 @@ def test_it_learns_from_history(lstm, wave):
 
 
 def test_the_numpy_network_equals_torchs(lstm):
-    network = lstm._contents.estimator.network
+    network = lstm._contents.estimator.rnn
     layer = torch.nn.LSTM(2, 16).double()
     weights = (network.input_weights.T, network.recurrent.T, network.bias, np.zeros(64))
     layer.load_state_dict(dict(zip(layer.state_dict(), map(torch.tensor, weights), strict=True)))

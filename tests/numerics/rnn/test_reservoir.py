@@ -23,10 +23,10 @@ def test_paper_preset_is_the_published_recipe():
     model = train.sdeim.fit(
         20, 10, placement="cpqr", estimator=xsdeim.Reservoir.paper(40), noise=0.3
     )
-    units = model._contents.estimator.network.units
-    recurrent = units.recurrent.toarray()
+    neurons = model._contents.estimator.rnn.neurons
+    recurrent = neurons.recurrent.toarray()
     assert np.abs(np.linalg.eigvals(recurrent)).max() == pytest.approx(0.99)
-    assert 0.45 < max(np.abs(units.input_weights).max(), np.abs(units.bias).max()) <= 0.5
+    assert 0.45 < max(np.abs(neurons.input_weights).max(), np.abs(neurons.bias).max()) <= 0.5
 
     modes, mean = model.basis.modes.values.T, train.values.mean(0)
     sites = np.searchsorted(train.site, model.sensors.site)
@@ -34,7 +34,7 @@ def test_paper_preset_is_the_published_recipe():
     def states(field):
         history = [np.zeros(40)]
         for reading in (field.values - mean)[:-1, sites]:
-            drive = recurrent @ history[-1] + reading @ units.input_weights + units.bias
+            drive = recurrent @ history[-1] + reading @ neurons.input_weights + neurons.bias
             history.append(0.5 * history[-1] + 0.5 * np.tanh(drive))
         return np.array(history)
 
@@ -126,7 +126,9 @@ def test_bad_settings_are_named(settings):
 def test_lanes_give_the_step_by_step_states(radius, monkeypatch):
     rng = np.random.default_rng(0)
     recurrent = radius * reservoir.random_recurrence(30, 0.3, rng)
-    units = reservoir.Units.of(recurrent, rng.uniform(-1, 1, (2, 30)), rng.uniform(-1, 1, 30), 0.5)
+    neurons = reservoir.Neurons.of(
+        recurrent, rng.uniform(-1, 1, (2, 30)), rng.uniform(-1, 1, 30), 0.5
+    )
     arguments = (
         rng.standard_normal((5000, 2)),
         np.arange(5000) == 2300,
@@ -135,7 +137,7 @@ def test_lanes_give_the_step_by_step_states(radius, monkeypatch):
     )
     # Some columns of a wider matrix, as in the features.
     found, expected = np.zeros((5000, 34))[:, 4:], np.ones((5000, 30))
-    units.run(*arguments, found)
+    neurons.run(*arguments, found)
     monkeypatch.setattr(reservoir, "_MIN_LANES", 1000)
-    units.run(*arguments, expected)
+    neurons.run(*arguments, expected)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)

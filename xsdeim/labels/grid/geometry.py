@@ -16,7 +16,7 @@ _DEGREES_A_RADIAN = 180 / np.pi
 
 
 @dataclass(frozen=True)
-class Metric:
+class Geometry:
     """How some coordinates measure distance.
 
     Latitude and longitude lie on a sphere (km), a lone longitude on a circle (degrees), and
@@ -28,7 +28,7 @@ class Metric:
     degrees_a_unit: float = 1.0
 
     @classmethod
-    def of(cls, coords: Mapping[Hashable, xr.Variable]) -> "Metric":
+    def of(cls, coords: Mapping[Hashable, xr.Variable]) -> "Geometry":
         latitudes, longitudes = (
             [name for name, each in coords.items() if has_role(name, each, role)]
             for role in ("latitude", "longitude")
@@ -66,7 +66,7 @@ class Metric:
 
 def on_sphere(latitude: Any, longitude: Any) -> np.ndarray:
     """Points (..., 3) in km."""
-    return Metric(("latitude", "longitude"), EARTH_RADIUS_KM).points([latitude, longitude])
+    return Geometry(("latitude", "longitude"), EARTH_RADIUS_KM).points([latitude, longitude])
 
 
 def distances(points: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def cell_positions(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     with the most horizontal axes sets the unit, and those that cannot share it are fitted in.
     """
     axes, own_layers = zip(*(split_axes(grid, field) for field in grid.fields), strict=True)
-    main = max(axes, key=lambda own: (Metric.of(own).is_spherical, len(own)))
+    main = max(axes, key=lambda own: (Geometry.of(own).is_spherical, len(own)))
     parts = [_points_beside(own, main) for own in axes]
     points = np.zeros((grid.starts[-1], max(part.shape[-1] for part in parts)))
     layers, n_layers = np.empty(len(points), int), 0
@@ -97,31 +97,31 @@ def cell_positions(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 def proximity_rule(grid: Grid, min_distance: float) -> Callable[[int, np.ndarray], np.ndarray]:
     """Which cells lie horizontally within ``min_distance`` of one: km, or coordinate units."""
-    metrics = [_horizontal(grid, field) for field in grid.fields]
-    if len({(metric.radius, len(metric.names)) for metric in metrics}) > 1:
+    geometries = [_horizontal(grid, field) for field in grid.fields]
+    if len({(geometry.radius, len(geometry.names)) for geometry in geometries}) > 1:
         raise ValueError(
             "min_distance needs horizontal coordinates that all variables share, and they have "
-            f"{[metric.names for metric in metrics]}. Leave it out, or use allowed."
+            f"{[geometry.names for geometry in geometries]}. Leave it out, or use allowed."
         )
     parts = []
-    for field, metric in zip(grid.fields, metrics, strict=True):
-        points = metric.cells(field, grid.spatial_coords(field))
+    for field, geometry in zip(grid.fields, geometries, strict=True):
+        points = geometry.cells(field, grid.spatial_coords(field))
         parts.append(
             np.broadcast_to(points, (*field.shape, points.shape[-1])).reshape(field.size, -1)
         )
     everywhere = np.concatenate(parts)
 
     def too_close(cell: int, others: np.ndarray) -> np.ndarray:
-        apart = metrics[0].length(distances(everywhere[others], everywhere[cell]))
+        apart = geometries[0].length(distances(everywhere[others], everywhere[cell]))
         return apart < min_distance * (1 - 1e-9)
 
     return too_close
 
 
-def _horizontal(grid: Grid, field: Field) -> Metric:
+def _horizontal(grid: Grid, field: Field) -> Geometry:
     coords = grid.spatial_coords(field)
     if pair := grid.geographic(field):
-        return Metric.of({name: coords[name] for name in pair})
+        return Geometry.of({name: coords[name] for name in pair})
     numeric = [name for name, each in coords.items() if each.dtype.kind in "fiu"]
     numeric = [name for name in numeric if not has_role(name, coords[name], "vertical")] or numeric
     labelled = [name for name in numeric if name in grid.static.coords]
@@ -130,7 +130,7 @@ def _horizontal(grid: Grid, field: Field) -> Metric:
     found = planar or [name for name in labelled if name in field.space] or labelled or numeric
     if not found:
         raise ValueError(f"min_distance needs numeric coordinates, and {list(coords)} are not.")
-    return Metric.of({name: coords[name] for name in sorted(found, key=str)})
+    return Geometry.of({name: coords[name] for name in sorted(found, key=str)})
 
 
 def _points_beside(
@@ -155,22 +155,22 @@ def _points_beside(
 
 def _measure(axes: dict[Hashable, xr.Variable]) -> Any:
     """Equal for axes whose points can be compared, as on a staggered grid."""
-    return Metric.of(axes).radius or [str(each.attrs.get("units")) for each in axes.values()]
+    return Geometry.of(axes).radius or [str(each.attrs.get("units")) for each in axes.values()]
 
 
 def _finite_points(
     axes: dict[Hashable, xr.Variable], whole: dict[Hashable, xr.Variable]
 ) -> np.ndarray:
     """``whole`` has the same axes at their full extent."""
-    metric, values = Metric.of(whole), []
-    is_mixed = metric.radius is None and len(set(_measure(whole))) > 1
-    for name in metric.names:
+    geometry, values = Geometry.of(whole), []
+    is_mixed = geometry.radius is None and len(set(_measure(whole))) > 1
+    for name in geometry.names:
         own = axes[name].values.astype(float)
         if not np.isfinite(own).all():
             own = np.where(np.isfinite(own), own, _middle(whole[name]).values)
         gaps = np.diff(_distinct(whole[name])) if is_mixed else np.empty(0)
         values.append(own / np.median(gaps) if len(gaps) else own)
-    return metric.points(values)
+    return geometry.points(values)
 
 
 def _distinct(axis: xr.Variable) -> np.ndarray:

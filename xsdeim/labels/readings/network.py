@@ -13,7 +13,7 @@ import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import leading_coords
-from xsdeim.labels.names import Roster, abridged, as_text, find_coordinate
+from xsdeim.labels.names import SensorIndex, abridged, as_text, find_coordinate
 from xsdeim.labels.readings import histories
 from xsdeim.labels.readings.plausibility import fill_codes, find_impossible, find_impossible_parts
 from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
@@ -54,14 +54,14 @@ class Readings:
 
 @dataclass(frozen=True)
 class SensorNetwork:
-    """A model's sensors. ``limits`` (2, sensor) bound the readings that are plausible."""
+    """A model's sensors. ``plausible_range`` (2, sensor) bound the readings that are plausible."""
 
     grid: Grid
     clock: Clock
     table: xr.Dataset
     cells: np.ndarray
     valid: np.ndarray
-    limits: np.ndarray
+    plausible_range: np.ndarray
 
     @cached_property
     def labels(self) -> list[Any]:
@@ -72,8 +72,8 @@ class SensorNetwork:
         return self.grid.owners(self.cells).tolist()
 
     @cached_property
-    def _roster(self) -> Roster:
-        return Roster(self.labels, [self.grid.fields[number].name for number in self._owners])
+    def _sensor_index(self) -> SensorIndex:
+        return SensorIndex(self.labels, [self.grid.fields[number].name for number in self._owners])
 
     @cached_property
     def _confirmed_sites(self) -> dict[int, dict[Hashable, Any]]:
@@ -82,7 +82,7 @@ class SensorNetwork:
 
     def read(self, readings: Any) -> Readings:
         parsed, codes = self._parse(readings, self.clock.check)
-        impossible, shifted = find_impossible(parsed.values, codes, self.limits)
+        impossible, shifted = find_impossible(parsed.values, codes, self.plausible_range)
         if shifted.any():
             suspects, example = self._describe(parsed, shifted)
             warn(
@@ -101,7 +101,9 @@ class SensorNetwork:
             histories.refuse_slower(self.clock, parsed.times)
             if not self.clock.accepts(np.diff(parsed.times.values)):
                 parsed, codes = self._onto_steps(parsed, codes)
-        return replace(parsed, impossible=find_impossible(parsed.values, codes, self.limits)[0])
+        return replace(
+            parsed, impossible=find_impossible(parsed.values, codes, self.plausible_range)[0]
+        )
 
     def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
         """Faster or irregular readings on the model's steps, as (*extra, time, sensor).
@@ -141,7 +143,7 @@ class SensorNetwork:
     def _resampled(
         self, parsed: Readings, codes: np.ndarray, hows: np.ndarray, shares: np.ndarray
     ) -> Readings:
-        dropped = find_impossible_parts(parsed.values, codes, self.limits, hows)
+        dropped = find_impossible_parts(parsed.values, codes, self.plausible_range, hows)
         if dropped.any():
             suspects, example = self._describe(parsed, dropped)
             warn(
@@ -230,9 +232,9 @@ class SensorNetwork:
 
     def _as_array(self, readings: Any) -> tuple[xr.DataArray, bool]:
         if isinstance(readings, pd.DataFrame | pd.Series):
-            return TableReader(self.grid, self.clock, self._roster).read(readings)
+            return TableReader(self.grid, self.clock, self._sensor_index).read(readings)
         if isinstance(readings, xr.DataArray | xr.Dataset):
-            return SeriesReader(self.grid, self.clock, self._roster).read(readings)
+            return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
         raise TypeError(
             "Readings must be a DataArray, a Dataset or a DataFrame that labels its sensors, "
             f"not {type(readings).__name__}. Model.observe shows the form."
@@ -245,7 +247,7 @@ class SensorNetwork:
             return np.arange(len(offered))
         columns = np.full(len(self.labels), -1)
         for column, label in enumerate(offered):
-            if (number := self._roster.number(label)) < 0:
+            if (number := self._sensor_index.number(label)) < 0:
                 continue
             if columns[number] >= 0:
                 raise ValueError(
@@ -260,7 +262,7 @@ class SensorNetwork:
                 f"{abridged(offered)}. Correct the labels. If a sensor is out, keep it with NaN "
                 "readings, for example with .reindex(sensor=model.sensors.sensor)."
             )
-        if unknown := [as_text(label) for label in offered if not self._roster.knows(label)]:
+        if unknown := [as_text(label) for label in offered if not self._sensor_index.knows(label)]:
             warn(f"Ignoring stations that the model does not know: {abridged(unknown)}.")
         return columns
 

@@ -5,8 +5,8 @@ import numpy as np
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 _OTHERS = (8888, 32766, 32767, 32768, 65535, 2**31, 1e20, 1e30, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38)
 _CODES = np.sort([*_NINES, *_OTHERS, 9.96921e36])
-# How far from the middle of the limits a code is a fill, as a share of their width. The training
-# range reaches 1/10 at most. 99.9 °F and 999 hPa do occur, so positive codes get more room.
+# How far from the middle of the plausible range a code is a fill, as a share of its width. The
+# training range reaches 1/10 at most. 99.9 °F and 999 hPa do occur, so positive codes get more.
 _NEGATIVE_REACH, _POSITIVE_REACH = 1 / 8, 1 / 4
 
 
@@ -18,48 +18,61 @@ def fill_codes(raw: np.ndarray) -> np.ndarray:
 
 
 def find_impossible(
-    values: np.ndarray, codes: np.ndarray, limits: np.ndarray
+    values: np.ndarray, codes: np.ndarray, plausible_range: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Faults, and the other values beyond the limits, which may be wrong units or a real change.
+    """Faults, and the other values beyond the plausible range: wrong units, or a real change.
 
     A fault is a fill code, or lies further out still and is not shared by most sensors. Each step
     is judged alone, as a stream must.
     """
-    fills, width = _are_fills(values, codes, limits), limits[1] - limits[0]
-    beyond = _outside(values, *limits) & ~fills
+    fills, width = (
+        _are_fills(values, codes, plausible_range),
+        plausible_range[1] - plausible_range[0],
+    )
+    beyond = _outside(values, *plausible_range) & ~fills
     n_beyond, n_read = beyond.sum(axis=-1), (~np.isnan(values) & ~fills).sum(axis=-1)
     shared = ((2 * n_beyond > n_read) & (n_beyond >= min(2, values.shape[-1])))[..., None]
-    wild = beyond & ~shared & _outside(values, limits[0] - width / 2, limits[1] + width / 2)
+    wild = (
+        beyond
+        & ~shared
+        & _outside(values, plausible_range[0] - width / 2, plausible_range[1] + width / 2)
+    )
     return fills | wild, beyond & ~wild
 
 
 def find_impossible_parts(
-    values: np.ndarray, codes: np.ndarray, limits: np.ndarray, hows: np.ndarray
+    values: np.ndarray, codes: np.ndarray, plausible_range: np.ndarray, hows: np.ndarray
 ) -> np.ndarray:
     """Faults among readings that each sensor's ``hows`` is yet to combine into steps.
 
-    The limits hold for whole steps, and an hour may lie far from the mean, total or extreme of
-    its month. So the station's own usual range has a say.
+    The plausible range holds for whole steps, and an hour may lie far from the mean, total or
+    extreme of its month. So the station's own usual range has a say.
     """
     low, high = _usual_range(np.where(codes == 0, values, np.nan))
     width = high - low
     is_odd = ~((values >= low - width) & (values <= high + width))
     is_sum = hows == "sum"
-    fills = _are_fills(values, codes, limits) & (is_odd | (codes < 0))
+    fills = _are_fills(values, codes, plausible_range) & (is_odd | (codes < 0))
     # A part of a total may be as small as it likes, and a code may pass for a whole total.
-    is_small = (codes > 0) & (values < limits.mean(axis=0))
+    is_small = (codes > 0) & (values < plausible_range.mean(axis=0))
     fills = np.where(is_sum, (fills & ~is_small) | (is_odd & ((codes < 0) | (codes > 100))), fills)
 
-    faults = find_impossible(values, codes, limits)[0]
-    wild = faults & _outside(values, *limits) & _outside(values, low - 3 * width, high + 3 * width)
+    faults = find_impossible(values, codes, plausible_range)[0]
+    wild = (
+        faults
+        & _outside(values, *plausible_range)
+        & _outside(values, low - 3 * width, high + 3 * width)
+    )
     # What is mostly near zero, like rain, has real peaks of any size.
     wild &= ~((low >= 0) & (low <= width / 2) & (values > 0))
     return np.where(hows == "nearest", faults, fills | (wild & (hows == "mean")))
 
 
-def _are_fills(values: np.ndarray, codes: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    reach = np.where(codes < 0, _NEGATIVE_REACH, _POSITIVE_REACH) * (limits[1] - limits[0])
-    return (codes != 0) & (np.abs(values - limits.mean(axis=0)) > reach)
+def _are_fills(values: np.ndarray, codes: np.ndarray, plausible_range: np.ndarray) -> np.ndarray:
+    reach = np.where(codes < 0, _NEGATIVE_REACH, _POSITIVE_REACH) * (
+        plausible_range[1] - plausible_range[0]
+    )
+    return (codes != 0) & (np.abs(values - plausible_range.mean(axis=0)) > reach)
 
 
 def _outside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

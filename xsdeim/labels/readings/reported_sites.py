@@ -121,3 +121,19 @@ def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | Non
         if name in variables
     }
     return pd.DataFrame({name: flat(own) for name, own in columns.items()}), held
+
+
+def sites_of_readings(grid: Grid, readings: Any) -> pd.DataFrame:
+    """A list for `locate_sites`, from the names and positions that readings carry.
+
+    A station is where it first says that it is. On a Dataset's grid, it gets a row for each
+    variable that it reports.
+    """
+    sites = reported_sites(grid, readings)
+    if sites is None:
+        wanted = [list(grid.geographic(own) or grid.spatial_coords(own)) for own in grid.fields]
+        raise ValueError(
+            "The readings do not name their stations and say where they are. Give them a "
+            f"'station' coordinate or column with {wanted[0]} beside it, or pass sensors=."
+        )
+    return sites

@@ -13,7 +13,7 @@ from xsdeim.labels.conventions import is_named
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     STATION_NAMES,
-    Roster,
+    SensorIndex,
     abridged,
     as_text,
     column_key,
@@ -32,7 +32,7 @@ _UTC_SUFFIX = re.compile(r"_?[(\[]?(utc|gmt)[)\]]?$")
 class TableReader:
     grid: Grid
     clock: Clock
-    roster: Roster
+    sensor_index: SensorIndex
 
     def read(self, table: pd.DataFrame | pd.Series) -> tuple[xr.DataArray, bool]:
         """The readings, and whether the table was long, so that it may leave sensors out."""
@@ -56,7 +56,7 @@ class TableReader:
         if isinstance(table, pd.Series):
             if table.index.nlevels > 1:
                 table = table.to_frame("value" if table.name is None else table.name)
-            elif self.roster.knows(table.name) and not self.roster.count(table.index):
+            elif self.sensor_index.knows(table.name) and not self.sensor_index.count(table.index):
                 table = table.to_frame()
             elif table.name is None:
                 table = table.to_frame().T.reset_index(drop=True)
@@ -75,7 +75,7 @@ class TableReader:
     def _joined(self, columns: pd.Index) -> list[str]:
         """ "station:variable" from the levels that pivot leaves, in either order."""
         levels = [columns.get_level_values(level) for level in range(columns.nlevels)]
-        stations = max(levels, key=self.roster.count)
+        stations = max(levels, key=self.sensor_index.count)
         names = {field.name for field in self.grid.fields}
         others = [
             level
@@ -96,7 +96,7 @@ class TableReader:
         return table, parse_stamps(table.index, self.clock)
 
     def _time_column(self, table: pd.DataFrame) -> Any:
-        others = [column for column in table.columns if not self.roster.knows(column)]
+        others = [column for column in table.columns if not self.sensor_index.knows(column)]
         named = [c for c in others if is_named(_UTC_SUFFIX.sub("", column_key(c)), "time")]
         exact = find_columns(others, [self.grid.time_dim])
         if exact and len(both := find_columns(others, ["date", "time"])) == 2:
@@ -120,13 +120,13 @@ class TableReader:
 
     def _station_column(self, table: pd.DataFrame) -> Any:
         """None for a wide table. DataFrame.melt calls the stations "variable"."""
-        others = [column for column in table.columns if not self.roster.knows(column)]
+        others = [column for column in table.columns if not self.sensor_index.knows(column)]
         counts = {
-            column: self.roster.count(table[column].dropna().unique())
+            column: self.sensor_index.count(table[column].dropna().unique())
             for column in find_columns(others, [*STATION_NAMES, "variable"])
         }
         best = max(counts, key=counts.__getitem__, default=None)
-        return None if self.roster.count(table.columns) > counts.get(best, 0) else best
+        return None if self.sensor_index.count(table.columns) > counts.get(best, 0) else best
 
     def _wide(self, table: pd.DataFrame, times: np.ndarray | None) -> xr.DataArray:
         if unnamed := [column for column in table.columns if _is_unnamed(column)]:
@@ -143,7 +143,7 @@ class TableReader:
         parts = self._values_by_label(table, station)
         columns, labels = pd.factorize(np.concatenate([labels for labels, _ in parts]))
         steps, rows = np.unique(np.tile(times, len(parts)), return_inverse=True)
-        used = np.array([self.roster.number(label) >= 0 for label in labels], bool)[columns]
+        used = np.array([self.sensor_index.number(label) >= 0 for label in labels], bool)[columns]
         if (repeated := used & pd.Index(rows * len(labels) + columns).duplicated()).any():
             at = repeated.argmax()
             raise ValueError(

@@ -11,7 +11,7 @@ import xarray as xr
 from xsdeim.labels.conventions import find_role, has_role, holds_dates, reference
 from xsdeim.labels.grid.fields import decode, find_time_dim
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import Roster, as_text, station_variables
+from xsdeim.labels.names import SensorIndex, as_text, station_variables
 from xsdeim.labels.readings.tables import TableReader
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.parsing import parse_stamps
@@ -21,7 +21,7 @@ from xsdeim.labels.time.parsing import parse_stamps
 class SeriesReader:
     grid: Grid
     clock: Clock
-    roster: Roster
+    sensor_index: SensorIndex
 
     def read(self, readings: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, bool]:
         """The readings, and whether they came as a list, which may leave sensors out."""
@@ -53,7 +53,7 @@ class SeriesReader:
     def _variables_that_are_stations(self, dataset: xr.Dataset) -> list[Hashable]:
         """As in a wide table's ``to_xarray``."""
         names = list(dataset.data_vars)
-        is_wide = self.roster.count(names) and "sensor" not in dataset.variables
+        is_wide = self.sensor_index.count(names) and "sensor" not in dataset.variables
         return names if is_wide else []
 
     def _variables_with_readings(self, dataset: xr.Dataset) -> list[Hashable]:
@@ -102,7 +102,7 @@ class SeriesReader:
             return found[0]
         # Going by a counter would match named stations to numbered sensors by position.
         found = [n for n in found if n == "sensor" or not only_counts(variables[n])] or found
-        return max(found, key=lambda name: self.roster.count(variables[name].values.ravel()))
+        return max(found, key=lambda name: self.sensor_index.count(variables[name].values.ravel()))
 
     def _from_array(self, readings: xr.DataArray) -> tuple[xr.DataArray, bool]:
         label = self._station_variable(readings.coords.variables)
@@ -167,7 +167,7 @@ class SeriesReader:
         )
         table = table[table[self.grid.time_dim].notna() | table["value"].notna()]
         table.attrs = readings.attrs
-        return TableReader(self.grid, self.clock, self.roster).read(table)[0]
+        return TableReader(self.grid, self.clock, self.sensor_index).read(table)[0]
 
 
 def only_counts(variable: xr.Variable) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import has_role
-from xsdeim.labels.grid.geometry import Metric, distances
+from xsdeim.labels.grid.geometry import Geometry, distances
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, station_variables
 
@@ -28,18 +28,18 @@ class _Axes:
     A site stays on its nearest level, where horizontally it may move to a cell with data.
     """
 
-    metric: Metric
+    geometry: Geometry
     points: np.ndarray
     is_level: bool
 
     def measure(self, site: Mapping[Hashable, float]) -> tuple[np.ndarray, float]:
         """The site's distance to each cell, and the spacing of the grid near it."""
-        values = [site[name] for name in self.metric.names]
-        apart = distances(self.points, self.metric.points(values))
+        values = [site[name] for name in self.geometry.names]
+        apart = distances(self.points, self.geometry.points(values))
         nearest = np.unravel_index(apart.argmin(), apart.shape)
         is_array = sum(size > 1 for size in apart.shape) > 1
         spacing = self._array_spacing(nearest) if is_array else self._mesh_spacing(nearest)
-        lone = _LONE_CELL_KM if self.metric.is_spherical else 1e-6 * np.abs(values).max() + 1e-30
+        lone = _LONE_CELL_KM if self.geometry.is_spherical else 1e-6 * np.abs(values).max() + 1e-30
         return apart, spacing or lone
 
     def _array_spacing(self, cell: tuple[Any, ...]) -> float:
@@ -59,7 +59,7 @@ class _Axes:
             return 0.0
         offsets, around = offsets[order], around[order]
         cosines = offsets @ offsets[0] / (around * around[0])
-        if len(self.metric.names) == 1:
+        if len(self.geometry.names) == 1:
             return max(around[0], *around[cosines < 0][:1], 0)
         # Where cells are long and thin, the nearest few all lie along one line.
         return max(around[:4].max(), *around[np.abs(cosines) < 0.5][:1], 0)
@@ -86,11 +86,11 @@ class Snapper:
                 labels = coords[name].set_dims(field.space).values
                 self._exact[name] = np.vectorize(as_text)(labels)
             if numeric:
-                metric = Metric.of({name: coords[name] for name in numeric})
-                is_level = any(axes.metric.is_spherical for axes in self._axes) or all(
+                geometry = Geometry.of({name: coords[name] for name in numeric})
+                is_level = any(axes.geometry.is_spherical for axes in self._axes) or all(
                     has_role(name, coords[name], "vertical") for name in numeric
                 )
-                self._axes.append(_Axes(metric, metric.cells(field, coords), is_level))
+                self._axes.append(_Axes(geometry, geometry.cells(field, coords), is_level))
         # Some grids repeat a position, at a pole or a seam; other coordinates choose among them.
         self._tie_breakers = {
             name: coords[name].set_dims(field.space).values
@@ -98,7 +98,7 @@ class Snapper:
             if coords[name].ndim == 1 and coords[name].dtype.kind in "fiu"
         }
         self._pair = grid.geographic(field)
-        self._degrees_a_unit = max((axes.metric.degrees_a_unit for axes in self._axes), default=1)
+        self._degrees_a_unit = max((axes.geometry.degrees_a_unit for axes in self._axes), default=1)
 
     def snap(self, label: Any, site: Mapping[Hashable, Any]) -> tuple[int, float]:
         """The cell's number in the field, and its distance: km, or coordinate units."""
@@ -114,7 +114,7 @@ class Snapper:
         for axes in self._axes:
             apart, spacing = axes.measure(numbers)
             if apart.min() > _OUTSIDE * spacing:
-                names = " and ".join(map(str, axes.metric.names))
+                names = " and ".join(map(str, axes.geometry.names))
                 raise ValueError(
                     f"{who} is outside the domain in {names}. Correct its position, or leave it "
                     "out."
@@ -124,7 +124,7 @@ class Snapper:
                 usable = usable & (axes.points == level).all(axis=-1)
             else:
                 in_cells = np.hypot(in_cells, apart / spacing)
-                in_units = np.hypot(in_units, axes.metric.length(apart))
+                in_units = np.hypot(in_units, axes.geometry.length(apart))
         site = {**site, **numbers}
         score = in_cells + sum(1e-9 * (own != site[n]) for n, own in self._tie_breakers.items())
         score = np.where(usable, score, np.inf)
@@ -136,12 +136,14 @@ class Snapper:
             )
         distance = float(np.broadcast_to(in_units, usable.shape).flat[cell])
         # On a geographic grid distances are in km, which a site on a map's own axes lacks.
-        on_map = self._pair and not any(axes.metric.is_spherical for axes in self._axes)
+        on_map = self._pair and not any(axes.geometry.is_spherical for axes in self._axes)
         return cell, np.nan if on_map and distance else distance
 
     def _numbers(self, who: str, site: Mapping[Hashable, Any]) -> dict[Hashable, float]:
         try:
-            numbers = {name: float(site[name]) for axes in self._axes for name in axes.metric.names}
+            numbers = {
+                name: float(site[name]) for axes in self._axes for name in axes.geometry.names
+            }
         except (TypeError, ValueError):
             numbers = {None: np.nan}
         if not np.isfinite(list(numbers.values())).all():

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import Roster, abridged, as_text, station_variables
-from xsdeim.labels.readings.reported_sites import reported_sites
-from xsdeim.labels.readings.time_series import only_counts
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.snapping import Snapper
-from xsdeim.labels.units import conversion, stated_units
 
 
 @dataclass(frozen=True)
@@ -73,86 +69,6 @@ def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
         moved = np.pad(sites.distances, (0, len(sites.cells) - len(sites.distances)))
         table["snap_distance" if "distance" in coords else "distance"] = ("sensor", moved, attrs)
     return table
-
-
-def sites_of_readings(grid: Grid, readings: Any) -> pd.DataFrame:
-    """A list for `locate_sites`, from the names and positions that readings carry.
-
-    A station is where it first says that it is. On a Dataset's grid, it gets a row for each
-    variable that it reports.
-    """
-    sites = reported_sites(grid, readings)
-    if sites is None:
-        wanted = [list(grid.geographic(own) or grid.spatial_coords(own)) for own in grid.fields]
-        raise ValueError(
-            "The readings do not name their stations and say where they are. Give them a "
-            f"'station' coordinate or column with {wanted[0]} beside it, or pass sensors=."
-        )
-    return sites
-
-
-def is_noise_by_sensor(grid: Grid, noise: Any) -> bool:
-    if isinstance(noise, Mapping):
-        return bool(noise) and not any(field.name in noise for field in grid.fields)
-    return isinstance(noise, pd.Series | xr.DataArray) and noise.ndim > 0
-
-
-def noise_by_sensor(
-    grid: Grid, table: xr.Dataset, cells: np.ndarray, noise: Any
-) -> np.ndarray | None:
-    """Each sensor's standard deviation in its field's units, or None if noise is not by sensor."""
-    if not is_noise_by_sensor(grid, noise):
-        return None
-    labels, fields = table["sensor"].values.tolist(), [grid.fields[n] for n in grid.owners(cells)]
-    roster = Roster(labels, [field.name for field in fields])
-    offered, values, units = _labelled_noise(noise, roster)
-    rows: dict[int, int] = {}
-    for row, number in enumerate(map(roster.number, offered)):
-        if number >= 0 and rows.setdefault(number, row) != row:
-            raise ValueError(f"noise has duplicates of the sensor {labels[number]!r}. Keep one.")
-    if not rows:
-        raise ValueError(
-            f"noise names {abridged(offered)}, but the variables are "
-            f"{[field.name for field in grid.fields]} and the sensors {abridged(labels)}. Label it "
-            "by one or the other."
-        )
-    if absent := [label for number, label in enumerate(labels) if number not in rows]:
-        raise ValueError(f"noise lacks the sensors {abridged(absent)}. Give a value for each.")
-    result = np.empty(len(labels))
-    for number, row in rows.items():
-        what = f"the noise of sensor {labels[number]!r}"
-        try:
-            value = float(values[row])
-        except (TypeError, ValueError):
-            value = np.nan
-        if not 0 <= value < np.inf:
-            raise ValueError(
-                f"noise is {values[row]} for the sensor {labels[number]!r}. Give a standard "
-                "deviation: a finite number that is not negative."
-            )
-        # A spread is a difference, so the offset between two scales of temperature drops out.
-        result[number] = value * abs(conversion(units[row], fields[number].units, what)[0])
-    return result
-
-
-def _labelled_noise(noise: Any, roster: Roster) -> tuple[list[Any], list[Any], list[Any]]:
-    """Labels, values and units."""
-    if not isinstance(noise, xr.DataArray):
-        keys, values = map(list, zip(*noise.items(), strict=True)) if len(noise) else ([], [])
-        labels = [":".join(map(as_text, key)) if isinstance(key, tuple) else key for key in keys]
-        units = [getattr(each, "attrs", {}).get("units") for each in (noise, *values)]
-        return labels, values, [own or units[0] for own in units[1:]]
-    along = {name: own for name, own in noise.coords.variables.items() if own.ndim == 1}
-    names = station_variables(along) or [dim for dim in noise.dims if dim in along]
-    if noise.ndim > 1 or not names:
-        raise ValueError(
-            f"noise has the dimensions {noise.dims} and the coordinates {list(noise.coords)}. Give "
-            "it one dimension, labelled by 'sensor' or 'station'."
-        )
-    # Going by a counter would match named stations to numbered sensors by position.
-    names = [n for n in names if n == "sensor" or not only_counts(along[n])] or names
-    labels = max((along[name].values.tolist() for name in names), key=roster.count)
-    return labels, noise.values.tolist(), stated_units(noise, noise.dims[0])
 
 
 def _fields_at(grid: Grid, sites: SiteList, row: int, measured: list[int]) -> list[int]:

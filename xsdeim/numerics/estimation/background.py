@@ -1,9 +1,9 @@
-"""How far to follow the regression and the network, away from the climatology.
+"""How far to follow the regression and the RNN, away from the climatology.
 
 The estimate is b + K(y - Hb), for a background b, the readings y = Hu and the gain K of optimal
 interpolation. That is S-DEIM, with K in place of Θ⁺ and I - KH in place of ZZᵀ. Where the
-network knows the coefficients better than the readings do, K would only spread their noise and
-remainder. So that estimate is mixed with a second: the network's, corrected at the sites alone.
+rnn knows the coefficients better than the readings do, K would only spread their noise and
+remainder. So that estimate is mixed with a second: the RNN's, corrected at the sites alone.
 """
 
 from collections.abc import Sequence

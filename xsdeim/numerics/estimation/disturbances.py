@@ -1,4 +1,4 @@
-"""Rehearse cold starts and outages on the training record, to learn what they cost."""
+"""Simulate cold starts and outages on the training record, to learn what they cost."""
 
 from dataclasses import dataclass, replace
 
@@ -6,19 +6,19 @@ import numpy as np
 
 from xsdeim.numerics.estimation.outages import OutageFilter
 from xsdeim.numerics.ridge import apply_readout
-from xsdeim.numerics.rnn.interface import Lesson, Network
+from xsdeim.numerics.rnn.interface import Rnn, TrainingSet
 
-# After this many steps a restarted network counts as synchronised.
+# After this many steps a restarted RNN counts as synchronised.
 SPIN_UP_STEPS = 64
 _COLD_STARTS = 16
-_REHEARSED_STEPS = 512
+_RECENT_STEPS = 512
 _OUTAGE_RATE = 0.2
 _TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
 class SpinUp:
-    """By steps since a restart: how far to follow the network away from the linear estimate,
+    """By steps since a restart: how far to follow the RNN away from the linear estimate,
     and the squared error that remains, whose covariance is ``shape`` (of trace one) times that.
     """
 
@@ -27,23 +27,23 @@ class SpinUp:
     shape: np.ndarray
 
 
-class Rehearsal:
+class Disturbances:
     """Compares disturbed runs with an undisturbed one, on the end of the record."""
 
-    def __init__(self, lesson: Lesson, network: Network, linear: np.ndarray) -> None:
-        recent = slice(-_REHEARSED_STEPS, None)
-        timeline = lesson.timeline
+    def __init__(self, training: TrainingSet, rnn: Rnn, linear: np.ndarray) -> None:
+        recent = slice(-_RECENT_STEPS, None)
+        timeline = training.timeline
         self._timeline = replace(
             timeline,
-            readings=lesson.readings[recent],
+            readings=training.readings[recent],
             calendar=timeline.calendar[recent],
             restarts=np.append(True, timeline.restarts[recent][1:]),
         )
-        self._network, self._linear, self._seed = network, linear, lesson.seed
+        self._rnn, self._linear, self._seed = rnn, linear, training.seed
         self._warm = self._run(self._timeline.readings)
 
     def spin_up(self, cautious: bool) -> SpinUp:
-        """A network that is not ``cautious`` is followed from its first step."""
+        """An RNN that is not ``cautious`` is followed from its first step."""
         readings, n_steps = self._timeline.readings, len(self._warm)
         length = min(SPIN_UP_STEPS, n_steps // 3)
         starts = np.unique(np.linspace(length, n_steps - length, _COLD_STARTS).astype(int))
@@ -79,7 +79,5 @@ class Rehearsal:
 
     def _run(self, readings: np.ndarray, steps: slice = slice(None)) -> np.ndarray:
         restarts = np.append(True, self._timeline.restarts[steps][1:])
-        state = np.zeros(self._network.state_size)
-        return self._network.run(readings[steps], self._timeline.calendar[steps], restarts, state)[
-            0
-        ]
+        state = np.zeros(self._rnn.state_size)
+        return self._rnn.run(readings[steps], self._timeline.calendar[steps], restarts, state)[0]

@@ -1,7 +1,10 @@
 """Everything that turns readings into estimates, and what it carries from step to step."""
 
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.local import LocalError, LocalPart
 from xsdeim.numerics.estimation.modal_errors import ErrorModel
 from xsdeim.numerics.estimation.outages import OutageFilter
-from xsdeim.numerics.rnn.interface import Network
+from xsdeim.numerics.rnn.interface import Rnn
 from xsdeim.numerics.steps import HORIZON
 
 METHODS = ("sdeim", "direct", "linear", "qdeim")
@@ -26,7 +29,7 @@ class Memory:
     ``readings`` and ``covariance`` are the `OutageFilter`'s, and empty where it is not run.
     """
 
-    network: np.ndarray
+    rnn: np.ndarray
     readings: np.ndarray
     covariance: np.ndarray
     age: int
@@ -57,7 +60,7 @@ class Estimator:
     sensor_modes: np.ndarray
     linear: np.ndarray
     outages: OutageFilter
-    network: Network
+    rnn: Rnn
     spin_up: SpinUp
     errors: ErrorModel
     prior: Prior
@@ -82,7 +85,7 @@ class Estimator:
 
     @cached_property
     def filtered_noise(self) -> np.ndarray:
-        """The variance that filtering leaves in readings that the network took to be exact."""
+        """The variance that filtering leaves in readings that the RNN took to be exact."""
         noise, at = self.instruments.variance.mean, self.instruments.sites
         if self.background is not None or not self.instruments.is_calibrated:
             return np.zeros(len(at))
@@ -92,11 +95,35 @@ class Estimator:
     def is_local(self, method: str) -> bool:
         return method == "sdeim" and self.background is not None
 
+    def identity(self, origin: str, *others: np.ndarray) -> str:
+        """A digest that ties stream states to this self."""
+        digest, instruments = hashlib.sha256(origin.encode()), self.instruments
+        shares = np.empty(0) if self.background is None else self.background.shares
+        arrays = (self.centre, self.sensor_modes, self.errors.joint, shares, *others)
+        for array in (*arrays, instruments.bias.weights, instruments.variance.weights):
+            digest.update(array.tobytes())
+        return digest.hexdigest()[:32]
+
+    def describe(self, seasons: Iterable[str]) -> dict[str, Any]:
+        orders = self.prior.climatology.orders.tolist()
+        described = {
+            "interpolation": "modes" if self.background is None else "local",
+            "calibrated": self.instruments.is_calibrated,
+            "climatology": {
+                name: order for name, order in zip(seasons, orders, strict=True) if order
+            },
+        }
+        if self.background is not None:
+            described["background"] = dict(
+                zip(("linear", "history", "direct"), self.background.shares.tolist(), strict=True)
+            )
+        return described
+
     def blank_memory(self) -> Memory:
         n_sensors = len(self.centre)
         n_filled = n_sensors * (self.background is None)
         return Memory(
-            network=np.zeros(self.network.state_size),
+            rnn=np.zeros(self.rnn.state_size),
             readings=np.zeros(n_filled),
             covariance=np.zeros((n_filled, n_filled)),
             age=0,

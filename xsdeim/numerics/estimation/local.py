@@ -101,7 +101,7 @@ def local_standard_error(
         variance = variance[inverse] * error.scale.at(own.cells, seasons)
         of_the_sites, variance = variance[:, is_site], variance * (1 - gained * (1 - lost))
         if background.shares[2]:
-            # The network's own error does not vanish beside a site.
+            # The RNN's own error does not vanish beside a site.
             direct = total * background.unexplained.at(own.cells, lost[:, :0])
             direct[:, is_site] = 1 / (1 / direct[:, is_site] + 1 / of_the_sites)
             variance = direct + (1 - background.shares[2] * (1 - lost)) ** 2 * (variance - direct)

@@ -10,13 +10,13 @@ from dask.delayed import Delayed
 from xsdeim.numerics.blocks.engine import fold
 from xsdeim.numerics.blocks.snapshots import Snapshots, strips
 from xsdeim.numerics.estimation.local import LocalPart
-from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.pod.result import Pod
 
 
 def squared_errors(
     snapshots: Snapshots,
     modes: Sequence[Delayed],
-    decomposition: Decomposition,
+    pod: Pod,
     coefficients: np.ndarray,
     local: tuple[LocalPart, np.ndarray, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -26,9 +26,9 @@ def squared_errors(
     with its weights (step, site) and the table of cells. Its coefficients are returned last.
     """
     tiling, engine = snapshots.tiling, snapshots.engine
-    mean = tiling.split_vector(decomposition.mean, engine)
-    metric = tiling.split_vector(decomposition.metric, engine)
-    by_row, by_column = [snapshots.split_series(coefficients)], [modes, mean, metric]
+    mean = tiling.split_vector(pod.mean, engine)
+    norm_weights = tiling.split_vector(pod.norm_weights, engine)
+    by_row, by_column = [snapshots.split_series(coefficients)], [modes, mean, norm_weights]
     if local is None:
         parts: list[list[Any]] = snapshots.map(_measure, by_row, by_column)
     else:
@@ -52,13 +52,13 @@ def _measure_with_local_part(
     weights: np.ndarray,
     modes: np.ndarray,
     mean: np.ndarray,
-    metric: np.ndarray,
+    norm_weights: np.ndarray,
     table: np.ndarray,
     part: LocalPart,
 ) -> tuple[np.ndarray, np.ndarray]:
     added = np.zeros(block.shape)
     part.add_to(added, weights, modes, table)
-    return _measure(block, coefficients, modes, mean, metric, added)
+    return _measure(block, coefficients, modes, mean, norm_weights, added)
 
 
 def _measure(
@@ -66,7 +66,7 @@ def _measure(
     coefficients: np.ndarray,
     modes: np.ndarray,
     mean: np.ndarray,
-    metric: np.ndarray,
+    norm_weights: np.ndarray,
     added: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last row of the sums by cell counts the values."""
@@ -81,9 +81,9 @@ def _measure(
             errors = coefficients[:, estimate] @ patterns - truth
             if added is not None and not estimate:
                 errors += added[:, strip]
-                projected += (added[:, strip] * metric[strip]) @ patterns.T
+                projected += (added[:, strip] * norm_weights[strip]) @ patterns.T
             squares = errors**2
             squares[missing] = 0
-            by_step[:, estimate] += squares @ metric[strip]
+            by_step[:, estimate] += squares @ norm_weights[strip]
             by_cell[estimate, strip] = squares.sum(axis=0)
     return np.hstack([by_step, projected]), by_cell

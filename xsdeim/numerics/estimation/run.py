@@ -1,11 +1,13 @@
-"""One pass of an estimator along a series of readings: screen, filter, and apply the network."""
+"""One pass of an estimator along a series of readings: screen, filter, and apply the RNN."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.deim import interpolate
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.estimator import Estimator, Memory
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, SiteError, run_filter
 from xsdeim.numerics.estimation.instruments.screening import Flag, count_repeats
@@ -15,8 +17,10 @@ from xsdeim.numerics.estimation.outages import Filled
 from xsdeim.numerics.ridge import apply_readout
 from xsdeim.numerics.steps import Schedule, lay_out
 
-# How much of an outage's harm to the network is left after one good step.
+# How much of an outage's harm to the RNN is left after one good step.
 _LINGERING = 0.8
+# Enough of the record's end for an RNN to forget its start.
+_WARM_UP_STEPS = 512
 
 
 class Run:
@@ -85,7 +89,7 @@ class Run:
         readings, no_weights = self._timeline.readings[rows], np.empty((len(rows), 0))
         if method in ("linear", "qdeim"):
             return estimate_without_history(estimator, method, readings), no_weights
-        linear, direct, _ = self._network
+        linear, direct, _ = self._rnn
         if estimator.background is None:
             if method == "direct":
                 return direct[rows], no_weights
@@ -147,7 +151,7 @@ class Run:
         before, state = self._before, self._filtered.state
         memory = replace(
             before,
-            network=self._network[2],
+            rnn=self._rnn[2],
             age=int(self._ages[-1]),
             silence=self._timeline.silence,
             site_anomalies=state.mean,
@@ -179,11 +183,11 @@ class Run:
         return np.minimum(steps - np.maximum.accumulate(born), oldest)
 
     @cached_property
-    def _network(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The linear and the direct estimate at every step, and the network's last state."""
+    def _rnn(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The linear and the direct estimate at every step, and the RNN's last state."""
         estimator, timeline, readings = self._estimator, self._timeline, self._filled.readings
-        direct, state = estimator.network.run(
-            readings, timeline.calendar, timeline.restarts, self._before.network
+        direct, state = estimator.rnn.run(
+            readings, timeline.calendar, timeline.restarts, self._before.rnn
         )
         linear = apply_readout(estimator.linear, readings)
         direct += (1 - estimator.spin_up.trust[self._ages, None]) * (linear - direct)
@@ -191,12 +195,30 @@ class Run:
 
     @cached_property
     def _history_lost(self) -> np.ndarray:
-        """From 0 to 1: how little the network is worth, after outages and restarts."""
+        """From 0 to 1: how little the RNN is worth, after outages and restarts."""
         harm = np.where(self._timeline.restarts, 1, np.sqrt(self._filtered.unknown))
         with np.errstate(divide="ignore"):
             logs = np.log(np.append(self._before.history_lost, harm))
         decay = np.arange(len(logs)) * np.log(_LINGERING)
         return np.exp(np.maximum.accumulate(logs - decay) + decay)[1:]
+
+
+def warm_memories(estimator: Estimator, series: TrainingSeries) -> list[Memory]:
+    """The memory at the end of each member's record."""
+    instruments, blank, memories = estimator.instruments, estimator.blank_memory(), []
+    for stop, length in zip(np.cumsum(series.lengths), series.lengths, strict=True):
+        if not length:
+            memories.append(blank)
+            continue
+        rows = slice(stop - min(length, _WARM_UP_STEPS), stop)
+        values = series.values[rows, instruments.sites] + instruments.bias.at(series.seasons[rows])
+        readings = values / estimator.scale + estimator.centre
+        with limit_blas():
+            run = Run(
+                estimator, readings, np.isnan(readings), series.schedule.part(rows), blank, False
+            )
+            memories.append(replace(run.memory, repeats=blank.repeats))
+    return memories
 
 
 def estimate_without_history(estimator: Estimator, method: str, readings: np.ndarray) -> np.ndarray:

@@ -10,13 +10,13 @@ from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.background import Background
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.disturbances import Rehearsal
+from xsdeim.numerics.estimation.disturbances import Disturbances
 from xsdeim.numerics.estimation.estimator import Estimator
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.modal_errors import ErrorModel, joint_covariance
 from xsdeim.numerics.estimation.outages import OutageFilter
 from xsdeim.numerics.ridge import fit_ridge
-from xsdeim.numerics.rnn.interface import Lesson
+from xsdeim.numerics.rnn.interface import TrainingSet
 from xsdeim.numerics.rnn.lstm_training import train_lstm
 from xsdeim.numerics.rnn.reservoir_training import train_reservoir
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
@@ -70,16 +70,19 @@ def train_estimator(
         return outages.fill(lay_out(values, schedule), outages.mean, outages.covariance).readings
 
     mirror = None if mirrored is None else filled(mirrored)
-    lesson = Lesson(timeline, filled(anomalies), mirror, coefficients, cells.scale, seed)
+    training = TrainingSet(timeline, filled(anomalies), mirror, coefficients, cells.scale, seed)
 
     linear, linear_held_out = fit_ridge(anomalies, coefficients, mirrored)
     if isinstance(settings, LSTM):
-        trained = train_lstm(lesson, settings)
+        trained = train_lstm(training, settings)
     else:
-        trained = train_reservoir(lesson, settings)
+        trained = train_reservoir(training, settings)
 
     scored = ~np.isnan(trained.held_out[:, 0])
-    rehearsal, sensitivity = Rehearsal(lesson, trained.network, linear.weights), linear.weights[1:]
+    disturbances, sensitivity = (
+        Disturbances(training, trained.rnn, linear.weights),
+        linear.weights[1:],
+    )
     joint = joint_covariance(
         errors=(trained.held_out - coefficients)[scored],
         off_modes=(anomalies - coefficients @ sensor_modes.T)[scored],
@@ -97,9 +100,9 @@ def train_estimator(
         sensor_modes=sensor_modes,
         linear=linear.weights,
         outages=outages,
-        network=trained.network,
-        spin_up=rehearsal.spin_up(cautious=not published),
-        errors=ErrorModel(joint, sensitivity, rehearsal.outage_excess(outages)),
+        rnn=trained.rnn,
+        spin_up=disturbances.spin_up(cautious=not published),
+        errors=ErrorModel(joint, sensitivity, disturbances.outage_excess(outages)),
         prior=prior,
         instruments=instruments,
         background=background,

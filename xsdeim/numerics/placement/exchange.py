@@ -12,7 +12,7 @@ import numpy as np
 from xsdeim.numerics.placement.greedy import Design, NoRoomError, condition
 from xsdeim.numerics.placement.hindcast import Hindcast
 from xsdeim.numerics.pod.modes import Modes
-from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.ridge import N_FOLDS
 from xsdeim.numerics.steps import Schedule
 
@@ -67,21 +67,21 @@ class _Pool:
 
 def place_for_sdeim(
     modes: Modes,
-    decomposition: Decomposition,
+    pod: Pod,
     schedule: Schedule,
     scale: np.ndarray,
     design: Design,
 ) -> np.ndarray:
     """``scale`` makes each cell's readings dimensionless."""
-    cells = np.append(design.fixed, _candidates(decomposition, design))
+    cells = np.append(design.fixed, _candidates(pod, design))
     nugget = design.nugget[cells] * scale[cells] ** 2 + 1e-12
     pool = _Pool(cells, modes.at(cells) * scale[cells, None], nugget, design)
-    plain = np.diag(decomposition.mode_variance)
-    if HISTORY_SHARE and len(decomposition.coefficients) >= 4 * N_FOLDS:
-        chosen = _search_with_history(pool, plain, Hindcast(decomposition.coefficients, schedule))
+    plain = np.diag(pod.mode_variance)
+    if HISTORY_SHARE and len(pod.coefficients) >= 4 * N_FOLDS:
+        chosen = _search_with_history(pool, plain, Hindcast(pod.coefficients, schedule))
     else:
         chosen = pool.search(plain, SWEEPS)
-    return cells[_by_usefulness(pool, chosen, decomposition.mode_variance)]
+    return cells[_by_usefulness(pool, chosen, pod.mode_variance)]
 
 
 def _search_with_history(pool: _Pool, plain: np.ndarray, hindcast: Hindcast) -> list[int]:
@@ -139,15 +139,15 @@ def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.einsum("cm,cm->c", one, other)
 
 
-def _candidates(decomposition: Decomposition, design: Design) -> np.ndarray:
+def _candidates(pod: Pod, design: Design) -> np.ndarray:
     """All allowed cells, or on a large grid a sample that favours variable and cheap ones."""
     cells = np.flatnonzero(design.allowed)
     cells = cells[np.argsort(design.rank[cells], kind="stable")]
-    affordable = _POOL_OPERATIONS / (design.n_sensors * len(decomposition.singular_values) ** 2)
+    affordable = _POOL_OPERATIONS / (design.n_sensors * len(pod.singular_values) ** 2)
     size = max(int(np.clip(affordable, *_POOL_SIZES)), 8 * design.n_sensors)
     if len(cells) <= size:
         return cells
-    appeal = np.sqrt(decomposition.variance * decomposition.metric)[cells]
+    appeal = np.sqrt(pod.variance * pod.norm_weights)[cells]
     appeal += 0.1 * appeal.mean() + np.finfo(float).tiny
     if design.cost is not None:
         appeal /= design.cost[cells]

@@ -97,8 +97,8 @@ class _VarianceScore:
 class _PivotScore:
     """The squared norm of a weighted row, once the rows already taken are projected out."""
 
-    def __init__(self, modes: Modes, metric: np.ndarray) -> None:
-        self._modes, self._metric = modes, metric
+    def __init__(self, modes: Modes, norm_weights: np.ndarray) -> None:
+        self._modes, self._norm_weights = modes, norm_weights
         self._projector = np.eye(len(modes))
         self._norms = modes.squared_norms(np.ones(len(modes)))
 
@@ -107,10 +107,10 @@ class _PivotScore:
         return bool(np.trace(self._projector) < 0.5)
 
     def approximate(self) -> np.ndarray:
-        return self._norms * self._metric
+        return self._norms * self._norm_weights
 
     def exact(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return ((rows @ self._projector) ** 2).sum(axis=1) * self._metric[cells]
+        return ((rows @ self._projector) ** 2).sum(axis=1) * self._norm_weights[cells]
 
     def refresh(self) -> None:
         self._norms = self._modes.squared_norms(self._projector)
@@ -129,10 +129,10 @@ def place_by_variance(modes: Modes, variance: np.ndarray, design: Design) -> np.
 
 
 def place_by_pivoting(
-    modes: Modes, variance: np.ndarray, metric: np.ndarray, design: Design
+    modes: Modes, variance: np.ndarray, norm_weights: np.ndarray, design: Design
 ) -> np.ndarray:
     """Column-pivoted QR. It has one pivot a mode, so further sensors are placed by variance."""
-    chosen = _greedy(modes, _PivotScore(modes, metric), design, design.fixed)
+    chosen = _greedy(modes, _PivotScore(modes, norm_weights), design, design.fixed)
     if len(chosen) == design.n_sensors:
         return chosen
     return _greedy(modes, _VarianceScore(modes, variance, design.nugget), design, chosen)

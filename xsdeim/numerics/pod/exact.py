@@ -5,12 +5,12 @@ import numpy as np
 from xsdeim.numerics.blocks.snapshots import Snapshots, anomaly
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.result import (
-    Decomposition,
     Factors,
+    Pod,
     PodRequest,
-    cell_metric,
     count_modes,
     mode_signs,
+    scaled_weights,
 )
 
 # Modes this weak, against the first, are lost in a Gram matrix and need the slower SVD.
@@ -20,24 +20,30 @@ _GRAM_RESOLUTION = 1e-4
 def exact_pod(snapshots: Snapshots, request: PodRequest) -> Factors:
     matrix = snapshots.to_numpy()
     cells = CellStatistics.of(matrix)
-    metric = cell_metric(cells, snapshots, request)
+    norm_weights = scaled_weights(cells, snapshots, request)
     anomalies = anomaly(matrix[cells.present], cells.mean)
-    series, singular_values = _leading_series(anomalies * np.sqrt(metric), request.n_modes)
+    series, singular_values = _leading_series(anomalies * np.sqrt(norm_weights), request.n_modes)
     resolution = max(matrix.shape) * float(np.finfo(float).eps)
     n_modes = count_modes(
-        singular_values, cells, metric, request, dtype=snapshots.dtype, resolution=resolution
+        singular_values, cells, norm_weights, request, dtype=snapshots.dtype, resolution=resolution
     )
     series, singular_values = series[:, :n_modes], singular_values[:n_modes]
     series = series * mode_signs(series)
     modes = series.T @ anomalies / singular_values[:, None]
     coefficients = series * singular_values
     truncation = np.mean((anomalies - coefficients @ modes) ** 2, axis=0)
-    decomposition = Decomposition(
-        cells.mean, cells.variance, truncation, metric, singular_values, coefficients, cells.present
+    pod = Pod(
+        cells.mean,
+        cells.variance,
+        truncation,
+        norm_weights,
+        singular_values,
+        coefficients,
+        cells.present,
     )
     modes = modes.astype(snapshots.dtype)
     tiles = [snapshots.engine.share(modes[:, tile]) for tile in snapshots.tiling.cells]
-    return Factors(decomposition, tiles)
+    return Factors(pod, tiles)
 
 
 def _leading_series(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from dask.delayed import Delayed, delayed
 
 from xsdeim.numerics.blocks.engine import fold
 from xsdeim.numerics.blocks.snapshots import Snapshots, centred, strips
-from xsdeim.numerics.pod.result import Decomposition
+from xsdeim.numerics.pod.result import Pod
 
 _NO_SENSORS = np.empty(0, int)
 
@@ -50,7 +50,7 @@ class _Partial:
 def project_lazily(
     snapshots: Snapshots,
     modes: Sequence[Delayed],
-    decomposition: Decomposition,
+    pod: Pod,
     sensors: np.ndarray = _NO_SENSORS,
 ) -> list[Delayed]:
     """One `Projection` for each row of blocks."""
@@ -59,25 +59,25 @@ def project_lazily(
     for tile, cells in enumerate(tiling.cells):
         place[cells], owner[cells] = np.arange(len(cells)), tile
     columns = [np.where(owner[sensors] == tile, place[sensors], -1) for tile in range(len(modes))]
-    mean = tiling.split_vector(decomposition.mean, engine)
-    metric = tiling.split_vector(decomposition.metric, engine)
-    parts = snapshots.map(_project_block, by_column=[modes, mean, metric, columns])
+    mean = tiling.split_vector(pod.mean, engine)
+    norm_weights = tiling.split_vector(pod.norm_weights, engine)
+    parts = snapshots.map(_project_block, by_column=[modes, mean, norm_weights, columns])
     # No truncated mode is stronger than the last one kept, or than all of them together.
     variance, truncated = (
-        decomposition.mode_variance,
-        decomposition.metric @ decomposition.truncation,
+        pod.mode_variance,
+        pod.norm_weights @ pod.truncation,
     )
-    doubt = max(min(variance[-1], truncated), 1e-6 * variance[-1]) / variance
-    return [delayed(_finish)(fold(_Partial.merge, row), doubt) for row in parts]
+    shrinkage = max(min(variance[-1], truncated), 1e-6 * variance[-1]) / variance
+    return [delayed(_finish)(fold(_Partial.merge, row), shrinkage) for row in parts]
 
 
 def project(
     snapshots: Snapshots,
     modes: Sequence[Delayed],
-    decomposition: Decomposition,
+    pod: Pod,
     sensors: np.ndarray = _NO_SENSORS,
 ) -> Projection:
-    rows = snapshots.engine.compute(project_lazily(snapshots, modes, decomposition, sensors))
+    rows = snapshots.engine.compute(project_lazily(snapshots, modes, pod, sensors))
     return Projection(
         snapshots.join_series([row.coefficients for row in rows]),
         snapshots.join_series([row.energy for row in rows]),
@@ -86,14 +86,18 @@ def project(
 
 
 def _project_block(
-    block: np.ndarray, modes: np.ndarray, mean: np.ndarray, metric: np.ndarray, columns: np.ndarray
+    block: np.ndarray,
+    modes: np.ndarray,
+    mean: np.ndarray,
+    norm_weights: np.ndarray,
+    columns: np.ndarray,
 ) -> _Partial:
     n_steps = len(block)
     products, energy = np.zeros((n_steps, len(modes))), np.zeros(n_steps)
     cells_seen = np.zeros(n_steps, int)
     hidden: dict[int, np.ndarray] = {}
     invalid = np.isnan(mean)
-    root = np.sqrt(metric).astype(block.dtype)
+    root = np.sqrt(norm_weights).astype(block.dtype)
     is_weighted = (root[~invalid] != 1).any()
     for strip in strips(block):
         values = centred(block[:, strip], mean[strip])
@@ -116,13 +120,13 @@ def _project_block(
     return _Partial(products, energy, cells_seen, readings, hidden)
 
 
-def _finish(partial: _Partial, doubt: np.ndarray) -> Projection:
+def _finish(partial: _Partial, shrinkage: np.ndarray) -> Projection:
     coefficients = np.where(partial.cells_seen[:, None] > 0, partial.products, np.nan)
-    identity = np.eye(len(doubt))
+    identity = np.eye(len(shrinkage))
     for step, hidden in partial.hidden.items():
         if partial.cells_seen[step]:
             # Least squares on the visible cells. The less of a weak mode is visible, the more
             # it is shrunk, since the truncated modes then pass for it.
-            normal = identity - hidden + np.diag(np.diag(hidden) * doubt)
+            normal = identity - hidden + np.diag(np.diag(hidden) * shrinkage)
             coefficients[step] = np.linalg.solve(normal, partial.products[step])
     return Projection(coefficients, partial.energy, partial.readings)

@@ -18,13 +18,13 @@ from xsdeim.numerics.blocks.engine import fold
 from xsdeim.numerics.blocks.snapshots import Snapshots, anomaly, strips
 from xsdeim.numerics.pod.moments import CellStatistics, Moments
 from xsdeim.numerics.pod.result import (
-    Decomposition,
     Factors,
+    Pod,
     PodRequest,
-    cell_metric,
     count_modes,
     field_scales,
     mode_signs,
+    scaled_weights,
 )
 
 _RESOLUTION = 1e-6
@@ -76,8 +76,8 @@ def sketch_snapshots(snapshots: Snapshots, request: PodRequest) -> Sketch:
 
 def randomized_pod(snapshots: Snapshots, request: PodRequest, sketch: Sketch) -> Factors:
     cells, engine = sketch.cells, snapshots.engine
-    metric = cell_metric(cells, snapshots, request)
-    iteration = _Iteration(snapshots, cells.mean, metric)
+    norm_weights = scaled_weights(cells, snapshots, request)
+    iteration = _Iteration(snapshots, cells.mean, norm_weights)
     tiles = sketch.tiles
     for step in range(request.power_steps):
         whitening = _whitening(iteration.gram(tiles))
@@ -92,7 +92,7 @@ def randomized_pod(snapshots: Snapshots, request: PodRequest, sketch: Sketch) ->
     energies, rotation = np.linalg.eigh(whitening @ iteration.gram(tiles) @ whitening.T)
     singular_values = np.sqrt(np.maximum(energies[::-1], 0))
     n_modes = count_modes(
-        singular_values, cells, metric, request, dtype=snapshots.dtype, resolution=_RESOLUTION
+        singular_values, cells, norm_weights, request, dtype=snapshots.dtype, resolution=_RESOLUTION
     )
     singular_values = singular_values[:n_modes]
     mixing = rotation[:, ::-1][:, :n_modes].T @ whitening
@@ -106,30 +106,30 @@ def randomized_pod(snapshots: Snapshots, request: PodRequest, sketch: Sketch) ->
     mode_variance = singular_values**2 / len(coefficients)
     explained = engine.compute([delayed(_cell_variance)(tile, mode_variance) for tile in modes])
     truncation = np.maximum(cells.variance - snapshots.tiling.join_vector(explained), 0)
-    decomposition = Decomposition(
+    pod = Pod(
         cells.mean,
         cells.variance,
         truncation,
-        metric,
+        norm_weights,
         singular_values,
         coefficients * signs,
         cells.present,
     )
     before = np.linalg.eigvalsh(series.T @ series)[-n_modes:].sum()
-    return Factors(decomposition, modes, last_gain=1 - before / (singular_values**2).sum())
+    return Factors(pod, modes, last_gain=1 - before / (singular_values**2).sum())
 
 
 class _Iteration:
     """The products of the anomalies with a thin matrix, in either direction."""
 
-    def __init__(self, snapshots: Snapshots, mean: np.ndarray, metric: np.ndarray) -> None:
+    def __init__(self, snapshots: Snapshots, mean: np.ndarray, norm_weights: np.ndarray) -> None:
         self._snapshots = snapshots
         self._engine = engine = snapshots.engine
-        self._metric = snapshots.tiling.split_vector(metric, engine)
+        self._norm_weights = snapshots.tiling.split_vector(norm_weights, engine)
         self._mean = snapshots.tiling.split_vector(mean, engine)
 
     def gram(self, tiles: Sequence[Delayed]) -> np.ndarray:
-        parts = [delayed(_gram)(*pair) for pair in zip(tiles, self._metric, strict=True)]
+        parts = [delayed(_gram)(*pair) for pair in zip(tiles, self._norm_weights, strict=True)]
         return self._engine.compute([fold(operator.add, parts)], len(parts))[0]
 
     def power_step(
@@ -138,8 +138,8 @@ class _Iteration:
         snapshots, engine = self._snapshots, self._engine
         directions = engine.persist(
             [
-                delayed(_mix)(whitening, tile, snapshots.dtype, metric)
-                for tile, metric in zip(tiles, self._metric, strict=True)
+                delayed(_mix)(whitening, tile, snapshots.dtype, norm_weights)
+                for tile, norm_weights in zip(tiles, self._norm_weights, strict=True)
             ],
             len(tiles),
         )
@@ -203,10 +203,10 @@ def _column_series(
     return _to_time(block, cells.mean, directions) @ rotation.T
 
 
-def _gram(tile: np.ndarray, metric: np.ndarray) -> np.ndarray:
+def _gram(tile: np.ndarray, norm_weights: np.ndarray) -> np.ndarray:
     gram = np.zeros((len(tile), len(tile)))
     for strip in strips(tile):
-        weighted = tile[:, strip] * np.sqrt(metric[strip])
+        weighted = tile[:, strip] * np.sqrt(norm_weights[strip])
         gram += weighted @ weighted.T
     return gram
 

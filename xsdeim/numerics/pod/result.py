@@ -30,17 +30,17 @@ class PodRequest:
 
 
 @dataclass(frozen=True)
-class Decomposition:
+class Pod:
     """Everything about a POD except the modes, which may be too large for one machine.
 
     A field is ``mean + coefficients @ modes``. The modes are in the field's own units, and
-    orthonormal in the inner product with the cell weights ``metric``.
+    orthonormal in the inner product with the cell weights ``norm_weights``.
     """
 
     mean: np.ndarray
     variance: np.ndarray
     truncation: np.ndarray
-    metric: np.ndarray
+    norm_weights: np.ndarray
     singular_values: np.ndarray
     coefficients: np.ndarray
     present: np.ndarray
@@ -55,7 +55,7 @@ class Decomposition:
 
     @property
     def total_variance(self) -> float:
-        return float(self.metric @ self.variance)
+        return float(self.norm_weights @ self.variance)
 
     def truncation_inflation(self, n_modes: int) -> float:
         """How much larger the variance off the first modes is on snapshots they never saw.
@@ -79,9 +79,9 @@ class Decomposition:
 
 @dataclass(frozen=True)
 class Factors:
-    """A decomposition with its modes, as tiles (mode, cell) that are zero on missing cells."""
+    """A pod with its modes, as tiles (mode, cell) that are zero on missing cells."""
 
-    decomposition: Decomposition
+    pod: Pod
     modes: list[Delayed]
     last_gain: float = 0.0
 
@@ -116,7 +116,7 @@ def field_scales(cells: CellStatistics, snapshots: Snapshots, request: PodReques
     return np.array(scales)
 
 
-def cell_metric(cells: CellStatistics, snapshots: Snapshots, request: PodRequest) -> np.ndarray:
+def scaled_weights(cells: CellStatistics, snapshots: Snapshots, request: PodRequest) -> np.ndarray:
     scales = np.repeat(field_scales(cells, snapshots, request), snapshots.tiling.sizes)
     return np.where(cells.count > 0, request.weights * scales, 0)
 
@@ -124,15 +124,15 @@ def cell_metric(cells: CellStatistics, snapshots: Snapshots, request: PodRequest
 def count_modes(
     singular_values: np.ndarray,
     cells: CellStatistics,
-    metric: np.ndarray,
+    norm_weights: np.ndarray,
     request: PodRequest,
     *,
     dtype: np.dtype,
     resolution: float,
 ) -> int:
     """How many modes to keep. Those lost in the rounding of the data or the solver are none."""
-    n_steps, varying = int(cells.present.sum()), metric * cells.variance > 0
-    power = metric[varying] * (cells.mean[varying] ** 2 + cells.variance[varying])
+    n_steps, varying = int(cells.present.sum()), norm_weights * cells.variance > 0
+    power = norm_weights[varying] * (cells.mean[varying] ** 2 + cells.variance[varying])
     rounding = np.finfo(dtype).eps * (np.sqrt(power.sum()) + np.sqrt(n_steps * power.max()))
     rank = int((singular_values > max(rounding, resolution * singular_values[0])).sum())
     rank = min(rank, n_steps - 1)
@@ -142,7 +142,7 @@ def count_modes(
             "Check that the time dimension is the right one."
         )
     if request.at_most:
-        explained = np.cumsum(singular_values**2) / (n_steps * metric @ cells.variance)
+        explained = np.cumsum(singular_values**2) / (n_steps * norm_weights @ cells.variance)
         kept = min(rank, request.n_modes, int(np.searchsorted(explained, _ENOUGH_VARIANCE)) + 1)
         # A square Θ amplifies truncation error. If the snapshots run out first, stay well below.
         if kept == n_steps - 1 < min(varying.sum(), 1.5 * request.n_sensors):

@@ -11,7 +11,7 @@ from xsdeim.numerics.pod.exact import exact_pod
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.projection import project
 from xsdeim.numerics.pod.randomized import randomized_pod, sketch_snapshots
-from xsdeim.numerics.pod.result import Decomposition, Factors, PodRequest
+from xsdeim.numerics.pod.result import Factors, Pod, PodRequest
 
 # A matrix up to this size is read once and decomposed exactly.
 EXACT_VALUES = 2**23
@@ -22,7 +22,7 @@ _FILL_ROUNDS = 8
 _FILL_TOLERANCE = 1e-3
 
 
-def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Decomposition, list[Array]]:
+def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Pod, list[Array]]:
     """The decomposition, and each field's modes (mode, *space), zero on missing cells."""
     if _is_small(snapshots):
         snapshots = snapshots.loaded()
@@ -40,11 +40,11 @@ def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Decomposition,
             f"of the variance they capture. Call .sdeim.pod with more power_steps (now "
             f"{request.power_steps}) or oversampling (now {request.oversampling})."
         )
-    n_modes = len(factors.decomposition.singular_values)
+    n_modes = len(factors.pod.singular_values)
     mode_bytes = n_modes * snapshots.shape[1] * snapshots.dtype.itemsize
     if snapshots.engine.client is None or mode_bytes <= LOCAL_MODE_BYTES:
-        return factors.decomposition, [*snapshots.tiling.gather(factors.modes, snapshots.engine)]
-    return factors.decomposition, [*snapshots.tiling.join(factors.modes, n_modes, snapshots.dtype)]
+        return factors.pod, [*snapshots.tiling.gather(factors.modes, snapshots.engine)]
+    return factors.pod, [*snapshots.tiling.join(factors.modes, n_modes, snapshots.dtype)]
 
 
 def _is_small(snapshots: Snapshots) -> bool:
@@ -84,15 +84,15 @@ def _pod_with_gaps(snapshots: Snapshots, request: PodRequest, cells: CellStatist
     mean = np.where(kept, cells.mean, np.nan)
     factors = _complete_pod(filled(mean, coefficients, zeros), request)
     for _ in range(_FILL_ROUNDS if (seen[kept] < 1).any() else 0):
-        before = factors.decomposition
+        before = factors.pod
         coefficients = project(snapshots, factors.modes, before).coefficients
         factors = _complete_pod(filled(before.mean, coefficients, factors.modes), request)
-        change = np.abs(factors.decomposition.variance - before.variance)
-        if before.metric @ change < _FILL_TOLERANCE * before.total_variance:
+        change = np.abs(factors.pod.variance - before.variance)
+        if before.norm_weights @ change < _FILL_TOLERANCE * before.total_variance:
             break
     # Filled values lie on the modes, so they hide their share of the truncation error.
-    truncation = factors.decomposition.truncation / np.maximum(seen, 0.5)
-    return replace(factors, decomposition=replace(factors.decomposition, truncation=truncation))
+    truncation = factors.pod.truncation / np.maximum(seen, 0.5)
+    return replace(factors, pod=replace(factors.pod, truncation=truncation))
 
 
 def _fill(

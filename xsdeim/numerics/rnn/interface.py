@@ -8,7 +8,7 @@ import numpy as np
 from xsdeim.numerics.steps import Timeline
 
 
-class Network(Protocol):
+class Rnn(Protocol):
     """Maps the history of complete readings to mode coefficients. It keeps no state itself."""
 
     @property
@@ -22,7 +22,7 @@ class Network(Protocol):
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingSet:
     """Training data: filled readings at every step, and coefficients at ``timeline.rows``.
 
     ``mirrored`` is the readings with their added noise negated. Learning from both cancels the
@@ -39,9 +39,9 @@ class Lesson:
 
 @dataclass(frozen=True)
 class Trained:
-    """A network, its predictions of targets it did not learn (else NaN), and what was chosen."""
+    """An RNN, its predictions of targets it did not learn (else NaN), and what was chosen."""
 
-    network: Network
+    rnn: Rnn
     held_out: np.ndarray
     choices: dict[str, Any]
 

@@ -8,7 +8,7 @@ from xsdeim.numerics.ridge import apply_readout
 
 
 @dataclass(frozen=True)
-class LstmNetwork:
+class LstmRnn:
     """A linear readout of the readings, plus one of an LSTM's hidden units.
 
     Gates are ordered input, forget, cell, output. The state is hidden units, then cells.

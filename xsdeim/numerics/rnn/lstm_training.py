@@ -8,38 +8,38 @@ import numpy as np
 
 from xsdeim.messages import require
 from xsdeim.numerics.ridge import apply_readout, contiguous_folds, fit_ridge
-from xsdeim.numerics.rnn.interface import Lesson, Trained, half_whitening
-from xsdeim.numerics.rnn.lstm import LstmNetwork
+from xsdeim.numerics.rnn.interface import Trained, TrainingSet, half_whitening
+from xsdeim.numerics.rnn.lstm import LstmRnn
 from xsdeim.numerics.rnn.settings import LSTM
 
 _BATCH_SIZE = 32
 _BATCHES_PER_EPOCH = 20
 
 
-def train_lstm(lesson: Lesson, settings: LSTM) -> Trained:
+def train_lstm(training: TrainingSet, settings: LSTM) -> Trained:
     torch = require("torch", extra="lstm")
-    rows, targets = lesson.timeline.rows, lesson.targets
+    rows, targets = training.timeline.rows, training.targets
     size = settings.size or int(np.clip(len(targets) // 64, 32, 128))
-    linear, linear_held_out = fit_ridge(lesson.readings[rows], targets)
+    linear, linear_held_out = fit_ridge(training.readings[rows], targets)
     validation = contiguous_folds(len(targets))[-1]
     # The LSTM corrects a regression that never saw the validation steps either.
-    residuals = targets - apply_readout(linear.fold_weights[-1], lesson.readings[rows])
+    residuals = targets - apply_readout(linear.fold_weights[-1], training.readings[rows])
     spread = max(float(residuals.std()), np.finfo(float).tiny)
-    wanted = np.full((len(lesson.readings), targets.shape[1]), np.nan)
+    wanted = np.full((len(training.readings), targets.shape[1]), np.nan)
     wanted[rows] = residuals / spread
-    whitening = half_whitening(lesson.readings[rows])
-    inputs = np.hstack([lesson.readings @ whitening, lesson.timeline.calendar])
+    whitening = half_whitening(training.readings[rows])
+    inputs = np.hstack([training.readings @ whitening, training.timeline.calendar])
 
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(lesson.seed)
-        trainer = _Trainer(torch, inputs, wanted, lesson.timeline.restarts, size)
-        epochs = trainer.fit(rows[validation.start], settings, np.random.default_rng(lesson.seed))
+        torch.manual_seed(training.seed)
+        trainer = _Trainer(torch, inputs, wanted, training.timeline.restarts, size)
+        epochs = trainer.fit(rows[validation.start], settings, np.random.default_rng(training.seed))
     held_out = np.full(targets.shape, np.nan)
     correction = trainer.predict(rows[validation.start])[rows[validation] - rows[validation.start]]
     held_out[validation] = linear_held_out[validation] + spread * correction.numpy()
 
     arrays = {name: value.double().numpy() for name, value in trainer.layers.state_dict().items()}
-    network = LstmNetwork(
+    rnn = LstmRnn(
         whitening=whitening,
         input_weights=arrays["lstm.weight_ih_l0"].T.copy(),
         recurrent=arrays["lstm.weight_hh_l0"].T.copy(),
@@ -48,7 +48,7 @@ def train_lstm(lesson: Lesson, settings: LSTM) -> Trained:
         # With no correction learnt, the regression on the whole record is the better one.
         linear=linear.fold_weights[-1] if epochs else linear.weights,
     )
-    return Trained(network, held_out, {"size": size, "epochs": epochs})
+    return Trained(rnn, held_out, {"size": size, "epochs": epochs})
 
 
 class _Trainer:

@@ -20,8 +20,8 @@ _CURRENT_GAIN = 30.0
 
 
 @dataclass(frozen=True)
-class Units:
-    """Leaky units: state += leak * (activation(recurrent @ state + drive) - state).
+class Neurons:
+    """Leaky neurons: state += leak * (activation(recurrent @ state + drive) - state).
 
     The first ``n_linear`` have no activation, and are moving averages; the rest use tanh.
     The recurrent weights are a CSR matrix.
@@ -43,7 +43,7 @@ class Units:
         bias: np.ndarray,
         leak: Any,
         n_linear: int = 0,
-    ) -> "Units":
+    ) -> "Neurons":
         from scipy import sparse
 
         matrix = sparse.csr_array(recurrent)
@@ -51,7 +51,7 @@ class Units:
         return cls(matrix.data, matrix.indices, matrix.indptr, input_weights, bias, leak, n_linear)
 
     @classmethod
-    def side_by_side(cls, groups: Sequence["Units"]) -> "Units":
+    def side_by_side(cls, groups: Sequence["Neurons"]) -> "Neurons":
         from scipy import sparse
 
         return cls.of(
@@ -146,20 +146,20 @@ def random_recurrence(size: int, density: float, rng: np.random.Generator) -> An
 
 
 @dataclass(frozen=True)
-class ReservoirNetwork:
+class ReservoirRnn:
     """One readout from the features of `feature_blocks`.
 
-    The units are driven by the whitened readings and the fundamentals of the calendar.
+    The neurons are driven by the whitened readings and the fundamentals of the calendar.
     """
 
-    units: Units
+    neurons: Neurons
     whitening: np.ndarray
     readout: np.ndarray
     published: bool = False
 
     @property
     def state_size(self) -> int:
-        return len(self.units.bias)
+        return len(self.neurons.bias)
 
     def feature_blocks(
         self, readings: np.ndarray, calendar: np.ndarray, restarts: np.ndarray, state: np.ndarray
@@ -167,22 +167,22 @@ class ReservoirNetwork:
         """Blocks of steps, each with its features and its last state.
 
         The features are the readings, the whitened readings, the calendar, the whitened readings
-        times the calendar's fundamentals, and the states of the units.
+        times the calendar's fundamentals, and the states of the neurons.
         """
-        n_waves = len(self.units.input_weights) - readings.shape[1]
+        n_waves = len(self.neurons.input_weights) - readings.shape[1]
         length = _LANE_STEPS * max(1, _BLOCK_VALUES // (_LANE_STEPS * max(1, self.state_size)))
         for start in range(0, len(readings), length):
             steps = slice(start, start + length)
             inputs, waves = readings[steps] @ self.whitening, calendar[steps, :n_waves]
             seasonal = (inputs[:, :, None] * waves[:, None, :]).reshape(len(inputs), -1)
             plain = np.hstack([readings[steps], _CURRENT_GAIN * inputs, calendar[steps], seasonal])
-            # The units write straight into the features; the published ones a step late.
+            # The neurons write straight into the features; the published ones a step late.
             delay, width = int(self.published), plain.shape[1]
             features = np.empty((len(plain) + delay, width + self.state_size))
             features[: len(plain), :width] = plain
             states, drive = features[:, width:], np.hstack([inputs, waves])
             states[:delay] = state
-            self.units.run(drive, restarts[steps], state, not self.published, states[delay:])
+            self.neurons.run(drive, restarts[steps], state, not self.published, states[delay:])
             state = states[-1].copy()
             if self.published:
                 states[:-1][restarts[steps]] = 0

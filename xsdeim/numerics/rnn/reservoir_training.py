@@ -1,4 +1,4 @@
-"""Train reservoir networks: the published recipe, and the self-tuning blend.
+"""Train reservoirs: the published recipe, and the self-tuning blend.
 
 The blend fits several ridge regressions (experts), each on its own columns of one feature
 matrix, and averages them by held-out error. The average is again one readout.
@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from xsdeim.numerics.ridge import RIDGES, Readout, RidgeRegression, blend_weights
-from xsdeim.numerics.rnn.interface import Lesson, Trained, half_whitening
-from xsdeim.numerics.rnn.reservoir import ReservoirNetwork, Units, random_recurrence
+from xsdeim.numerics.rnn.interface import Trained, TrainingSet, half_whitening
+from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn, random_recurrence
 from xsdeim.numerics.rnn.settings import Reservoir
 
 _SEARCH = {"leak": (0.4, 0.8), "input_scale": (0.08, 0.2, 0.6), "spectral_radius": (0.4, 0.8)}
@@ -37,16 +37,16 @@ def default_size(n_steps: int) -> int:
     return int(np.clip(n_steps // 12, _SEARCH_SIZE, 800))
 
 
-def train_reservoir(lesson: Lesson, settings: Reservoir) -> Trained:
-    rng = np.random.default_rng([lesson.seed, 1])
+def train_reservoir(training: TrainingSet, settings: Reservoir) -> Trained:
+    rng = np.random.default_rng([training.seed, 1])
     if settings.published:
-        return _train_published(lesson, settings, rng)
-    size = settings.size or default_size(len(lesson.targets))
+        return _train_published(training, settings, rng)
+    size = settings.size or default_size(len(training.targets))
     chosen = (
-        _search(lesson, settings, rng)[: settings.n_reservoirs] if settings.n_reservoirs else []
+        _search(training, settings, rng)[: settings.n_reservoirs] if settings.n_reservoirs else []
     )
-    groups = [_draw(lesson, size, [each], rng)[0] for each in chosen]
-    network, layout = _network(lesson, groups, _AVERAGE_RATES * settings.moving_averages)
+    groups = [_draw(training, size, [each], rng)[0] for each in chosen]
+    rnn, layout = _rnn(training, groups, _AVERAGE_RATES * settings.moving_averages)
 
     experts = [_Expert("linear", layout["readings"])]
     if len(layout["calendar"]):
@@ -55,27 +55,29 @@ def train_reservoir(lesson: Lesson, settings: Reservoir) -> Trained:
         columns = _join(layout, "current", "calendar", "seasonal", "averages")
         experts.append(_Expert("moving averages", columns))
     experts += _reservoir_experts(layout, chosen, size, settings)
-    return _blend(lesson, network, experts)
+    return _blend(training, rnn, experts)
 
 
-def _train_published(lesson: Lesson, settings: Reservoir, rng: np.random.Generator) -> Trained:
-    size, n_sensors = settings.size or 0, lesson.readings.shape[1]
-    units = Units.of(
+def _train_published(
+    training: TrainingSet, settings: Reservoir, rng: np.random.Generator
+) -> Trained:
+    size, n_sensors = settings.size or 0, training.readings.shape[1]
+    neurons = Neurons.of(
         random_recurrence(size, _PUBLISHED_DENSITY, rng) * settings.spectral_radius,
         rng.uniform(-0.5, 0.5, (n_sensors, size)) * np.asarray(settings.input_scale),
         rng.uniform(-0.5, 0.5, size),
         settings.leak,
     )
     # The recipe takes readings in their own units.
-    network = ReservoirNetwork(units, np.diag(1 / lesson.scale), np.empty(0), published=True)
-    columns = 2 * n_sensors + lesson.timeline.calendar.shape[1] + np.arange(size)
+    rnn = ReservoirRnn(neurons, np.diag(1 / training.scale), np.empty(0), published=True)
+    columns = 2 * n_sensors + training.timeline.calendar.shape[1] + np.arange(size)
     described = {name: getattr(settings, name) for name in ("size", *_SEARCH)}
     expert = _Expert("reservoir", columns, np.array([settings.ridge]), described)
-    return _blend(lesson, network, [expert])
+    return _blend(training, rnn, [expert])
 
 
 def _search(
-    lesson: Lesson, settings: Reservoir, rng: np.random.Generator
+    training: TrainingSet, settings: Reservoir, rng: np.random.Generator
 ) -> list[dict[str, float]]:
     """Rank the settings left open, using small reservoirs on the end of the record."""
     options = [
@@ -86,37 +88,37 @@ def _search(
     if len(candidates) == 1:
         return candidates
     size = min(_SEARCH_SIZE, settings.size or _SEARCH_SIZE)
-    network, layout = _network(lesson, _draw(lesson, size, candidates, rng), ())
+    rnn, layout = _rnn(training, _draw(training, size, candidates, rng), ())
     experts = _reservoir_experts(layout, candidates, size, settings)
-    first = max(0, len(lesson.targets) - _SEARCH_STEPS)
-    fits = _regress(lesson.targets[first:], _features(lesson, network, first), experts, True)
+    first = max(0, len(training.targets) - _SEARCH_STEPS)
+    fits = _regress(training.targets[first:], _features(training, rnn, first), experts, True)
     errors = [readout.held_out_error for _, readout in fits]
     return [candidates[index] for index in np.argsort(errors, kind="stable")]
 
 
 def _draw(
-    lesson: Lesson, size: int, variants: Sequence[dict[str, float]], rng: np.random.Generator
-) -> list[Units]:
+    training: TrainingSet, size: int, variants: Sequence[dict[str, float]], rng: np.random.Generator
+) -> list[Neurons]:
     """Reservoirs that share their random weights, so that only their settings differ."""
-    n_inputs = lesson.readings.shape[1] + 2 * lesson.timeline.n_cycles
+    n_inputs = training.readings.shape[1] + 2 * training.timeline.n_cycles
     recurrent = random_recurrence(size, _CONNECTIONS_PER_UNIT / size, rng)
     input_weights = rng.uniform(-1, 1, (n_inputs, size)) * np.sqrt(3 / n_inputs)
     bias = rng.uniform(-0.5, 0.5, size)
     return [
-        Units.of(
+        Neurons.of(
             recurrent * v["spectral_radius"], input_weights * v["input_scale"], bias, v["leak"]
         )
         for v in variants
     ]
 
 
-def _network(
-    lesson: Lesson, reservoirs: list[Units], rates: Sequence[float]
-) -> tuple[ReservoirNetwork, dict[str, np.ndarray]]:
-    """An untrained network, and the feature columns of each kind."""
-    n_sensors, n_waves = lesson.readings.shape[1], 2 * lesson.timeline.n_cycles
+def _rnn(
+    training: TrainingSet, reservoirs: list[Neurons], rates: Sequence[float]
+) -> tuple[ReservoirRnn, dict[str, np.ndarray]]:
+    """An untrained RNN, and the feature columns of each kind."""
+    n_sensors, n_waves = training.readings.shape[1], 2 * training.timeline.n_cycles
     n_averages = n_sensors * len(rates)
-    averages = Units.of(
+    averages = Neurons.of(
         (n_averages, n_averages),
         np.tile(np.eye(n_sensors + n_waves, n_sensors), len(rates)),
         np.zeros(n_averages),
@@ -126,16 +128,16 @@ def _network(
     widths = {
         "readings": n_sensors,
         "current": n_sensors,
-        "calendar": lesson.timeline.calendar.shape[1],
+        "calendar": training.timeline.calendar.shape[1],
         "seasonal": n_sensors * n_waves,
         "averages": n_averages,
         "reservoirs": sum(len(group.bias) for group in reservoirs),
     }
     bounds = np.cumsum(list(widths.values()))
     layout = dict(zip(widths, np.split(np.arange(bounds[-1]), bounds[:-1]), strict=True))
-    whitening = half_whitening(lesson.readings[lesson.timeline.rows])
-    units = Units.side_by_side([averages, *reservoirs])
-    return ReservoirNetwork(units, whitening, np.empty(0)), layout
+    whitening = half_whitening(training.readings[training.timeline.rows])
+    neurons = Neurons.side_by_side([averages, *reservoirs])
+    return ReservoirRnn(neurons, whitening, np.empty(0)), layout
 
 
 def _join(layout: dict[str, np.ndarray], *kinds: str) -> np.ndarray:
@@ -153,15 +155,15 @@ def _reservoir_experts(
 
 
 def _features(
-    lesson: Lesson, network: ReservoirNetwork, first: int = 0
+    training: TrainingSet, rnn: ReservoirRnn, first: int = 0
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Blocks of features for the targets from ``first`` on, each with its first row."""
-    timeline = lesson.timeline
+    timeline = training.timeline
     start = timeline.rows[first]
     rows = timeline.rows[first:] - start
     restarts = np.append(True, timeline.restarts[start + 1 :])
-    for steps, features, _ in network.feature_blocks(
-        lesson.readings[start:], timeline.calendar[start:], restarts, np.zeros(network.state_size)
+    for steps, features, _ in rnn.feature_blocks(
+        training.readings[start:], timeline.calendar[start:], restarts, np.zeros(rnn.state_size)
     ):
         low, high = np.searchsorted(rows, [steps.start, steps.stop])
         yield int(low), _select(features, rows[low:high] - steps.start, axis=0)
@@ -190,18 +192,18 @@ def _regress(
     ]
 
 
-def _blend(lesson: Lesson, network: ReservoirNetwork, experts: list[_Expert]) -> Trained:
-    targets = lesson.targets
-    # On a long record the units run twice, so that their states need not be kept.
-    small = len(targets) * network.state_size <= _CACHED_VALUES
-    cached = list(_features(lesson, network)) if small else None
-    blocks: Iterable[tuple[int, np.ndarray]] = cached or _features(lesson, network)
-    if lesson.mirrored is not None:
-        mirror = replace(lesson, readings=lesson.mirrored)
-        blocks = itertools.chain(blocks, _features(mirror, network))
-    fits = _regress(targets, blocks, experts, not network.published)
+def _blend(training: TrainingSet, rnn: ReservoirRnn, experts: list[_Expert]) -> Trained:
+    targets = training.targets
+    # On a long record the neurons run twice, so that their states need not be kept.
+    small = len(targets) * rnn.state_size <= _CACHED_VALUES
+    cached = list(_features(training, rnn)) if small else None
+    blocks: Iterable[tuple[int, np.ndarray]] = cached or _features(training, rnn)
+    if training.mirrored is not None:
+        mirror = replace(training, readings=training.mirrored)
+        blocks = itertools.chain(blocks, _features(mirror, rnn))
+    fits = _regress(targets, blocks, experts, not rnn.published)
     held_out = np.empty((len(experts), *targets.shape))
-    for start, features in cached or _features(lesson, network):
+    for start, features in cached or _features(training, rnn):
         for own, expert, (regression, readout) in zip(held_out, experts, fits, strict=True):
             columns = _select(features, expert.columns, axis=1)
             own[start : start + len(columns)] = regression.predict_held_out(readout, start, columns)
@@ -214,4 +216,4 @@ def _blend(lesson: Lesson, network: ReservoirNetwork, experts: list[_Expert]) ->
         described = {"name": expert.name, "share": float(share), "ridge": readout.ridge}
         choices.append(described | expert.settings)
     blended = np.tensordot(shares, held_out, 1)
-    return Trained(replace(network, readout=weights), blended, {"experts": choices})
+    return Trained(replace(rnn, readout=weights), blended, {"experts": choices})

@@ -1,26 +1,8 @@
 """The estimators that users can ask for."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
 
-
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
-    return int(value)
-
-
-def check_number(name: str, value: Any, *, zero: bool = False, top: float = float("inf")) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    number = float(value)
-    if not (0 < number <= top or (zero and number == 0)) or number == float("inf"):
-        limit = "finite" if top == float("inf") else f"at most {top:g}"
-        raise ValueError(f"{name} must be {'zero or ' * zero}positive, and {limit}, not {value}.")
-    return number
+from xsdeim.numerics.checks import check_count, check_number
 
 
 @dataclass(frozen=True)
@@ -33,13 +15,13 @@ class Reservoir:
     Parameters
     ----------
     size : int, optional
-        Units in each reservoir.
+        Neurons in each reservoir.
     spectral_radius : float, optional
         Largest eigenvalue magnitude of the recurrent weights.
     leak : float, optional
-        Share of a unit's state that is renewed at each step, in (0, 1].
+        Share of a neuron's state that is renewed at each step, in (0, 1].
     input_scale : float, optional
-        Strength with which the scaled readings drive a unit.
+        Strength with which the scaled readings drive a neuron.
     ridge : float, optional
         Penalty on a reservoir's readout, per training step.
     n_reservoirs : int, default 3
@@ -94,7 +76,7 @@ class Reservoir:
         Parameters
         ----------
         size : int
-            Units in the reservoir.
+            Neurons in the reservoir.
 
         Examples
         --------
@@ -122,7 +104,7 @@ class LSTM:
     Parameters
     ----------
     size : int, optional
-        Hidden units. By default 32 to 128, by the length of the record.
+        Hidden neurons. By default 32 to 128, by the length of the record.
     window : int, default 64
         Steps in each training sequence.
     learning_rate : float, default 0.01

@@ -128,8 +128,12 @@ def run_filter(
             errors[step] = error
         if screen:
             expected[step] = normal[step] + anomalies[step, at]
-            doubt = np.bincount(error.sites, np.diag(error.covariance), n_sites)[at] + noise[step]
-            spread[step] = np.where(present[step], spread[step], np.sqrt(doubt) * tolerance[step])
+            variance = (
+                np.bincount(error.sites, np.diag(error.covariance), n_sites)[at] + noise[step]
+            )
+            spread[step] = np.where(
+                present[step], spread[step], np.sqrt(variance) * tolerance[step]
+            )
             if len(seen):
                 expected[step, seen] = timeline.readings[step, seen] - misfit
     if is_exact[-1]:

@@ -16,7 +16,7 @@ from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 _UNKNOWN_REPEATS = 13
 _LEAST_REPEATS = 3
 _CHANCE_OF_A_RUN = 1e-4
-_REHEARSED_STEPS = 300
+_RECENT_STEPS = 300
 # The network's habits count as this many readings of each sensor.
 _POOLED_READINGS = 30
 _QUANTILE, _QUANTILE_OF_NORMAL = 0.95, 1.96
@@ -81,7 +81,7 @@ def _tolerance(
 ) -> np.ndarray:
     """Screen the end of the history, to see how large good readings' z-scores come out."""
     last = np.flatnonzero(~np.isnan(readings).all(axis=1))[-1] + 1
-    rows = slice(max(0, last - _REHEARSED_STEPS), last)
+    rows = slice(max(0, last - _RECENT_STEPS), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
     ones = np.ones(readings.shape[1])
     blank = FilterState(np.zeros(len(prior.sites)), prior.among, ones == 0, 0 * ones)
