@@ -86,13 +86,12 @@ class PodPlan:
     """A POD whose arguments have been checked, and which has read nothing yet."""
 
     training: TrainingRecord
-    n_modes: int
-    at_most: bool
+    request: PodRequest
     weights: Any
-    power_steps: int
-    oversampling: int
-    seed: int
-    n_sensors: int = 0
+
+    @property
+    def n_modes(self) -> int:
+        return self.request.n_modes
 
     @classmethod
     def of(
@@ -115,16 +114,16 @@ class PodPlan:
         if n_steps < 2:
             raise ValueError("The field has too few snapshots: POD needs at least 2, and it has 1.")
         most = min(n_steps - 1, n_cells)
-        plan = cls(
-            training,
+        request = PodRequest(
             min(AUTOMATIC_MODES, most) if n_modes is None else check_count("n_modes", n_modes),
+            tuple(describe(field.name) for field in grid.fields),
             n_modes is None,
-            # The plan may run after the caller has changed them.
-            copy.deepcopy(weights),
             check_count("power_steps", power_steps),
             check_count("oversampling", oversampling, minimum=0),
             check_count("seed", seed, minimum=0),
         )
+        # The plan may run after the caller has changed the weights.
+        plan = cls(training, request, copy.deepcopy(weights))
         # Small data in memory is decomposed at once, which tells its true rank.
         if plan.n_modes > most and (
             training.record.is_lazy or n_steps * n_cells > routes.EXACT_VALUES
@@ -137,36 +136,28 @@ class PodPlan:
 
     def for_sensors(self, n_sensors: int) -> "PodPlan":
         """Keep an open number of modes well above the sensors', where Θ is well conditioned."""
-        if not self.at_most:
+        if not self.request.at_most:
             return self
         most = min(self.training.n_steps - 1, int(self.training.grid.starts[-1]))
         n_modes = max(self.n_modes, min(2 * n_sensors, most))
-        return replace(self, n_modes=n_modes, n_sensors=n_sensors)._affordable()
+        return replace(
+            self, request=replace(self.request, n_modes=n_modes, n_sensors=n_sensors)
+        )._affordable()
 
     def _affordable(self) -> "PodPlan":
         training = self.training
         shape = training.n_steps, int(training.grid.starts[-1])
-        width = min(self.n_modes + self.oversampling, *shape)
+        width = min(self.n_modes + self.request.oversampling, *shape)
         itemsize = max(field.dtype.itemsize for field in training.grid.fields)
         check_pod_memory(self.n_modes, width, shape, itemsize, training.record.is_lazy)
         return self
 
     def run(self) -> BasisContents:
         training, grid = self.training, self.training.grid.loaded()
-        request = PodRequest(
-            self.n_modes,
-            cell_weights(grid, self.weights),
-            tuple(describe(field.name) for field in grid.fields),
-            self.at_most,
-            self.power_steps,
-            self.oversampling,
-            self.seed,
-            self.n_sensors,
-        )
+        request = replace(self.request, weights=cell_weights(grid, self.weights))
         pod, stacks = routes.decompose(training.snapshots(self.n_modes), request)
-        present = training.by_member(pod.present)
+        present, modes = training.by_member(pod.present), Modes(stacks)
         schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
-        modes = Modes(stacks)
         return BasisContents(grid, pod, modes, schedule, training.output_chunks(len(modes)))
 
 

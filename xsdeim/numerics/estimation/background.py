@@ -19,7 +19,7 @@ from xsdeim.numerics.estimation.instruments.kalman import settled_error
 from xsdeim.numerics.estimation.instruments.withheld import Precision
 
 # Of the squared error. The second estimate has spikes at the sites, so it must clearly pay.
-_LEAST_GAIN = 0.05
+_LEAST_GAIN = 0.1
 
 
 @dataclass(frozen=True)

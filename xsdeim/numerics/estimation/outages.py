@@ -30,7 +30,7 @@ class OutageFilter:
     innovation: np.ndarray
 
     @classmethod
-    def fit(cls, timeline: Timeline) -> "OutageFilter":
+    def fit(cls, timeline: Timeline, with_history: bool = True) -> "OutageFilter":
         readings = timeline.readings
         n_sensors = readings.shape[1]
         complete = ~np.isnan(readings).any(axis=1)
@@ -39,7 +39,7 @@ class OutageFilter:
         forecast = np.zeros((1 + n_sensors + timeline.calendar.shape[1], n_sensors))
         forecast[0] = mean
         steps = 1 + np.flatnonzero(complete[1:] & complete[:-1] & ~timeline.restarts[1:])
-        if len(steps) < 2 * N_FOLDS:
+        if len(steps) < 2 * N_FOLDS or not with_history:
             return cls(mean, covariance, forecast, covariance)
 
         before, after = readings[steps - 1] - mean, readings[steps] - mean

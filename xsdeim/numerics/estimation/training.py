@@ -13,6 +13,7 @@ from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.disturbances import Disturbances
 from xsdeim.numerics.estimation.estimator import Estimator
 from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
 from xsdeim.numerics.estimation.modal_errors import ErrorModel, joint_covariance
 from xsdeim.numerics.estimation.outages import OutageFilter
 from xsdeim.numerics.ridge import fit_ridge
@@ -20,7 +21,7 @@ from xsdeim.numerics.rnn.interface import TrainingSet
 from xsdeim.numerics.rnn.lstm_training import train_lstm
 from xsdeim.numerics.rnn.reservoir_training import train_reservoir
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
-from xsdeim.numerics.steps import lay_out
+from xsdeim.numerics.steps import HORIZON, lay_out
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,17 @@ def train_estimator(
     if variance.any() and not published:
         anomalies, mirrored = clean + draws, clean - draws
     timeline = lay_out(anomalies, schedule)
-    outages = OutageFilter.fit(timeline)
+    # With a local part, the filter of the sites bridges outages, and this one needs no history.
+    outages = OutageFilter.fit(timeline, with_history=folds is None)
 
     def filled(values: np.ndarray) -> np.ndarray:
-        return outages.fill(lay_out(values, schedule), outages.mean, outages.covariance).readings
+        steps = lay_out(values, schedule)
+        if folds is None or len(steps.readings) == len(values):
+            return outages.fill(steps, outages.mean, outages.covariance).readings
+        blank = FilterState.blank(prior, len(at))
+        found = run_filter(prior, instruments, steps, blank, HORIZON, screen=False).anomalies
+        at_sensors = (found + prior.expected(steps.seasons))[:, at]
+        return np.where(np.isnan(steps.readings), at_sensors, steps.readings)
 
     mirror = None if mirrored is None else filled(mirrored)
     training = TrainingSet(timeline, filled(anomalies), mirror, coefficients, cells.scale, seed)
@@ -90,7 +98,10 @@ def train_estimator(
         sensitivity=sensitivity,
     )
     background = local_error = None
-    if folds is not None:
+    outage_excess = np.zeros((coefficients.shape[1],) * 2)
+    if folds is None:
+        outage_excess = disturbances.outage_excess(outages)
+    else:
         background, local_error = Background.fit(
             prior, instruments, series, folds, draws, linear_held_out, trained.held_out
         )
@@ -101,8 +112,8 @@ def train_estimator(
         linear=linear.weights,
         outages=outages,
         rnn=trained.rnn,
-        spin_up=disturbances.spin_up(cautious=not published),
-        errors=ErrorModel(joint, sensitivity, disturbances.outage_excess(outages)),
+        spin_up=disturbances.spin_up(cautious=not published and folds is None),
+        errors=ErrorModel(joint, sensitivity, outage_excess),
         prior=prior,
         instruments=instruments,
         background=background,

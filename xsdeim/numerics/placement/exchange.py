@@ -1,8 +1,22 @@
-"""Placement for S-DEIM: minimise its expected error, counting what history already tells.
+"""Placement for S-DEIM: add sensors greedily, then exchange them one at a time.
 
-For a prior covariance of the coefficients, the last two terms of the paper's error identity
-have a closed form. Sensors are added greedily, then exchanged one at a time. One search takes as
-its prior what the calendar leaves unpredicted, and a second also counts the first network's past.
+The score is the expected squared error of the coefficients. Readings are y = Θa + e, where a has
+the covariance P₀ and e the diagonal covariance N, the nugget. S-DEIM takes the part of a in Θ's
+row space from Θ⁺y, which errs by Θ⁺e. The part in Θ's kernel, spanned by Z, is at best the
+conditional mean, which errs with the covariance P = P₀ - P₀Θᵀ(ΘP₀Θᵀ + N)⁻¹ΘP₀. The two parts are
+orthogonal, so the score is tr(ZᵀPZ) + tr(A), with A = Θ⁺NΘ⁺ᵀ.
+
+A new sensor has the row φ = u + z, with u in the row space and z in the kernel, and the nugget n.
+Let s = n + uᵀAu, the variance of its reading's misfit with what the others interpolate.
+
+- P loses ggᵀ, with g = Pφ / √(φᵀPφ + n). The kernel loses the direction of z, so the first trace
+  falls by |Zᵀg|² - (zᵀg)² / |z|², and by zᵀPz / |z|².
+- If z is not zero, the misfit alone sets the coefficient along z, so tr(A) grows by s / |z|².
+- If z is zero, the least-squares solution moves by l / d times the misfit, where l = (ΘᵀΘ)⁺u and
+  d = 1 + uᵀl. So tr(A) changes by |l|²s / d² - 2 lᵀAu / d.
+
+One search takes as P₀ what the calendar leaves unpredicted. A second also counts the past of the
+first network, and a `Hindcast` chooses between them.
 """
 
 from dataclasses import dataclass
@@ -99,11 +113,7 @@ def _search_with_history(pool: _Pool, plain: np.ndarray, hindcast: Hindcast) -> 
 def expected_errors(
     rows: np.ndarray, nugget: np.ndarray, prior: np.ndarray, chosen: list[int]
 ) -> tuple[float, np.ndarray]:
-    """S-DEIM's expected squared coefficient error as it is, and with each cell added.
-
-    It is tr(ZᵀPZ), with P the covariance given the readings, plus tr(Θ⁺ diag(nugget) Θ⁺ᵀ).
-    Adding a row changes P, Z and Θ⁺ by rank one.
-    """
+    """S-DEIM's expected squared coefficient error as it is, and with each cell added."""
     theta, own = rows[chosen], nugget[chosen]
     spread = theta @ prior
     left = prior - spread.T @ np.linalg.solve(spread @ theta.T + np.diag(own), spread)

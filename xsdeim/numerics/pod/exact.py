@@ -1,11 +1,11 @@
 """POD of a matrix that fits in memory."""
 
 import numpy as np
+from dask.delayed import Delayed
 
 from xsdeim.numerics.blocks.snapshots import Snapshots, anomaly
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.result import (
-    Factors,
     Pod,
     PodRequest,
     count_modes,
@@ -17,7 +17,7 @@ from xsdeim.numerics.pod.result import (
 _GRAM_RESOLUTION = 1e-4
 
 
-def exact_pod(snapshots: Snapshots, request: PodRequest) -> Factors:
+def exact_pod(snapshots: Snapshots, request: PodRequest) -> tuple[Pod, list[Delayed]]:
     matrix = snapshots.to_numpy()
     cells = CellStatistics.of(matrix)
     norm_weights = scaled_weights(cells, snapshots, request)
@@ -43,7 +43,7 @@ def exact_pod(snapshots: Snapshots, request: PodRequest) -> Factors:
     )
     modes = modes.astype(snapshots.dtype)
     tiles = [snapshots.engine.share(modes[:, tile]) for tile in snapshots.tiling.cells]
-    return Factors(pod, tiles)
+    return pod, tiles
 
 
 def _leading_series(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

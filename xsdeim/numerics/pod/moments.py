@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.blocks.buffers import Buffers
 from xsdeim.numerics.blocks.snapshots import strips
 
 
@@ -28,7 +27,7 @@ class CellStatistics:
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "CellStatistics":
-        return Moments.of(matrix, np.empty((len(matrix), 0)), Buffers()).statistics()
+        return Moments.of(matrix, np.empty((len(matrix), 0))).statistics()
 
 
 @dataclass(frozen=True)
@@ -48,11 +47,11 @@ class Moments:
     cells_seen: np.ndarray
 
     @classmethod
-    def of(cls, block: np.ndarray, probes: np.ndarray, buffers: Buffers) -> "Moments":
+    def of(cls, block: np.ndarray, probes: np.ndarray) -> "Moments":
         """Summarise a block (step, cell), sketching it with random probes (step, probe)."""
         n_steps, n_cells = block.shape
         mixing = np.vstack([probes.T, np.ones(n_steps)]).astype(block.dtype)
-        products = buffers.empty((len(mixing), n_cells), block.dtype)
+        products = np.empty((len(mixing), n_cells), block.dtype)
         offset, squares = np.empty(n_cells), np.empty(n_cells)
         count, cells_seen = np.empty(n_cells, np.int32), np.zeros(n_steps, np.int64)
         for strip in strips(block):
@@ -73,7 +72,7 @@ class Moments:
         total, probe_total = products[-1].astype(float), probes[cells_seen > 0].sum(axis=0)
         return cls(offset, count, total, squares, products[:-1], probe_total, cells_seen)
 
-    def merge(self, later: "Moments", buffers: Buffers) -> "Moments":
+    def merge(self, later: "Moments") -> "Moments":
         offset = np.where(self.count > 0, self.offset, later.offset)
         shift = np.where(later.count > 0, later.offset - offset, 0)
         return Moments(
@@ -81,7 +80,7 @@ class Moments:
             self.count + later.count,
             self.total + later.total + later.count * shift,
             self.squares + later.squares + shift * (2 * later.total + later.count * shift),
-            _add_outer([self.sketch, later.sketch], later.probe_total, shift, buffers),
+            _add_outer([self.sketch, later.sketch], later.probe_total, shift),
             self.probe_total + later.probe_total,
             np.concatenate([self.cells_seen, later.cells_seen]),
         )
@@ -95,15 +94,12 @@ class Moments:
     def centred_sketch(self) -> np.ndarray:
         """The probes times the anomalies; exact unless the tile has scattered gaps."""
         centre = self.total / np.maximum(self.count, 1)
-        return _add_outer([self.sketch], self.probe_total, -centre, Buffers())
+        return _add_outer([self.sketch], self.probe_total, -centre)
 
 
-def _add_outer(
-    matrices: list[np.ndarray], left: np.ndarray, right: np.ndarray, buffers: Buffers
-) -> np.ndarray:
+def _add_outer(matrices: list[np.ndarray], left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The sum of the matrices and an outer product, by rows, which stay in cache."""
-    # The spare row makes it as large as a block's products, so that they share buffers.
-    total = buffers.empty((len(left) + 1, len(right)), np.result_type(*matrices))[:-1]
+    total = np.empty((len(left), len(right)), np.result_type(*matrices))
     right = right.astype(total.dtype)
     for index, (row, factor) in enumerate(zip(total, left.astype(total.dtype), strict=True)):
         np.multiply(factor, right, out=row)

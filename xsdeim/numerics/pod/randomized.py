@@ -8,17 +8,15 @@ layout does this same algebra, and differs only in which products share a read.
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from dask.delayed import Delayed, delayed
 
-from xsdeim.numerics.blocks.buffers import Buffers
+from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import fold
 from xsdeim.numerics.blocks.snapshots import Snapshots, anomaly, strips
 from xsdeim.numerics.pod.moments import CellStatistics, Moments
 from xsdeim.numerics.pod.result import (
-    Factors,
     Pod,
     PodRequest,
     count_modes,
@@ -28,6 +26,7 @@ from xsdeim.numerics.pod.result import (
 )
 
 _RESOLUTION = 1e-6
+_CONVERGED_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,8 @@ def sketch_snapshots(snapshots: Snapshots, request: PodRequest) -> Sketch:
     tiling, engine = snapshots.tiling, snapshots.engine
     width = min(request.n_modes + request.oversampling, *snapshots.shape)
     probes = np.random.default_rng(request.seed).standard_normal((snapshots.shape[0], width))
-    buffers = Buffers()
-    parts = snapshots.map(
-        partial(Moments.of, buffers=buffers), by_row=[snapshots.split_series(probes)]
-    )
-    moments = [
-        fold(partial(Moments.merge, buffers=buffers), column) for column in zip(*parts, strict=True)
-    ]
+    parts = snapshots.map(Moments.of, by_row=[snapshots.split_series(probes)])
+    moments = [fold(Moments.merge, column) for column in zip(*parts, strict=True)]
     tiles = [delayed(Moments.centred_sketch)(tile) for tile in moments]
     statistics = [delayed(Moments.statistics)(tile) for tile in moments]
     series = []
@@ -74,7 +68,9 @@ def sketch_snapshots(snapshots: Snapshots, request: PodRequest) -> Sketch:
     return Sketch(cells, kept[: len(tiles)], by_field)
 
 
-def randomized_pod(snapshots: Snapshots, request: PodRequest, sketch: Sketch) -> Factors:
+def randomized_pod(
+    snapshots: Snapshots, request: PodRequest, sketch: Sketch
+) -> tuple[Pod, list[Delayed]]:
     cells, engine = sketch.cells, snapshots.engine
     norm_weights = scaled_weights(cells, snapshots, request)
     iteration = _Iteration(snapshots, cells.mean, norm_weights)
@@ -116,7 +112,13 @@ def randomized_pod(snapshots: Snapshots, request: PodRequest, sketch: Sketch) ->
         cells.present,
     )
     before = np.linalg.eigvalsh(series.T @ series)[-n_modes:].sum()
-    return Factors(pod, modes, last_gain=1 - before / (singular_values**2).sum())
+    if (gain := 1 - before / (singular_values**2).sum()) > _CONVERGED_GAIN:
+        warn(
+            f"The modes have not converged: the last product still added {gain:.0%} of the "
+            "variance they capture. Call .sdeim.pod with more power_steps (now "
+            f"{request.power_steps}) or oversampling (now {request.oversampling})."
+        )
+    return pod, modes
 
 
 class _Iteration:
@@ -155,11 +157,8 @@ class _Iteration:
         return self._engine.persist(self._lazy_to_space(self._snapshots.split_series(series)))
 
     def _lazy_to_space(self, rows: Sequence[Delayed]) -> list[Delayed]:
-        buffers = Buffers()
-        parts = self._snapshots.map(
-            partial(_to_space, buffers=buffers), by_row=[rows], by_column=[self._mean]
-        )
-        sums = [fold(buffers.add, column) for column in zip(*parts, strict=True)]
+        parts = self._snapshots.map(_to_space, by_row=[rows], by_column=[self._mean])
+        sums = [fold(operator.add, column) for column in zip(*parts, strict=True)]
         return [delayed(_clear_masked)(*pair) for pair in zip(sums, self._mean, strict=True)]
 
 
@@ -177,14 +176,12 @@ def _to_time(block: np.ndarray, mean: np.ndarray, directions: np.ndarray) -> np.
     return series
 
 
-def _to_space(
-    block: np.ndarray, series: np.ndarray, mean: np.ndarray, buffers: Buffers
-) -> np.ndarray:
+def _to_space(block: np.ndarray, series: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """NaN on masked cells. The series sum to zero, so the mean need not be exact."""
     if not (present := series.any(axis=1)).all():
         block, series = block[present], series[present]
     mixing, mean = series.T.astype(block.dtype), mean.astype(block.dtype)
-    tile = buffers.empty((len(mixing), block.shape[1]), block.dtype)
+    tile = np.empty((len(mixing), block.shape[1]), block.dtype)
     for strip in strips(tile):
         np.matmul(mixing, block[:, strip] - mean[strip], out=tile[:, strip])
     return tile

@@ -1,9 +1,8 @@
 """What a POD consists of, and the conventions that its two routes share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from dask.delayed import Delayed
 
 from xsdeim.numerics.blocks.snapshots import Snapshots
 from xsdeim.numerics.pod.moments import CellStatistics
@@ -20,13 +19,13 @@ class PodRequest:
     """With ``at_most``, ``n_modes`` is a ceiling, and the number kept suits ``n_sensors``."""
 
     n_modes: int
-    weights: np.ndarray
     field_names: tuple[str, ...]
     at_most: bool = False
     power_steps: int = 1
     oversampling: int = 13
     seed: int = 0
     n_sensors: int = 0
+    weights: np.ndarray = field(default_factory=lambda: np.ones(0))
 
 
 @dataclass(frozen=True)
@@ -75,15 +74,6 @@ class Pod:
             held_out += untouched + (1 / free).sum()
             fitted += untouched + free.sum()
         return held_out / fitted
-
-
-@dataclass(frozen=True)
-class Factors:
-    """A pod with its modes, as tiles (mode, cell) that are zero on missing cells."""
-
-    pod: Pod
-    modes: list[Delayed]
-    last_gain: float = 0.0
 
 
 def field_scales(cells: CellStatistics, snapshots: Snapshots, request: PodRequest) -> np.ndarray:

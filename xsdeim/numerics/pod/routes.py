@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from dask.delayed import Delayed
 
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array
@@ -11,13 +12,12 @@ from xsdeim.numerics.pod.exact import exact_pod
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.projection import project
 from xsdeim.numerics.pod.randomized import randomized_pod, sketch_snapshots
-from xsdeim.numerics.pod.result import Factors, Pod, PodRequest
+from xsdeim.numerics.pod.result import Pod, PodRequest
 
 # A matrix up to this size is read once and decomposed exactly.
 EXACT_VALUES = 2**23
 # Larger modes stay on the cluster that computed them.
 LOCAL_MODE_BYTES = 2**28
-_CONVERGED_GAIN = 0.1
 _FILL_ROUNDS = 8
 _FILL_TOLERANCE = 1e-3
 
@@ -27,37 +27,33 @@ def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Pod, list[Arra
     if _is_small(snapshots):
         snapshots = snapshots.loaded()
         cells = CellStatistics.of(snapshots.to_numpy())
-        factors = None if cells.has_gaps else exact_pod(snapshots, request)
+        found = None if cells.has_gaps else exact_pod(snapshots, request)
     else:
         sketch = sketch_snapshots(snapshots, request)
         cells = sketch.cells
-        factors = None if cells.has_gaps else randomized_pod(snapshots, request, sketch)
+        found = None if cells.has_gaps else randomized_pod(snapshots, request, sketch)
         del sketch
-    factors = factors or _pod_with_gaps(snapshots, request, cells)
-    if factors.last_gain > _CONVERGED_GAIN:
-        warn(
-            f"The modes have not converged: the last product still added {factors.last_gain:.0%} "
-            f"of the variance they capture. Call .sdeim.pod with more power_steps (now "
-            f"{request.power_steps}) or oversampling (now {request.oversampling})."
-        )
-    n_modes = len(factors.pod.singular_values)
+    pod, modes = found or _pod_with_gaps(snapshots, request, cells)
+    n_modes = len(pod.singular_values)
     mode_bytes = n_modes * snapshots.shape[1] * snapshots.dtype.itemsize
     if snapshots.engine.client is None or mode_bytes <= LOCAL_MODE_BYTES:
-        return factors.pod, [*snapshots.tiling.gather(factors.modes, snapshots.engine)]
-    return factors.pod, [*snapshots.tiling.join(factors.modes, n_modes, snapshots.dtype)]
+        return pod, [*snapshots.tiling.gather(modes, snapshots.engine)]
+    return pod, [*snapshots.tiling.join(modes, n_modes, snapshots.dtype)]
 
 
 def _is_small(snapshots: Snapshots) -> bool:
     return snapshots.shape[0] * snapshots.shape[1] <= EXACT_VALUES
 
 
-def _complete_pod(snapshots: Snapshots, request: PodRequest) -> Factors:
+def _complete_pod(snapshots: Snapshots, request: PodRequest) -> tuple[Pod, list[Delayed]]:
     if _is_small(snapshots):
         return exact_pod(snapshots, request)
     return randomized_pod(snapshots, request, sketch_snapshots(snapshots, request))
 
 
-def _pod_with_gaps(snapshots: Snapshots, request: PodRequest, cells: CellStatistics) -> Factors:
+def _pod_with_gaps(
+    snapshots: Snapshots, request: PodRequest, cells: CellStatistics
+) -> tuple[Pod, list[Delayed]]:
     """Alternate between fitting modes to the visible cells and decomposing the filled matrix."""
     seen = cells.count / cells.present.sum()
     kept = seen >= 0.5
@@ -82,17 +78,16 @@ def _pod_with_gaps(snapshots: Snapshots, request: PodRequest, cells: CellStatist
     zeros = tiling.split_vector(np.zeros(len(seen), snapshots.dtype), engine)
     coefficients = np.where(cells.present, 0.0, np.nan)[:, None]
     mean = np.where(kept, cells.mean, np.nan)
-    factors = _complete_pod(filled(mean, coefficients, zeros), request)
+    pod, modes = _complete_pod(filled(mean, coefficients, zeros), request)
     for _ in range(_FILL_ROUNDS if (seen[kept] < 1).any() else 0):
-        before = factors.pod
-        coefficients = project(snapshots, factors.modes, before).coefficients
-        factors = _complete_pod(filled(before.mean, coefficients, factors.modes), request)
-        change = np.abs(factors.pod.variance - before.variance)
+        before = pod
+        coefficients = project(snapshots, modes, before).coefficients
+        pod, modes = _complete_pod(filled(before.mean, coefficients, modes), request)
+        change = np.abs(pod.variance - before.variance)
         if before.norm_weights @ change < _FILL_TOLERANCE * before.total_variance:
             break
     # Filled values lie on the modes, so they hide their share of the truncation error.
-    truncation = factors.pod.truncation / np.maximum(seen, 0.5)
-    return replace(factors, pod=replace(factors.pod, truncation=truncation))
+    return replace(pod, truncation=pod.truncation / np.maximum(seen, 0.5)), modes
 
 
 def _fill(

@@ -31,6 +31,11 @@ class FilterState:
     suspect: np.ndarray
     recent_misfit: np.ndarray
 
+    @classmethod
+    def blank(cls, prior: Prior, n_sensors: int) -> "FilterState":
+        nothing = np.zeros(n_sensors)
+        return cls(np.zeros(len(prior.sites)), prior.among, nothing > 0, nothing)
+
 
 @dataclass(frozen=True)
 class SiteError:

@@ -83,8 +83,7 @@ def _tolerance(
     last = np.flatnonzero(~np.isnan(readings).all(axis=1))[-1] + 1
     rows = slice(max(0, last - _RECENT_STEPS), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
-    ones = np.ones(readings.shape[1])
-    blank = FilterState(np.zeros(len(prior.sites)), prior.among, ones == 0, 0 * ones)
+    blank = FilterState.blank(prior, readings.shape[1])
     filtered = run_filter(prior, instruments, timeline, blank, HORIZON, screen=True)
     sizes = np.abs(timeline.readings - filtered.expected) / filtered.spread * instruments.tolerance
     counts, pooled = (~np.isnan(sizes)).sum(axis=0), np.nanquantile(sizes, _QUANTILE)
