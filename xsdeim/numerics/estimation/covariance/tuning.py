@@ -25,11 +25,20 @@ def tune(folds: Sequence[Fold], weights: np.ndarray) -> tuple[np.ndarray, np.nda
 
     loss = _Loss(folds, weights)
     starts = [np.log([*_LENGTHS * length, *_SHARES]) for length in (1 / 16, 1 / 4, 1, 4)]
-    # No taper and next to nothing beside the modes, for a field that they hold entirely.
-    starts.append(np.log([*_LENGTHS * 1e3, *np.where(_SHARES < 1, 1e-4 * _SHARES, 1)]))
-    start = min(starts, key=lambda logs: loss.measure(logs, with_gradient=False).totals[0])
+    errors = [loss.measure(logs, with_gradient=False).totals[0] for logs in starts]
+    starts = [starts[np.argmin(errors)]]
+    # No taper and next to nothing beside the modes, for a field that they hold entirely. The
+    # lengths have no slope there, so it cannot stand in for the other start.
+    untapered = np.log([*_LENGTHS * 1e3, *np.where(_SHARES < 1, 1e-4 * _SHARES, 1)])
+    starts += [untapered] * bool(
+        loss.measure(untapered, with_gradient=False).totals[0] < min(errors)
+    )
     options = {"maxfun": _MOST_EVALUATIONS, "ftol": 1e-4}
-    best = minimize(loss, start, (start,), "L-BFGS-B", True, bounds=_BOUNDS, options=options).x
+    results = [
+        minimize(loss, start, (start,), "L-BFGS-B", True, bounds=_BOUNDS, options=options)
+        for start in starts
+    ]
+    best = min(results, key=lambda result: result.fun).x
     error, predicted, _ = loss.measure(best, with_gradient=False).totals
     lengths, shares = np.split(np.exp(best), [N_TAPERS])
     return lengths * loss.extent, shares * np.clip(error / predicted, 1e-2, 1e2)

@@ -1,0 +1,1 @@
+"""Station files as people have them, read into tables and arrays."""
