@@ -98,6 +98,7 @@ class SdeimAccessor:
         progress: bool | None = None,
         readings: Any = None,
         interpolation: str = "auto",
+        bounds: Any = None,
     ) -> Model:
         """Decompose the field, place sensors, and learn to rebuild it from their readings.
 
@@ -107,7 +108,8 @@ class SdeimAccessor:
             How many POD modes to use. By default up to 100 or twice the number of sensors, as far
             as the data supports them.
         n_sensors : int, optional
-            How many sensors to place. Give this, ``sensors`` or ``readings``.
+            How many sensors to place. Give this, ``sensors`` or ``readings``. Zero makes a model
+            for ``points`` alone.
         basis : Basis, optional
             Use these modes, in place of ``n_modes`` and ``weights``.
         sensors : Dataset, DataFrame or dict, optional
@@ -136,6 +138,9 @@ class SdeimAccessor:
             How "sdeim" passes through the readings. "modes" uses the modes alone, as in the paper.
             "local" adds a covariance beyond them, and cross-validation sets each part's share.
             "auto" is "modes" with `Reservoir.paper`, and else "local".
+        bounds : tuple or dict, optional
+            ``(low, high)``, either of which may be None; for a Dataset, a dict by variable. Fields,
+            forecasts and samples stay within them.
 
         Returns
         -------
@@ -176,6 +181,7 @@ class SdeimAccessor:
             seed,
             readings,
             interpolation,
+            bounds,
         )
         if basis is None:
             basis = Basis(pod.for_sensors(plan.n_sites))
@@ -191,6 +197,8 @@ class SdeimAccessor:
         chunks: Any = None,
         state: xr.Dataset | None = None,
         screen: bool | None = None,
+        points: Any = None,
+        causal: bool = True,
     ) -> Any:
         """Rebuild the field from these readings; see `Model.reconstruct`.
 
@@ -207,5 +215,11 @@ class SdeimAccessor:
                 f"model must come from .sdeim.fit or open_model, not be a {type(model).__name__}."
             )
         return model.reconstruct(
-            self._data, method=method, chunks=chunks, state=state, screen=screen
+            self._data,
+            method=method,
+            chunks=chunks,
+            state=state,
+            screen=screen,
+            points=points,
+            causal=causal,
         )

@@ -10,14 +10,20 @@ from xsdeim.basis import Basis
 from xsdeim.display.formatting import summarise_model
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.records import read_cells
-from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import times_coordinate
+from xsdeim.numerics.checks import check_count
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.calibrate import calibrate
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.estimate import Estimate, Passes, check_method
+from xsdeim.pipeline.estimate import Estimate
 from xsdeim.pipeline.evaluate import evaluate
-from xsdeim.pipeline.reconstruct import build_estimate, build_standard_error, plan_chunks
+from xsdeim.pipeline.forecast import forecast
+from xsdeim.pipeline.reconstruct import (
+    build_estimate,
+    label_fields,
+    plan_chunks,
+)
 from xsdeim.pipeline.validate import screen_readings, validate
 from xsdeim.plot import ModelPlots
 
@@ -236,18 +242,20 @@ class Model:
         plan = plan_chunks(
             contents.basis, sizes, contents.chunks, contents.basis.modes.is_lazy, chunks
         )
-        return grid.label(build_estimate(contents, estimate, plan), list(sizes), coords)
+        return label_fields(contents, build_estimate(contents, estimate, plan), list(sizes), coords)
 
     def reconstruct(
         self,
-        readings: Any,
+        readings: Any = None,
         *,
         method: str = "sdeim",
         chunks: Any = None,
         state: xr.Dataset | None = None,
         screen: bool | None = None,
+        points: Any = None,
+        causal: bool = True,
     ) -> Any:
-        """Rebuild the field. Each step uses only the readings up to it.
+        """Rebuild the field. By default each step uses only the observations up to it.
 
         Parameters
         ----------
@@ -265,24 +273,30 @@ class Model:
         screen : bool, optional
             True treats the readings that `screen` flags as outages, and False uses all. By default
             a calibrated model screens, and any other drops only impossible values.
+        points : DataFrame, path, Dataset or DataArray, optional
+            Observations with their own times and positions, and optionally ``noise``: a table, a
+            CF point or trajectory Dataset, or a field with gaps. Without readings, the result has
+            the steps that they span.
+        causal : bool, default True
+            False also uses later observations.
 
         Returns
         -------
         DataArray or Dataset
             Labelled like the training data, on the readings' times in ascending order.
         """
-        parsed, passes, plan = self._run(readings, method, state, screen, chunks)
-        passes.warn()
-        return self._label(passes.estimate(method), parsed, plan)
+        options: dict[str, Any] = {"method": method, "chunks": chunks, "screen": screen}
+        return Analysis(self._contents, readings, points, state, causal=causal, **options).field()
 
     def assimilate(
         self,
-        readings: Any,
+        readings: Any = None,
         state: xr.Dataset | None = None,
         *,
         method: str = "sdeim",
         chunks: Any = None,
         screen: bool | None = None,
+        points: Any = None,
     ) -> tuple[Any, xr.Dataset]:
         """Rebuild the field from the newest readings, continuing from a state.
 
@@ -292,7 +306,7 @@ class Model:
             One step or several, all later than the state.
         state : Dataset, optional
             From the previous call, or `warm_state`. By default start afresh.
-        method, chunks, screen
+        method, chunks, screen, points
             As for `reconstruct`.
 
         Returns
@@ -313,18 +327,48 @@ class Model:
         >>> now.shape
         (40,)
         """
-        parsed, passes, plan = self._run(readings, method, state, screen, chunks)
-        passes.warn()
-        return self._label(passes.estimate(method), parsed, plan), passes.state()
+        analysis = Analysis(
+            self._contents, readings, points, state, method=method, chunks=chunks, screen=screen
+        )
+        return analysis.field(), analysis.state()
+
+    def forecast(self, state: xr.Dataset, n_steps: int, *, chunks: Any = None) -> tuple[Any, Any]:
+        """The steps after a state. They relax to the climatology, and their error bars grow.
+
+        Parameters
+        ----------
+        state : Dataset
+            From `assimilate`, or `warm_state`.
+        n_steps : int
+            How many steps.
+        chunks : dict, int, "auto" or False, optional
+            As for `reconstruct`.
+
+        Returns
+        -------
+        field, standard_error : DataArray or Dataset
+            On the stamps that follow the state's last.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(400).sdeim.fit(20, 10)
+        >>> field, error = model.forecast(model.warm_state, 5)
+        >>> bool(error[0].mean() < error[4].mean())
+        True
+        """
+        return forecast(self._contents, state, n_steps, chunks)
 
     def standard_error(
         self,
-        readings: Any,
+        readings: Any = None,
         state: xr.Dataset | None = None,
         *,
         method: str = "sdeim",
         chunks: Any = None,
         screen: bool | None = None,
+        points: Any = None,
+        causal: bool = True,
     ) -> Any:
         """The expected size of the reconstruction's error, in every cell and step.
 
@@ -334,7 +378,7 @@ class Model:
             As for `reconstruct`. Only their times and gaps matter, and what screening drops.
         state : Dataset, optional
             The state that these readings continue, as given to `assimilate`.
-        method, chunks, screen
+        method, chunks, screen, points, causal
             As for `reconstruct`.
 
         Returns
@@ -342,9 +386,64 @@ class Model:
         DataArray or Dataset
             Shaped like the reconstruction, in its units.
         """
-        parsed, passes, plan = self._run(readings, method, state, screen, chunks, keep_errors=True)
-        passes.warn()
-        return build_standard_error(self._contents, parsed, passes, method, plan)
+        options: dict[str, Any] = {
+            "method": method,
+            "chunks": chunks,
+            "screen": screen,
+            "causal": causal,
+        }
+        return Analysis(
+            self._contents, readings, points, state, with_errors=True, **options
+        ).standard_error()
+
+    def sample(
+        self,
+        readings: Any = None,
+        n_samples: int = 100,
+        *,
+        seed: int = 0,
+        chunks: Any = None,
+        state: xr.Dataset | None = None,
+        screen: bool | None = None,
+        points: Any = None,
+        causal: bool = True,
+    ) -> Any:
+        """Fields that the observations allow, to give any index an error bar.
+
+        Their mean and spread are those of `reconstruct` and `standard_error`. Their errors are
+        coherent in space, and independent from one step to the next.
+
+        Parameters
+        ----------
+        readings : DataArray, Dataset or DataFrame, optional
+            As for `reconstruct`.
+        n_samples : int, default 100
+            How many fields to draw for each step.
+        seed : int, default 0
+            The same seed gives the same samples, whatever the chunks.
+        chunks, state, screen, points, causal
+            As for `reconstruct`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Like the reconstruction, with a leading ``sample`` dimension.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(410)
+        >>> model = field[:400].sdeim.fit(20, 10)
+        >>> samples = model.sample(model.observe(field[400:]), 50)
+        >>> samples.mean("site").quantile([0.05, 0.95], "sample").shape
+        (2, 10)
+        """
+        count, seed = check_count("n_samples", n_samples), check_count("seed", seed, minimum=0)
+        options: dict[str, Any] = {"chunks": chunks, "screen": screen, "causal": causal}
+        analysis = Analysis(
+            self._contents, readings, points, state, with_errors=True, n_samples=count, **options
+        )
+        return analysis.samples(seed)
 
     def evaluate(
         self, field: Data, readings: Any = None, *, screen: bool | None = None
@@ -407,28 +506,6 @@ class Model:
         storage.save_model(
             storage.writable(store, overwrite, zarr_format, storage_options), self._contents
         )
-
-    def _run(
-        self,
-        readings: Any,
-        method: str,
-        state: xr.Dataset | None,
-        screen: bool | None,
-        chunks: Any,
-        keep_errors: bool = False,
-    ) -> tuple[Readings, Passes, list[Any]]:
-        check_method(method)
-        contents = self._contents
-        parsed = contents.network.read(readings)
-        sizes = dict(zip(parsed.leading, parsed.shape, strict=True))
-        lazy = parsed.is_lazy or contents.basis.modes.is_lazy
-        plan = plan_chunks(contents.basis, sizes, contents.chunks, lazy, chunks)
-        passes = Passes(contents, parsed, state, screen=screen, keep_errors=keep_errors)
-        return parsed, passes, plan
-
-    def _label(self, estimate: Estimate, readings: Readings, plan: list[Any]) -> Any:
-        arrays = build_estimate(self._contents, estimate, plan)
-        return self._contents.grid.label(arrays, readings.leading, readings.coords)
 
 
 def open_model(store: Any, *, storage_options: dict[str, Any] | None = None) -> Model:

@@ -1,66 +1,100 @@
-"""The real records of the benchmarks, and the protocol that they share."""
+"""The real records of the benchmarks, each split in time into training and test parts."""
 
 import argparse
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import iris_sample_data
+import numpy as np
 import xarray as xr
 
 import xsdeim
 
 IRIS = Path(iris_sample_data.path)
-# File, variable, modes and sensors. Relative paths are in the data folder.
 RECORDS = {
-    "ERA5": ("era5_t2m_uk_hourly.nc", "t2m", 50, 10),
-    "A1B": (IRIS / "A1B_north_america.nc", "air_temperature", 40, 10),
-    "OSTIA": (IRIS / "ostia_monthly.nc", "surface_temperature", 20, 8),
-    "HadGEM": ("hadgem_tasmax_360day.nc", "tasmax", 40, 8),
-    "GISS": ("giss_tas_daily.nc", "tas", 15, 3),
+    "ERA5": ("era5_t2m_uk_hourly.nc", "t2m"),
+    "A1B": (IRIS / "A1B_north_america.nc", "air_temperature"),
+    "OSTIA": (IRIS / "ostia_monthly.nc", "surface_temperature"),
+    "HadGEM": ("hadgem_tasmax_360day.nc", "tasmax"),
+    "GISS": ("giss_tas_daily.nc", "tas"),
+    "NCEP air": ("ncep_air_6hourly_namerica.nc", "air"),
+    "NCEP pressure": ("ncep_slp_daily_natlantic.nc", "slp"),
+    "DUACS": ("duacs_adt_med_daily.nc", "adt"),
+    "ERSST": ("ersst_v3b_monthly.nc", "sst"),
+    "E-OBS": ("eobs_tas_iberia_djf.nc", "tas"),
+    "Kaplan": ("kaplan_ssta_pacific_monthly.nc", "ssta"),
 }
 
 
 @dataclass(frozen=True)
 class Record:
-    """The first 80 % of a record to train on, and the rest to test on."""
+    """Fields are (time, latitude, longitude)."""
 
     name: str
     train: xr.DataArray
     test: xr.DataArray
-    n_modes: int
-    n_sensors: int
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The flat numbers of the cells that vary and are never missing."""
+        whole = np.concatenate([self.train.values, self.test.values])
+        return np.flatnonzero(np.ptp(whole, axis=0) > 0)
+
+    def matrix(self, field: Any) -> np.ndarray:
+        return np.asarray(field, float).reshape(len(field), -1)[:, self.cells]
+
+    def positions(self, columns: np.ndarray) -> dict[Any, np.ndarray]:
+        index = np.unravel_index(self.cells[columns], self.train.shape[1:])
+        return {d: self.train[d].values[i] for d, i in zip(self.train.dims[1:], index, strict=True)}
+
+    def random_columns(self, count: int, seed: int = 1) -> np.ndarray:
+        return np.random.default_rng(seed).choice(len(self.cells), count, replace=False)
 
     def fit(self, **options: Any) -> xsdeim.Model:
-        sizes = {"n_modes": self.n_modes, "n_sensors": self.n_sensors}
-        return self.train.sdeim.fit(**sizes | options, progress=False)
+        return self.train.sdeim.fit(**options, progress=False)
 
     def timed_fit(self, **options: Any) -> tuple[xsdeim.Model, float]:
         start = time.perf_counter()
         return self.fit(**options), time.perf_counter() - start
 
-    def errors(self, model: xsdeim.Model, readings: Any = None) -> dict[str, float]:
-        """Each method's mean relative error in percent."""
-        errors = model.evaluate(self.test, readings)["relative_error"].mean("time")
-        return (100 * errors).to_series().to_dict()
+    def error(self, estimate: Any, steps: Any = slice(None)) -> float:
+        """The mean relative error in percent, of a field or of its `matrix`."""
+        estimate = self.matrix(estimate) if estimate.ndim > 2 else estimate
+        truth = self.matrix(self.test)[steps]
+        anomalies = truth - self.matrix(self.train).mean(axis=0)
+        ratios = np.linalg.norm(estimate - truth, axis=1) / np.linalg.norm(anomalies, axis=1)
+        return 100 * float(ratios.mean())
+
+    def coverage(self, estimate: Any, error: Any) -> float:
+        """The percentage within the 90 % interval, but for values that were observed exactly."""
+        misses, error = self.matrix(estimate) - self.matrix(self.test), self.matrix(error)
+        return 100 * float((abs(misses) <= 1.645 * error)[error > 1e-3 * error.mean()].mean())
 
 
 def parser_with_folder(description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks.md lists")
+    parser.add_argument(
+        "--validation",
+        action="store_true",
+        help="leave the test period out, and test on the last fifth of the rest",
+    )
     return parser
 
 
-def load_records(folder: Path) -> Iterator[Record]:
-    for name, (file, variable, n_modes, n_sensors) in RECORDS.items():
-        if not (folder / file).exists():
-            print(f"Leaving out {name}: there is no {folder / file}.")
+def load_records(arguments: argparse.Namespace, names: Iterable[str]) -> Iterator[Record]:
+    for name in names:
+        file, variable = RECORDS[name]
+        if not (path := arguments.folder / file).exists():
+            print(f"Leaving out {name}: there is no {path}.")
             continue
-        field = xr.load_dataset(folder / file)[variable]
-        cut = int(0.8 * field.sizes["time"])
-        yield Record(name, field[:cut], field[cut:], n_modes, n_sensors)
+        field = xr.load_dataset(path)[variable]
+        field = field[: int(0.8 * len(field))] if arguments.validation else field
+        yield Record(name, field[: int(0.8 * len(field))], field[int(0.8 * len(field)) :])
 
 
 def print_table(title: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:

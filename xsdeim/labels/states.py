@@ -1,7 +1,7 @@
 """Keep the estimator's memory in a Dataset, between one call and the next."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.estimation.estimator import Memory
+from xsdeim.numerics.estimation.moving.tracking import Observations
 
 STATE_VERSION = 2
 _VERSION_1_DIMS = {
@@ -22,6 +23,8 @@ _STATE_DIMS = _VERSION_1_DIMS | {
     "site_anomalies": ("state_site",),
     "site_covariance": ("state_site", "state_other_site"),
     "history_lost": (),
+    "site_averages": ("state_rate", "state_site"),
+    "last_estimate": ("state_weight",),
     "last_readings": ("state_sensor",),
     "repeats": ("state_sensor",),
     "recent_misfit": ("state_sensor",),
@@ -32,10 +35,59 @@ _STATE_DIMS = _VERSION_1_DIMS | {
 }
 # The names in a state that differ from those in `Memory`.
 _STORED_AS = {"rnn": "network"}
+_OF_POINTS = ("steps", "cells", "values", "noise")
 _DAMAGED = (
     "This is not a whole stream state. Store what assimilate returns unchanged, with its "
     "attributes, or start afresh with state=None."
 )
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """What points have added: at the anchors, and as each cell's last residual."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    residuals: Observations
+
+    def whitened(self, whitening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.mean) != len(whitening):
+            raise ValueError(_DAMAGED)
+        return self.mean @ whitening, whitening.T @ self.covariance @ whitening
+
+
+def write_tracked(state: xr.Dataset, tracked: Tracked) -> xr.Dataset:
+    residuals: dict[str, Any] = {
+        f"point_{n}": ("state_point", getattr(tracked.residuals, n)) for n in _OF_POINTS
+    }
+    return state.assign(
+        anchor_mean=("state_anchor", tracked.mean),
+        anchor_covariance=(("state_anchor", "state_other_anchor"), tracked.covariance),
+        **residuals,
+    )
+
+
+def read_tracked(state: xr.Dataset) -> Tracked | None:
+    """None for a stream that has had no points."""
+    names = ["anchor_mean", "anchor_covariance", *(f"point_{name}" for name in _OF_POINTS)]
+    arrays = [state.variables[name].values for name in names if name in state.variables]
+    if not arrays:
+        return None
+    if len(arrays) < len(names) or not all(np.isfinite(each).all() for each in arrays):
+        raise ValueError(_DAMAGED)
+    mean, covariance, steps, cells, *rest = arrays
+    return Tracked(mean, covariance, Observations(steps.astype(int), cells.astype(int), *rest))
+
+
+def read_last(state: Any, identity: str, blank: Memory) -> tuple[Memory, float]:
+    """The memory of a state with one series, to forecast from."""
+    _check_state(state, identity)
+    if state.attrs["format_version"] == 1:
+        raise ValueError(
+            "A state of format version 1 holds no estimate to forecast from. Assimilate one more "
+            "step, and forecast from the state that this gives."
+        )
+    return read_ends(state, blank, {})[0]
 
 
 def write_state(
@@ -72,7 +124,12 @@ def read_state(
     """Each series' memory and the time of its last step, in C order of the readings."""
     if state is None:
         return [(blank, np.nan) for _ in np.ndindex(*readings.values.shape[:-2])]
-    _check_state(state, identity, readings)
+    _check_state(state, identity)
+    theirs, ours = state.attrs["time_axis"], readings.times.axis
+    if theirs != ours and "steps" not in (theirs, ours):
+        raise ValueError(
+            f"The state's times are {theirs}, and the readings' are {ours}. Use one calendar."
+        )
     for dim in state.variables["age"].dims:
         if dim in state.coords and dim in readings.coords:
             state = _select(state, dim, _labels(readings.coords[dim]))
@@ -109,7 +166,7 @@ def read_ends(
     ]
 
 
-def _check_state(state: Any, identity: str, readings: Readings) -> None:
+def _check_state(state: Any, identity: str) -> None:
     if not isinstance(state, xr.Dataset):
         raise TypeError(
             f"state must be the Dataset that assimilate returned, not {type(state).__name__}."
@@ -124,11 +181,6 @@ def _check_state(state: Any, identity: str, readings: Readings) -> None:
     if attrs["model"] != identity:
         raise ValueError(
             "The state belongs to another model. Use that model, or start afresh with state=None."
-        )
-    theirs, ours = attrs["time_axis"], readings.times.axis
-    if theirs != ours and "steps" not in (theirs, ours):
-        raise ValueError(
-            f"The state's times are {theirs}, and the readings' are {ours}. Use one calendar."
         )
 
 

@@ -7,6 +7,8 @@ import numpy as np
 # After this many steps without a reading, history is dropped and the estimator starts afresh.
 HORIZON = 32
 _HARMONICS = 3
+_AVERAGING_RATES = np.array([[1.0], [0.5], [0.2], [0.05]])
+N_AVERAGES = len(_AVERAGING_RATES)
 
 
 @dataclass(frozen=True)
@@ -82,3 +84,18 @@ def _harmonics(phases: np.ndarray, phase_step: np.ndarray) -> np.ndarray:
         for wave in (np.cos, np.sin)
     ]
     return np.column_stack(columns) if columns else np.empty((len(phases), 0))
+
+
+def fading(silence: np.ndarray) -> np.ndarray:
+    """The share of a forecast to keep at each step of a silence, so that a restart is no jump."""
+    waited = silence / (HORIZON + 1)
+    return np.where(waited < 0.4, 1, 1 - np.minimum(waited, 1) ** 8)
+
+
+def moving_averages(values: np.ndarray, restarts: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Exponential averages (step, rate, column), the first of which is the value itself."""
+    averages = np.empty((len(values), *start.shape))
+    for step, own in enumerate(values):
+        before = 0 * start if restarts[step] else start
+        averages[step] = start = before + _AVERAGING_RATES * (own - before)
+    return averages

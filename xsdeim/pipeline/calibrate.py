@@ -45,7 +45,7 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
         )
         estimator = replace(estimator, instruments=instruments)
         if recipe is not None:
-            series, folds = recipe.series, make_folds(recipe.series, prior.climatology)
+            series, folds = model.series, make_folds(model.series, prior.climatology)
             trained = train_estimator(
                 series, prior, folds, instruments, cells, recipe.settings, recipe.seed
             )
@@ -58,7 +58,7 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
     old = model.warm_state
     ends = read_ends(old, estimator.blank_memory(), dict(old["age"].sizes))
     if recipe is not None:
-        memories = warm_memories(estimator, recipe.series)
+        memories = warm_memories(estimator, model.series)
         ends = [(memory, time) for memory, (_, time) in zip(memories, ends, strict=True)]
     warm_state = write_state(identity, ends, dict(old["age"].sizes), old.coords, old.time_axis)
     summary |= estimator.describe(network.clock.seasons)

@@ -10,9 +10,12 @@ import xarray as xr
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import SensorNetwork
+from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.terms import Cells, cell_table
 from xsdeim.numerics.estimation.estimator import Estimator
+from xsdeim.numerics.estimation.moving.anchors import Anchors
+from xsdeim.numerics.estimation.moving.leads import Leads
 from xsdeim.numerics.estimation.training import SensorCells
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
@@ -78,9 +81,8 @@ class BasisContents:
 
 @dataclass(frozen=True)
 class Recipe:
-    """What the network was trained on, and how."""
+    """How the RNN was trained."""
 
-    series: TrainingSeries
     settings: Reservoir | LSTM
     seed: int
 
@@ -89,7 +91,8 @@ class Recipe:
 class ModelContents:
     """``noise`` is each sensor's, as stated. ``identity`` ties stream states to the model.
 
-    A model with a local part keeps its ``recipe``, since calibration trains the network anew.
+    A model with a local part keeps its ``recipe``, since calibration trains the RNN anew.
+    ``field_noise`` and ``bounds`` (field, 2) are as stated for each field.
     """
 
     basis: BasisContents
@@ -100,7 +103,31 @@ class ModelContents:
     identity: str
     warm_state: xr.Dataset
     summary: dict[str, Any]
+    series: TrainingSeries
     recipe: Recipe | None
+    field_noise: np.ndarray
+    bounds: np.ndarray
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        with limit_blas():
+            return Anchors.fit(self.estimator.prior, self.series)
+
+    @cached_property
+    def leads(self) -> Leads:
+        return Leads(self.anchors, self.series)
+
+    @property
+    def point_noise(self) -> np.ndarray:
+        """For each field: that of its typical sensor, or else as stated."""
+        noise = np.sqrt(self.estimator.instruments.variance.mean) / self.estimator.scale
+        owners = self.grid.owners(self.network.cells)
+        return np.array(
+            [
+                np.median(noise[owners == number]) if number in owners else stated
+                for number, stated in enumerate(self.field_noise)
+            ]
+        )
 
     @property
     def grid(self) -> Grid:

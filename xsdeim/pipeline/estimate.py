@@ -32,8 +32,9 @@ class Estimate:
 
     def step(self, rows: Any) -> "Estimate":
         """Some steps, counted in C order of the leading dimensions."""
+        n_steps = self.coefficients[..., 0].size
         parts = (each for each in (self.coefficients, self.weights) if each is not None)
-        return Estimate(*(each.reshape(-1, each.shape[-1])[rows] for each in parts))
+        return Estimate(*(each.reshape(n_steps, -1)[rows] for each in parts))
 
 
 def check_method(method: Any) -> None:
@@ -108,7 +109,7 @@ class Passes:
     def estimate(self, method: str) -> Estimate:
         both = self.gather(lambda run: np.hstack(run.estimate(method)))
         coefficients, weights = np.split(both, [self._model.basis.n_modes], axis=-1)
-        return Estimate(coefficients, weights if self._model.estimator.is_local(method) else None)
+        return Estimate(coefficients, weights if weights.size else None)
 
     def cases(
         self, describe: Callable[[Run], list[Any]], key: Callable[[Any], Any]
@@ -145,7 +146,7 @@ class Passes:
         values = self._readings.values[~np.isnan(self._readings.values).all(axis=-1)]
         # Readings that are mostly out of range have had a warning about their units.
         in_range = 2 * ((values >= low) & (values <= high)).sum() >= (~np.isnan(values)).sum()
-        if in_range and not self._model.estimator.instruments.is_calibrated:
+        if in_range and values.size and not self._model.estimator.instruments.is_calibrated:
             self._warn_of_disagreement()
 
     def _warn_of_faults(self) -> None:

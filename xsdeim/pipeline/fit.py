@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_field, noise_by_sensor
 from xsdeim.labels.readings.reported_sites import sites_of_readings
@@ -48,6 +49,7 @@ class FitPlan:
     seed: int
     readings: Any
     interpolation: str
+    bounds: Any
 
     def __post_init__(self) -> None:
         grid = self.training.grid
@@ -61,7 +63,11 @@ class FitPlan:
             raise ValueError(
                 "Give n_sensors to have the sites chosen, or sensors or readings for your own."
             )
-        check_placement(grid, 1 if self.sensors is not None else self.n_sensors, self.placement)
+        check_placement(
+            grid,
+            1 if self.sensors is not None or _is_zero(self.n_sensors) else self.n_sensors,
+            self.placement,
+        )
         if not isinstance(self.settings, Reservoir | LSTM):
             raise TypeError(
                 "estimator must be xsdeim.Reservoir(...) or xsdeim.LSTM(...), not "
@@ -79,6 +85,7 @@ class FitPlan:
                 "value for each sensor, also give their sites with sensors=."
             )
         measured_fields(grid, self.measured)
+        bounds_by_field(grid, self.bounds)
         _check_length(self.training.n_steps)
         if self.n_sensors not in (None, self.n_sites):
             raise ValueError(
@@ -109,11 +116,17 @@ class FitPlan:
     @property
     def is_local(self) -> bool:
         published = getattr(self.settings, "published", False)
-        return self.interpolation == "local" or (self.interpolation == "auto" and not published)
+        return (
+            not self.n_sites
+            or self.interpolation == "local"
+            or (self.interpolation == "auto" and not published)
+        )
 
     def run(self, basis: BasisContents, begin: Callable[[str], None]) -> ModelContents:
         training, pod = self.training, basis.pod
         grid = replace(training.grid, static=basis.grid.static)
+        bounds = bounds_by_field(grid, self.bounds)
+        warn_if_outside(grid, bounds, pod.mean)
         begin("placing sensors")
         sites = self._sites(basis)
         cells, owners = sites.cells, grid.owners(sites.cells)
@@ -167,7 +180,8 @@ class FitPlan:
             )
         estimator = replace(trained.estimator, instruments=instruments)
         errors = cross_validated_errors(basis, series, trained)
-        warn_if_weak(basis, estimator, errors)
+        if len(cells):
+            warn_if_weak(basis, estimator, errors)
         summary = {
             "n_modes": len(basis.modes),
             "n_sensors": len(cells),
@@ -195,7 +209,12 @@ class FitPlan:
                 identity, list(ends), members, training.record.coords, training.times.axis
             ),
             summary=summary,
-            recipe=Recipe(series, self.settings, self.seed) if self.is_local else None,
+            series=series,
+            recipe=Recipe(self.settings, self.seed) if self.is_local else None,
+            field_noise=noise_by_field(
+                grid, None if is_noise_by_sensor(grid, self.noise) else self.noise
+            ),
+            bounds=bounds,
         )
 
     def _clock(self, present: np.ndarray) -> Clock:
@@ -203,6 +222,8 @@ class FitPlan:
         return Clock.fit(training.times, present, cycles=cycles, bounds=training.record.time_bounds)
 
     def _sites(self, basis: BasisContents) -> Sites:
+        if not self.n_sites:
+            return Sites(np.empty(0, int))
         if self.sensors is None:
             noise = noise_by_field(basis.grid, self.noise)
             return choose_sites(basis, self.n_sites, self.placement, noise, measured=self.measured)
@@ -215,6 +236,10 @@ class FitPlan:
             times.values[run][-1] if run.any() and times.kind != "steps" else np.nan
             for run in present
         ]
+
+
+def _is_zero(count: Any) -> bool:
+    return count == 0 and check_count("n_sensors", count, minimum=0) == 0
 
 
 def _check_length(n_steps: int) -> None:

@@ -11,7 +11,6 @@ import xarray as xr
 from dask.array.core import normalize_chunks
 
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.blocks import synthesis, tiling
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.estimation import local
@@ -82,19 +81,10 @@ def build_estimate(
     model: ModelContents, estimate: Estimate, chunks: Sequence[tuple[Any, ...] | None]
 ) -> list[Array]:
     """One array (*leading, *space) for each field."""
-    basis, grid = model.basis, model.grid
     if estimate.weights is None:
-        return _expand(basis, grid, estimate.coefficients, chunks)
+        return _expand(model.basis, model.grid, estimate.coefficients, chunks)
     series, part = [estimate.coefficients, estimate.weights], model.estimator.local_part
-    return _on_grid(
-        local.expand_with_local_part,
-        basis,
-        grid,
-        series,
-        [basis.pod.mean, basis.cell_table],
-        [part],
-        chunks,
-    )
+    return on_cells(model, local.expand_with_local_part, series, [part], chunks)
 
 
 def _expand(
@@ -134,10 +124,11 @@ def _local_errors(
     for number, case in enumerate(cases):
         count = len(case.sites)
         sites[number, :count], errors[number, :count, :count] = case.sites, case.covariance
-    basis, series = model.basis, [np.concatenate([which, steps], axis=-1)]
-    maps = [basis.pod.mean, basis.cell_table]
-    constants = [sites, errors, model.estimator.local_error]
-    return _on_grid(local.local_standard_error, basis, model.grid, series, maps, constants, chunks)
+    series, constants = (
+        [np.concatenate([which, steps], axis=-1)],
+        [sites, errors, model.estimator.local_error],
+    )
+    return on_cells(model, local.local_standard_error, series, constants, chunks)
 
 
 def _modal_errors(
@@ -172,24 +163,84 @@ def _modal_errors(
 
 
 def build_standard_error(
+    model: ModelContents, passes: Passes, method: str, chunks: Sequence[tuple[Any, ...] | None]
+) -> list[Array]:
+    if model.estimator.is_local(method):
+        return _local_errors(model, passes, chunks)
+    return _modal_errors(model, passes, method, chunks)
+
+
+def on_cells(
     model: ModelContents,
-    readings: Readings,
-    passes: Passes,
-    method: str,
+    kernel: Callable[..., np.ndarray],
+    series: Sequence[Array],
+    constants: Sequence[Any],
     chunks: Sequence[tuple[Any, ...] | None],
+) -> list[Array]:
+    """Apply a kernel that takes the modes, the mean and the table of cells."""
+    maps = [model.basis.pod.mean, model.basis.cell_table]
+    return _on_grid(kernel, model.basis, model.grid, series, maps, constants, chunks)
+
+
+def estimate_at(
+    model: ModelContents, estimate: Estimate, rows: np.ndarray, cells: np.ndarray
+) -> np.ndarray:
+    """The estimate at some pairs of a step and a cell."""
+    basis, values, every = model.basis, np.empty(len(rows)), estimate.step(slice(None))
+    distinct, where = np.unique(cells, return_inverse=True)
+    modes, order = basis.modes.at(distinct).T, np.argsort(where, kind="stable")
+    width = max(1, _BLOCK_VALUES // 4 // len(every.coefficients))
+    for start in range(0, len(distinct), width):
+        strip = slice(start, start + width)
+        field = synthesis.expand(
+            every.coefficients, modes[:, strip], basis.pod.mean[distinct[strip]]
+        )
+        if every.weights is not None:
+            table = basis.cell_table[distinct[strip]]
+            model.estimator.local_part.add_to(field, every.weights, modes[:, strip], table)
+        own = order[slice(*np.searchsorted(where[order], [start, start + width]))]
+        values[own] = field[rows[own], where[own] - start]
+    return values
+
+
+def label_fields(
+    model: ModelContents,
+    arrays: Sequence[Array],
+    leading: Sequence[Hashable],
+    coords: xr.Coordinates,
+) -> Any:
+    """Within the model's bounds."""
+    bounded = [
+        array if np.isinf(bounds).all() else np.clip(array, *_inside(bounds, array.dtype))
+        for array, bounds in zip(arrays, model.bounds, strict=True)
+    ]
+    return model.grid.label(bounded, leading, coords)
+
+
+def _inside(bounds: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The bounds in another precision, rounded inwards."""
+    rounded = bounds.astype(dtype)
+    return np.where(
+        (rounded - bounds.clip(-1e300, 1e300)) * [1, -1] < 0,
+        np.nextafter(rounded, rounded[::-1]),
+        rounded,
+    )
+
+
+def label_standard_error(
+    model: ModelContents,
+    arrays: Sequence[Array],
+    leading: Sequence[Hashable],
+    coords: xr.Coordinates,
 ) -> Any:
     grid = model.grid
-    if model.estimator.is_local(method):
-        arrays = _local_errors(model, passes, chunks)
-    else:
-        arrays = _modal_errors(model, passes, method, chunks)
     attrs = [
         derived_attrs(field.name, field.attrs, "standard error of {}") for field in grid.fields
     ]
     for own, field in zip(attrs, grid.fields, strict=True):
         if "standard_name" in field.attrs:
             own["standard_name"] = f"{field.attrs['standard_name']} standard_error"
-    return grid.label(arrays, readings.leading, readings.coords, attrs)
+    return grid.label(arrays, leading, coords, attrs)
 
 
 def derived_attrs(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
@@ -20,7 +21,7 @@ from xsdeim.pipeline.cross_validate import Sample, fit_prior
 
 def upgrade(
     basis: BasisContents, network: SensorNetwork, noise_by_field: np.ndarray, warm_state: xr.Dataset
-) -> tuple[SensorNetwork, np.ndarray, Prior, Instruments]:
+) -> tuple[SensorNetwork, np.ndarray, Prior, Instruments, TrainingSeries]:
     """Tune a prior on the record as the basis remembers it, with noise for what it left out."""
     pod, schedule, clock = basis.pod, basis.schedule, network.clock
     sample = Sample(basis, network.cells, len(pod.coefficients))
@@ -49,4 +50,4 @@ def upgrade(
     instruments = stated_instruments(
         prior, series, sample.sites, noise / basis.field_spread[owners]
     )
-    return replace(network, clock=clock), noise, prior, instruments
+    return replace(network, clock=clock), noise, prior, instruments, series

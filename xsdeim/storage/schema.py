@@ -156,7 +156,10 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
                 unexplained=background.unexplained,
             )
         ),
-        "recipe": None if model.recipe is None else _write_recipe(writer, model.recipe),
+        "training": _write_series(writer, model.series),
+        "recipe": None if model.recipe is None else _write_recipe(model.recipe),
+        "field_noise": writer.array("field_noise", model.field_noise),
+        "bounds": writer.array("bounds", model.bounds),
     }
 
 
@@ -182,8 +185,13 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         )
         bias, variance = Cycle(**part("bias")), Cycle(**part("variance"))
         instruments = Instruments(bias=bias, variance=variance, **part("instruments"))
+        series = _read_series(reader, entry["training"])
+        field_noise, bounds = reader.array(entry["field_noise"]), reader.array(entry["bounds"])
     else:
-        network, noise, prior, instruments = format_1.upgrade(basis, network, noise, warm_state)
+        field_noise, bounds = noise, np.tile([-np.inf, np.inf], (len(noise), 1))
+        network, noise, prior, instruments, series = format_1.upgrade(
+            basis, network, noise, warm_state
+        )
     background = None
     if "background" in entry:
         gain, unexplained = (ErrorScale(**part(name)) for name in ("gain", "unexplained"))
@@ -206,31 +214,41 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         identity=entry["identity"],
         warm_state=warm_state,
         summary=decode(entry["summary"]),
-        recipe=_read_recipe(reader, entry["recipe"]) if entry.get("recipe") else None,
+        series=series,
+        field_noise=field_noise,
+        bounds=bounds,
+        recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
     )
 
 
-def _write_recipe(writer: Writer, recipe: Recipe) -> Entry:
-    series = recipe.series
-    at_sites, at_probes = np.hsplit(series.values, [series.n_sites])
+def _write_recipe(recipe: Recipe) -> Entry:
     return {
         "estimator": "LSTM" if isinstance(recipe.settings, LSTM) else "Reservoir",
         "settings": encode(asdict(recipe.settings)),
         "seed": int(recipe.seed),
+    }
+
+
+def _read_recipe(entry: Entry) -> Recipe:
+    return Recipe(_SETTINGS[entry["estimator"]](**decode(entry["settings"])), entry["seed"])
+
+
+def _write_series(writer: Writer, series: TrainingSeries) -> Entry:
+    at_sites, at_probes = np.hsplit(series.values, [series.n_sites])
+    return {
         "at_sites": writer.array("series_at_sites", at_sites),
         "at_probes": writer.array("series_at_probes", at_probes.astype(np.float32)),
         **_write(writer, series=series, series_schedule=series.schedule, cells=series.cells),
     }
 
 
-def _read_recipe(reader: Reader, entry: Entry) -> Recipe:
-    series = TrainingSeries(
+def _read_series(reader: Reader, entry: Entry) -> TrainingSeries:
+    return TrainingSeries(
         schedule=Schedule(**_read(reader, entry["series_schedule"])),
         cells=Cells(**_read(reader, entry["cells"])),
         values=np.hstack([reader.array(entry[name]) for name in ("at_sites", "at_probes")]),
         **_read(reader, entry["series"]),
     )
-    return Recipe(series, _SETTINGS[entry["estimator"]](**decode(entry["settings"])), entry["seed"])
 
 
 def _write_rnn(writer: Writer, rnn: Rnn) -> Entry:

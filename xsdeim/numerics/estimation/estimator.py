@@ -16,7 +16,7 @@ from xsdeim.numerics.estimation.local import LocalError, LocalPart
 from xsdeim.numerics.estimation.modal_errors import ErrorModel
 from xsdeim.numerics.estimation.outages import OutageFilter
 from xsdeim.numerics.rnn.interface import Rnn
-from xsdeim.numerics.steps import HORIZON
+from xsdeim.numerics.steps import HORIZON, N_AVERAGES
 
 METHODS = ("sdeim", "direct", "linear", "qdeim")
 
@@ -37,6 +37,9 @@ class Memory:
     site_anomalies: np.ndarray
     site_covariance: np.ndarray
     history_lost: float
+    # For forecasts: the coefficients less the climatology's, then any local part's weights.
+    last_estimate: np.ndarray
+    site_averages: np.ndarray
     # For screening.
     last_readings: np.ndarray
     repeats: np.ndarray
@@ -122,6 +125,7 @@ class Estimator:
     def blank_memory(self) -> Memory:
         n_sensors = len(self.centre)
         n_filled = n_sensors * (self.background is None)
+        n_weights = 0 if self.background is None else 1 + bool(self.background.shares[2])
         return Memory(
             rnn=np.zeros(self.rnn.state_size),
             readings=np.zeros(n_filled),
@@ -131,6 +135,8 @@ class Estimator:
             site_anomalies=np.zeros(len(self.prior.sites)),
             site_covariance=self.prior.among,
             history_lost=1.0,
+            site_averages=np.zeros((N_AVERAGES, len(self.prior.sites))),
+            last_estimate=np.zeros(self.sensor_modes.shape[1] + n_weights * len(self.prior.sites)),
             last_readings=np.zeros(n_sensors),
             repeats=np.full(n_sensors, -1),
             recent_misfit=np.ones(n_sensors),

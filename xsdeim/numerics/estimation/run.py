@@ -15,7 +15,7 @@ from xsdeim.numerics.estimation.instruments.withheld import disagreement
 from xsdeim.numerics.estimation.modal_errors import describe_case
 from xsdeim.numerics.estimation.outages import Filled
 from xsdeim.numerics.ridge import apply_readout
-from xsdeim.numerics.steps import Schedule, lay_out
+from xsdeim.numerics.steps import Schedule, lay_out, moving_averages
 
 # How much of an outage's harm to the RNN is left after one good step.
 _LINGERING = 0.8
@@ -39,7 +39,7 @@ class Run:
         screen: bool,
         keep_errors: bool = False,
     ) -> None:
-        self._estimator, self._before = estimator, memory
+        self._estimator, self._before, self.intervals = estimator, memory, schedule.intervals
         prior, instruments = estimator.prior, estimator.instruments
         possible = np.where(impossible, np.nan, readings)
         self._repeats, self._last = count_repeats(possible, memory.last_readings, memory.repeats)
@@ -77,15 +77,20 @@ class Run:
     def seasons(self) -> np.ndarray:
         return self._timeline.seasons[self._rows]
 
+    def anomalies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The good readings less the climatology, and the variance of their noise."""
+        noise = self._estimator.instruments.noise_variance(self.seasons)
+        return self.readings - self._normal[self._rows], noise
+
     def expected_readings(self) -> tuple[np.ndarray, np.ndarray]:
         """What the other sensors and the past lead one to expect, and its standard deviation."""
         estimator, rows = self._estimator, self._rows
         expected = (self._filtered.expected + self._bias)[rows] / estimator.scale + estimator.centre
         return expected, self._filtered.spread[rows] / estimator.scale
 
-    def estimate(self, method: str) -> tuple[np.ndarray, np.ndarray]:
+    def estimate(self, method: str, part: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, and the weights of the `LocalPart` if there is one."""
-        estimator, rows = self._estimator, self._rows
+        estimator, rows = self._estimator, self._rows[part]
         readings, no_weights = self._timeline.readings[rows], np.empty((len(rows), 0))
         if method in ("linear", "qdeim"):
             return estimate_without_history(estimator, method, readings), no_weights
@@ -108,7 +113,7 @@ class Run:
         weights += (innovations - weights @ prior.among) @ prior.precision
         if not estimator.background.shares[2]:
             return expected + departure, weights
-        share = estimator.background.shares[2] * (1 - self.history_lost()[:, None])
+        share = estimator.background.shares[2] * (1 - self._history_lost[rows, None])
         own, truncation = direct[rows] - expected, prior.sites.truncation + 1e-30
         trusted = truncation / (truncation + estimator.instruments.site_noise())
         return (
@@ -149,8 +154,13 @@ class Run:
     @cached_property
     def memory(self) -> Memory:
         before, state = self._before, self._filtered.state
+        coefficients, weights = self.estimate("sdeim", slice(-1, None))
         memory = replace(
             before,
+            site_averages=moving_averages(
+                self._filtered.anomalies, self._timeline.restarts, before.site_averages
+            )[-1],
+            last_estimate=np.append(coefficients - self._expected[-1], weights),
             rnn=self._rnn[2],
             age=int(self._ages[-1]),
             silence=self._timeline.silence,

@@ -1,7 +1,7 @@
 """Fit every part of an estimator to the training series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.background import Background
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.disturbances import Disturbances
+from xsdeim.numerics.estimation.disturbances import Disturbances, SpinUp
 from xsdeim.numerics.estimation.estimator import Estimator
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
@@ -19,6 +19,7 @@ from xsdeim.numerics.estimation.outages import OutageFilter
 from xsdeim.numerics.ridge import fit_ridge
 from xsdeim.numerics.rnn.interface import TrainingSet
 from xsdeim.numerics.rnn.lstm_training import train_lstm
+from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.reservoir_training import train_reservoir
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import HORIZON, lay_out
@@ -60,6 +61,8 @@ def train_estimator(
     schedule, coefficients, at = series.schedule, series.coefficients, instruments.sites
     sensor_modes, clean = prior.sites.modes[at], series.values[:, at]
     anomalies, mirrored, variance = clean, None, instruments.variance.mean
+    if not len(at):
+        return _without_sensors(series, prior, instruments, cells)
     published = isinstance(settings, Reservoir) and settings.published
     draws = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
     if variance.any() and not published:
@@ -129,3 +132,30 @@ def train_estimator(
         for method, estimate in held_out.items()
     }
     return Training(estimator, trained.choices, squared, local_error)
+
+
+def _without_sensors(
+    series: TrainingSeries, prior: Prior, instruments: Instruments, cells: SensorCells
+) -> Training:
+    """An estimator that answers with the climatology, for points to correct."""
+    n_modes, n_waves = series.coefficients.shape[1], 2 * len(series.schedule.phase_step)
+    n_features = 1 + lay_out(series.values[:, :0], series.schedule).calendar.shape[1]
+    nothing, square = np.empty((0, 0)), np.zeros((n_modes, n_modes))
+    neurons = Neurons.of((0, 0), np.empty((n_waves, 0)), np.empty(0), 1)
+    scale = prior.error_scale
+    no_gain = replace(scale, seen=scale.predicted[:, None])
+    estimator = Estimator(
+        centre=cells.mean,
+        scale=cells.scale,
+        sensor_modes=square[:0],
+        linear=square[:1],
+        outages=OutageFilter(np.empty(0), nothing, np.empty((n_features, 0)), nothing),
+        rnn=ReservoirRnn(neurons, nothing, np.zeros((n_features, n_modes))),
+        spin_up=SpinUp(np.ones(1), np.zeros(1), square),
+        errors=ErrorModel(square, square[:0], square),
+        prior=prior,
+        instruments=instruments,
+        background=Background(np.zeros(3), no_gain, no_gain),
+    )
+    missed = ((series.coefficients - prior.climatology.at(series.seasons)) ** 2).sum(axis=1)
+    return Training(estimator, {}, {"sdeim": missed}, None)

@@ -1,7 +1,7 @@
 """What the training record says about the field before any reading, tuned for a set of sites."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,9 @@ from xsdeim.numerics.estimation.covariance.tuning import tune
 from xsdeim.numerics.ridge import N_FOLDS, fit_ridge
 
 # This many leading patterns at the sites may drive each other; the rest only persist.
-_COUPLED_PATTERNS = 40
+COUPLED_PATTERNS = 40
 _MOST_PERSISTENCE = 0.9995
+_STAND_INS = 32
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,12 @@ class Prior:
         cls, series: TrainingSeries, climatology: Climatology, folds: Sequence[Fold]
     ) -> "Prior":
         n = series.n_sites
+        if not n:
+            # Without sensors, some probes stand in for the points to come.
+            weights = series.weights[min(_STAND_INS, len(series.weights) // 2) :]
+            tuned = cls.fit(replace(series, weights=weights), climatology, folds)
+            nowhere, nothing = series.cells.take(slice(0)), np.empty((0, 0))
+            return replace(tuned, sites=nowhere, transition=nothing, withheld_error=np.empty(0))
         patterns = Patterns.of(series.coefficients, series.seasons, climatology)
         covariance = Covariance(patterns, *tune(folds, series.weights))
         sites, probes = series.cells.take(slice(n)), series.cells.take(slice(n, None))
@@ -114,20 +121,24 @@ def _among(covariance: Covariance, sites: Cells) -> np.ndarray:
 
 
 def _transition(among: np.ndarray, anomalies: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-    """Fitted where the covariance is the identity, and any contraction keeps it so."""
-    steps = 1 + np.flatnonzero(intervals[1:] == 1)
-    if len(steps) < 2 * N_FOLDS:
-        return np.zeros_like(among)
     variances, vectors = np.linalg.eigh(among)
-    spread = np.sqrt(np.maximum(variances, 1e-14 * variances[-1]))[::-1]
+    spread = np.sqrt(np.maximum(variances, 1e-14 * variances.max(initial=0)))[::-1]
     vectors = vectors[:, ::-1]
-    white = anomalies @ vectors / spread
+    matrix = uncorrelated_transition(anomalies @ vectors / spread, intervals)
+    return (vectors / spread) @ matrix @ (vectors * spread).T
+
+
+def uncorrelated_transition(white: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """For series whose covariance is the identity, strongest first. Any contraction keeps it so."""
+    steps = 1 + np.flatnonzero(intervals[1:] == 1)
+    if len(steps) < 2 * N_FOLDS or not white.size:
+        return np.zeros((white.shape[1],) * 2)
     before, after = white[steps - 1], white[steps]
     # As a correlation, one less half the squared change, which a trend cannot push past one.
     change, size = ((after - before) ** 2).sum(axis=0), (before**2 + after**2).sum(axis=0)
     matrix = np.diag(np.clip(1 - change / np.maximum(size, 1e-30), 0, _MOST_PERSISTENCE))
-    lead = slice(_COUPLED_PATTERNS)
+    lead = slice(COUPLED_PATTERNS)
     coupling = fit_ridge(before[:, lead], (after - before @ matrix)[:, lead])[0].weights[1:]
     left, gains, right = np.linalg.svd(matrix[lead, lead] + coupling)
     matrix[lead, lead] = (left * np.minimum(gains, _MOST_PERSISTENCE)) @ right
-    return (vectors / spread) @ matrix @ (vectors * spread).T
+    return matrix

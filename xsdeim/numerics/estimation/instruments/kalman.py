@@ -10,7 +10,7 @@ import numpy as np
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.instruments.screening import find_outliers, without
-from xsdeim.numerics.steps import HORIZON, Timeline
+from xsdeim.numerics.steps import Timeline, fading
 
 # Two perfect sensors in one cell would make a matrix singular.
 _JITTER = 1e-9
@@ -222,10 +222,9 @@ def _site_means(values: np.ndarray, at: np.ndarray, n_sites: int) -> np.ndarray:
 
 
 def _retained(heard: np.ndarray, restarts: np.ndarray, silence: int) -> np.ndarray:
-    """The share of the forecast to keep. It fades late in a silence, so a restart is no jump."""
+    """The share of the forecast to keep."""
     steps = np.arange(len(heard))
     last_heard = np.maximum.accumulate(
         np.append(-1 - silence, np.where(heard, steps, -1 - silence))
     )
-    waited = (steps - last_heard[:-1]) / (HORIZON + 1)
-    return np.where(restarts, 0, np.where(waited < 0.4, 1, 1 - np.minimum(waited, 1) ** 8))
+    return np.where(restarts, 0, fading(steps - last_heard[:-1]))

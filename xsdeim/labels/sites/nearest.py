@@ -1,0 +1,85 @@
+"""Find the cells that hold many positions at once."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsdeim.labels.grid.axes import split_axes
+from xsdeim.labels.grid.geometry import Geometry
+from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.names import as_text, find_coordinate
+from xsdeim.labels.sites.lists import coordinate_values
+
+# In grid spacings: a little more than from a cell's centre to its corner.
+_INSIDE = 0.75
+_MESH_NEIGHBOURS = 6
+
+
+def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable]) -> np.ndarray:
+    """The field's cell at each row's position, or -1 if that is missing or outside the domain."""
+    coords = grid.spatial_coords(field)
+    given = {
+        name: coordinate_values(columns, column, name, coordinate)
+        for name, coordinate in coords.items()
+        if (column := find_coordinate(columns, name, coordinate)) is not None
+    }
+    horizontal = [n for n in split_axes(grid, field)[0] if coords[n].dtype.kind in "fiu"]
+    spanned = {dim for name in horizontal for dim in coords[name].dims}
+    others = [dim for dim in field.space if dim not in spanned and grid.sizes[dim] > 1]
+    if absent := [name for name in (*horizontal, *others) if name not in given]:
+        raise ValueError(
+            f"The points do not say where they lie along {absent[0]!r}. Give them the grid's "
+            f"coordinates, which are {list(coords)}."
+        )
+    cells = np.zeros(len(next(iter(given.values()), [])), int)
+    is_inside = np.ones(len(cells), bool)
+    for names in [horizontal] * bool(horizontal) + [[dim] for dim in others]:
+        found, shape = _nearest(field, {name: coords[name] for name in names}, given)
+        is_inside &= found >= 0
+        cells += np.ravel_multi_index(np.unravel_index(np.maximum(found, 0), shape), field.shape)
+    return np.where(is_inside, cells, -1)
+
+
+def _nearest(
+    field: Field, axes: Mapping[Hashable, xr.Variable], given: Mapping[Hashable, np.ndarray]
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Flat indices, or -1, into the part of the field that the axes span, and that part's shape."""
+    from scipy.spatial import KDTree
+
+    name, first = next(iter(axes.items()))
+    if first.dtype.kind not in "fiu":
+        labels = pd.Index(map(as_text, first.values))
+        return labels.get_indexer(pd.Index(map(as_text, given[name]))), first.set_dims(
+            field.space
+        ).shape
+    geometry = Geometry.of(axes)
+    centres = geometry.cells(field, axes)
+    values = [pd.to_numeric(given[name], errors="coerce") for name in geometry.names]
+    points, flat = geometry.points(values), centres.reshape(-1, centres.shape[-1])
+    is_usable = np.isfinite(points).all(axis=1)
+    if geometry.is_spherical:
+        is_usable &= np.abs(values[0] * geometry.degrees_a_unit) <= 90.001
+    placed = np.flatnonzero(np.isfinite(flat).all(axis=1))
+    tree = KDTree(flat[placed])
+    apart, nearest = tree.query(np.where(is_usable[:, None], points, flat[placed[0]]))
+    cells, shape = placed[nearest], centres.shape[:-1]
+    distinct, where = np.unique(cells, return_inverse=True)
+    if len(axes) > 1 and sum(size > 1 for size in shape) <= 1:
+        around = tree.query(flat[distinct], _MESH_NEIGHBOURS + 1)[0]
+        spacing = np.where(np.isfinite(around), around, 0).max(axis=1)
+    else:
+        spacing = _array_spacing(centres, distinct)
+    return np.where(is_usable & (apart <= _INSIDE * spacing[where] + 1e-9), cells, -1), shape
+
+
+def _array_spacing(centres: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The longest step from each of the cells to a neighbour in the array."""
+    shape = centres.shape[:-1]
+    index, spacing = np.array(np.unravel_index(cells, shape)), np.zeros(len(cells))
+    for move in (*np.eye(len(shape), dtype=int), *-np.eye(len(shape), dtype=int)):
+        beside = np.clip(index.T + move, 0, np.subtract(shape, 1)).T
+        spacing = np.fmax(spacing, np.linalg.norm(centres[*beside] - centres[*index], axis=-1))
+    return spacing

@@ -1,0 +1,1 @@
+"""The whole field's dynamics, for moving observations, smoothing, forecasts and samples."""

@@ -1,0 +1,291 @@
+"""One call's estimate: from the fixed sensors, then corrected by points and by later readings."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.readings.points import Points, read_points, rows_of_points, steps_of_points
+from xsdeim.labels.states import Tracked, read_tracked, write_tracked
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array, limit_blas
+from xsdeim.numerics.estimation.moving import maps
+from xsdeim.numerics.estimation.moving.fine_part import FinePart, latest, memory_steps
+from xsdeim.numerics.estimation.moving.tracking import NO_OBSERVATIONS, Observations, Track, Tracker
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.estimate import Estimate, Passes, check_method
+from xsdeim.pipeline.reconstruct import (
+    build_estimate,
+    build_standard_error,
+    estimate_at,
+    label_fields,
+    label_standard_error,
+    on_cells,
+    plan_chunks,
+)
+
+# In standard deviations from the mean.
+_FILL_CODE, _FAR, _IMPOSSIBLE = 6, 12, 25
+
+
+class Analysis:
+    """Results are computed when asked for. Only ``with_errors`` are error bars possible."""
+
+    def __init__(
+        self,
+        model: ModelContents,
+        readings: Any,
+        points: Any,
+        state: xr.Dataset | None,
+        *,
+        method: str = "sdeim",
+        screen: bool | None = None,
+        causal: bool = True,
+        chunks: Any = None,
+        with_errors: bool = False,
+        n_samples: int = 0,
+    ) -> None:
+        check_method(method)
+        if causal not in (True, False):
+            raise TypeError(f"causal must be True or False, not {causal!r}.")
+        network = model.network
+        given = None if points is None else read_points(model.grid, network.clock, points)
+        if readings is not None:
+            parsed = network.read(readings)
+        elif given is not None:
+            parsed = steps_of_points(network, given)
+        else:
+            raise TypeError("Give readings, points, or both.")
+        if method != "sdeim" and (given is not None or not causal):
+            raise ValueError(f'points and causal=False need method="sdeim", not {method!r}.')
+        if given is not None and parsed.extra:
+            raise ValueError(
+                f"The readings vary along {parsed.extra[0]!r}, and points belong to one series. "
+                "Select one label."
+            )
+        self._model, self._readings, self._method, self._causal = model, parsed, method, causal
+        self._n_samples, self._with_errors = n_samples, with_errors
+        sizes = dict(zip(parsed.leading, parsed.shape, strict=True))
+        lazy = parsed.is_lazy or model.basis.modes.is_lazy or bool(given and given.is_lazy)
+        sizes = {"sample": n_samples} | sizes if n_samples else sizes
+        self._sample_chunks = plan_chunks(model.basis, sizes, model.chunks, lazy, chunks)
+        self._chunks = [own and own[bool(n_samples) :] for own in self._sample_chunks]
+        self._passes = Passes(model, parsed, state, screen=screen, keep_errors=with_errors)
+        self._passes.warn()
+        self._before = None if state is None else read_tracked(state)
+        self._screens = model.estimator.instruments.is_calibrated if screen is None else screen
+        self._points = (
+            NO_OBSERVATIONS if given is None else self._usable(given, screen is not False)
+        )
+        self._is_tracked = self._before is not None or len(self._points.steps) > 0
+
+    def field(self) -> Any:
+        return label_fields(
+            self._model, self._fields(), self._readings.leading, self._readings.coords
+        )
+
+    def standard_error(self) -> Any:
+        return label_standard_error(
+            self._model, self._errors(), self._readings.leading, self._readings.coords
+        )
+
+    def samples(self, seed: int) -> Any:
+        readings, count = self._readings, self._n_samples
+        roots, which = self._roots(self._model.anchors.empirical_covariance(self._model.series))
+        shape = (count, *readings.values.shape[:-1])
+        series = np.arange(which.size // shape[-1]).reshape(*shape[1:-1], 1)
+        columns = (
+            np.arange(count).reshape(-1, *[1] * series.ndim),
+            series,
+            self._clock,
+            np.maximum(which, 0),
+        )
+        draws = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(count, *readings.shape, 4)
+        constants = [roots, self._model.anchors, self._fine_part, seed]
+        errors = on_cells(self._model, maps.unit_errors, [draws], constants, self._sample_chunks)
+        arrays = [a + b * c for a, b, c in zip(self._fields(), self._errors(), errors, strict=True)]
+        coords = readings.coords.assign(sample=np.arange(count))
+        return label_fields(self._model, arrays, ("sample", *readings.leading), coords)
+
+    def state(self) -> xr.Dataset:
+        state = self._passes.state()
+        if not self._is_tracked:
+            return state
+        anchors, (track,), now = self._model.anchors, self._tracks, int(self._clock.max())
+        residuals = self._residuals
+        recent = residuals.take(np.sort(latest(residuals, now + 1 - memory_steps(anchors), now)))
+        mean, covariance = track.means[-1], track.covariances[-1]
+        # At the anchors, since the state's own axes depend on the signs of eigenvectors.
+        mean, covariance = (
+            mean @ anchors.colouring,
+            anchors.colouring.T @ covariance @ anchors.colouring,
+        )
+        return write_tracked(
+            state, Tracked(mean, covariance, replace(recent, steps=recent.steps - now))
+        )
+
+    @property
+    def _corrects(self) -> bool:
+        return (self._is_tracked and self._method == "sdeim") or not self._causal
+
+    def _fields(self) -> list[Array]:
+        arrays = build_estimate(self._model, self._estimate, self._chunks)
+        if not self._corrects:
+            return arrays
+        states = np.zeros((*self._clock.shape, len(self._model.anchors)))
+        states[self._is_followed] = np.concatenate([track.means for track in self._tracks])
+        series = [self._by_step(self._clock[..., None]), self._by_step(states)]
+        constants = [self._model.anchors, self._fine_part]
+        added = on_cells(self._model, maps.increment, series, constants, self._chunks)
+        return [one + other for one, other in zip(arrays, added, strict=True)]
+
+    def _errors(self) -> list[Array]:
+        arrays = build_standard_error(self._model, self._passes, self._method, self._chunks)
+        if not self._corrects:
+            return arrays
+        roots, which = self._roots()
+        seasons = self._passes.gather(lambda run: np.insert(run.seasons, 0, 0, axis=1))
+        series = [self._by_step(np.stack([self._clock, which], axis=-1)), seasons]
+        constants = [roots, self._model.anchors, self._fine_part]
+        tracked = on_cells(self._model, maps.standard_error, series, constants, self._chunks)
+        # The anchors do not know what the RNN gains, and observations never raise the error.
+        return [np.minimum(one, other) for one, other in zip(arrays, tracked, strict=True)]
+
+    def _by_step(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(*self._readings.shape, -1)
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return self._passes.estimate(self._method)
+
+    @cached_property
+    def _clock(self) -> np.ndarray:
+        """Steps (*extra, time) since the state; padding repeats the step before."""
+        intervals = self._passes.gather(lambda run: run.intervals[:, None], 0).astype(int)
+        return np.cumsum(intervals.reshape(self._readings.values.shape[:-1]), axis=-1)
+
+    @cached_property
+    def _is_followed(self) -> np.ndarray:
+        """A stream starts to follow the anchors at its first point, so one call does too."""
+        is_step = np.diff(self._clock, prepend=0) > 0
+        if self._before is not None or not self._causal or self._n_samples:
+            return is_step
+        return is_step & (self._clock >= self._points.steps[0])
+
+    def _usable(self, points: Points, drops_impossible: bool) -> Observations:
+        """The points less the fixed sensors' estimate, in units of their field's spread."""
+        model, pod = self._model, self._model.basis.pod
+        if np.isinf(points.values).any() or (points.noise < 0).any():
+            raise ValueError(
+                "The points' values must be finite or NaN, and their noise not negative."
+            )
+        rows = rows_of_points(model.grid, model.network.clock, points, self._readings.times)
+        rows[np.diff(self._clock, prepend=0)[rows] == 0] = -1
+        cells, scale = points.cells, model.basis.cell_table["scale"][points.cells]
+        spread = np.fmax(np.sqrt(pod.variance[cells]), 1 / np.where(scale > 0, scale, 1))
+        away = np.abs(points.values - pod.mean[cells]) / spread
+        # As for readings, a fill code needs to be less far out than another value.
+        impossible = away > np.where(points.codes == 0, _IMPOSSIBLE, _FILL_CODE)
+        dropped = {
+            "outside the domain": cells < 0,
+            "in masked cells, such as land": scale == 0,
+            "outside the steps of the readings": rows < 0,
+            "impossible, such as fill codes": impossible & drops_impossible,
+        }
+        reasons = np.select(list(dropped.values()), range(1, len(dropped) + 1))
+        counts, kept = np.bincount(reasons, minlength=len(dropped) + 1)[1:], reasons == 0
+        if counts.any():
+            parts = ", ".join(f"{n} {why}" for n, why in zip(counts, dropped, strict=True) if n)
+            warn(
+                f"Leaving out {counts.sum()} of {len(rows)} points: {parts}. If that is a "
+                "surprise, check their positions, times and units."
+            )
+        if ((away > _FAR) & kept).any():
+            warn(
+                f"{((away > _FAR) & kept).sum()} points are far outside the training range. Check "
+                "their units."
+            )
+        rows, cells, scale = rows[kept], cells[kept], scale[kept]
+        noise = np.where(
+            np.isnan(points.noise[kept]),
+            model.point_noise[model.grid.owners(cells)],
+            points.noise[kept],
+        )
+        misfits = points.values[kept] - estimate_at(
+            model, self._passes.estimate("sdeim"), rows, cells
+        )
+        return Observations.combined(
+            self._clock[rows], cells, misfits * scale, (noise * scale) ** 2
+        )
+
+    @cached_property
+    def _cells(self) -> Any:
+        earlier = (self._before.residuals if self._before else NO_OBSERVATIONS).cells
+        numbers = np.concatenate([self._model.network.cells, self._points.cells, earlier])
+        return self._model.basis.cells(np.unique(numbers))
+
+    @cached_property
+    def _tracks(self) -> list[Track]:
+        model, shape = self._model, (*self._clock.shape, len(self._model.network.cells))
+        keep_all = self._with_errors or not self._causal
+        both = self._passes.gather(lambda run: np.hstack(run.anomalies()))
+        anomalies, noise = (each.reshape(shape) for each in np.split(both, 2, axis=-1))
+        tracks = []
+        for index in np.ndindex(*shape[:-2]):
+            followed = self._is_followed[index]
+            clock, values = self._clock[index][followed], anomalies[index][followed]
+            rows, sensors = np.nonzero(~np.isnan(values))
+            cells, variance = model.network.cells[sensors], noise[index][followed][rows, sensors]
+            fixed = Observations.combined(clock[rows], cells, values[rows, sensors], variance)
+            with limit_blas():
+                tracks.append(
+                    self._follow(Tracker(model.anchors, self._cells, clock), fixed, keep_all)
+                )
+        return tracks
+
+    def _follow(self, tracker: Tracker, fixed: Observations, keep_all: bool) -> Track:
+        """The error of the fixed sensors' estimate, which their own readings put at zero."""
+        anchors = self._model.anchors
+        mean, covariance = np.zeros(len(anchors)), np.eye(len(anchors))
+        both = replace(fixed, values=0 * fixed.values).join(self._points)
+        smoothing: Any = 0
+        if not self._causal and len(fixed.steps):
+            track = tracker.filter(fixed, mean, covariance, keep_all=True)
+            smoothing = tracker.smooth(track).means - track.means
+            both = replace(both, values=both.values - tracker.at(smoothing, both))
+        if self._before is not None:
+            mean, covariance = self._before.whitened(anchors.whitening)
+        screened = ~np.isin(both.cells, fixed.cells) if self._screens else None
+        track = tracker.filter(both, mean, covariance, screened=screened, keep_all=keep_all)
+        if track.outliers.any():
+            warn(
+                f"Screening left out {track.outliers.sum()} of {len(self._points.steps)} observed "
+                "cells, which are at odds with the others and the past. screen=False uses all."
+            )
+        track = track if self._causal else tracker.smooth(track)
+        return replace(track, means=track.means + smoothing)
+
+    @cached_property
+    def _residuals(self) -> Observations:
+        if len(self._tracks) > 1:
+            # Several series have only fixed sensors, whose cells the anchors hold.
+            return NO_OBSERVATIONS
+        return (self._before.residuals if self._before else NO_OBSERVATIONS).join(
+            self._tracks[0].residuals
+        )
+
+    @cached_property
+    def _fine_part(self) -> FinePart:
+        return FinePart.of(self._model.anchors, self._cells, self._residuals, self._causal)
+
+    def _roots(self, actual: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Factors of the distinct covariances, and each step's row among them, or -1."""
+        covariances = [each for track in self._tracks for each in track.covariances]
+        _, firsts, rows = np.unique(
+            list(map(id, covariances)), return_index=True, return_inverse=True
+        )
+        order, which = np.argsort(firsts), np.full(self._clock.shape, -1)
+        which[self._is_followed] = np.argsort(order)[rows]
+        return maps.factors([covariances[first] for first in firsts[order]], actual), which
