@@ -1,14 +1,18 @@
 """A JSON manifest and the numeric arrays that it refers to, whatever holds them."""
 
+import itertools
 import json
+import math
 import uuid
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.pod import routes
@@ -16,6 +20,19 @@ from xsdeim.storage import values
 
 FORMAT_VERSION = 2
 _STORED_PREFIX = "xsdeim-stored-"
+# What parsers and codecs raise on content that is not what they expect. A store that cannot be
+# reached raises an OSError or an error of its own.
+MALFORMED = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    EOFError,
+    FileNotFoundError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 class StoreExistsError(FileExistsError, ValueError):
@@ -24,6 +41,10 @@ class StoreExistsError(FileExistsError, ValueError):
 
 class StoreNotFoundError(FileNotFoundError, ValueError):
     """There is nothing to open."""
+
+
+class StoreDamagedError(ValueError):
+    """What is there is not what a save wrote."""
 
 
 @dataclass(frozen=True)
@@ -68,16 +89,21 @@ class Container(Protocol):
 
 def refuse_foreign(container: Container) -> StoreExistsError:
     return StoreExistsError(
-        f"{container} exists and is not a saved model or basis, so it is never replaced, even "
-        "with overwrite=True. Choose another location, or remove it yourself."
+        f"{container} exists and is not a saved model or basis, or is too damaged to tell, so it "
+        "is never replaced, even with overwrite=True. Choose another location, or remove it "
+        "yourself."
     )
+
+
+def is_archive(attrs: Mapping[str, Any]) -> bool:
+    return str(attrs.get("xsdeim_kind")) in ("basis", "model")
 
 
 def read_header(
     attrs: Mapping[str, Any], container: Container, *, complete: bool
 ) -> dict[str, Any]:
     """The manifest. ``complete`` refuses a store whose first save never finished."""
-    if attrs.get("xsdeim_kind") not in ("basis", "model"):
+    if not is_archive(attrs):
         raise ValueError(
             f"{container} is not a saved xsdeim model or basis, or is damaged. Check the path."
         )
@@ -91,9 +117,10 @@ def read_header(
         return {}
     text = str(attrs.get("manifest"))
     is_known = isinstance(version, int | np.integer) and version >= 1
-    if not is_known or zlib.crc32(text.encode()) != attrs.get("manifest_crc32"):
-        raise _damaged(container, "its manifest")
-    return json.loads(text)
+    with expect_intact(container, "its manifest"):
+        if not is_known or zlib.crc32(text.encode()) != attrs.get("manifest_crc32"):
+            raise ValueError("The version or the checksum is wrong.")
+        return dict(json.loads(text))
 
 
 class Writer:
@@ -115,9 +142,10 @@ class Writer:
                 data.name.removeprefix(_STORED_PREFIX).partition("@")[0],
                 tuple(map(int, data.chunksize)),
             )
-        plain = np.dtype("u1" if dtype.kind == "b" else "<f4" if dtype == np.float16 else dtype)
         sizes = tuple(map(min, chunks or data.shape, data.shape))
-        self._arrays[key] = stored = StoredArray(data.astype(plain, copy=False), sizes)
+        self._arrays[key] = stored = StoredArray(
+            data.astype(_stored_dtype(dtype), copy=False), sizes
+        )
         return {
             "name": key,
             "dtype": dtype.str,
@@ -143,34 +171,48 @@ class Reader:
     def array(self, entry: dict[str, Any]) -> np.ndarray:
         if "inline" in entry:
             return values.decode(entry["inline"])
+        blocks = (_read_block(*arguments) for arguments in self._reads(entry))
+        # Nothing is allocated until the store has confirmed the size of a block.
+        first = next(blocks)
         result = np.empty(entry["shape"], entry["dtype"])
-        for region, checksum in zip(
-            _regions(entry["shape"], entry["chunks"]), entry["crc32"], strict=True
-        ):
-            result[region] = _read_block(self.container, entry["name"], region, checksum)
+        regions = _regions(entry["shape"], entry["chunks"])
+        for region, block in zip(regions, itertools.chain([first], blocks), strict=True):
+            result[region] = block
         return result
 
     def stacks(self, entries: list[dict[str, Any]]) -> list[Array]:
         """Modes, left in the store if they are large."""
-        size = sum(np.prod(e["shape"]) * np.dtype(e["dtype"]).itemsize for e in entries)
+        size = sum(math.prod(e["shape"]) * np.dtype(e["dtype"]).itemsize for e in entries)
         if size <= routes.LOCAL_MODE_BYTES or not self.container.can_stay_open:
             return [self.array(entry) for entry in entries]
         return [self._lazy(entry) for entry in entries]
 
     def _lazy(self, entry: dict[str, Any]) -> da.Array:
+        reads = self._reads(entry)
         chunks = da.core.normalize_chunks(tuple(entry["chunks"]), tuple(entry["shape"]))
-        name = f"{_STORED_PREFIX}{entry['name']}@{uuid.uuid4().hex}"
-        blocks = zip(
-            np.ndindex(*map(len, chunks)),
-            da.core.slices_from_chunks(chunks),
-            entry["crc32"],
-            strict=True,
-        )
+        name = f"{_STORED_PREFIX}{entry['name']}@{tokenize(str(self.container), entry)}"
         graph = {
-            (name, *position): (_read_block, self.container, entry["name"], region, checksum)
-            for position, region, checksum in blocks
+            (name, *position): (_read_block, *arguments)
+            for position, arguments in zip(np.ndindex(*map(len, chunks)), reads, strict=True)
         }
         return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), entry["dtype"]))
+
+    def _reads(self, entry: dict[str, Any]) -> list[tuple[Any, ...]]:
+        """The arguments of `_read_block` for each chunk."""
+        shape, chunks, checksums = entry["shape"], entry["chunks"], entry["crc32"]
+        # Counted first, since listing the chunks of a false shape could take hours.
+        counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
+        if min(*shape, *chunks) < 1 or math.prod(counts) != len(checksums):
+            raise ValueError("The chunks do not match the checksums.")
+        dtype = _stored_dtype(np.dtype(entry["dtype"]))
+        return [
+            (self.container, entry["name"], region, dtype, checksum)
+            for region, checksum in zip(_regions(shape, chunks), checksums, strict=True)
+        ]
+
+
+def _stored_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype("u1" if dtype.kind == "b" else "<f4" if dtype == np.float16 else dtype)
 
 
 def _regions(shape: Any, chunks: Any) -> list[tuple[slice, ...]]:
@@ -181,20 +223,29 @@ def _checksum(block: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
 
 
-def _read_block(container: Container, name: str, region: Any, checksum: int) -> np.ndarray:
+def _read_block(
+    container: Container, name: str, region: Any, dtype: np.dtype, checksum: int
+) -> np.ndarray:
     """Zarr fills a lost chunk with zeros, which only a checksum tells from data."""
-    try:
+    with expect_intact(container, f"the array {name!r}"):
         block = container.read(name, region)
-    except (LookupError, FileNotFoundError, RuntimeError, ValueError) as error:
-        raise _damaged(container, f"the array {name!r}") from error
-    if _checksum(block) != checksum:
-        raise _damaged(container, f"the array {name!r}")
+        shape = tuple(part.stop - part.start for part in region)
+        found = (block.shape, block.dtype.newbyteorder("<"), _checksum(block))
+        if found != (shape, dtype, checksum):
+            raise ValueError("The shape, the type or the checksum is not the manifest's.")
     return block
 
 
-def _damaged(container: Container, part: str) -> ValueError:
-    return ValueError(
-        f"{container} is incomplete or damaged: {part} is missing or has changed. A save or a "
-        "copy may have been interrupted: copy it again, or save again with overwrite=True. If "
-        "it was replaced after you opened it, open it again."
-    )
+@contextmanager
+def expect_intact(container: Container, part: str) -> Iterator[None]:
+    """Report any failure to make sense of this part as damage."""
+    try:
+        yield
+    except StoreDamagedError:
+        raise
+    except MALFORMED as error:
+        raise StoreDamagedError(
+            f"{container} is incomplete or damaged: {part} is missing or has changed. A save or a "
+            "copy may have been interrupted: copy it again, or save again with overwrite=True. If "
+            "it was replaced after you opened it, open it again."
+        ) from error

@@ -1,4 +1,8 @@
-"""A netCDF file as a container. A save writes beside it, then renames."""
+"""A netCDF file as a container. A save writes beside it, then renames.
+
+The netCDF and HDF5 libraries crash if two threads call them at once, even for different files. So
+every call holds the lock that xarray holds for its own.
+"""
 
 import os
 import shutil
@@ -8,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xsdeim.messages import require
-from xsdeim.storage.archive import StoredArray
+from xsdeim.storage.archive import MALFORMED, StoredArray
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 
@@ -30,15 +35,15 @@ class NetcdfFile:
         if not self._path.exists():
             return None
         try:
-            with self._netcdf.Dataset(self._path) as file:
+            with NETCDF4_PYTHON_LOCK, self._netcdf.Dataset(self._path) as file:
                 return {name: file.getncattr(name) for name in file.ncattrs()}
         except PermissionError:
             raise
-        except OSError:
+        except (OSError, *MALFORMED):
             return {}
 
     def read(self, name: str, region: Any) -> np.ndarray:
-        with self._netcdf.Dataset(self._path) as file:
+        with NETCDF4_PYTHON_LOCK, self._netcdf.Dataset(self._path) as file:
             file.set_auto_maskandscale(False)
             return file[name][region]
 
@@ -51,16 +56,7 @@ class NetcdfFile:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         draft = self._path.with_name(f".{self._path.name}.{uuid.uuid4().hex}")
         try:
-            with self._netcdf.Dataset(draft, "w") as file:
-                for name, array in arrays.items():
-                    dims = [
-                        file.createDimension(f"{name}_{axis}", size)
-                        for axis, size in enumerate(array.data.shape)
-                    ]
-                    variable = file.createVariable(name, array.data.dtype, dims, fill_value=False)
-                    for region, block in array.blocks():
-                        variable[region] = block
-                file.setncatts(header | manifest())
+            self._write(draft, arrays, lambda: header | manifest())
             with draft.open("r+b") as written:
                 os.fsync(written.fileno())
             if self._path.exists():
@@ -68,3 +64,26 @@ class NetcdfFile:
             draft.replace(self._path)
         finally:
             draft.unlink(missing_ok=True)
+
+    def _write(
+        self, path: Path, arrays: Mapping[str, StoredArray], attrs: Callable[[], dict[str, Any]]
+    ) -> None:
+        with NETCDF4_PYTHON_LOCK:
+            file = self._netcdf.Dataset(path, "w")
+        try:
+            for name, array in arrays.items():
+                with NETCDF4_PYTHON_LOCK:
+                    dims = [
+                        file.createDimension(f"{name}_{axis}", size)
+                        for axis, size in enumerate(array.data.shape)
+                    ]
+                    variable = file.createVariable(name, array.data.dtype, dims, fill_value=False)
+                # Computing a block may need the lock, so it is held only to write one.
+                for region, block in array.blocks():
+                    with NETCDF4_PYTHON_LOCK:
+                        variable[region] = block
+            with NETCDF4_PYTHON_LOCK:
+                file.setncatts(attrs())
+        finally:
+            with NETCDF4_PYTHON_LOCK:
+                file.close()

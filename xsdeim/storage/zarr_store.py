@@ -5,7 +5,6 @@ names, then switches the root's attributes to them, and only then deletes the ol
 """
 
 import contextlib
-import json
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xsdeim.messages import require
-from xsdeim.storage.archive import StoredArray, refuse_foreign
+from xsdeim.storage.archive import MALFORMED, StoredArray, refuse_foreign
 
 _OWN_ARRAY = re.compile(r"[a-z0-9_]+-[0-9a-f]{12}")
 
@@ -41,17 +40,18 @@ class ZarrStore:
         return self._store if isinstance(self._store, str) else f"The {type(self._store).__name__}"
 
     def read_attrs(self) -> dict[str, Any] | None:
-        from zarr.errors import ContainsArrayError
-
         try:
             group = self._open(self._reading_mode)
+            # A bare group is what a first save in Zarr format 2 may have got as far as.
+            return dict(group.attrs) if group.attrs or _members(group) else None
         except (FileNotFoundError, NotADirectoryError, FileExistsError):
             # Remote files that are not Zarr show only when a save tries to create the group.
             return {} if self._is_local and _is_occupied(Path(self._store)) else None
-        except (ContainsArrayError, json.JSONDecodeError):
+        except MALFORMED:
+            # Bad metadata and a bad store raise the same types. Only the store fails at any path.
+            with contextlib.suppress(FileNotFoundError):
+                self._open(self._reading_mode, path="xsdeim-absent")
             return {}
-        # A bare group is what a first save in Zarr format 2 may have got as far as.
-        return dict(group.attrs) if group.attrs or any(group.keys()) else None
 
     def read(self, name: str, region: Any) -> np.ndarray:
         import zarr
@@ -68,11 +68,12 @@ class ZarrStore:
         manifest: Callable[[], dict[str, Any]],
     ) -> None:
         group = self._writable_group(header)
-        before = set(group.array_keys())
+        before = _members(group)
         try:
             for name, array in arrays.items():
                 # A name that is there already holds these very values, and may be their source.
-                target = group[name] if name in before else _create_array(group, name, array)
+                prepare = _reuse_array if name in before else _create_array
+                target = prepare(group, name, array)
                 for region, block in array.blocks():
                     target[region] = block
         except BaseException:
@@ -117,6 +118,27 @@ def _is_occupied(path: Path) -> bool:
     return any(path.iterdir()) if path.is_dir() else path.exists()
 
 
+def _members(group: Any) -> set[str]:
+    """Unlike the group's keys, these include arrays whose metadata is damaged or lost."""
+    from zarr.core.sync import collect_aiterator
+
+    names = collect_aiterator(group.store.list_dir(group.path))
+    return {name for name in names if name and name != "zarr.json" and name[0] != "."}
+
+
+def _reuse_array(group: Any, name: str, array: StoredArray) -> Any:
+    """Damaged metadata is written anew. The chunks stay, since they may be the only copy."""
+    from zarr.core.sync import sync
+
+    with contextlib.suppress(*MALFORMED):
+        found = group[name]
+        if (found.shape, found.dtype) == (array.data.shape, array.data.dtype):
+            return found
+    for key in ("zarr.json", ".zarray", ".zattrs"):
+        sync((group.store_path / name / key).delete())
+    return _create_array(group, name, array)
+
+
 def _create_array(group: Any, name: str, array: StoredArray) -> Any:
     dims = [f"{name}_{axis}" for axis in range(array.data.ndim)]
     # What xarray needs to open the store too. In format 2 it would mask Zarr's default fill value.
@@ -130,7 +152,6 @@ def _create_array(group: Any, name: str, array: StoredArray) -> Any:
         shape=array.data.shape,
         dtype=array.data.dtype,
         chunks=array.chunks,
-        overwrite=True,
         config={"write_empty_chunks": True},
         **for_xarray,
     )
