@@ -1,5 +1,10 @@
 """Refuse requests whose memory cannot work, before any data is read."""
 
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
 import psutil
 from dask.utils import format_bytes
 
@@ -9,6 +14,8 @@ from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 
 # A pass holds the sketch, its orthonormal form, a running sum and a partial one.
 _SKETCH_COPIES = 4
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def check_pod_memory(
@@ -16,16 +23,19 @@ def check_pod_memory(
 ) -> None:
     n_steps, n_cells = shape
     client = active_client() if lazy else None
-    available = psutil.virtual_memory().total
+    available, where = _local_memory()
     if client is not None:
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        # An adaptive cluster may have no workers yet, so never judge by less than this machine.
-        available = max(available, sum(worker["memory_limit"] or available for worker in workers))
+        # An adaptive cluster may still grow, so never judge by less than this machine.
+        machine = psutil.virtual_memory().total
+        pooled = sum(worker["memory_limit"] or machine for worker in workers) or machine
+        available, where = max((available, where), (pooled, "on the cluster"))
     needed = _SKETCH_COPIES * width * (n_cells * itemsize + 8 * (n_steps + width))
     _check(
         f"n_modes={n_modes} on {n_cells:,} cells",
         needed,
         available,
+        where,
         "Ask for fewer modes, coarsen the grid, or use a larger cluster.",
     )
 
@@ -38,12 +48,45 @@ def check_estimator_memory(settings: Reservoir | LSTM) -> None:
     else:
         needed = 8 * squares * (N_FOLDS * settings.n_reservoirs + 8)
     what = f"{type(settings).__name__}(size={settings.size})"
-    _check(what, needed, psutil.virtual_memory().total, "Choose a smaller size.")
+    _check(what, needed, *_local_memory(), "Choose a smaller size.")
 
 
-def _check(what: str, needed: int, available: int, remedy: str) -> None:
+def _local_memory() -> tuple[int, str]:
+    """The most that this process can have, and what sets that limit."""
+    limits = [(psutil.virtual_memory().total, "on this machine")]
+    if sys.platform == "linux":
+        limits += [(limit, "under the job's or container's limit") for limit in _cgroup_limits()]
+        process = psutil.Process()
+        used = process.memory_info()
+        for resource, taken, flag in (
+            (psutil.RLIMIT_AS, used.vms, "-v"),
+            (psutil.RLIMIT_DATA, used.data, "-d"),
+        ):
+            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                limits.append((max(0, limit - taken), f"left under `ulimit {flag}`"))
+    return min(limits)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Slurm and systemd set the limit on an ancestor, and a container sees its own at the root."""
+    try:
+        lines = _OWN_CGROUPS.read_text().splitlines()
+    except OSError:
+        lines = ["0::/", "0:memory:/"]
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 2 names no controllers, and writes "max" for no limit.
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((_CGROUP_ROOT / controllers / group / name).read_text())
+
+
+def _check(what: str, needed: int, available: int, where: str, remedy: str) -> None:
     if needed > available:
         raise ValueError(
             f"{what} needs about {format_bytes(needed)} of memory, and there is "
-            f"{format_bytes(available)}. {remedy}"
+            f"{format_bytes(available)} {where}. {remedy}"
         )
