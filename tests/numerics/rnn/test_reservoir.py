@@ -141,3 +141,23 @@ def test_lanes_give_the_step_by_step_states(radius, monkeypatch):
     monkeypatch.setattr(reservoir, "_MIN_LANES", 1000)
     neurons.run(*arguments, expected)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+
+
+def n_trained(field, settings):
+    experts = field.sdeim.fit(5, 3, estimator=settings).summary["experts"]
+    return sum(expert["name"] == "reservoir" for expert in experts)
+
+
+def test_fixed_settings_give_as_many_reservoirs_as_asked_for(train):
+    settings = xsdeim.Reservoir(10, spectral_radius=0.5, leak=0.9, input_scale=0.3, n_reservoirs=4)
+    assert n_trained(train, settings) == 4
+
+
+@pytest.mark.filterwarnings("ignore:The cross-validated error")
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [(xsdeim.Reservoir(10, leak=0.9, input_scale=0.3), 2), (xsdeim.Reservoir.paper(10), 1)],
+)
+def test_fewer_reservoirs_than_asked_for_come_with_a_warning(train, settings, count):
+    with pytest.warns(UserWarning, match="n_reservoirs=5"):
+        assert n_trained(train, dataclasses.replace(settings, n_reservoirs=5)) == count

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from xsdeim.messages import warn
 from xsdeim.numerics.ridge import RIDGES, Readout, RidgeRegression, blend_weights
 from xsdeim.numerics.rnn.interface import Trained, TrainingSet, half_whitening
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn, random_recurrence
@@ -42,9 +43,7 @@ def train_reservoir(training: TrainingSet, settings: Reservoir) -> Trained:
     if settings.published:
         return _train_published(training, settings, rng)
     size = settings.size or default_size(len(training.targets))
-    chosen = (
-        _search(training, settings, rng)[: settings.n_reservoirs] if settings.n_reservoirs else []
-    )
+    chosen = _choose(training, settings, rng) if settings.n_reservoirs else []
     groups = [_draw(training, size, [each], rng)[0] for each in chosen]
     rnn, layout = _rnn(training, groups, _AVERAGE_RATES * settings.moving_averages)
 
@@ -61,6 +60,11 @@ def train_reservoir(training: TrainingSet, settings: Reservoir) -> Trained:
 def _train_published(
     training: TrainingSet, settings: Reservoir, rng: np.random.Generator
 ) -> Trained:
+    if settings.n_reservoirs != 1:
+        warn(
+            f"The published recipe trains one reservoir, so n_reservoirs={settings.n_reservoirs} "
+            "has no effect. Pass n_reservoirs=1, or published=False."
+        )
     size, n_sensors = settings.size or 0, training.readings.shape[1]
     neurons = Neurons.of(
         random_recurrence(size, _PUBLISHED_DENSITY, rng) * settings.spectral_radius,
@@ -74,6 +78,23 @@ def _train_published(
     described = {name: getattr(settings, name) for name in ("size", *_SEARCH)}
     expert = _Expert("reservoir", columns, np.array([settings.ridge]), described)
     return _blend(training, rnn, [expert])
+
+
+def _choose(
+    training: TrainingSet, settings: Reservoir, rng: np.random.Generator
+) -> list[dict[str, float]]:
+    """The settings of each reservoir to train."""
+    ranked = _search(training, settings, rng)
+    if len(ranked) == 1:
+        # With nothing to tune, the reservoirs differ in their random weights alone.
+        return ranked * settings.n_reservoirs
+    if len(ranked) < settings.n_reservoirs:
+        warn(
+            f"n_reservoirs={settings.n_reservoirs}, but only {len(ranked)} settings are left to "
+            f"choose from, so {len(ranked)} reservoirs are trained. Lower n_reservoirs, or fix "
+            f"all of {', '.join(_SEARCH)} to train any number with different random weights."
+        )
+    return ranked[: settings.n_reservoirs]
 
 
 def _search(
