@@ -1,13 +1,19 @@
 """Lazy reconstructions."""
 
+import contextlib
+
 import dask
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from grids_for_networks import GRIDS
 from synthetic import QUICK
 
+import xsdeim
+from xsdeim.numerics.blocks import engine
 from xsdeim.numerics.estimation import local
+from xsdeim.numerics.pod import routes
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +85,48 @@ def test_it_goes_straight_to_zarr(kind, chunks, tmp_path):
 def test_bad_chunks_are_refused(model, readings, chunks, error, message):
     with pytest.raises(error, match=message):
         model.reconstruct(readings, chunks=chunks)
+
+
+@pytest.fixture(params=["threads", "cluster"])
+def scheduler(request):
+    options = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    options |= {"protocol": "tcp", "host": "127.0.0.1"}
+    with Client(**options) if request.param == "cluster" else contextlib.nullcontext():
+        yield
+
+
+@pytest.mark.parametrize("call", ["reconstruct", "standard_error"])
+def test_dask_names_follow_the_inputs(model, readings, scheduler, call):
+    gappy = readings.where(readings.time != readings.time[3])
+    inputs = [(readings, "sdeim"), (gappy, "sdeim"), (readings, "qdeim")]
+
+    def results(owner, chunks):
+        return [getattr(owner, call)(each, method=how, chunks=chunks) for each, how in inputs]
+
+    first = results(model, 10)
+    computed = dask.compute(*first)
+    model.save(store := {})
+    names = [each.data.name for each in first]
+    assert len({*names, *(each.data.name for each in results(model, 15))}) == 6
+    for owner in (model, xsdeim.open_model(store)):
+        assert [each.data.name for each in results(owner, 10)] == names
+    for lazy, eager in zip(computed, results(model, False), strict=True):
+        xr.testing.assert_allclose(lazy, eager)
+
+
+@pytest.mark.parametrize("local_bytes", [0, 2**28])
+def test_lazy_modes_keep_their_name(train, scheduler, monkeypatch, local_bytes):
+    basis, other = (part.chunk(time=40).sdeim.pod(3).persist() for part in (train, train[1:]))
+    assert basis.modes.data.name == basis.modes.data.name != other.modes.data.name
+    basis.save(store := {})
+    monkeypatch.setattr(routes, "LOCAL_MODE_BYTES", local_bytes)
+    assert xsdeim.open_basis(store).modes.data.name == xsdeim.open_basis(store).modes.data.name
+
+
+def test_the_modes_are_hashed_once(model, readings, monkeypatch):
+    model.reconstruct(readings, chunks=-1)
+    tokenize, shapes = engine.tokenize, []
+    monkeypatch.setattr(engine, "tokenize", lambda *args: shapes.append(args[1]) or tokenize(*args))
+    model.reconstruct(readings + 1, chunks=-1)
+    assert model.basis.mean.shape in shapes
+    assert model.basis.modes.shape not in shapes

@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from xsdeim.numerics.blocks.engine import Array, Engine, as_dask
+from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, mark_constant
 
 
 def expand(coefficients: np.ndarray, modes: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -54,9 +54,11 @@ def synthesize(
     """Call ``kernel(*series, modes, *maps, *constants)``, on blocks unless ``chunks`` is None.
 
     Series are (*leading, any), maps are (*space), and the result has the first map's type.
+    Equal arguments give equal dask names. ``modes`` is hashed only once, so it must never change.
     """
     if chunks is None:
         return kernel(*series, np.asarray(modes), *maps, *constants)
+    mark_constant(modes)
     n_leading = series[0].ndim - 1
     shape = series[0].shape[:-1] + maps[0].shape
     chunks = da.core.normalize_chunks(chunks, shape, dtype=maps[0].dtype)
