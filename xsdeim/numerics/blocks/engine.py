@@ -171,11 +171,14 @@ def fold(merge: Callable[[Any, Any], Any], parts: Sequence[Delayed]) -> Delayed:
 
 
 def assemble(blocks: Sequence[Any], chunks: Chunks, dtype: np.dtype) -> da.Array:
-    """A dask array from its blocks, given in C order."""
+    """A dask array from its blocks, given in C order as delayed calls or shared arrays."""
     name = f"assemble-{tokenize([block.key for block in blocks], chunks, str(dtype))}"
-    positions = np.ndindex(*map(len, chunks))
+    keys = [(name, *position) for position in np.ndindex(*map(len, chunks))]
+    # Each block's own task, and not an alias. dask fuses an alias with its target in some graphs
+    # and not in others, and a cluster warns of a key that stands for two tasks.
     layer: dict[Any, Any] = {
-        (name, *position): block.key for position, block in zip(positions, blocks, strict=True)
+        key: block.dask[block.key].substitute({}, key=key)
+        for key, block in zip(keys, blocks, strict=True)
     }
     graph = HighLevelGraph.from_collections(name, layer, dependencies=blocks)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
