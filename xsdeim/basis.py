@@ -7,7 +7,6 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
 
 from xsdeim import storage
 from xsdeim.display.formatting import summarise_basis
@@ -15,7 +14,7 @@ from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import read_record
 from xsdeim.labels.readings.noise import noise_by_field
-from xsdeim.numerics.blocks.engine import as_dask, assemble
+from xsdeim.numerics.blocks.engine import as_dask, assemble, pure_task
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.projection import project, project_lazily
@@ -157,7 +156,7 @@ class Basis:
                 for at in np.ndindex(*map(len, chunks))
             ]
             rows = map(attrgetter("coefficients"), project_lazily(snapshots, modes, pod))
-            blocks = [delayed(np.reshape)(*pair) for pair in zip(rows, shapes, strict=True)]
+            blocks = [pure_task(np.reshape)(*pair) for pair in zip(rows, shapes, strict=True)]
             coefficients: Any = assemble(blocks, chunks, np.dtype(float))
             like_input = dict(zip(record.leading, map(max, chunks), strict=False))
             plan = plan_chunks(contents, sizes, contents.chunks, True, like_input)

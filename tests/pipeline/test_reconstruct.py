@@ -130,3 +130,11 @@ def test_the_modes_are_hashed_once(model, readings, monkeypatch):
     model.reconstruct(readings + 1, chunks=-1)
     assert model.basis.mean.shape in shapes
     assert model.basis.modes.shape not in shapes
+
+
+def test_projections_are_named_by_their_inputs(model, held_out, scheduler):
+    fields = [each.chunk(time=10) for each in (held_out, held_out.copy(), held_out + 1)]
+    first, again, other = map(model.basis.project, fields)
+    assert first.data.name == again.data.name != other.data.name
+    for lazy, field in zip(dask.compute(first, other), fields[1:], strict=True):
+        xr.testing.assert_allclose(lazy, model.basis.project(field.compute()))

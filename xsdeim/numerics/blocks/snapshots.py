@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
 
 from xsdeim.numerics.blocks import tiling as tiles
-from xsdeim.numerics.blocks.engine import Array, Chunks, Engine
+from xsdeim.numerics.blocks.engine import Array, Chunks, Engine, pure_task
 from xsdeim.numerics.blocks.tiling import Tiling
 
 # Smaller blocks are joined: they would spend more on scheduling than on arithmetic.
@@ -55,7 +55,7 @@ class Snapshots:
         by_column: Sequence[Sequence[Any]] = (),
     ) -> list[list[Delayed]]:
         """Lazily call ``function(block, *row_arguments, *column_arguments)`` on every block."""
-        task = delayed(function)
+        task = pure_task(function)
         return [
             [
                 task(block, *(each[row] for each in by_row), *(each[column] for each in by_column))
@@ -117,7 +117,7 @@ def tile_snapshots(
             for field, chunks in zip(fields, tiling.chunks, strict=True)
         ]
     )
-    flatten = delayed(_flatten)
+    flatten = pure_task(_flatten)
     blocks = [
         [flatten(block, len(rows), dtype) for block in row]
         for row, rows in zip(table, steps, strict=True)

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
 
-from xsdeim.numerics.blocks.engine import Array, Chunks, Engine, assemble
+from xsdeim.numerics.blocks.engine import Array, Chunks, Engine, assemble, pure_task
 
 # A tile of modes, or of a sketch, stays near 128 MiB.
 MAX_TILE_VALUES = 2**25
@@ -122,14 +122,14 @@ class Tiling:
             else:
                 regions = da.core.slices_from_chunks(chunks)
                 blocks.extend(engine.share(stack[:, *region]) for region in regions)
-        return [delayed(np.reshape)(block, (len(stacks[0]), -1)) for block in blocks]
+        return [pure_task(np.reshape)(block, (len(stacks[0]), -1)) for block in blocks]
 
     def join(self, tiles: Sequence[Delayed], n_layers: int, dtype: np.dtype) -> list[da.Array]:
         """The inverse of `split`, leaving the tiles where they are."""
         blocks: list[list[Delayed]] = [[] for _ in self.chunks]
         for tile, (field, region) in zip(tiles, self.regions, strict=True):
             shape = (n_layers, *(part.stop - part.start for part in region))
-            blocks[field].append(delayed(np.reshape)(tile, shape))
+            blocks[field].append(pure_task(np.reshape)(tile, shape))
         return [
             assemble(own, ((n_layers,), *chunks), dtype)
             for own, chunks in zip(blocks, self.chunks, strict=True)

@@ -8,7 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.blocks.engine import Array, mark_constant
 from xsdeim.numerics.blocks.snapshots import strips
 
 
@@ -17,6 +17,8 @@ class Modes:
 
     def __init__(self, stacks: Sequence[Array]) -> None:
         self.stacks = list(stacks)
+        for stack in stacks:
+            mark_constant(stack)
         self._starts = np.cumsum([0, *(math.prod(stack.shape[1:]) for stack in stacks)])
 
     def __len__(self) -> int:

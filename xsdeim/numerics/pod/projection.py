@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
 
-from xsdeim.numerics.blocks.engine import fold
+from xsdeim.numerics.blocks.engine import fold, pure_task
 from xsdeim.numerics.blocks.snapshots import Snapshots, centred, strips
 from xsdeim.numerics.pod.result import Pod
 
@@ -68,7 +68,7 @@ def project_lazily(
         pod.norm_weights @ pod.truncation,
     )
     shrinkage = max(min(variance[-1], truncated), 1e-6 * variance[-1]) / variance
-    return [delayed(_finish)(fold(_Partial.merge, row), shrinkage) for row in parts]
+    return [pure_task(_finish)(fold(_Partial.merge, row), shrinkage) for row in parts]
 
 
 def project(
