@@ -100,15 +100,19 @@ def independent_count(count: np.ndarray | int, correlation: float) -> np.ndarray
     return np.maximum(count * (1 - correlation) / (1 + correlation), np.minimum(count, 1))
 
 
+def lag_correlation(values: np.ndarray, steps: np.ndarray) -> float:
+    """Between those rows whose steps follow one another."""
+    pairs = np.flatnonzero(np.diff(steps) == 1)
+    before, after = values[pairs], values[pairs + 1]
+    return float(2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-30))
+
+
 def _inflation(misses: list[np.ndarray], steps: np.ndarray, series: TrainingSeries) -> float:
     """How much wider than the held-out errors (step, probe) an interval for new data must be."""
     # The middle blocks have training steps on both sides, which new data never has.
     by_fold = [np.mean(each**2, axis=0) @ series.weights + 1e-30 for each in misses]
     drift = max(1.0, (by_fold[0] + by_fold[-1]) / 2 / np.mean(by_fold))
-    errors = np.vstack(misses) * np.sqrt(series.weights)
-    pairs = np.flatnonzero(np.diff(steps) == 1)
-    before, after = errors[pairs], errors[pairs + 1]
-    correlation = 2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-30)
+    correlation = lag_correlation(np.vstack(misses) * np.sqrt(series.weights), steps)
     # Student's t, at 90 %: few independent errors leave their size uncertain.
     return float(
         drift * (1 + 2 / np.maximum(independent_count(len(series.values), correlation), 3))

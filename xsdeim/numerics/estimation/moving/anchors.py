@@ -10,13 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries, make_folds
 from xsdeim.numerics.estimation.covariance.prior import (
     COUPLED_PATTERNS,
     Prior,
+    lag_correlation,
     uncorrelated_transition,
 )
 from xsdeim.numerics.estimation.covariance.terms import Cells, distances
+from xsdeim.numerics.estimation.instruments.withheld import Precision
+from xsdeim.numerics.ridge import contiguous_folds
 from xsdeim.numerics.steps import HORIZON
 
 _MOST_SITES, _MOST_PROBES = 300, 256
@@ -34,6 +37,7 @@ class Anchors:
 
     The fine part has about ``fine_share`` of a cell's variance, the correlation length
     ``fine_length``, and from one step to the next the correlation ``fine_persistence``.
+    Held-out data puts its variance at ``fine_factor`` times what the covariance says.
     """
 
     prior: Prior
@@ -42,6 +46,7 @@ class Anchors:
     whitening: np.ndarray
     colouring: np.ndarray
     transition: np.ndarray
+    fine_factor: float
     fine_share: float
     fine_length: float
     fine_persistence: float
@@ -61,10 +66,16 @@ class Anchors:
         states = _anomalies(prior, series, rows) @ whitening
 
         # What each anchor holds beyond the others stands in for the fine part.
-        own = 1 / (whitening**2).sum(axis=1)
-        fine, steps = states @ whitening.T * own, np.flatnonzero(series.schedule.intervals[1:] == 1)
-        before, after = fine[steps], fine[steps + 1]
-        persistence = 2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-30)
+        fine, predicted, steps = [], [], []
+        for fold in make_folds(series, prior.climatology):
+            own = fold.loadings(rows)
+            precision = Precision(covariance.between(own, own)).among(rows >= 0)
+            fine.append(fold.anomalies[:, rows] @ precision / np.diag(precision))
+            predicted.append(1 / np.diag(precision))
+            steps.append(fold.steps)
+        scale = prior.error_scale.at(cells, np.empty((1, 0)))[0]
+        factor = np.mean(np.vstack(fine) ** 2) / np.mean(scale * np.mean(predicted, axis=0))
+        persistence = lag_correlation(np.vstack(fine), np.concatenate(steps))
         places = np.unique(cells.points, axis=0)
         spacing = np.median(np.sort(distances(places, places), axis=1)[:, :3].max(axis=1))
         return cls(
@@ -74,9 +85,10 @@ class Anchors:
             whitening,
             (vectors * spread).T,
             uncorrelated_transition(states, series.schedule.intervals),
-            float(own.sum() / np.trace(among)),
+            float(np.clip(factor, 0.1, 10)),
+            float(np.clip(factor, 0.1, 10) * np.sum(predicted) / len(predicted) / np.trace(among)),
             _FINE_LENGTH * float(spacing) or 1.0,
-            float(np.clip(persistence, 1e-3, 0.99)),
+            float(np.clip(persistence, 1e-3, 0.995)),
         )
 
     def __len__(self) -> int:
@@ -89,11 +101,12 @@ class Anchors:
         """What the record itself says of the states to come, in place of the identity.
 
         Tapers help to interpolate, but cut the ties between distant errors that a regional mean
-        depends on. And new data lies as far from the mean as the end of the record, or further.
+        depends on. And slow changes carry new data further from the mean than the record goes.
         """
         states = self.states(series)
-        drift = states[-max(1, len(states) // 5) :].mean(axis=0)
-        moment = states.T @ states / len(states) + _DRIFT_WEIGHT * np.outer(drift, drift)
+        blocks = np.array([states[block].mean(axis=0) for block in contiguous_folds(len(states))])
+        slow = blocks.T @ blocks / len(blocks) + np.outer(blocks[-1], blocks[-1])
+        moment = states.T @ states / len(states) + _DRIFT_WEIGHT * slow
         return (1 - _TAPERED_SHARE) * moment + _TAPERED_SHARE * np.eye(len(self))
 
     def describe(self, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -105,7 +118,7 @@ class Anchors:
             own = covariance.patterns.loadings(cells.take(strip))
             features[strip] = covariance.between(own, at_anchors) @ self.whitening
             total[strip] = covariance.variance(own)
-        fine = total - np.einsum("cs,cs->c", features, features)
+        fine = self.fine_factor * (total - np.einsum("cs,cs->c", features, features))
         return features, np.maximum(fine, 1e-9 * total), total
 
     def strips(self, modes: np.ndarray, table: np.ndarray) -> Iterator[tuple[np.ndarray, Cells]]:
