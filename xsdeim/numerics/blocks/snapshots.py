@@ -24,6 +24,17 @@ _MIN_BLOCK_STEPS = 48
 _STRIP_VALUES = 2**19
 # The fill values of CMIP and of netCDF itself, which files often leave undeclared.
 _SENTINELS = (1e20, 9.969209968386869e36)
+# Other fill values, of either sign. Data may take these too, so they must also stand apart.
+_FILL_CODES = np.array(
+    [
+        *(99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 8888, 9999, 9999.9, 9999.99, 99999),
+        *(99999.9, 999999, 9999999, 99999999, 9.99e8, 999999999, 9.99e33, 9.999e20, 9e33),
+        *(32767, 32768, 65535, 2**31, np.finfo(np.float32).max, np.finfo(float).max),
+        *10.0 ** np.arange(10, 39),
+    ]
+)
+# Among fewer values than this, a pressure of 999 hPa may stand apart by chance.
+_MIN_VALUES_FOR_SMALL_CODES = 100
 
 Layout = Literal["rows", "columns", "mixed"]
 
@@ -161,17 +172,53 @@ def mask_sentinels(values: np.ndarray) -> np.ndarray:
     return values
 
 
+def mask_fill_values(block: np.ndarray) -> np.ndarray:
+    """NaN in place of the fill values that no attribute declares."""
+    return _without_fill_values(block)[0] if block.size else block
+
+
+def _without_fill_values(block: np.ndarray) -> tuple[np.ndarray, float]:
+    """Also the largest magnitude left. Only the extremes are looked at, unless one is a code."""
+    while True:
+        extremes = [float(each.reduce(block, axis=None)) for each in (np.fmin, np.fmax)]
+        found = (_fills_near(block, value) for value in extremes)
+        if (fills := next((each for each in found if each is not None), None)) is None:
+            return block, max(-extremes[0], extremes[1])
+        block = np.where(fills, np.nan, block)
+
+
+def _fills_near(block: np.ndarray, extreme: float) -> np.ndarray | None:
+    """Where the block holds this fill value, or None if it is data."""
+    if any(abs(abs(extreme) - sentinel) < 1e-3 * sentinel for sentinel in _SENTINELS):
+        return _within(block, extreme, 1e-3)
+    if not _is_code(extreme) or (-999 < extreme < 1e6 and block.size < _MIN_VALUES_FOR_SMALL_CODES):
+        return None
+    near = _within(block, extreme, 0.25)
+    others = block[near & (block != extreme)]
+    while others.size and _is_code(float(others[0])):
+        others = others[others != others[0]]
+    return None if others.size else near
+
+
+def _within(block: np.ndarray, extreme: float, share: float) -> np.ndarray:
+    """Near the block's lowest or highest value."""
+    low, high = sorted((extreme * (1 - share), extreme * (1 + share)))
+    with np.errstate(over="ignore"):
+        return (block >= low) & (block <= high)
+
+
+def _is_code(value: float) -> bool:
+    return bool((np.abs(abs(value) - _FILL_CODES) <= 1e-7 * _FILL_CODES).any())
+
+
 def _flatten(block: np.ndarray, n_steps: int, dtype: np.dtype) -> np.ndarray:
     block = np.ma.filled(np.asanyarray(block).astype(dtype, copy=False), np.nan)
-    block = np.ascontiguousarray(block).reshape(n_steps, -1)
-    peak = max(np.fmax.reduce(block, axis=None), -np.fmin.reduce(block, axis=None))
+    block, peak = _without_fill_values(np.ascontiguousarray(block).reshape(n_steps, -1))
     if np.isinf(peak):
         raise ValueError(
             "The field holds infinite values. Mark them as missing with "
             "field.where(np.isfinite(field))."
         )
-    if peak > 1e19:
-        block = mask_sentinels(block)
     # Squares of such values leave the range of float32.
     return block.astype(float) if 0 < peak < 1e-12 or peak > 1e12 else block
 
