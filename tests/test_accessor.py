@@ -221,7 +221,7 @@ def test_unusable_fields_are_refused(train, case, chunked, request):
         (field.chunk() if chunked else field).sdeim.fit(3, 2, estimator=QUICK)
 
 
-@pytest.mark.parametrize("dtype", [str, complex, object])
+@pytest.mark.parametrize("dtype", [str, object])
 def test_fields_must_be_real_numbers(train, dtype):
     with pytest.raises(TypeError, match="'sst' is not numeric.*astype"):
         fit(train.astype(dtype))

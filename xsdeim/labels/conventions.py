@@ -10,14 +10,23 @@ import pandas as pd
 import xarray as xr
 
 _NAMES = {
-    "latitude": {"lat", "lats", "latitude", "nav_lat", "xlat", "tlat", "lat_rho", "geolat"},
+    "latitude": {
+        *("lat", "lats", "latitude", "geolat", "tlat", "ulat", "clat"),
+        *("nav_lat", "gphit", "xlat", "xlat_m", "xlat_u", "xlat_v"),
+        *("lat_rho", "lat_u", "lat_v", "latcell", "latedge", "latvertex"),
+    },
     "longitude": {
-        *("lon", "lons", "long", "lng", "longitude"),
-        *("nav_lon", "xlong", "tlong", "lon_rho", "geolon"),
+        *("lon", "lons", "long", "lng", "longitude", "geolon", "tlong", "ulong", "clon"),
+        *("nav_lon", "glamt", "xlong", "xlong_m", "xlong_u", "xlong_v"),
+        *("lon_rho", "lon_u", "lon_v", "loncell", "lonedge", "lonvertex"),
     },
     "vertical": {"depth", "height", "altitude", "lev", "level", "plev", "pressure"},
     "time": {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year"},
     "member": {"member", "members", "member_id", "realization", "ensemble", "ens", "run"},
+    "lead": {
+        *("step", "lead", "lead_time", "leadtime", "prediction_timedelta"),
+        *("forecast_period", "forecast_hour", "forecast_time", "forecastmonth", "fhr"),
+    },
 }
 _AXES = {"vertical": "Z", "time": "T"}
 _DATE_TYPES = (cftime.datetime, datetime.date, pd.Period)
@@ -68,10 +77,13 @@ def tells_dates(variable: xr.Variable) -> bool:
     return holds_dates(variable) or " since " in str(variable.attrs.get("units", ""))
 
 
+def in_radians(coordinate: xr.Variable) -> bool:
+    return str(coordinate.attrs.get("units", "")).lower().startswith("rad")
+
+
 def in_degrees(values: np.ndarray, coordinate: xr.Variable) -> np.ndarray:
     """Angles in the units of a coordinate, which for icosahedral models are radians."""
-    in_radians = str(coordinate.attrs.get("units", "")).lower().startswith("rad")
-    return np.degrees(values, dtype=float) if in_radians else values.astype(float)
+    return np.degrees(values, dtype=float) if in_radians(coordinate) else values.astype(float)
 
 
 def reference(variable: xr.Variable, attribute: str) -> str:

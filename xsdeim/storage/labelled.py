@@ -84,6 +84,7 @@ def write_layout(grid: Grid) -> Entry:
         "time_attrs": encode(grid.time_attrs),
         "member_dim": encode(grid.member_dim),
         "is_dataset": grid.is_dataset,
+        "optional_coords": encode(list(grid.optional_coords)),
     }
 
 
@@ -103,4 +104,5 @@ def read_layout(entry: Entry, static: xr.Dataset) -> Grid:
     described = {
         key: decode(entry[key]) for key in ("time_dim", "time_attrs", "member_dim", "is_dataset")
     }
-    return Grid(fields=fields, static=static, **described)
+    optional = tuple(decode(entry["optional_coords"])) if "optional_coords" in entry else ()
+    return Grid(fields=fields, static=static, optional_coords=optional, **described)

@@ -2,7 +2,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from synthetic import temperature
+from synthetic import QUICK, temperature
 
 from xsdeim.labels.grid.fields import find_time_dim, select_fields
 
@@ -52,7 +52,7 @@ def test_helper_variables_are_not_fields():
         }
     )
     assert list(select_fields(dataset, ("time",))) == ["sst", "time_mean_wind"]
-    with pytest.raises(TypeError, match="'wave' is not numeric and real"):
+    with pytest.raises(TypeError, match="'wave' is complex.*real.*imag"):
         select_fields(dataset.assign(wave=sst * 1j), ("time",))
 
 
@@ -86,12 +86,25 @@ def test_a_fill_value_wider_than_the_data_is_missing(tmp_path):
 
 
 @pytest.mark.parametrize("mask_and_scale", [False, True])
-def test_packed_data_and_its_valid_range_are_unpacked(tmp_path, mask_and_scale):
+def test_the_valid_range_of_packed_data_does_not_mask_a_result(tmp_path, mask_and_scale):
     field = temperature(30).assign_attrs(valid_range=np.array([-100, 100], "i1"))
     packing = {"dtype": "i1", "scale_factor": 0.1, "add_offset": 288.0, "_FillValue": -128}
     field.to_netcdf(tmp_path / "in.nc", encoding={"sst": packing})
     with xr.open_dataarray(tmp_path / "in.nc", mask_and_scale=mask_and_scale) as packed:
         packed.sdeim.pod(3).mean.to_netcdf(tmp_path / "mean.nc")
     with netCDF4.Dataset(tmp_path / "mean.nc") as file:
-        np.testing.assert_allclose(file["sst"].valid_range, [278, 298])
         np.testing.assert_allclose(file["sst"][:].filled(np.nan), field.mean("time"), atol=0.05)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("form", [lambda f: f, lambda f: f.to_dataset().chunk(time=11)])
+def test_pint_quantities_state_their_units(form):
+    pytest.importorskip("pint_xarray")
+    kelvin = temperature(30).drop_attrs().assign_attrs(units="K")
+    kelvin.lat.attrs["units"] = "degree"
+    celsius = (kelvin - 273.15).assign_attrs(units="degC")
+    model = form(kelvin).pint.quantify().sdeim.fit(4, 3, estimator=QUICK)
+    readings = model.observe(form(celsius).pint.quantify())
+    np.testing.assert_allclose(readings, model.observe(form(kelvin)))
+    result = model.reconstruct(readings)
+    assert getattr(result, "sst", result).attrs == {"units": "kelvin"}

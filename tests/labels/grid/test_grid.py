@@ -72,5 +72,6 @@ def test_other_types_become_floats(dtype, expected):
 
 def test_a_latitude_that_varies_in_time_is_not_dropped_silently():
     field = curvilinear(temperature(30))
+    drift = xr.Variable("time", np.arange(30.0))
     with pytest.warns(UserWarning, match="'lat' varies along 'time'"):
-        field.assign_coords(lat=field.lat.variable.set_dims(field.sizes)).sdeim.pod(3)
+        field.assign_coords(lat=field.lat.variable + drift).sdeim.pod(3)

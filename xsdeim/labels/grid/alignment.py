@@ -1,19 +1,22 @@
 """Line other data up with the grid by its labels, or say how it differs."""
 
 import itertools
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, locates
+from xsdeim.labels.conventions import has_role, locates, reference
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.positions import position_role
 
 Indexer = slice | np.ndarray
 
 _SAME, _REVERSED = slice(None), slice(None, None, -1)
+_PLACES_THE_MAP = re.compile("latitude|longitude|standard_parallel|false_")
 _REMEDY = "Regrid it to the training grid first, for example with .interp_like or .reindex_like."
 
 
@@ -27,12 +30,15 @@ def find_indexers(
                 f"{what} is on another grid: it has the dimensions {dict(data.sizes)}, and the "
                 f"training grid has {grid.sizes}. {_REMEDY}"
             )
-    theirs = data.coords.variables
+    _check_projection(grid, data, what)
+    theirs = dict(data.coords.variables)
     ours = {
         name: variable
         for name, variable in grid.static.coords.variables.items()
         if set(variable.dims) <= set(dims) and name not in grid.stacked
     }
+    theirs |= _renamed_positions(ours, theirs)
+    ours = {n: own for n, own in ours.items() if n in theirs or n not in grid.optional_coords}
     shared = {
         name: own
         for name, own in ours.items()
@@ -98,6 +104,44 @@ def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
         difference = (difference + 180) % 360 - 180
     close = np.abs(difference) <= _tolerance(name, ours)
     return bool((close | (np.isnan(values) & np.isnan(theirs))).all())
+
+
+def _renamed_positions(
+    ours: Mapping[Hashable, xr.Variable], theirs: Mapping[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    """Their latitude and longitude under our names, since equal indices prove no equal place."""
+    return {
+        name: other
+        for name, own in ours.items()
+        if name not in theirs and own.ndim and (role := position_role(name, own))
+        for alias, other in theirs.items()
+        if alias not in ours
+        and {*other.dims} == {*own.dims}
+        and position_role(alias, other) == role
+    }
+
+
+def _check_projection(grid: Grid, data: Data, what: str) -> None:
+    """The same x and y lie elsewhere under another pole or in another zone."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    for field in grid.fields:
+        name = reference(xr.Variable((), 0, field.attrs, field.encoding), "grid_mapping")
+        if name not in variables or name not in grid.static.variables:
+            continue
+        ours, theirs = grid.static.variables[name].attrs, variables[name].attrs
+        for key in sorted(ours.keys() & theirs.keys(), key=str):
+            own, other = np.ravel(ours[key]), np.ravel(theirs[key])
+            is_comparable = own.shape == other.shape and {own.dtype.kind, other.dtype.kind} <= {
+                *"fiu"
+            }
+            if not is_comparable or not _PLACES_THE_MAP.search(str(key)):
+                continue
+            apart = (own - other + 180.0) % 360 - 180 if "false" not in key else own - other
+            if (np.abs(apart) > 1e-4 + 1e-6 * np.abs(own)).any():
+                raise ValueError(
+                    f"{what} is on another grid: its {name!r} has {key}={theirs[key]}, and the "
+                    f"training grid's has {ours[key]}. Regrid it to the training grid first."
+                )
 
 
 def _tolerance(name: Hashable, variable: xr.Variable) -> float:

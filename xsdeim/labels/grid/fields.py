@@ -1,6 +1,6 @@
 """Find the time dimension and the variables to decompose, and decode their values."""
 
-import copy
+import sys
 from collections.abc import Hashable
 from typing import Any
 
@@ -85,6 +85,11 @@ def select_fields(data: Data, leading: tuple[Hashable, ...]) -> dict[Hashable, x
 
 def decode(name: Hashable, variable: xr.Variable) -> xr.Variable:
     """Apply fill values and packing that are still in the attributes."""
+    if variable.dtype.kind == "c":
+        raise TypeError(
+            f"{describe(name)} is complex. Pass its parts as a Dataset, such as "
+            'xr.Dataset({"u": field.real, "v": field.imag}), or its amplitude, abs(field).'
+        )
     if variable.dtype.kind not in "fiub":
         raise TypeError(
             f"{describe(name)} is not numeric and real: its dtype is {variable.dtype}. "
@@ -108,18 +113,31 @@ def decode(name: Hashable, variable: xr.Variable) -> xr.Variable:
     return decoded.variables["_values"]
 
 
-def unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
-    """The attributes, with a valid range in packed integers brought to the field's units.
+def without_quantities(data: Data) -> Data:
+    """Plain arrays in place of pint's, with their units as attributes."""
+    if (pint := sys.modules.get("pint")) is None:
+        return data
 
-    Readers that apply the range would otherwise mask results, which are written unpacked.
-    """
-    attrs, encoding = copy.deepcopy(variable.attrs), variable.encoding
-    if encoding.keys() & {"scale_factor", "add_offset"}:
-        for key in attrs.keys() & {"valid_min", "valid_max", "valid_range"}:
-            if (limit := np.asarray(attrs[key])).dtype.kind in "iu":
-                limit = limit * float(encoding.get("scale_factor", 1))
-                attrs[key] = (limit + encoding.get("add_offset", 0)).astype(variable.dtype)
-    return attrs
+    def plain(variables: Any) -> dict[Hashable, xr.Variable]:
+        # Asking for .data would load a variable that is still in its file.
+        return {
+            name: xr.Variable(
+                each.dims,
+                each.data.magnitude,
+                each.attrs | {"units": f"{each.data.units:D}"},
+                each.encoding,
+            )
+            for name, each in variables.items()
+            if isinstance(each._data, pint.Quantity)
+        }
+
+    if coords := plain(data.coords.variables):
+        data = data.drop_vars(list(coords)).assign_coords(coords)
+    if isinstance(data, xr.Dataset):
+        return data.assign(values) if (values := plain(data.variables)) else data
+    for variable in plain({data.name: data.variable}).values():
+        data = data.copy(deep=False, data=variable.data).assign_attrs(variable.attrs)
+    return data
 
 
 def _overlooked_fills(variable: xr.Variable) -> dict[Hashable, Any]:

@@ -11,12 +11,15 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, tells_dates
-from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields, unpacked_attrs
+from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
+from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields, without_quantities
+from xsdeim.labels.grid.positions import corrected_positions, with_implied_units, with_positions
+from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.numerics.blocks.snapshots import float_dtype
 
 _RESERVED = ("mode", "sensor", "method")
 # Attributes of a time coordinate that hold only for the training period.
-_OF_THE_PERIOD = ("bounds", "climatology", "actual_range")
+_OF_THE_PERIOD = ("bounds", "climatology", "actual_range", "valid_range", "valid_min", "valid_max")
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Grid:
     """The fields, and in ``static`` all coordinates and helper variables that have no time.
 
     Cells are numbered in C order over each field's ``space``, one field after another.
+    ``optional_coords`` are positions that the training data did not hold as fixed coordinates, so
+    later data may lack them.
     """
 
     fields: tuple[Field, ...]
@@ -53,6 +58,7 @@ class Grid:
     time_attrs: dict[Any, Any]
     member_dim: Hashable | None
     is_dataset: bool
+    optional_coords: tuple[Hashable, ...] = ()
 
     @classmethod
     def of(cls, data: Data, dim: Hashable | None, member_dim: Hashable | None) -> "Grid":
@@ -60,10 +66,14 @@ class Grid:
             raise ValueError(
                 f"member_dim={member_dim!r} is not a dimension. Choose from {list(data.dims)}."
             )
+        data = without_quantities(data)
+        if VERSION_DIM not in (dim, member_dim):
+            data = merge_versions(data)
         time_dim = find_time_dim(data, dim, [name for name in data.dims if name != member_dim])
         leading = (time_dim,) if member_dim is None else (member_dim, time_dim)
+        fixed = {n for n, each in data.coords.variables.items() if not {*each.dims} & {*leading}}
+        data = with_positions(data, leading)
         variables = select_fields(data, leading)
-        fields = tuple(_describe(name, variable, leading) for name, variable in variables.items())
         whole = data if isinstance(data, xr.Dataset) else data.coords.to_dataset()
         names = {*data.dims, *(name for name, each in whole.variables.items() if each.ndim)}
         if taken := sorted(names.intersection(_RESERVED), key=str):
@@ -79,10 +89,13 @@ class Grid:
         _detach_index_attrs(static)
         for variable in static.variables.values():
             variable.encoding = portable(variable).encoding
+        fields = tuple(_describe(name, each, leading, static) for name, each in variables.items())
         time_attrs = dict(data[time_dim].attrs) if time_dim in data.coords else {}
         time_attrs = {k: v for k, v in time_attrs.items() if k not in _OF_THE_PERIOD}
         is_dataset = isinstance(data, xr.Dataset)
-        return cls(fields, static, time_dim, copy.deepcopy(time_attrs), member_dim, is_dataset)
+        optional = tuple(name for name in static.coords if name not in fixed)
+        time_attrs = copy.deepcopy(time_attrs)
+        return cls(fields, static, time_dim, time_attrs, member_dim, is_dataset, optional)
 
     @property
     def leading(self) -> tuple[Hashable, ...]:
@@ -122,13 +135,23 @@ class Grid:
     def spatial_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
         """A field's coordinates in space. A dimension without any is labelled by position."""
         coords = {
-            name: variable.to_base_variable()
-            for name, variable in self.static.coords.variables.items()
-            if variable.ndim and set(variable.dims) <= set(field.space) and name not in self.stacked
+            name: variable.copy(deep=False)
+            for name, variable in self._coords.items()
+            if variable.ndim and set(variable.dims) <= set(field.space)
         }
         for dim in set(field.space) - coords.keys() - self.stacked.keys():
             coords[dim] = xr.Variable((dim,), np.arange(self.sizes[dim]))
         return dict(sorted(coords.items(), key=lambda item: item[0] not in field.space))
+
+    @cached_property
+    def _coords(self) -> dict[Hashable, xr.Variable]:
+        """As they are meant. Results carry them as they were written."""
+        coords = {
+            name: with_implied_units(name, variable.to_base_variable())
+            for name, variable in self.static.coords.variables.items()
+            if name not in self.stacked
+        }
+        return coords | corrected_positions(coords)
 
     @cached_property
     def stacked(self) -> dict[Hashable, list[Hashable]]:
@@ -207,7 +230,9 @@ def _detach_index_attrs(data: Data) -> None:
             variable.attrs = copy.deepcopy(variable.attrs)
 
 
-def _describe(name: Hashable, variable: xr.Variable, leading: tuple[Hashable, ...]) -> Field:
+def _describe(
+    name: Hashable, variable: xr.Variable, leading: tuple[Hashable, ...], static: xr.Dataset
+) -> Field:
     if empty := [dim for dim, size in variable.sizes.items() if not size]:
         raise ValueError(f"The data is empty along {empty[0]!r}. Check the selection that made it.")
     if absent := [dim for dim in leading if dim not in variable.dims]:
@@ -219,7 +244,7 @@ def _describe(name: Hashable, variable: xr.Variable, leading: tuple[Hashable, ..
         space=space,
         shape=tuple(variable.sizes[dim] for dim in space),
         dtype=float_dtype(variable.dtype),
-        attrs=unpacked_attrs(variable),
+        attrs=result_attrs(variable.attrs, static.variables),
         encoding={
             k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "cell_measures")
         },

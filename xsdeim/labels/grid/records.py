@@ -1,19 +1,23 @@
 """Take labelled data apart into arrays on the grid, and the labels of its steps."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import portable, reference
 from xsdeim.labels.grid.alignment import find_indexers
-from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim
+from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
+from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim, without_quantities
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.positions import with_positions
+from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.units import conversion
 from xsdeim.numerics.blocks.engine import Array
-from xsdeim.numerics.blocks.snapshots import mask_sentinels
+from xsdeim.numerics.blocks.snapshots import float_dtype, mask_fill_values
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,12 @@ class Record:
 
 def read_record(grid: Grid, data: Data, *, aligned: bool = False) -> Record:
     """Reads nothing from dask. ``aligned`` says that the grid was made from this very data."""
-    data, variables, leading = _variables(grid, data, grid.fields)
+    data, variables, leading = _variables(grid, _prepared(grid, data), grid.fields)
     indexers = {} if aligned else find_indexers(grid, data, list(grid.sizes), "The field")
     arrays = []
     for field, variable in zip(grid.fields, variables, strict=True):
-        values = variable.isel(indexers, missing_dims="ignore").transpose(*leading, *field.space)
+        values = _within_range(variable).isel(indexers, missing_dims="ignore")
+        values = values.transpose(*leading, *field.space)
         arrays.append(_in_units(values.data, variable, field))
     return Record(arrays, leading, leading_coords(data, leading), _time_bounds(data, grid.time_dim))
 
@@ -54,7 +59,7 @@ def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
     owners = grid.owners(cells)
     numbers = np.unique(owners)
     fields = [grid.fields[number] for number in numbers]
-    data, variables, leading = _variables(grid, data, fields)
+    data, variables, leading = _variables(grid, _prepared(grid, data), fields)
     dims = list(dict.fromkeys(dim for field in fields for dim in field.space))
     indexers = find_indexers(grid, data, dims, "The field")
     parts = []
@@ -64,7 +69,7 @@ def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
             dim: xr.Variable("sensor", np.arange(size)[indexers.get(dim, slice(None))][along])
             for dim, size, along in zip(field.space, field.shape, index, strict=True)
         }
-        values = variable.isel(points).transpose(*leading, "sensor").data
+        values = _within_range(variable, points).transpose(*leading, "sensor").data
         parts.append(_in_units(_as_floats(values, field), variable, field))
     series = parts[0]
     if len(parts) > 1:
@@ -90,6 +95,7 @@ def adopt_layout(grid: Grid, data: Data, dim: Hashable | None, member_dim: Hasha
         dim = grid.time_dim
     if member_dim is None and grid.member_dim in data.dims:
         member_dim = grid.member_dim
+    data = _prepared(replace(grid, member_dim=member_dim), data)
     arrays = [_pick(grid, data, field) for field in grid.fields]
     find_indexers(grid, data, list(grid.sizes), "The field")
     other = Grid.of(data if grid.is_dataset else arrays[0], dim, member_dim)
@@ -104,12 +110,24 @@ def adopt_layout(grid: Grid, data: Data, dim: Hashable | None, member_dim: Hasha
             )
         attrs = own.attrs | ({} if field.units is None else {"units": field.attrs["units"]})
         fields.append(replace(own, space=field.space, shape=field.shape, attrs=attrs))
-    return replace(other, fields=tuple(fields), static=grid.static)
+    return replace(
+        other, fields=tuple(fields), static=grid.static, optional_coords=grid.optional_coords
+    )
 
 
-def _pick(grid: Grid, data: Any, field: Field) -> xr.DataArray:
+def _prepared(grid: Grid, data: Any) -> Data:
+    """Changed as `Grid.of` changes the training data."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"The field must be a DataArray or a Dataset, not {type(data).__name__}.")
+    data = without_quantities(data)
+    if VERSION_DIM not in (*grid.sizes, *grid.leading):
+        data = merge_versions(data)
+    spatial = {*grid.sizes, *grid.static.dims}
+    leading = [dim for dim in data.dims if dim not in spatial]
+    return with_positions(data, leading, [field.name for field in grid.fields])
+
+
+def _pick(grid: Grid, data: Data, field: Field) -> xr.DataArray:
     if isinstance(data, xr.DataArray):
         if not grid.is_dataset or data.name == field.name:
             return data
@@ -165,8 +183,32 @@ def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
     return variable.copy(deep=False, data=variable.data.rechunk(tuple(sizes)))
 
 
+def _within_range(
+    variable: xr.Variable, points: dict[Hashable, xr.Variable] | None = None
+) -> xr.Variable:
+    """NaN outside the valid range, everywhere or at some ``points``."""
+    if (valid := ValidRange.of(variable)) is None:
+        return variable.isel(points) if points else variable
+    if variable.chunks is not None:
+        masked: Any = _by_block(valid.mask, variable.data, float_dtype(variable.dtype))
+        return variable.copy(deep=False, data=masked).isel(points or {})
+    if not points:
+        return variable.copy(deep=False, data=valid.mask(variable.values))
+    # A few readings cannot tell whether the range holds, so one whole step has a say.
+    step = variable.isel({dim: -1 for dim in variable.dims if dim not in points})
+    series = variable.isel(points)
+    return series.copy(deep=False, data=valid.mask(series.values, step.values))
+
+
+def _by_block(function: Callable[[np.ndarray], np.ndarray], values: Array, dtype: Any) -> Array:
+    if isinstance(values, da.Array):
+        return values.map_blocks(function, meta=np.empty((0,) * values.ndim, dtype))
+    return function(values)
+
+
 def _as_floats(values: Array, field: Field) -> Array:
-    return mask_sentinels(values.astype(np.result_type(values.dtype, field.dtype)))
+    dtype = np.result_type(values.dtype, field.dtype)
+    return _by_block(mask_fill_values, values.astype(dtype), dtype)
 
 
 def _in_units(values: Array, variable: xr.Variable, field: Field) -> Array:

@@ -16,6 +16,12 @@ from xsdeim.messages import warn
 
 # Cells at a pole or a seam of a curvilinear grid need not lie between their corners.
 _ENCLOSED_POLYGONS = 0.9
+# MPAS, CMIP and POP, where no attribute points to them.
+_AREA_NAMES = ("areacell", "areacella", "areacello", "cell_area", "tarea")
+_FOR_TRUE_AREAS = (
+    'For true areas, open the file with decode_coords="all", fit on the Dataset, or pass them as '
+    "weights."
+)
 
 
 def check_weights(grid: Grid, weights: Any) -> None:
@@ -58,6 +64,7 @@ def _measure(grid: Grid, field: Field) -> xr.Variable | None:
     named = re.search(r"area:\s*(\S+)", measures)
     variables = grid.static.variables
     declared = [n for n, v in variables.items() if v.attrs.get("standard_name") == "cell_area"]
+    declared += [name for name in variables if str(name).lower() in _AREA_NAMES]
     for name in [*(named.groups() if named else ()), *declared]:
         if name in variables and set() < set(variables[name].dims) <= set(field.space):
             return decode(name, variables[name].to_base_variable())
@@ -78,6 +85,14 @@ def _rotated(coords: dict[Hashable, xr.Variable], role: str) -> Hashable | None:
 def _area(grid: Grid, field: Field) -> xr.Variable:
     if (measure := _measure(grid, field)) is not None:
         return measure
+    coords, name = grid.spatial_coords(field), _latitude(grid, field)
+    # Blocks of land that a model left without positions may still hold zeros.
+    is_blank = coords[name].isnull() & grid.static.variables.get(name, coords[name]).notnull()
+    area = _area_from_positions(grid, field)
+    return area.where(~is_blank, 0) if is_blank.values.any() else area
+
+
+def _area_from_positions(grid: Grid, field: Field) -> xr.Variable:
     coords = grid.spatial_coords(field)
     find_longitude = _rotated if _rotated(coords, "latitude") else find_role
     latitude = coords[_latitude(grid, field)]
@@ -90,18 +105,41 @@ def _area(grid: Grid, field: Field) -> xr.Variable:
 
     if north is not None and north.shape[-1] == 2:
         band = np.ptp(np.sin(np.radians(north.values.clip(-90, 90))), axis=-1)
+    elif longitude is not None and _is_mesh(latitude, longitude):
+        warn(
+            "The cells form a mesh that has neither a cell measure nor bounds, so all are given "
+            f"the same area. {_FOR_TRUE_AREAS}"
+        )
+        band = np.ones(latitude.shape)
     else:
         band = np.cos(np.radians(in_degrees(latitude.values, latitude)))
         if latitude.ndim > 1:
             warn(
                 "The grid is curvilinear and has neither a cell measure nor bounds, so the cosine "
-                "of latitude stands in for the area. For true areas, open the file with "
-                'decode_coords="all", fit on the Dataset, or pass them as weights.'
+                f"of latitude stands in for the area. {_FOR_TRUE_AREAS}"
             )
+    if longitude is not None and _spans_the_globe_in_radians(latitude, longitude):
+        warn(
+            "Latitude and longitude are read as degrees, but span the globe as radians would. If "
+            'they are radians, set their units attribute to "radian".'
+        )
     area = xr.Variable(latitude.dims, band)
     if east is None or east.shape[-1] != 2:
         return area
     return area * xr.Variable(east.dims[:-1], np.ptp(east.values, axis=-1))
+
+
+def _is_mesh(latitude: xr.Variable, longitude: xr.Variable) -> bool:
+    """Unlike a regular grid that was flattened, whose cells do shrink with the cosine."""
+    if latitude.ndim > 1 or latitude.dims != longitude.dims:
+        return False
+    n_rows, n_columns = (len(np.unique(each.values)) for each in (latitude, longitude))
+    return n_rows * n_columns > min(4, latitude.size / 2) * latitude.size
+
+
+def _spans_the_globe_in_radians(latitude: xr.Variable, longitude: xr.Variable) -> bool:
+    north, east = (in_degrees(each.values, each) for each in (latitude, longitude))
+    return bool(1.2 < np.abs(north).max() < 1.571 and 5.2 < np.ptp(east) < 6.284)
 
 
 def _bounds(grid: Grid, coordinate: xr.Variable) -> xr.Variable | None:
@@ -112,14 +150,15 @@ def _bounds(grid: Grid, coordinate: xr.Variable) -> xr.Variable | None:
     edges = in_degrees(bounds.transpose(*coordinate.dims, ...).values, coordinate)
     # A mesh of mixed polygons leaves the spare vertices missing.
     edges = np.where(np.isnan(edges), edges[..., :1], edges)
-    if not (np.abs(edges) <= 720).all():
-        return None
     centres = in_degrees(coordinate.values, coordinate)[..., None]
+    known = ~np.isnan(centres[..., 0])
+    if not (np.abs(edges[known]) <= 720).all():
+        return None
     # A cell across the date line has bounds such as 359 and 1.
     offsets = (edges - centres + 180) % 360 - 180
     low, high = offsets.min(axis=-1), offsets.max(axis=-1)
     enclosed = (low < high) & (low <= 1e-4) & (high >= -1e-4)
-    if enclosed.mean() < (1 if edges.shape[-1] == 2 else _ENCLOSED_POLYGONS):
+    if enclosed[known].mean() < (1 if edges.shape[-1] == 2 else _ENCLOSED_POLYGONS):
         return None
     return xr.Variable((*coordinate.dims, "_vertex"), centres + offsets)
 
