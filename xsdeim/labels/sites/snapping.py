@@ -12,6 +12,7 @@ from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.geometry import Geometry, distances
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, station_variables
+from xsdeim.messages import warn
 
 # How far, in local grid spacings, a site may lie from any cell, and from a valid one.
 _OUTSIDE, _INLAND = 1.0, 2.0
@@ -71,10 +72,15 @@ class _Axes:
 
 
 class Snapper:
-    """Snaps sites that give the coordinates ``given`` to the cells of one field."""
+    """Snaps sites that give the coordinates ``given`` to the cells of one field.
 
-    def __init__(self, grid: Grid, field: Field, given: set[Hashable], valid: np.ndarray) -> None:
-        self._valid = valid
+    Land may be stored as a constant, so a cell that ``varies`` is preferred to a nearer one.
+    """
+
+    def __init__(
+        self, grid: Grid, field: Field, given: set[Hashable], valid: np.ndarray, varies: np.ndarray
+    ) -> None:
+        self._valid, self._varies = valid, varies
         coords = grid.spatial_coords(field)
         groups = _choose_coordinates(grid, field, given)
         identifiers = station_variables(coords)
@@ -134,6 +140,15 @@ class Snapper:
                 f"{who} lies in a masked area, such as land, over {_INLAND:g} cells from any cell "
                 "with data. Move it, or leave it out."
             )
+        if not self._varies.flat[cell]:
+            score = np.where(self._varies, score, np.inf)
+            if score.min() <= _INLAND + 1e-6:
+                cell = int(score.argmin())
+            else:
+                warn(
+                    f"{who} lies where the field never varies, such as land stored as zeros, so "
+                    "its readings tell nothing. Move it, or leave it out."
+                )
         distance = float(np.broadcast_to(in_units, usable.shape).flat[cell])
         # On a geographic grid distances are in km, which a site on a map's own axes lacks.
         on_map = self._pair and not any(axes.geometry.is_spherical for axes in self._axes)

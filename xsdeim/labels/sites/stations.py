@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.names import as_text, station_variables
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.snapping import Snapper
+
+# Attributes of a coordinate that do not hold for a few of its values.
+_OF_THE_GRID = ("bounds", "actual_range")
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,16 @@ def measured_fields(grid: Grid, measured: Any) -> list[int]:
     return [number for number, name in enumerate(names) if name in wanted]
 
 
-def locate_sites(grid: Grid, table: Any, valid: np.ndarray, measured: list[int]) -> Sites:
+def locate_sites(
+    grid: Grid,
+    table: Any,
+    valid: np.ndarray,
+    measured: list[int],
+    varies: np.ndarray | None = None,
+) -> Sites:
     """Snap each site to a cell. One that names no variable measures all of ``measured``."""
     sites, masks = SiteList.of(grid, table), grid.split(valid)
+    varying = masks if varies is None else grid.split(varies)
     snappers: dict[tuple[Hashable, ...], Snapper] = {}
     found = []
     for row in range(len(sites)):
@@ -45,12 +56,16 @@ def locate_sites(grid: Grid, table: Any, valid: np.ndarray, measured: list[int])
             position = sites.position(grid, field, row)
             if (key := (number, *position)) not in snappers:
                 try:
-                    snappers[key] = Snapper(grid, field, set(position), masks[number])
+                    snappers[key] = Snapper(
+                        grid, field, set(position), masks[number], varying[number]
+                    )
                 except ValueError as error:
                     raise ValueError(f"Cannot locate the site {label!r}. {error}") from None
             cell, distance = snappers[key].snap(label, position)
             found.append((row, grid.starts[number] + cell, distance))
     rows, cells, moved = map(np.array, zip(*found, strict=True))
+    if sites.names is None and (own := _station_labels(grid, cells)) is not None:
+        return Sites(cells, own, moved)
     names = (np.arange(len(sites)) if sites.names is None else sites.names)[rows]
     return Sites(cells, _distinct_names(grid, names, cells), moved)
 
@@ -58,7 +73,7 @@ def locate_sites(grid: Grid, table: Any, valid: np.ndarray, measured: list[int])
 def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
     """A table along ``sensor``, with the coordinates of each cell."""
     owners = grid.owners(sites.cells)
-    coords = {"sensor": _labels(sites)} | _coordinates(grid, sites.cells)
+    coords = {"sensor": _labels(grid, sites)} | _coordinates(grid, sites.cells)
     if grid.is_dataset:
         coords["variable"] = ("sensor", [str(grid.fields[number].name) for number in owners])
     table = xr.Dataset(coords=coords)
@@ -69,6 +84,46 @@ def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
         moved = np.pad(sites.distances, (0, len(sites.cells) - len(sites.distances)))
         table["snap_distance" if "distance" in coords else "distance"] = ("sensor", moved, attrs)
     return table
+
+
+def with_sensor_labels(grid: Grid, table: xr.Dataset, readings: Any) -> Any:
+    """Label readings from the stations of a training record, if the sensors go by their ids."""
+    name = None if "sensor" in readings.coords else _identifier(grid, grid.fields[0])
+    if name not in readings.coords or name not in table.coords:
+        return readings
+    labels = zip(table["sensor"].values, _as_labels(table[name].values), strict=True)
+    if not all(f"{label}:".startswith(f"{station}:") for label, station in labels):
+        return readings
+    stations = readings.coords.variables[name]
+    return readings.assign_coords(sensor=(stations.dims, stations.values))
+
+
+def _identifier(grid: Grid, field: Field) -> Hashable | None:
+    """The coordinate that names each cell, if the field is a record along stations."""
+    coords = {
+        name: each
+        for name, each in grid.spatial_coords(field).items()
+        if name in grid.static.coords and each.shape == (field.size,)
+    }
+    worded = [dim for dim in field.space if dim in coords and coords[dim].dtype.kind in "OSUT"]
+    return next(iter([*station_variables(coords), *worded]), None)
+
+
+def _as_labels(ids: np.ndarray) -> np.ndarray:
+    if ids.dtype.kind in "fiu" and (ids % 1 == 0).all():
+        return ids.astype(np.int64)
+    return np.array([as_text(each) for each in ids])
+
+
+def _station_labels(grid: Grid, cells: np.ndarray) -> np.ndarray | None:
+    """The ids of a training record's own stations, unless they cannot tell the cells apart."""
+    names = {_identifier(grid, grid.fields[number]) for number in np.unique(grid.owners(cells))}
+    if None in names or len(names) != 1:
+        return None
+    ids = _as_labels(_coordinates(grid, cells)[names.pop()][1])
+    if len(set(zip(ids.tolist(), grid.owners(cells), strict=True))) < len(cells):
+        return None
+    return None if "" in ids.tolist() else _distinct_names(grid, ids, cells)
 
 
 def _fields_at(grid: Grid, sites: SiteList, row: int, measured: list[int]) -> list[int]:
@@ -95,7 +150,11 @@ def _distinct_names(grid: Grid, names: np.ndarray, cells: np.ndarray) -> np.ndar
     return np.array([f"{name}:{variable}" for name, variable in pairs])
 
 
-def _labels(sites: Sites) -> np.ndarray:
+def _labels(grid: Grid, sites: Sites) -> np.ndarray:
+    if (own := _station_labels(grid, sites.cells)) is not None:
+        named = [] if sites.names is None else sites.names.tolist()
+        if len(named) < len(own) and named == own[: len(named)].tolist():
+            return own
     if sites.names is None or sites.names.tolist() == list(range(len(sites.names))):
         return np.arange(len(sites.cells))
     if len(sites.names) == len(sites.cells):
@@ -117,7 +176,7 @@ def _coordinates(grid: Grid, cells: np.ndarray) -> dict[Hashable, Any]:
         for name, coordinate in grid.spatial_coords(field).items():
             values = coordinate.values[tuple(index[field.space.index(d)] for d in coordinate.dims)]
             parts.setdefault(name, []).append(pd.Series(values, rows))
-            attrs[name] = {key: value for key, value in coordinate.attrs.items() if key != "bounds"}
+            attrs[name] = {k: v for k, v in coordinate.attrs.items() if k not in _OF_THE_GRID}
     return {
         name: ("sensor", pd.concat(each).reindex(range(len(cells))).to_numpy(), attrs[name])
         for name, each in parts.items()
