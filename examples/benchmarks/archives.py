@@ -3,7 +3,8 @@
     python examples/benchmarks/archives.py FOLDER
 
 Every netCDF file in FOLDER, and three from iris-sample-data, is run eagerly and chunked, as a
-DataArray and as a Dataset. The exit status is the number of runs that failed.
+DataArray and as a Dataset. A file that holds no grid is skipped, with the reason.
+The exit status is the number of runs that failed.
 """
 
 import argparse
@@ -19,8 +20,16 @@ import xarray as xr
 
 import xsdeim
 from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.validity import result_attrs
 
 IRIS_FILES = ("A1B_north_america.nc", "E1_north_america.nc", "ostia_monthly.nc")
+
+
+def why_not_gridded(path: Path) -> str | None:
+    with xr.open_dataset(path, decode_times=False) as dataset:
+        if any(array.ndim > 2 and "time" in array.dims for array in dataset.data_vars.values()):
+            return None
+        return f"holds readings along {tuple(dataset.sizes)}, and no gridded field"
 
 
 def open_archive(path: Path, chunked: bool, as_dataset: bool) -> Data:
@@ -42,11 +51,15 @@ def run(data: Data, folder: Path, suffix: str) -> float:
     """The mean relative error on the last fifth of the record, after checking every output."""
     cut = int(0.8 * data.sizes["time"])
     train, test = data.isel(time=slice(cut)), data.isel(time=slice(cut, None))
-    model = train.sdeim.fit(6, 4, weights="area" if isinstance(data, xr.Dataset) else None)
+    model = train.sdeim.fit(
+        min(6, cut // 2), 4, weights="area" if isinstance(data, xr.Dataset) else None
+    )
     readings = model.observe(test)
     field, scores = model.reconstruct(readings), model.evaluate(test)
     if isinstance(test, xr.DataArray):
-        xr.testing.assert_identical(field.copy(data=test.values), test)
+        expected = test.copy(deep=False)
+        expected.attrs = result_attrs(test.attrs, test.coords)
+        xr.testing.assert_identical(field.copy(data=test.values), expected)
 
     model.save(folder / f"model{suffix}")
     reopened = xsdeim.open_model(folder / f"model{suffix}")
@@ -71,6 +84,10 @@ def main() -> int:
     parser.add_argument("folder", type=Path, help="a folder of netCDF files")
     paths = sorted(parser.parse_args().folder.glob("*.nc"))
     paths += [Path(iris_sample_data.path, name) for name in IRIS_FILES]
+    for path in list(paths):
+        if reason := why_not_gridded(path):
+            print(f"{path.name:32} skipped: {reason}")
+            paths.remove(path)
     failures = 0
     for path, as_dataset, chunked in itertools.product(paths, (False, True), (False, True)):
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as seen:
