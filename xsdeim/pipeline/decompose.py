@@ -10,7 +10,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, is_named
+from xsdeim.labels.conventions import has_role
+from xsdeim.labels.grid.dimensions import warn_unless_space
 from xsdeim.labels.grid.fields import Data, describe
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import Record, read_record
@@ -164,14 +165,9 @@ class PodPlan:
 def _warn_of_surprises(grid: Grid, data: Data) -> None:
     for name, variable in data.coords.variables.items():
         moves = grid.time_dim in variable.dims and not grid.sizes.keys().isdisjoint(variable.dims)
-        if moves and has_role(name, variable, "latitude"):
+        if moves and name not in grid.static.coords and has_role(name, variable, "latitude"):
             warn(
                 f"{name!r} varies along {grid.time_dim!r}, so sites and results will lack it. If "
                 "the grid is fixed, assign the first step of each such coordinate in its place."
             )
-    for dim, size in grid.sizes.items():
-        if size > 1 and is_named(dim, "member"):
-            warn(
-                f"{dim!r} is taken as a dimension of space. If it holds separate runs, pass "
-                f"member_dim={dim!r}."
-            )
+    warn_unless_space(grid.sizes, data)

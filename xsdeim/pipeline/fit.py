@@ -146,7 +146,7 @@ class FitPlan:
         plausible_range = _plausible_range(
             series.values[:, sample.sites] * spread + known.mean, spread + noise
         )
-        network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range)
+        network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range, pod.varies)
         with limit_blas():
             prior, folds = fit_prior(series)
             stated = instruments = stated_instruments(prior, series, sample.sites, noise / spread)
@@ -207,7 +207,7 @@ class FitPlan:
             noise = noise_by_field(basis.grid, self.noise)
             return choose_sites(basis, self.n_sites, self.placement, noise, measured=self.measured)
         measured = measured_fields(basis.grid, self.measured)
-        return locate_sites(basis.grid, self.sensors, basis.pod.valid, measured)
+        return locate_sites(basis.grid, self.sensors, basis.pod.valid, measured, basis.pod.varies)
 
     def _last_times(self, present: np.ndarray) -> list[float]:
         times = self.training.times

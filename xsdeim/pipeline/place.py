@@ -52,7 +52,7 @@ def choose_sites(
     free = pod.valid & basis.by_cell(np.isin(np.arange(len(grid.fields)), measurable))
     kept = Sites(np.empty(0, int))
     if fixed is not None:
-        kept = locate_sites(grid, fixed, pod.valid, measurable)
+        kept = locate_sites(grid, fixed, pod.valid, measurable, pod.varies)
     if allowed is not None:
         free &= _allowed(_by_cell(grid, measurable, allowed, "allowed"))
     if cost is not None:

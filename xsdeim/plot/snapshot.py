@@ -11,7 +11,7 @@ from xsdeim.labels.grid.fields import Data, find_time_dim
 from xsdeim.labels.grid.records import read_cells, read_record
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.numerics.blocks.snapshots import mask_sentinels
+from xsdeim.numerics.blocks.snapshots import mask_fill_values
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import Passes, check_method
 from xsdeim.pipeline.reconstruct import build_estimate, plan_chunks
@@ -51,7 +51,7 @@ class Snapshot:
         estimate = np.concatenate([np.asarray(array, float).ravel() for array in fields])
         truth = np.concatenate([np.asarray(array, float).ravel() for array in record.arrays])
         caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
-        return cls(mask_sentinels(truth), estimate, caption)
+        return cls(mask_fill_values(truth), estimate, caption)
 
 
 def select_runs(data: Any, labels: Mapping[Hashable, Any]) -> Any:

@@ -169,6 +169,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         clock=Clock(**{name: decode(value) for name, value in entry["clock"].items()}),
         table=read_dataset(reader, entry["sensor_table"]),
         valid=basis.pod.valid,
+        varies=basis.pod.varies,
         **part("sensors"),
     )
     noise, warm_state = reader.array(entry["noise"]), read_dataset(reader, entry["warm_state"])

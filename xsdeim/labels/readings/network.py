@@ -13,6 +13,7 @@ import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import leading_coords
+from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.names import SensorIndex, abridged, as_text, find_coordinate
 from xsdeim.labels.readings import histories
 from xsdeim.labels.readings.plausibility import fill_codes, find_impossible, find_impossible_parts
@@ -20,7 +21,7 @@ from xsdeim.labels.readings.resampling import check_resampling, declared_how, re
 from xsdeim.labels.readings.tables import TableReader, as_numbers
 from xsdeim.labels.readings.time_series import SeriesReader
 from xsdeim.labels.sites.lists import coordinate_values
-from xsdeim.labels.sites.stations import locate_sites
+from xsdeim.labels.sites.stations import locate_sites, with_sensor_labels
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units import conversion, stated_units
@@ -62,6 +63,7 @@ class SensorNetwork:
     cells: np.ndarray
     valid: np.ndarray
     plausible_range: np.ndarray
+    varies: np.ndarray | None = None
 
     @cached_property
     def labels(self) -> list[Any]:
@@ -128,7 +130,7 @@ class SensorNetwork:
             return readings.rename("readings").assign_coords(units=("sensor", units))
         (own,) = self.grid.fields
         attrs = {k: v for k, v in own.attrs.items() if k not in ("grid_mapping", "cell_measures")}
-        readings.name, readings.attrs = own.name, copy.deepcopy(attrs)
+        readings.name, readings.attrs = own.name, result_attrs(attrs, ())
         return readings
 
     def _check_resamplable(self, times: Times) -> None:
@@ -234,6 +236,7 @@ class SensorNetwork:
         if isinstance(readings, pd.DataFrame | pd.Series):
             return TableReader(self.grid, self.clock, self._sensor_index).read(readings)
         if isinstance(readings, xr.DataArray | xr.Dataset):
+            readings = with_sensor_labels(self.grid, self.table, readings)
             return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
         raise TypeError(
             "Readings must be a DataArray, a Dataset or a DataFrame that labels its sensors, "
@@ -334,8 +337,10 @@ class SensorNetwork:
         for name, coordinate in coords.items():
             if settled.isdisjoint(coordinate.dims):
                 site[name] = self.table[name].values[sensor]
+        varies = (self.valid if self.varies is None else self.varies).copy()
+        varies[self.cells[sensor]] = True
         try:
-            (cell,) = locate_sites(self.grid, site, self.valid, [number]).cells
+            (cell,) = locate_sites(self.grid, site, self.valid, [number], varies).cells
         except ValueError:
             return False
         if cell == self.cells[sensor]:

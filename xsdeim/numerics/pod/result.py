@@ -49,6 +49,10 @@ class Pod:
         return ~np.isnan(self.mean)
 
     @property
+    def varies(self) -> np.ndarray:
+        return self.variance > 0
+
+    @property
     def mode_variance(self) -> np.ndarray:
         return self.singular_values**2 / len(self.coefficients)
 
