@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from xsdeim.labels.units import convert
@@ -16,6 +19,20 @@ from xsdeim.labels.units import convert
         ("g/kg", "1", 0.01),
         ("PSU", "g/kg", 10),
         ("1e-3", "PSS-78", 10),
+        ("Deg. Celsius", "K", 283.15),
+        ("ºC", "K", 283.15),
+        ("degrees C/day", "K h-1", 10 / 24),
+        ("delta_degree_Fahrenheit", "degC", 50 / 9),
+        ("mph", "m.s-1", 4.4704),
+        ("nmi", "km", 18.52),
+        ("meter ** 2 / second ** 2", "J kg-1", 10),
+        ("mW m⁻²", "W/m^2", 0.01),
+        ("mm a-1", "m a-1", 0.01),
+        ("Sv", "m3 s-1", 1e7),
+        ("ppb", "1e-6", 0.01),
+        ("µmol/mol", "ppmv", 10),
+        ("0.1 mm", "m", 0.001),
+        ("kg kg-1", "psu", 1e4),
         ("sheep", "sheep", 10),
         (None, "K", 10),
         ("K", None, 10),
@@ -26,7 +43,62 @@ def test_conversion(source, target, expected):
     assert convert(10.0, source, target, "the field") == pytest.approx(expected, rel=1e-12)
 
 
-@pytest.mark.parametrize(("source", "target"), [("m", "K"), ("sheep", "K"), ("dB", "1")])
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [
+        ("m", "K"),
+        ("sheep", "K"),
+        ("dB", "1"),
+        ("dBZ", "m3"),
+        ("degrees", "1"),
+        ("m/s", "s/m"),
+        ("0.1 degC", "K"),
+        ("m 2", "m"),
+        ("ppt", "1"),
+        ("ppm", "kg/kg"),
+        ("mol mol-1", "g kg-1"),
+        ("unknown", "K"),
+    ],
+)
 def test_impossible_conversion_names_both_units(source, target):
     with pytest.raises(ValueError, match=f"the field are '{source}'.*'{target}'"):
         convert(10.0, source, target, "the field")
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "attrs", "expected"),
+    [
+        ("degF", "K", {"units_metadata": "temperature: difference"}, 50 / 9),
+        ("K", "degC", {"standard_name": "sea_surface_temperature standard_error"}, 10),
+        ("degC", "K", {"long_name": "Daily SST anomalies"}, 10),
+        ("degC", "K", {"cell_methods": "time: range"}, 10),
+        (
+            "degC",
+            "K",
+            {"long_name": "anomaly added", "units_metadata": "temperature: on_scale"},
+            283.15,
+        ),
+        ("1", "0.001", {"standard_name": "sea_water_practical_salinity"}, 10),
+        ("ppt", "1", {"long_name": "Salinity"}, 10),
+        ("ppt", "ppb", {"standard_name": "mole_fraction_of_cfc11_in_air"}, 0.01),
+        ("ppm", "g/kg", {"standard_name": "mass_fraction_of_ozone_in_air"}, 0.01),
+    ],
+)
+def test_attributes_of_either_side_settle_the_meaning(source, target, attrs, expected):
+    for sides in ((attrs, {}), ({}, attrs)):
+        assert convert(10.0, source, target, "the field", *sides) == pytest.approx(expected)
+
+
+def test_a_difference_is_not_a_temperature():
+    sides = [{"units_metadata": f"temperature: {own}"} for own in ("on_scale", "difference")]
+    with pytest.raises(ValueError, match="one is a difference"):
+        convert(10.0, "degC", "K", "the field", *sides)
+
+
+def test_converting_keeps_the_registry_of_pint():
+    script = (
+        "import pint; before = pint.get_application_registry().get();"
+        "from xsdeim.labels.units import conversion; conversion('mph', 'm s-1', '');"
+        "assert pint.get_application_registry().get() is before"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

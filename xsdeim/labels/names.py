@@ -14,6 +14,7 @@ STATION_NAMES = (
     *("sensor", "station", "station_name", "station_id", "site", "site_name", "site_id"),
     *("sensor_name", "sensor_id", "name", "id", "buoy", "buoy_id", "platform", "platform_id"),
 )
+UNITS_NAMES = ("units", "unit")
 _WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
 
 
@@ -33,9 +34,10 @@ def column_key(column: Any) -> str:
 
 
 def find_columns(columns: Iterable[Any], candidates: Iterable[Any]) -> list[Any]:
-    """The columns named like a candidate, in the candidates' order."""
-    by_key = {column_key(column): column for column in columns}
-    return [by_key[key] for key in map(column_key, candidates) if key in by_key]
+    """The columns named like a candidate, in the candidates' order. "t" beats "T" for "t"."""
+    exact = {column: column for column in columns}
+    by_key = {column_key(column): column for column in exact}
+    return [exact.get(own, by_key[key]) for own in candidates if (key := column_key(own)) in by_key]
 
 
 def find_column(columns: Iterable[Any], *candidates: Any) -> Any:
