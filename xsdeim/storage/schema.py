@@ -84,6 +84,9 @@ _CLOCK = (
     "stamping",
     "interval_start",
     "interval_end",
+    "first_of_year",
+    "steps_a_year",
+    "aligns_phases",
 )
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.time.composites import find_composites, may_restart, restarts
 from xsdeim.labels.time.coordinate import Times, bounds_around, days_a_year, describe_interval
+from xsdeim.labels.time.counting import same_units
 from xsdeim.labels.time.months import (
     MonthlySteps,
     find_stamping,
-    month_numbers,
     months_a_step,
     on_same_dates,
 )
@@ -30,6 +31,8 @@ class Clock:
     ``seasons`` has those that the record goes round at least once, enough for a climatology.
     ``anchor`` is the last training stamp. If that had time bounds, they lie ``interval_start`` and
     ``interval_end`` after it. ``stamping`` is as `find_stamping` gives it, or None if unknown.
+    Composites that restart each year have ``steps_a_year``, from the day ``first_of_year``.
+    ``aligns_phases`` gives a step one phase, wherever in its interval it is stamped.
     """
 
     kind: str
@@ -43,6 +46,9 @@ class Clock:
     stamping: str | None = None
     interval_start: float | None = None
     interval_end: float | None = None
+    first_of_year: float = 0.0
+    steps_a_year: int | None = None
+    aligns_phases: bool = False
 
     @classmethod
     def fit(
@@ -60,6 +66,8 @@ class Clock:
         gaps = np.concatenate([np.diff(times.values[run]) for run in present])
         step = typical_step(gaps) if len(gaps) else 1.0
         seen = times.values[present.any(axis=0)]
+        composites = find_composites(seen, times.calendar) if times.kind == "dates" else None
+        step, first_of_year, steps_a_year = composites or (step, 0.0, None)
         usable, seasons = (
             {
                 name: period
@@ -68,7 +76,7 @@ class Clock:
             }
             for turns in (_MIN_CYCLES, 1)
         )
-        regular = not _off_beat(gaps / step).any()
+        regular = composites is not None or not _off_beat(gaps / step).any()
         is_dated = times.kind == "dates" and len(seen)
         anchor = float(seen[-1]) if len(seen) and times.kind != "steps" else np.nan
         start, end = bounds_around(bounds, times, anchor)
@@ -84,6 +92,9 @@ class Clock:
             stamping=find_stamping(seen, step, times.calendar) if is_dated else "even",
             interval_start=start,
             interval_end=end,
+            first_of_year=first_of_year,
+            steps_a_year=steps_a_year,
+            aligns_phases=regular,
         )
 
     @property
@@ -119,6 +130,22 @@ class Clock:
         """Any longer interval has skipped a step."""
         return self.step * (1.5 if self.regular else _UNEVEN_FACTOR)
 
+    def gaps(self, values: np.ndarray, calendar: str | None) -> np.ndarray:
+        """The intervals of sorted times. Where composites restart, that is whole steps."""
+        gaps = np.diff(values)
+        if self.kind != "dates" or not self.regular or not may_restart(self.step, calendar):
+            return gaps
+        odd = np.flatnonzero(np.isfinite(gaps))
+        if self.steps_a_year is None:
+            odd = odd[_off_beat(gaps[odd] / self.step)]
+        if len(odd):
+            odd = odd[restarts(values[odd], values[odd + 1], round(self.step), calendar)]
+            steps = np.rint(gaps[odd] / self.step)
+            if (self.steps_a_year or 0) * self.step > days_a_year(calendar):
+                steps = np.ceil(gaps[odd] / self.step - 1e-3)
+            gaps[odd] = np.maximum(steps, 1) * self.step
+        return gaps
+
     def accepts(self, gaps: np.ndarray) -> bool:
         """Whether `place` takes readings at these intervals."""
         if self.regular:
@@ -133,16 +160,30 @@ class Clock:
                 "avoid this."
             )
 
+    def warn_if_bounds_unknown(self, times: Times) -> None:
+        """Without the training record's bounds, the first of a month may be a start or an end."""
+        monthly = self.monthly
+        if monthly is None or times.bounds is None or self.interval_start is not None:
+            return
+        is_moved = self._own_stamps(times) != times.values
+        if (is_moved & monthly.is_stamp(times)).any():
+            warn(
+                "The readings are stamped like the training data, and their time bounds put them "
+                "in another month than their stamps. The training data had no bounds, so its "
+                "stamps' months were used. If that is wrong, fit a Dataset with its time bounds."
+            )
+
     def training_schedule(self, times: Times, present: np.ndarray) -> Schedule:
         """The runs one after another, with a break between them."""
-        values = [times.values[run] for run in present if run.any()]
-        intervals = [np.append(HORIZON + 1, self._count(np.diff(run))) for run in values]
-        return self._schedule(np.concatenate(intervals), np.concatenate(values), times)
+        runs = [np.flatnonzero(run) for run in present if run.any()]
+        gaps = [self.gaps(times.values[run], times.calendar) for run in runs]
+        intervals = [np.append(HORIZON + 1, self._count(own)) for own in gaps]
+        return self._schedule(np.concatenate(intervals), times.take(np.concatenate(runs)))
 
     def seasons_at(self, times: Times) -> np.ndarray:
         """Phases (row, season) in turns, of times in any order and at any intervals."""
         self.check_kind(times)
-        return _phases(times.values, times, self.seasons)
+        return _phases(self._own_stamps(times), times, self.seasons)
 
     def check_kind(self, times: Times) -> None:
         """Refuse times of another kind, or in other units."""
@@ -154,7 +195,7 @@ class Clock:
                 f"The model was trained on times that are {self.kind}, and the readings have "
                 f"{offered}. Give them a time coordinate of the training data's kind."
             )
-        if None not in (times.units, self.units) and times.units != self.units:
+        if times.units and self.units and not same_units(times.units, self.units):
             raise ValueError(
                 f"The readings count time in {times.units!r}, and the training data in "
                 f"{self.units!r}. Express both in the same units."
@@ -178,17 +219,15 @@ class Clock:
         steps are the padding of an ensemble, and are left out.
         """
         if "steps" in (self.kind, times.kind):
-            return np.arange(len(reported)), self._schedule(
-                np.ones(len(reported)), times.values, times
-            )
-        rows = np.flatnonzero(self._are_steps(times.values, reported, last))
-        gaps = np.diff(times.values[rows], prepend=last)
+            return np.arange(len(reported)), self._schedule(np.ones(len(reported)), times)
+        rows = np.flatnonzero(self._are_steps(times, reported, last))
+        gaps = self.gaps(np.append(last, times.values[rows]), times.calendar)
         if self.regular and (wrong := _off_beat(gaps / self.step)).any():
             where = f" (at {times.labels[rows[wrong.argmax()]]})"
             raise self.other_cadence(gaps[wrong.argmax()], where, is_uneven=True)
         if not self.regular and not self.accepts(gaps):
             raise self.other_cadence(float(np.nanmedian(gaps)))
-        return rows, self._schedule(self._count(gaps), times.values[rows], times)
+        return rows, self._schedule(self._count(gaps), times.take(rows))
 
     def match(self, times: Times, others: Times) -> np.ndarray:
         """For each of ``times``, the index in ``others`` of the same step, or -1.
@@ -206,7 +245,7 @@ class Clock:
         if self.kind == "steps":
             reach = 0 if times.axis == others.axis else -1
         elif (monthly := self.monthly) is not None:
-            ours, theirs = (self._month_steps(monthly, each) for each in (times, others))
+            ours, theirs = (monthly.steps_of(each, self.interval_start) for each in (times, others))
             reach = 0
         elif self.kind == "dates":
             if times.axis != others.axis:
@@ -217,25 +256,28 @@ class Clock:
         found = order[np.searchsorted((theirs[order][1:] + theirs[order][:-1]) / 2, ours)]
         return np.where(np.abs(theirs[found] - ours) <= reach, found, -1)
 
-    def _month_steps(self, monthly: MonthlySteps, times: Times) -> np.ndarray:
-        months = month_numbers(times.values, times.calendar)
-        if self.interval_start is None:
-            return (months - monthly.first_month) // monthly.length
-        first, own = month_numbers(
-            monthly.anchor + np.array([self.interval_start + 1, 0]), self.calendar
-        )
-        # Some models stamp a mean with the end of its interval, which lies in the next month.
-        steps = (months - own) // monthly.length
-        is_stamp = np.abs(monthly.stamps(steps, times.calendar) - times.values) < 1e-3
-        return np.where(is_stamp, steps, (months - first) // monthly.length)
+    def _own_stamps(self, times: Times) -> np.ndarray:
+        """The times as the training record would have stamped the same steps."""
+        values = times.values
+        if not (self.aligns_phases and self.seasons and times.kind == self.kind and len(values)):
+            return values
+        if (monthly := self.monthly) is not None:
+            moved = monthly.own_stamps(times, self.interval_start)
+        elif times.bounds is not None and self.interval_start is not None:
+            start, end = times.bounds.T
+            moved = np.where(end - start > self.step / 2, start - self.interval_start, values)
+        else:
+            return values
+        # Untidy stamps keep the phases that they had in training.
+        return np.where(np.abs(moved - values) > 0.1 * self.step, moved, values)
 
-    def _are_steps(self, values: np.ndarray, reported: np.ndarray, last: float) -> np.ndarray:
-        keep = reported.copy()
+    def _are_steps(self, times: Times, reported: np.ndarray, last: float) -> np.ndarray:
+        values, keep = times.values, reported.copy()
         heard = np.append(values[reported], np.inf)
         for row in np.flatnonzero(~keep):
             following = heard[np.searchsorted(heard, values[row])]
             previous = values[row - 1] if row and keep[row - 1] else last
-            gaps = np.array([values[row] - previous, following - values[row]])
+            gaps = self.gaps(np.array([previous, values[row], following]), times.calendar)
             steps = gaps[np.isfinite(gaps)] / self.step
             keep[row] = not (_off_beat(steps) if self.regular else steps < 1 - SLACK).any()
             last = previous
@@ -244,7 +286,8 @@ class Clock:
     def _count(self, gaps: np.ndarray) -> np.ndarray:
         return np.clip(np.rint(np.nan_to_num(gaps / self.step, nan=1)), 1, HORIZON + 1)
 
-    def _schedule(self, intervals: np.ndarray, values: np.ndarray, times: Times) -> Schedule:
+    def _schedule(self, intervals: np.ndarray, times: Times) -> Schedule:
+        values = self._own_stamps(times)
         return Schedule(
             intervals.astype(int),
             _phases(values, times, self.cycles),

@@ -12,6 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import declares, holds_dates, tells_dates
+from xsdeim.labels.time.counting import counts_in
+from xsdeim.labels.time.zones import split_zone
 
 EPOCH = "2000-01-01"
 DAYS_SINCE_EPOCH = f"days since {EPOCH}"
@@ -25,6 +27,7 @@ class Times:
     """``kind`` is "dates" or "durations" (values in days), "numbers", or "steps" (no labels).
 
     ``periods`` gives the length of a day and of a year in the values' units, where known.
+    ``bounds`` (time, 2) are the start and end of each time's interval, or NaN.
     """
 
     kind: str
@@ -33,6 +36,7 @@ class Times:
     periods: dict[str, float]
     units: str | None = None
     calendar: str | None = None
+    bounds: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -54,7 +58,20 @@ class Times:
         return times
 
     def take(self, rows: np.ndarray) -> "Times":
-        return replace(self, values=self.values[rows], labels=self.labels[rows])
+        bounds = None if self.bounds is None else self.bounds[rows]
+        return replace(self, values=self.values[rows], labels=self.labels[rows], bounds=bounds)
+
+    def with_bounds(self, bounds: xr.Variable | None) -> "Times":
+        """``bounds`` (time, 2) are in the order of the times."""
+        edges = None if bounds is None else xr.Variable("edge", bounds.values.ravel())
+        if edges is None or not (edges.dtype.kind in "fiumM" or holds_dates(edges)):
+            return self
+        read = _read(edges)
+        if read.kind != self.kind or edges.size != 2 * len(self.values):
+            return self
+        pairs = np.sort(read.values.reshape(-1, 2), axis=1)
+        is_usable = _are_near(*(pairs.T - self.values))
+        return replace(self, bounds=np.where(is_usable[:, None], pairs, np.nan))
 
     @property
     def axis(self) -> str:
@@ -74,9 +91,12 @@ def bounds_around(
         return None, None
     pairs = np.sort(read.values.reshape(-1, 2), axis=1)
     start, end = pairs[np.argsort(pairs[:, 0])][np.searchsorted(times.values, stamp)] - stamp
-    # Bounds that are far from their stamp are left over from before the times were changed.
-    is_usable = start < end and max(start, -end) <= (end - start) / 2
-    return (float(start), float(end)) if is_usable else (None, None)
+    return (float(start), float(end)) if _are_near(start, end) else (None, None)
+
+
+def _are_near(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Bounds that are far from their stamp are left over from before the times were changed."""
+    return (start < end) & (np.maximum(start, -end) <= (end - start) / 2)
 
 
 def days_a_year(calendar: str | None) -> float:
@@ -108,8 +128,10 @@ def _parsed(variable: xr.Variable) -> xr.Variable:
     """ISO 8601 text as dates, and all else unchanged."""
     first = variable.values.flat[0] if variable.size else None
     if isinstance(first, str) and re.match(r"\d{4}-\d\d", first):
+        texts, zones = zip(*(split_zone(str(own)) for own in variable.values.flat), strict=True)
         with contextlib.suppress(ValueError):
-            return xr.Variable(variable.dims, variable.values.astype("M8[us]"))
+            dates = np.array(texts, "M8[us]") - np.array([own or 0 for own in zones], "m8[m]")
+            return xr.Variable(variable.dims, dates.reshape(variable.shape))
     return variable
 
 
@@ -135,10 +157,12 @@ def _read(variable: xr.Variable) -> Times:
 
 
 def _counted_periods(units: str, calendar: str) -> dict[str, float]:
-    counted = re.match(r"\s*(second|minute|hour|day|month)s? since", units.lower())
-    if counted is None:
+    if (day := counts_in(units, "day")) is None:
         return {}
-    return {"year": 12.0} if counted[1] == "month" else _periods(_PER_DAY[counted[1]], calendar)
+    # Months and years are those of the calendar, whatever their length in UDUNITS.
+    if day < 1 / 28:
+        return {"year": float(round(day * _GREGORIAN_YEAR))} if day > 1 / 367 else {}
+    return _periods(day, calendar)
 
 
 def _periods(day: float, calendar: str) -> dict[str, float]:

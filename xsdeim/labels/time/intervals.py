@@ -6,6 +6,7 @@ import cftime
 import numpy as np
 
 from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.composites import composite_stamps
 from xsdeim.labels.time.coordinate import DAYS_SINCE_EPOCH, EPOCH, Times
 from xsdeim.labels.time.months import MonthlySteps, month_numbers, month_starts
 
@@ -35,6 +36,13 @@ class Intervals:
             step = round(seconds, 0 if seconds > 59 else 9) / _SECONDS_A_DAY
         if clock.kind == "dates" and times.calendar != clock.calendar:
             anchor = _same_day(anchor, clock.calendar, times.calendar)
+        if clock.steps_a_year is not None:
+            stamps = composite_stamps(
+                times.values, step, clock.first_of_year, clock.steps_a_year, times.calendar
+            )
+            offset = clock.interval_start
+            starts = np.floor(stamps + slack) if offset is None else stamps + offset
+            return cls(stamps[:-1], starts[:-1], starts[1:], slack)
         monthly = clock.monthly
         if monthly is not None:
             step = monthly.length * times.periods["year"] / 12

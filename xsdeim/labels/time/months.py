@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cftime
 import numpy as np
 
-from xsdeim.labels.time.coordinate import DAYS_SINCE_EPOCH, EPOCH, days_a_year
+from xsdeim.labels.time.coordinate import DAYS_SINCE_EPOCH, EPOCH, Times, days_a_year
 
 # In days. Stamps that went through float32 are off by up to a few minutes.
 _SAME_TIME = 0.005
@@ -75,6 +75,39 @@ class MonthlySteps:
         # The 30th of each month is the 28th in February.
         last_days = month_starts(self._month + 1 + steps * self.length, calendar) - 1
         return np.minimum(stamps, last_days + offset % 1)
+
+    def steps_of(self, times: Times, interval_start: float | None) -> np.ndarray:
+        """The step that each time stands for. Step 0 begins ``interval_start`` after its stamp."""
+        months, first = month_numbers(times.values, times.calendar), self.first_month
+        steps = (months - first) // self.length
+        if interval_start is not None:
+            first = int(month_numbers(np.array(self.anchor + interval_start + 1), self.calendar))
+            # Some models stamp a mean with the end of its interval, which lies in the next month.
+            own = (months - self._month) // self.length
+            steps = np.where(self.is_stamp(times), own, (months - first) // self.length)
+        if times.bounds is not None:
+            known = ~np.isnan(middles := times.bounds.mean(axis=1))
+            steps[known] = (month_numbers(middles[known], times.calendar) - first) // self.length
+        return steps
+
+    def is_stamp(self, times: Times) -> np.ndarray:
+        return self._from_stamp(times, times.values) < 1e-3
+
+    def _from_stamp(self, times: Times, days: np.ndarray) -> np.ndarray:
+        """How far each time is from the stamp in the month of ``days``."""
+        steps = (month_numbers(days, times.calendar) - self._month) // self.length
+        return np.abs(self.stamps(steps, times.calendar) - times.values)
+
+    def own_stamps(self, times: Times, interval_start: float | None) -> np.ndarray:
+        """The stamps of the steps that times stand for."""
+        stamps = self.stamps(self.steps_of(times, interval_start), times.calendar)
+        if times.bounds is not None:
+            return stamps
+        # Hours from a stamp is that stamp in another time zone; a second before it ends a month.
+        quarters = times.values * 96
+        is_near = self._from_stamp(times, times.values + 0.49) < 0.49
+        is_zoned = is_near & (np.abs(quarters - np.rint(quarters)) < 1e-4)
+        return np.where(is_zoned, times.values, stamps)
 
     @property
     def _month(self) -> int:

@@ -13,6 +13,7 @@ from xsdeim.labels.conventions import portable
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.time.zones import split_zone
 
 # Only dates that begin with the year: 01/02/2024 is January to some and February to others.
 _DATE = re.compile(
@@ -20,13 +21,21 @@ _DATE = re.compile(
     r"(?:(?:T|\s+)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0*)?)?)?)?"
     r"\s*(?P<zone>Z|[+-]\d\d:?\d\d)?"
 )
-_ZONE = re.compile(r"(?:T|:)\d[\d:.]*\s*(?:Z|[+-]\d\d(?::?\d\d)?)$")
-_SPELLED_OUT = r"(?:\d\d?[ -][A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,?)[ -]\d{4}\b"
+_ZONE = re.compile(r"(?:T|:)\d[\d:.]*\s*(?:[AaPp][Mm]\s*)?[+-]\d\d?(?::?\d\d)?$")
+# No other words may follow: dateutil drops a zone such as "EST", or takes it for the machine's.
+_SPELLED_OUT = (
+    r"(?:[A-Za-z]{3,9},? )?(?:\d\d?[ -][A-Za-z]{3,9}|[A-Za-z]{3,9} +\d\d?,?)[ -]\d{4}\b"
+    r"(?:[\d\s:.,+hT-]|[AaPp]\.?[Mm]|at)*$"
+)
 _FIELDS = {"year": 0, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
 
 
 def parse_stamps(stamps: pd.Index, clock: Clock) -> np.ndarray:
-    """Stamps with a time zone become UTC, which those without are taken to be."""
+    """Stamps with a time zone become UTC, which those without are taken to be.
+
+    The zone may also end the name of the index, as in "time (UTC+2)".
+    """
+    zone = split_zone(stamps.name)[1] if isinstance(stamps.name, str) else None
     if stamps.dtype == object:
         stamps = stamps.infer_objects()
     if isinstance(stamps, pd.PeriodIndex):
@@ -39,7 +48,11 @@ def parse_stamps(stamps: pd.Index, clock: Clock) -> np.ndarray:
     if stamps.dtype.kind in "fium" or not len(stamps) or isinstance(stamps[0], cftime.datetime):
         return stamps.to_numpy()
     if isinstance(stamps[0], str):
-        return _parse_text(stamps.astype(str).str.strip(), clock)
+        # A long table repeats each stamp for every station.
+        rows, distinct = pd.factorize(stamps)
+        return _parse_text(distinct.astype(str).str.strip(), clock, zone)[rows]
+    if zone and getattr(stamps[0], "tzinfo", None) is None:
+        stamps = pd.to_datetime(stamps) - pd.Timedelta(minutes=zone)
     return pd.to_datetime(stamps, utc=True).tz_localize(None).to_numpy()
 
 
@@ -73,25 +86,31 @@ def times_coordinate(times: Any, grid: Grid, clock: Clock) -> xr.Coordinates:
     return coords
 
 
-def _parse_text(stamps: pd.Index, clock: Clock) -> np.ndarray:
+def _parse_text(stamps: pd.Index, clock: Clock, zone: int | None) -> np.ndarray:
     if clock.kind == "durations":
         return pd.to_timedelta(stamps).to_numpy()
     if clock.kind != "dates" and not (numbers := pd.to_numeric(stamps, errors="coerce")).hasnans:
         return numbers.to_numpy()
-    stamps = stamps.str.replace(r"(?i)\s*(UTC|GMT|Z)$", "Z", regex=True)
-    zoned = np.asarray(stamps.str.contains(_ZONE))
-    if zoned.any() and not zoned.all():
+    local, minutes = stamps, np.full(len(stamps), np.nan)
+    if (named := np.asarray(stamps.str.contains("UT|GMT|Z", case=False))).any():
+        texts, zones = zip(*map(split_zone, stamps), strict=True)
+        local, minutes = pd.Index(texts), np.array(zones, float)
+    zoned = (named & ~np.isnan(minutes)) | np.asarray(local.str.contains(_ZONE))
+    if zone is None and zoned.any() and not zoned.all():
         raise ValueError(
             f"The time {stamps[zoned.argmax()]!r} has a time zone, and {stamps[zoned.argmin()]!r} "
             "has none. Give one to all or to none."
         )
+    ahead = np.where(zoned, np.nan_to_num(minutes), zone or 0).astype(int).astype("m8[m]")
     if clock.calendar is not None:
-        return np.array([_in_calendar(stamp, clock.calendar) for stamp in stamps])
-    form = "mixed" if np.all(stamps.str.match(_SPELLED_OUT)) else "ISO8601"
-    parsed = pd.to_datetime(stamps, format=form, utc=True, errors="coerce")
+        return np.array([_in_calendar(stamp, clock.calendar) for stamp in local]) - ahead.astype(
+            "O"
+        )
+    form = "mixed" if np.all(local.str.match(_SPELLED_OUT)) else "ISO8601"
+    parsed = pd.to_datetime(local, format=form, utc=True, errors="coerce")
     if parsed.hasnans:
         raise _unreadable(stamps[parsed.isna().argmax()])
-    return parsed.tz_localize(None).to_numpy()
+    return parsed.tz_localize(None).to_numpy() - ahead
 
 
 def _in_calendar(stamp: str, calendar: str) -> cftime.datetime:
@@ -112,7 +131,8 @@ def _in_calendar(stamp: str, calendar: str) -> cftime.datetime:
 
 def _unreadable(stamp: str) -> ValueError:
     return ValueError(
-        f"The time {stamp!r} is not a date in ISO 8601 form (2024-01-31 12:00). Parse the "
+        f"The time {stamp!r} is not a date in ISO 8601 form (2024-01-31 12:00), with any "
+        "zone as an offset (+02:00 or UTC+2). Parse the "
         "column first with pd.to_datetime(column, format=...), or if this is a title, a second "
         "header or a total, skip its row."
     )
