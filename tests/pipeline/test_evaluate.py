@@ -111,3 +111,15 @@ def test_readings_must_cover_the_field(weighted, held_out, noisy, steps, offered
 def test_calendars_must_agree(weighted, held_out, noisy):
     with pytest.raises(ValueError, match="one calendar"):
         weighted.evaluate(held_out[5:10].convert_calendar("noleap"), noisy)
+
+
+def test_readings_that_are_all_missing_are_named(weighted, held_out, noisy):
+    with pytest.warns(UserWarning, match="no readings at any of the field's times"):
+        weighted.evaluate(held_out, noisy * np.nan)
+
+
+def test_times_between_the_readings_are_named(weighted, held_out, noisy):
+    stamps = noisy.time.values + np.where(np.arange(30) < 20, 0, 1).astype("m8[h]")
+    drifted = noisy.assign_coords(time=stamps).reindex(time=np.union1d(stamps, noisy.time))
+    with pytest.warns(UserWarning, match="10 of the field's times.*no score"):
+        weighted.evaluate(held_out, drifted)

@@ -12,7 +12,9 @@ import xarray as xr
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.records import Record, read_record
 from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
+from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
 from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.estimator import METHODS
@@ -41,7 +43,10 @@ def evaluate(
     record = read_record(grid, field)
     record = replace(record, coords=record.coords.to_dataset().compute().coords)
     times = Times.of(record.coords, grid.time_dim, record.sizes.get(grid.time_dim, 1))
-    rows = None if given is None else _matching_rows(grid.time_dim, record, times, given)
+    clock = model.network.clock
+    rows = None if given is None else _matching_rows(clock, grid.time_dim, record, times, given)
+    if given is not None and rows is not None:
+        _warn_of_missed_times(clock, given, rows)
     snapshots = tile_snapshots(
         record.arrays, len(record.leading), len(basis.modes), lazy=basis.modes.is_lazy
     )
@@ -51,9 +56,11 @@ def evaluate(
         values = truth.readings.reshape(*record.shape, -1)
         exact = xr.DataArray(values, record.coords, (*record.leading, "sensor"))
         given = model.network.read(exact.assign_coords(sensor=model.network.labels))
-        bias = estimator.instruments.bias.at(model.network.clock.seasons_at(given.times))
+        bounds = times.with_bounds(record.time_bounds).take(np.argsort(times.values)).bounds
+        given = replace(given, times=replace(given.times, bounds=bounds))
+        bias = estimator.instruments.bias.at(clock.seasons_at(given.times))
         given = replace(given, values=given.values + bias / estimator.scale)
-        rows = _matching_rows(grid.time_dim, record, times, given)
+        rows = _matching_rows(clock, grid.time_dim, record, times, given)
 
     passes = Passes(model, given, None, screen=screen)
     passes.warn()
@@ -113,8 +120,26 @@ def _rmse_maps(model: ModelContents, rmse: np.ndarray) -> xr.Dataset:
     return maps.rename_vars(names).drop_attrs(deep=False)
 
 
+def _warn_of_missed_times(clock: Clock, readings: Readings, rows: np.ndarray) -> None:
+    """Reindexing readings to the field's times hides that they were taken at others."""
+    reported = ~np.isnan(readings.values).all(axis=-1)
+    remedy = "Check that both cover the same period, or align them with Model.resample."
+    if not reported.ravel()[rows].any():
+        warn(f"There are no readings at any of the field's times, only NaN. {remedy}")
+        return
+    is_step = np.zeros(reported.shape, bool)
+    for index in np.ndindex(*reported.shape[:-1]):
+        is_step[index][clock.place(readings.times, reported[index], np.nan)[0]] = True
+    if len(missed := rows[~is_step.ravel()[rows]]):
+        first = readings.times.labels[missed[0] % reported.shape[-1]]
+        warn(
+            f"{len(missed)} of the field's times, such as {first}, fall between the readings' "
+            f"steps, and have no score. {remedy}"
+        )
+
+
 def _matching_rows(
-    time_dim: Hashable, record: Record, times: Times, readings: Readings
+    clock: Clock, time_dim: Hashable, record: Record, times: Times, readings: Readings
 ) -> np.ndarray:
     """For each step of the field, in C order, the flat position of its readings."""
     if set(record.leading) != set(readings.leading):
@@ -133,6 +158,11 @@ def _matching_rows(
                     f"The field's times are {times.axis}, and the readings' are "
                     f"{readings.times.axis}. Use one calendar."
                 )
+            bounded = times.with_bounds(record.time_bounds)
+            has_bounds = bounded.bounds is not None and readings.times.bounds is not None
+            if has_bounds and clock.monthly is not None:
+                # The same stamp may end one side's month and start the other's.
+                found = clock.match(bounded, readings.times)
         elif dim in record.coords.xindexes and dim in readings.coords.xindexes:
             labels, offered = record.coords[dim].to_index(), readings.coords[dim].to_index()
             found = np.arange(size) if offered.equals(labels) else offered.get_indexer(labels)

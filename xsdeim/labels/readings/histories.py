@@ -21,7 +21,7 @@ def refuse_slower(clock: Clock, times: Times) -> None:
 def keeps_cadence(clock: Clock, times: Times, reported: np.ndarray) -> bool:
     """Whether `Clock.place` takes every series of ``reported`` (..., time) as it is."""
     return all(
-        clock.accepts(np.diff(times.values[rows]))
+        clock.accepts(clock.gaps(times.values[rows], times.calendar))
         for rows in reported.reshape(-1, len(times.values))
     )
 

@@ -1,7 +1,6 @@
 """Match readings, in whatever form they come, to a model's sensors."""
 
 import copy
-import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,22 +12,19 @@ import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import leading_coords
-from xsdeim.labels.names import SensorIndex, abridged, as_text, find_coordinate
+from xsdeim.labels.names import UNITS_NAMES, SensorIndex, abridged, as_text, find_columns
 from xsdeim.labels.readings import histories
+from xsdeim.labels.readings.attributes import outside_valid_range, stated_attrs
 from xsdeim.labels.readings.plausibility import fill_codes, find_impossible, find_impossible_parts
+from xsdeim.labels.readings.reported_sites import SensorSites
 from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
 from xsdeim.labels.readings.tables import TableReader, as_numbers
-from xsdeim.labels.readings.time_series import SeriesReader
-from xsdeim.labels.sites.lists import coordinate_values
-from xsdeim.labels.sites.stations import locate_sites
+from xsdeim.labels.readings.time_series import SeriesReader, with_stated_bounds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units import conversion, stated_units
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
-
-# Labels that every model hands out, so that equal ones do not prove equal sites.
-_GENERATED_LABEL = re.compile(r"(new-)?\d{1,3}(:.*)?")
 
 
 @dataclass(frozen=True)
@@ -76,9 +72,8 @@ class SensorNetwork:
         return SensorIndex(self.labels, [self.grid.fields[number].name for number in self._owners])
 
     @cached_property
-    def _confirmed_sites(self) -> dict[int, dict[Hashable, Any]]:
-        """Each sensor's last position that snapped to its cell, so that a stream snaps once."""
-        return {}
+    def _sites(self) -> SensorSites:
+        return SensorSites(self.grid, self.table, self.cells, self.valid)
 
     def read(self, readings: Any) -> Readings:
         parsed, codes = self._parse(readings, self.clock.check)
@@ -99,7 +94,7 @@ class SensorNetwork:
         parsed, codes = self._parse(readings, self.clock.check_kind, may_omit=True)
         if "steps" not in (self.clock.kind, parsed.times.kind):
             histories.refuse_slower(self.clock, parsed.times)
-            if not self.clock.accepts(np.diff(parsed.times.values)):
+            if not self.clock.accepts(self.clock.gaps(parsed.times.values, parsed.times.calendar)):
                 parsed, codes = self._onto_steps(parsed, codes)
         return replace(
             parsed, impossible=find_impossible(parsed.values, codes, self.plausible_range)[0]
@@ -197,7 +192,8 @@ class SensorNetwork:
         self, readings: Any, check_times: Callable[[Times], None], *, may_omit: bool = False
     ) -> tuple[Readings, np.ndarray]:
         """The readings, and the `fill_codes` among them before their units were converted."""
-        readings, is_list = self._as_array(readings)
+        given = readings
+        readings, is_list = self._as_array(given)
         time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
         leading = (*extra, time_dim) if time_dim in readings.dims else extra
@@ -213,14 +209,17 @@ class SensorNetwork:
             )
         columns = self._match(readings, may_omit or is_list)
         times = Times.of(readings.coords, time_dim, readings.sizes.get(time_dim, 1))
+        times = with_stated_bounds(times, given)
         if (np.diff(times.values) < 0).any():
             order = np.argsort(times.values)
             readings, times = readings.isel({time_dim: order}), times.take(order)
         check_times(times)
-        self._check_positions(readings, columns)
+        self.clock.warn_if_bounds_unknown(times)
+        self._sites.check(readings, columns)
         values, codes = self._in_model_units(readings, (*extra, time_dim, "sensor"), columns)
 
-        coords = leading_coords(readings, leading)
+        stated = find_columns(readings.coords, UNITS_NAMES)
+        coords = leading_coords(readings.drop_vars(stated) if stated else readings, leading)
         stamps = coords.variables.get(time_dim)
         if stamps is not None and not stamps.attrs and times.kind == self.clock.kind:
             stamps.attrs = dict(self.grid.time_attrs)
@@ -274,13 +273,23 @@ class SensorNetwork:
         values = np.full((*raw.shape[:-1], len(columns)), np.nan)
         values[..., sensors] = mask_sentinels(as_numbers(raw, [self.labels[n] for n in sensors]))
         codes, units = fill_codes(values), stated_units(readings, "sensor")
-        groups: dict[tuple[Any, int], list[int]] = {}
+        attrs = stated_attrs(readings)
+        groups: dict[tuple[Any, int, int], list[int]] = {}
         for sensor in sensors.tolist():
-            groups.setdefault((units[columns[sensor]], self._owners[sensor]), []).append(sensor)
-        for (source, number), group in groups.items():
+            key = (units[columns[sensor]], self._owners[sensor], id(attrs[columns[sensor]]))
+            groups.setdefault(key, []).append(sensor)
+        for (source, number, _), group in groups.items():
             what = f"the readings of sensor {self.labels[group[0]]!r}"
-            factor, offset = conversion(source, self.grid.fields[number].units, what)
-            values[..., group] = values[..., group] * factor + offset
+            own, stated, part = (
+                self.grid.fields[number],
+                attrs[columns[group[0]]],
+                values[..., group],
+            )
+            factor, offset = conversion(source, own.units, what, stated, own.attrs)
+            usual = self.plausible_range[:, group].mean(axis=0)
+            invalid = outside_valid_range(part, stated, own, (factor, offset), usual)
+            values[..., group] = np.where(invalid, np.nan, part * factor + offset)
+        codes[np.isnan(values)] = 0
         return values, codes
 
     def _describe(self, readings: Readings, marked: np.ndarray) -> tuple[str, str]:
@@ -289,55 +298,3 @@ class SensorNetwork:
         suspects = [self.labels[sensor] for sensor in np.unique(np.nonzero(marked)[-1])]
         label, when = self.labels[first[-1]], readings.times.labels[first[-2]]
         return abridged(suspects), f"sensor {label!r} reads {readings.values[first]:g} at {when}"
-
-    def _check_positions(self, readings: xr.DataArray, columns: np.ndarray) -> None:
-        """Readings that say where they were taken must come from the sensors' cells."""
-        along = {n: v for n, v in readings.coords.variables.items() if v.dims == ("sensor",)}
-        del along["sensor"]
-        if not along:
-            return
-        ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
-        sources = {name: find_coordinate(along, name, own) for name, own in ours.items()}
-        given = {
-            name: coordinate_values(along, source, name, ours[name])[columns]
-            for name, source in sources.items()
-            if source is not None
-        }
-        differs = np.zeros(len(columns), bool)
-        for name, values in given.items():
-            stated = pd.notna(values)
-            differs[stated] |= values[stated] != ours[name].values[stated]
-        moved = [
-            self.labels[sensor]
-            for sensor in np.flatnonzero(differs & (columns >= 0)).tolist()
-            if not self._snaps_home(sensor, {n: v[sensor] for n, v in given.items()})
-        ]
-        if not moved:
-            return
-        problem = (
-            f"The readings labelled {abridged(moved)} were taken at other sites than "
-            "Model.sensors lists."
-        )
-        remedy = f"If the offset is intended, drop {[sources[name] for name in given]} from them."
-        if all(_GENERATED_LABEL.fullmatch(str(label)) for label in moved):
-            raise ValueError(f"{problem} Do they belong to another model? {remedy}")
-        warn(f"{problem} If a station has moved, fit again. {remedy}")
-
-    def _snaps_home(self, sensor: int, given: dict[Hashable, Any]) -> bool:
-        if self._confirmed_sites.get(sensor) == given:
-            return True
-        number = self._owners[sensor]
-        coords = self.grid.spatial_coords(self.grid.fields[number])
-        site = {name: value for name, value in given.items() if not pd.isna(value)}
-        # What the readings leave open, such as the level, is taken to be right.
-        settled = {dim for name in site.keys() & coords.keys() for dim in coords[name].dims}
-        for name, coordinate in coords.items():
-            if settled.isdisjoint(coordinate.dims):
-                site[name] = self.table[name].values[sensor]
-        try:
-            (cell,) = locate_sites(self.grid, site, self.valid, [number]).cells
-        except ValueError:
-            return False
-        if cell == self.cells[sensor]:
-            self._confirmed_sites[sensor] = given
-        return bool(cell == self.cells[sensor])

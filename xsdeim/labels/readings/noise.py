@@ -11,6 +11,7 @@ from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
 from xsdeim.labels.readings.time_series import only_counts
 from xsdeim.labels.units import conversion, stated_units
+from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.checks import check_number
 
 
@@ -47,7 +48,7 @@ def noise_by_sensor(
         return None
     labels, fields = table["sensor"].values.tolist(), [grid.fields[n] for n in grid.owners(cells)]
     sensor_index = SensorIndex(labels, [field.name for field in fields])
-    offered, values, units = _labelled_noise(noise, sensor_index)
+    offered, values, units = _labelled_noise(dequantified(noise), sensor_index)
     rows: dict[int, int] = {}
     for row, number in enumerate(map(sensor_index.number, offered)):
         if number >= 0 and rows.setdefault(number, row) != row:

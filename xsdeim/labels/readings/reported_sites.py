@@ -1,14 +1,18 @@
-"""Gather the names and positions that readings give for their stations."""
+"""Gather the names and positions that readings give for their stations, and check them."""
 
+import dataclasses
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     STATION_NAMES,
+    abridged,
     as_text,
     find_column,
     find_columns,
@@ -17,7 +21,12 @@ from xsdeim.labels.names import (
 )
 from xsdeim.labels.readings.time_series import only_counts, with_stations_as_coords
 from xsdeim.labels.sites.lists import coordinate_values
+from xsdeim.labels.sites.stations import locate_sites
+from xsdeim.labels.units.quantities import dequantified
+from xsdeim.messages import warn
 
+# Labels that every model hands out, so that equal ones do not prove equal sites.
+_GENERATED_LABEL = re.compile(r"(new-)?\d{1,3}(:.*)?")
 # Rows of "sensor", perhaps "variable", and the grid's coordinates; and for each of the grid's
 # variables that the readings hold, the rows that have a value of it.
 _Rows = tuple[pd.DataFrame, dict[Hashable, Any]]
@@ -28,7 +37,7 @@ def reported_sites(grid: Grid, readings: Any) -> pd.DataFrame | None:
     if isinstance(readings, pd.DataFrame | pd.Series):
         found = _table_rows(grid, readings)
     elif isinstance(readings, xr.DataArray | xr.Dataset):
-        found = _series_rows(grid, readings)
+        found = _series_rows(grid, dequantified(readings))
     else:
         raise TypeError(
             "Readings must be a DataArray, a Dataset or a DataFrame that labels its stations, "
@@ -96,7 +105,7 @@ def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | Non
             readings = readings.to_dataset("variable")
         else:
             readings = readings.to_dataset(name=readings.name if readings.name in names else "_")
-    variables = with_stations_as_coords(readings).variables
+    variables = with_stations_as_coords(readings, names).variables
     candidates = station_variables(variables, skip={*grid.sizes, *grid.static.variables})
     positions = _positions(grid, variables)
     if not candidates or not positions:
@@ -137,3 +146,68 @@ def sites_of_readings(grid: Grid, readings: Any) -> pd.DataFrame:
             f"'station' coordinate or column with {wanted[0]} beside it, or pass sensors=."
         )
     return sites
+
+
+@dataclasses.dataclass(frozen=True)
+class SensorSites:
+    """Where a model's sensors are."""
+
+    grid: Grid
+    table: xr.Dataset
+    cells: np.ndarray
+    valid: np.ndarray
+    # Each sensor's last position that snapped to its cell, so that a stream snaps once.
+    _confirmed: dict[int, dict[Hashable, Any]] = dataclasses.field(default_factory=dict)
+
+    def check(self, readings: xr.DataArray, columns: np.ndarray) -> None:
+        """Readings that say where they were taken must come from the sensors' cells."""
+        along = {n: v for n, v in readings.coords.variables.items() if v.dims == ("sensor",)}
+        del along["sensor"]
+        if not along:
+            return
+        ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
+        sources = {name: find_coordinate(along, name, own) for name, own in ours.items()}
+        given = {
+            name: coordinate_values(along, source, name, ours[name])[columns]
+            for name, source in sources.items()
+            if source is not None
+        }
+        differs = np.zeros(len(columns), bool)
+        for name, values in given.items():
+            stated = pd.notna(values)
+            differs[stated] |= values[stated] != ours[name].values[stated]
+        labels = self.table["sensor"].values.tolist()
+        moved = [
+            labels[sensor]
+            for sensor in np.flatnonzero(differs & (columns >= 0)).tolist()
+            if not self._snaps_home(sensor, {n: v[sensor] for n, v in given.items()})
+        ]
+        if not moved:
+            return
+        problem = (
+            f"The readings labelled {abridged(moved)} were taken at other sites than "
+            "Model.sensors lists."
+        )
+        remedy = f"If the offset is intended, drop {[sources[name] for name in given]} from them."
+        if all(_GENERATED_LABEL.fullmatch(str(label)) for label in moved):
+            raise ValueError(f"{problem} Do they belong to another model? {remedy}")
+        warn(f"{problem} If a station has moved, fit again. {remedy}")
+
+    def _snaps_home(self, sensor: int, given: dict[Hashable, Any]) -> bool:
+        if self._confirmed.get(sensor) == given:
+            return True
+        number = int(self.grid.owners(self.cells)[sensor])
+        coords = self.grid.spatial_coords(self.grid.fields[number])
+        site = {name: value for name, value in given.items() if not pd.isna(value)}
+        # What the readings leave open, such as the level, is taken to be right.
+        settled = {dim for name in site.keys() & coords.keys() for dim in coords[name].dims}
+        for name, coordinate in coords.items():
+            if settled.isdisjoint(coordinate.dims):
+                site[name] = self.table[name].values[sensor]
+        try:
+            (cell,) = locate_sites(self.grid, site, self.valid, [number]).cells
+        except ValueError:
+            return False
+        if cell == self.cells[sensor]:
+            self._confirmed[sensor] = given
+        return bool(cell == self.cells[sensor])

@@ -1,6 +1,5 @@
 """Readings from pandas, wide or long, as a DataArray along time and sensor."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from xsdeim.labels.conventions import is_named
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     STATION_NAMES,
+    UNITS_NAMES,
     SensorIndex,
     abridged,
     as_text,
@@ -20,12 +20,13 @@ from xsdeim.labels.names import (
     find_column,
     find_columns,
 )
+from xsdeim.labels.readings.attributes import split_units_level, split_units_row
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.parsing import parse_stamps
+from xsdeim.labels.time.zones import split_zone
 
 _VALUE_NAMES = ("value", "values", "reading", "readings", "observation", "measurement")
 _BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—")
-_UTC_SUFFIX = re.compile(r"_?[(\[]?(utc|gmt)[)\]]?$")
 
 
 @dataclass(frozen=True)
@@ -36,23 +37,28 @@ class TableReader:
 
     def read(self, table: pd.DataFrame | pd.Series) -> tuple[xr.DataArray, bool]:
         """The readings, and whether the table was long, so that it may leave sensors out."""
-        attrs = {"units": table.attrs["units"]} if "units" in table.attrs else {}
-        table, times = self._split_off_time(self._tidy(table))
+        attrs = dict(table.attrs)
+        table, units = self._tidy(table)
+        time = self._time_column(table)
+        if not units:
+            table, units = split_units_row(table, time, self.grid)
+        table, times = self._split_off_time(table, time)
         station = self._station_column(table)
         if station is None:
-            readings = self._wide(table, times)
+            readings = self._wide(table, times, units)
         elif times is None:
             raise ValueError(
                 f"A long table needs a column of times, and this has {list(table.columns)}. "
                 f"Name it {self.grid.time_dim!r}."
             )
         else:
-            readings = self._long(table, times, station)
+            readings = self._long(table, times, station, units)
         readings.attrs = attrs
         return readings, station is not None
 
-    def _tidy(self, table: pd.DataFrame | pd.Series) -> pd.DataFrame:
-        """A frame with plain columns, and with nothing but time in its index."""
+    def _tidy(self, table: pd.DataFrame | pd.Series) -> tuple[pd.DataFrame, dict[Hashable, Any]]:
+        """A frame with plain columns and nothing but time in its index, and its header's units."""
+        units: dict[Hashable, Any] = {}
         if isinstance(table, pd.Series):
             if table.index.nlevels > 1:
                 table = table.to_frame("value" if table.name is None else table.name)
@@ -63,19 +69,31 @@ class TableReader:
             else:
                 table = table.to_frame().T
         if table.columns.nlevels > 1:
-            table = table.set_axis(self._joined(table.columns), axis=1)
+            keep = self._station_level(table.columns)
+            columns, stated = split_units_level(table.columns, self.grid, keep)
+            table = table.set_axis(self._joined(columns), axis=1)
+            units = dict(zip(table.columns, stated, strict=False))
         if table.index.nlevels > 1 or find_column(table.index.names, *STATION_NAMES) is not None:
             in_both = [name for name in table.index.names if name in table.columns]
             table = table.drop(columns=in_both).reset_index()
         if table.columns.has_duplicates:
             repeated = table.columns[table.columns.duplicated()][0]
             raise ValueError(f"The table has duplicates of the column {repeated!r}. Keep one.")
-        return table
+        return table, units
+
+    def _n_stations(self, labels: Any) -> int:
+        """The variable "a" is not the station "A"."""
+        return self.sensor_index.count(set(labels) - {field.name for field in self.grid.fields})
+
+    def _station_level(self, columns: pd.Index) -> int:
+        levels = [columns.get_level_values(level) for level in range(columns.nlevels)]
+        counts = [(self._n_stations(own), self.sensor_index.count(own)) for own in levels]
+        return counts.index(max(counts))
 
     def _joined(self, columns: pd.Index) -> list[str]:
         """ "station:variable" from the levels that pivot leaves, in either order."""
         levels = [columns.get_level_values(level) for level in range(columns.nlevels)]
-        stations = max(levels, key=self.sensor_index.count)
+        stations = levels[self._station_level(columns)]
         names = {field.name for field in self.grid.fields}
         others = [
             level
@@ -84,8 +102,9 @@ class TableReader:
         ]
         return [":".join(map(as_text, parts)) for parts in zip(stations, *others, strict=True)]
 
-    def _split_off_time(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
-        column = self._time_column(table)
+    def _split_off_time(
+        self, table: pd.DataFrame, column: Any
+    ) -> tuple[pd.DataFrame, np.ndarray | None]:
         if column is not None:
             # Spreadsheets leave empty rows behind.
             if table[column].hasnans:
@@ -96,8 +115,10 @@ class TableReader:
         return table, parse_stamps(table.index, self.clock)
 
     def _time_column(self, table: pd.DataFrame) -> Any:
-        others = [column for column in table.columns if not self.sensor_index.knows(column)]
-        named = [c for c in others if is_named(_UTC_SUFFIX.sub("", column_key(c)), "time")]
+        unknown = [column for column in table.columns if not self.sensor_index.knows(column)]
+        others = [column for column in unknown if self._may_be_time(table, column)]
+        named = [c for c in others if is_named(column_key(split_zone(as_text(c))[0]), "time")]
+        named = [c for c in named if column_key(c) != "t"] or named
         exact = find_columns(others, [self.grid.time_dim])
         if exact and len(both := find_columns(others, ["date", "time"])) == 2:
             exact = both
@@ -114,9 +135,23 @@ class TableReader:
         # Taking rows for consecutive steps would hide gaps, so look for stamps under any name.
         if isinstance(table.index, pd.RangeIndex) and self.clock.kind != "steps":
             first = others[0] if others and others[0] == table.columns[0] else None
-            if first is not None and find_column([first], *STATION_NAMES) is None:
-                return first if _is_unnamed(first) or table[first].dtype.kind == "O" else None
+            is_free = first is not None and find_column([first], *STATION_NAMES) is None
+            if is_free and (_is_unnamed(first) or table[first].dtype.kind == "O"):
+                return first
+            names = {field.name for field in self.grid.fields}
+            return find_column([c for c in unknown if c not in names], "t")
         return None
+
+    def _may_be_time(self, table: pd.DataFrame, column: Any) -> bool:
+        """A column "T" is as often a temperature."""
+        if column_key(column) != "t" or table[column].dtype.kind in "mM":
+            return column_key(column) not in UNITS_NAMES
+        if any(field.name == column for field in self.grid.fields):
+            return False
+        if self.clock.kind in ("dates", "durations"):
+            cells = table[column].head(100)
+            return bool(pd.to_numeric(cells, errors="coerce").count() < cells.count() / 2)
+        return column == self.grid.time_dim or not is_named(table.index.name, "time")
 
     def _station_column(self, table: pd.DataFrame) -> Any:
         """None for a wide table. DataFrame.melt calls the stations "variable"."""
@@ -126,17 +161,28 @@ class TableReader:
             for column in find_columns(others, [*STATION_NAMES, "variable"])
         }
         best = max(counts, key=counts.__getitem__, default=None)
-        return None if self.sensor_index.count(table.columns) > counts.get(best, 0) else best
+        return None if self._n_stations(table.columns) > counts.get(best, 0) else best
 
-    def _wide(self, table: pd.DataFrame, times: np.ndarray | None) -> xr.DataArray:
+    def _wide(
+        self, table: pd.DataFrame, times: np.ndarray | None, units: dict[Hashable, Any]
+    ) -> xr.DataArray:
         if unnamed := [column for column in table.columns if _is_unnamed(column)]:
             table = table.drop(columns=unnamed)
-        coords: dict[Hashable, Any] = {"sensor": [as_text(column) for column in table.columns]}
+        coords: dict[Hashable, Any] = {}
+        others = [column for column in table.columns if not self.sensor_index.knows(column)]
+        if (stated := find_column(others, *UNITS_NAMES)) is not None:
+            coords["units"] = (self.grid.time_dim, table[stated].to_numpy(object))
+            table = table.drop(columns=stated)
+        elif units:
+            coords["units"] = ("sensor", np.array([units.get(c) for c in table.columns], object))
+        coords["sensor"] = [as_text(column) for column in table.columns]
         if times is not None:
             coords[self.grid.time_dim] = times
         return xr.DataArray(table.to_numpy(), coords, (self.grid.time_dim, "sensor"))
 
-    def _long(self, table: pd.DataFrame, times: np.ndarray, station: Any) -> xr.DataArray:
+    def _long(
+        self, table: pd.DataFrame, times: np.ndarray, station: Any, units: dict[Hashable, Any]
+    ) -> xr.DataArray:
         if table[station].hasnans:
             when = times[table[station].isna().argmax()]
             raise ValueError(f"The reading at {when} names no station. Drop it, or name one.")
@@ -156,8 +202,12 @@ class TableReader:
         values[rows, columns] = given
 
         coords: dict[Hashable, Any] = {self.grid.time_dim: steps, "sensor": labels.astype(str)}
+        if units:
+            stated = np.array([units.get(own.name) for _, own in parts], object)
+            firsts = np.unique(columns, return_index=True)[1]
+            coords["units"] = ("sensor", stated[firsts // len(table)])
         for name in table.columns:
-            is_units = column_key(name) in ("units", "unit")
+            is_units = column_key(name) in UNITS_NAMES
             if name == station or not (is_units or self._is_position(name)):
                 continue
             column = table[name].map(as_text, na_action="ignore") if is_units else table[name]
@@ -182,7 +232,7 @@ class TableReader:
             return [(stations + suffix, table[column]) for column, suffix in suffixes.items()]
         if (variable := find_column(others, "variable")) is not None:
             stations = stations + ":" + _texts(table[variable])
-        described = find_columns(others, ["variable", "units", "unit", *STATION_NAMES])
+        described = find_columns(others, ["variable", *UNITS_NAMES, *STATION_NAMES])
         found = find_columns(others, _VALUE_NAMES) or [
             c for c in others if not (c in described or self._is_position(c) or _is_unnamed(c))
         ]

@@ -1,20 +1,39 @@
 """Readings from xarray, CF timeSeries included, as a DataArray along time and sensor."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, holds_dates, reference
-from xsdeim.labels.grid.fields import decode, find_time_dim
+from xsdeim.labels.conventions import (
+    declares,
+    find_role,
+    has_role,
+    holds_dates,
+    is_named,
+    reference,
+    tells_dates,
+)
+from xsdeim.labels.grid.fields import decode, find_time_dim, unpacked_attrs
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import SensorIndex, as_text, station_variables
+from xsdeim.labels.names import (
+    UNITS_NAMES,
+    SensorIndex,
+    as_text,
+    column_key,
+    find_column,
+    find_columns,
+    station_variables,
+)
+from xsdeim.labels.readings.attributes import side_by_side
 from xsdeim.labels.readings.tables import TableReader
 from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import parse_stamps
+from xsdeim.labels.units.quantities import dequantified
 
 
 @dataclass(frozen=True)
@@ -25,6 +44,9 @@ class SeriesReader:
 
     def read(self, readings: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, bool]:
         """The readings, and whether they came as a list, which may leave sensors out."""
+        readings = dequantified(readings)
+        if isinstance(readings, xr.Dataset):
+            readings = readings.set_coords(find_columns(readings.data_vars, UNITS_NAMES))
         if isinstance(readings, xr.DataArray) and self.grid.is_dataset:
             if "variable" in readings.dims:
                 readings = readings.to_dataset("variable")
@@ -34,8 +56,8 @@ class SeriesReader:
             return self._from_array(readings)
         if stations := self._variables_that_are_stations(readings):
             parts = [readings[name].expand_dims(sensor=[as_text(name)]) for name in stations]
-            return _side_by_side([self._from_array(part)[0] for part in parts]), False
-        readings = with_stations_as_coords(readings)
+            return side_by_side([self._from_array(part)[0] for part in parts]), False
+        readings = with_stations_as_coords(readings, self._names)
         names = self._variables_with_readings(readings)
         arrays, listed = zip(*(self._from_array(readings[name]) for name in names), strict=True)
         if len(self._names) == 1 or names[0] not in self._names:
@@ -44,7 +66,7 @@ class SeriesReader:
             part.assign_coords(sensor=[f"{as_text(s)}:{name}" for s in part["sensor"].values])
             for name, part in zip(names, arrays, strict=True)
         ]
-        return _side_by_side(parts), any(listed)
+        return side_by_side(parts), any(listed)
 
     @property
     def _names(self) -> list[Hashable]:
@@ -52,9 +74,15 @@ class SeriesReader:
 
     def _variables_that_are_stations(self, dataset: xr.Dataset) -> list[Hashable]:
         """As in a wide table's ``to_xarray``."""
-        names = list(dataset.data_vars)
-        is_wide = self.sensor_index.count(names) and "sensor" not in dataset.variables
-        return names if is_wide else []
+        variables = dataset.variables
+        # The variables "a" and "b" are not the stations "A" and "B", if those are listed.
+        labels = [variables[name] for name in station_variables(variables)]
+        if "sensor" in variables or any(self.sensor_index.count(v.values.ravel()) for v in labels):
+            return []
+        if not self.sensor_index.count(dataset.data_vars):
+            return []
+        bounds = {_bounds_name(dataset, name) for name in dataset.coords}
+        return [name for name in dataset.data_vars if name not in bounds]
 
     def _variables_with_readings(self, dataset: xr.Dataset) -> list[Hashable]:
         if named := [name for name in self._names if name in dataset.data_vars]:
@@ -108,8 +136,8 @@ class SeriesReader:
         label = self._station_variable(readings.coords.variables)
         if readings.dtype.kind in "fiub":
             variable = decode(readings.name, readings.variable)
-            if variable is not readings.variable:
-                readings = xr.DataArray(variable, readings.coords)
+            if variable is not readings.variable or variable.encoding:
+                readings = xr.DataArray(variable, readings.coords, attrs=unpacked_attrs(variable))
         stations = readings.coords.variables[label]
         time = self._time_variable(readings, stations.dims)
         times = readings.coords.variables.get(time)
@@ -143,6 +171,8 @@ class SeriesReader:
         found = [
             n for n, each in variables.items() if holds_dates(each) or has_role(n, each, "time")
         ]
+        if len(found) > 1:
+            found = [n for n in found if column_key(n) != "t" or tells_dates(variables[n])]
         dims = [dim for dim in readings.dims if dim not in (*station_dims, self.grid.member_dim)]
         if len(found) == 1 and (not dims or set(variables[found[0]].dims) & set(dims)):
             return found[0]
@@ -159,45 +189,97 @@ class SeriesReader:
     def _from_list(self, readings: xr.DataArray, label: Hashable, time: Hashable) -> xr.DataArray:
         """Each station has its own times: CF's ragged and incomplete layouts."""
         columns = {"sensor": readings[label], self.grid.time_dim: readings[time], "value": readings}
-        table = pd.DataFrame(
-            {
-                name: each.variable.set_dims(readings.sizes).values.ravel()
-                for name, each in columns.items()
-            }
-        )
-        table = table[table[self.grid.time_dim].notna() | table["value"].notna()]
-        table.attrs = readings.attrs
-        return TableReader(self.grid, self.clock, self.sensor_index).read(table)[0]
+        if (units := find_column(readings.coords, *UNITS_NAMES)) is not None:
+            columns["units"] = readings[units]
+
+        def flat(variable: xr.Variable) -> np.ndarray:
+            return variable.to_base_variable().set_dims(readings.sizes).values.ravel()
+
+        table = pd.DataFrame({name: flat(each.variable) for name, each in columns.items()})
+        is_written = (table[self.grid.time_dim].notna() | table["value"].notna()).to_numpy()
+        table = table[is_written]
+        result = TableReader(self.grid, self.clock, self.sensor_index).read(table)[0]
+        # A station is where it first says that it is.
+        rows, stations = pd.factorize(table["sensor"])
+        order = pd.Index(map(as_text, stations))
+        for name, own in readings.coords.variables.items():
+            is_taken = name in (label, time, units, "sensor", self.grid.time_dim)
+            if own.ndim and not is_taken and order.is_unique:
+                first = pd.Series(flat(own)[is_written]).groupby(rows).first().set_axis(order)
+                result.coords[name] = ("sensor", first[result["sensor"].values].values, own.attrs)
+        return result.assign_attrs(readings.attrs)
 
 
 def only_counts(variable: xr.Variable) -> bool:
     return variable.values.tolist() == list(range(variable.size))
 
 
-def with_stations_as_coords(dataset: xr.Dataset) -> xr.Dataset:
-    """In a ragged layout, also give each observation its station's labels."""
+def with_stations_as_coords(dataset: xr.Dataset, fields: Collection[Hashable] = ()) -> xr.Dataset:
+    """In a ragged layout, also give each observation its station's labels.
+
+    ``fields`` name variables that hold readings.
+    """
     variables = dataset.variables
-    roles = [find_role(variables, role) for role in ("latitude", "longitude", "time")]
-    names = [name for name in (*station_variables(variables), *roles) if name is not None]
-    dataset = dataset.set_coords(names)
+    roles = [find_role(variables, role) for role in ("latitude", "longitude")]
+    found = (*station_variables(variables), *roles, _find_time(variables, fields))
+    dataset = dataset.set_coords([name for name in found if name is not None])
     for name, each in variables.items():
-        if "sample_dimension" in each.attrs:
-            stations = np.repeat(np.arange(each.size), each.values.astype(int))
-            index = {each.dims[0]: xr.Variable(each.attrs["sample_dimension"], stations)}
-        elif "instance_dimension" in each.attrs:
-            index = {each.attrs["instance_dimension"]: each.astype(int)}
-        else:
+        if each.attrs.keys().isdisjoint({"sample_dimension", "instance_dimension"}):
             continue
-        return dataset.drop_vars([name]).isel(index)
+        # Files reserve room for later stations and observations, and leave it unwritten.
+        numbers = np.nan_to_num(decode(name, each).values.astype(float), nan=-1).astype(int)
+        if "sample_dimension" in each.attrs:
+            station_dim, sample_dim = each.dims[0], each.attrs["sample_dimension"]
+            stations = np.repeat(np.arange(each.size), np.maximum(numbers, 0))
+            samples = np.arange(len(stations))
+        else:
+            station_dim, sample_dim = each.attrs["instance_dimension"], each.dims[0]
+            samples = np.flatnonzero(numbers >= 0)
+            stations = numbers[samples]
+        for dim, used in ((station_dim, stations), (sample_dim, samples)):
+            if used.max(initial=-1) >= dataset.sizes.get(dim, 0):
+                raise ValueError(
+                    f"The ragged array's {name!r} needs {used.max() + 1} entries along {dim!r}, "
+                    f"which has {dataset.sizes.get(dim, 0)}. Pass the whole Dataset: a selection "
+                    "along one dimension no longer fits the other."
+                )
+        written = dataset.drop_vars([name]).isel({sample_dim: samples}, missing_dims="ignore")
+        return written.isel({station_dim: xr.Variable(sample_dim, stations)})
     return dataset
 
 
-def _side_by_side(parts: list[xr.DataArray]) -> xr.DataArray:
-    """One array, in which each sensor keeps the units of its part."""
-    parts = [
-        part.assign_coords(units=("sensor", [part.attrs.get("units", "")] * part.sizes["sensor"]))
-        for part in parts
+def with_stated_bounds(times: Times, readings: Any) -> Times:
+    """The times of readings, with the bounds that a Dataset holds for them."""
+    if not isinstance(readings, xr.Dataset) or times.kind == "steps":
+        return times
+    for name, stamps in readings.variables.items():
+        bounds = readings.variables.get(_bounds_name(readings, name))
+        if bounds is None or stamps.ndim > 1 or not {*stamps.dims} <= {*bounds.dims}:
+            continue
+        if not (tells_dates(stamps) or has_role(name, stamps, "time")) or stamps.isnull().any():
+            continue
+        coords = xr.Coordinates({name: stamps}, indexes={})
+        own = Times.of(coords, name, stamps.size, distinct=False)
+        own = own.with_bounds(bounds.transpose(*stamps.dims, ...))
+        distinct, rows = np.unique(own.values, return_index=True)
+        if own.bounds is not None and np.array_equal(distinct, np.sort(times.values)):
+            return replace(times, bounds=own.bounds[rows[np.searchsorted(distinct, times.values)]])
+    return times
+
+
+def _bounds_name(dataset: xr.Dataset, name: Hashable) -> str | None:
+    stated = reference(dataset.variables[name], "bounds")
+    return next((n for n in (stated, f"{name}_bnds", f"{name}_bounds") if n in dataset), None)
+
+
+def _find_time(variables: Mapping[Any, xr.Variable], fields: Collection[Hashable]) -> Any:
+    """A variable "t" is as often a temperature, so it is time only if nothing else can be."""
+    named = [name for name in variables if is_named(name, "time") and name not in fields]
+    found = [
+        *(name for name, own in variables.items() if declares(own, "time")),
+        *(name for name in named if tells_dates(variables[name])),
+        *(name for name in named if column_key(name) != "t"),
     ]
-    return xr.concat(
-        parts, "sensor", coords="minimal", compat="override", join="outer", combine_attrs="drop"
-    )
+    if not found and not any(map(tells_dates, variables.values())):
+        found = [name for name in named if variables[name].ndim <= 1]
+    return next(iter(found), None)
