@@ -1,6 +1,5 @@
 """Find the time dimension and the variables to decompose, and decode their values."""
 
-import sys
 from collections.abc import Hashable
 from typing import Any
 
@@ -111,33 +110,6 @@ def decode(name: Hashable, variable: xr.Variable) -> xr.Variable:
         decode_coords=False,
     )
     return decoded.variables["_values"]
-
-
-def without_quantities(data: Data) -> Data:
-    """Plain arrays in place of pint's, with their units as attributes."""
-    if (pint := sys.modules.get("pint")) is None:
-        return data
-
-    def plain(variables: Any) -> dict[Hashable, xr.Variable]:
-        # Asking for .data would load a variable that is still in its file.
-        return {
-            name: xr.Variable(
-                each.dims,
-                each.data.magnitude,
-                each.attrs | {"units": f"{each.data.units:D}"},
-                each.encoding,
-            )
-            for name, each in variables.items()
-            if isinstance(each._data, pint.Quantity)
-        }
-
-    if coords := plain(data.coords.variables):
-        data = data.drop_vars(list(coords)).assign_coords(coords)
-    if isinstance(data, xr.Dataset):
-        return data.assign(values) if (values := plain(data.variables)) else data
-    for variable in plain({data.name: data.variable}).values():
-        data = data.copy(deep=False, data=variable.data).assign_attrs(variable.attrs)
-    return data
 
 
 def _overlooked_fills(variable: xr.Variable) -> dict[Hashable, Any]:

@@ -12,9 +12,10 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, tells_dates
 from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
-from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields, without_quantities
+from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields
 from xsdeim.labels.grid.positions import corrected_positions, with_implied_units, with_positions
 from xsdeim.labels.grid.validity import result_attrs
+from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.blocks.snapshots import float_dtype
 
 _RESERVED = ("mode", "sensor", "method")
@@ -66,7 +67,7 @@ class Grid:
             raise ValueError(
                 f"member_dim={member_dim!r} is not a dimension. Choose from {list(data.dims)}."
             )
-        data = without_quantities(data)
+        data = dequantified(data)
         if VERSION_DIM not in (dim, member_dim):
             data = merge_versions(data)
         time_dim = find_time_dim(data, dim, [name for name in data.dims if name != member_dim])

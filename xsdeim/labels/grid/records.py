@@ -11,11 +11,12 @@ import xarray as xr
 from xsdeim.labels.conventions import portable, reference
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
-from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim, without_quantities
+from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.positions import with_positions
 from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.units import conversion
+from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.snapshots import float_dtype, mask_fill_values
 
@@ -119,7 +120,7 @@ def _prepared(grid: Grid, data: Any) -> Data:
     """Changed as `Grid.of` changes the training data."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"The field must be a DataArray or a Dataset, not {type(data).__name__}.")
-    data = without_quantities(data)
+    data = dequantified(data)
     if VERSION_DIM not in (*grid.sizes, *grid.leading):
         data = merge_versions(data)
     spatial = {*grid.sizes, *grid.static.dims}
@@ -214,6 +215,8 @@ def _as_floats(values: Array, field: Field) -> Array:
 def _in_units(values: Array, variable: xr.Variable, field: Field) -> Array:
     if variable.chunks is None:
         values = np.asarray(values)
-    factor, offset = conversion(variable.attrs.get("units"), field.units, "the field")
+    factor, offset = conversion(
+        variable.attrs.get("units"), field.units, "the field", variable.attrs, field.attrs
+    )
     # A fill value would no longer be recognised once it is converted.
     return values if (factor, offset) == (1, 0) else _as_floats(values, field) * factor + offset

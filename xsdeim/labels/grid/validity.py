@@ -115,3 +115,10 @@ def _numbers(attribute: Any, size: int) -> np.ndarray | None:
     values = np.ravel(attribute)
     is_usable = values.dtype.kind in "fiu" and values.size == size and not np.isnan(values).any()
     return values if is_usable else None
+
+
+def unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
+    """The attributes, with any valid range in the units of the decoded values."""
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _OF_THE_VALUES}
+    valid = ValidRange.of(variable)
+    return attrs if valid is None else attrs | {"valid_range": np.array([valid.low, valid.high])}

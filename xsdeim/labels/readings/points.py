@@ -219,7 +219,9 @@ def _from_field(grid: Grid, data: xr.Dataset, number: int, source: Hashable) -> 
         coords = coords.to_dataset().isel({dim: order}, missing_dims="ignore").coords
     rows, cells = np.nonzero(~np.isnan(values[order]))
     seen, noise = values[order[rows], cells], np.full(len(rows), np.nan)
-    factor, offset = conversion(array.attrs.get("units"), field.units, "the points")
+    factor, offset = conversion(
+        array.attrs.get("units"), field.units, "the points", array.attrs, field.attrs
+    )
     if "noise" in data.variables:
         stated = array.copy(data=data["noise"].variable.set_dims(array.sizes).values).drop_attrs()
         on_grid = read_record(replace(grid, fields=(field,), is_dataset=False), stated).arrays[0]
@@ -285,9 +287,13 @@ def _conversions(columns: Columns, source: Hashable, units: Any, field: Field) -
     if column is not None:
         which, stated = pd.factorize(columns[column].values)
     spellings = [*map(as_text, stated), units]
-    return np.array([conversion(each, field.units, "the points") for each in spellings], float)[
-        which
-    ].T
+    return np.array(
+        [
+            conversion(each, field.units, "the points", columns[source].attrs, field.attrs)
+            for each in spellings
+        ],
+        float,
+    )[which].T
 
 
 def _sorted_times(

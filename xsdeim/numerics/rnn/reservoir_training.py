@@ -85,16 +85,8 @@ def _choose(
 ) -> list[dict[str, float]]:
     """The settings of each reservoir to train."""
     ranked = _search(training, settings, rng)
-    if len(ranked) == 1:
-        # With nothing to tune, the reservoirs differ in their random weights alone.
-        return ranked * settings.n_reservoirs
-    if len(ranked) < settings.n_reservoirs:
-        warn(
-            f"n_reservoirs={settings.n_reservoirs}, but only {len(ranked)} settings are left to "
-            f"choose from, so {len(ranked)} reservoirs are trained. Lower n_reservoirs, or fix "
-            f"all of {', '.join(_SEARCH)} to train any number with different random weights."
-        )
-    return ranked[: settings.n_reservoirs]
+    # If the settings run out, they repeat with other random weights.
+    return list(itertools.islice(itertools.cycle(ranked), settings.n_reservoirs))
 
 
 def _search(

@@ -25,7 +25,8 @@ class Reservoir:
     ridge : float, optional
         Penalty on a reservoir's readout, per training step.
     n_reservoirs : int, default 3
-        How many of the best settings to train and blend. Zero leaves only the regressions.
+        How many reservoirs to train and blend, with the best settings and their own random
+        weights. Zero leaves only the regressions.
     calendar : bool, default True
         Use time of day and time of year, where the record covers two whole cycles.
     moving_averages : bool, default True
