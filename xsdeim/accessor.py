@@ -31,7 +31,7 @@ class SdeimAccessor:
         dim: Hashable | None = None,
         member_dim: Hashable | None = None,
         weights: Any = None,
-        power_steps: int = 1,
+        power_steps: int | None = None,
         oversampling: int = 13,
         seed: int = 0,
     ) -> Basis:
@@ -48,9 +48,10 @@ class SdeimAccessor:
         weights : "area", DataArray or Dataset, optional
             Each cell's weight in the norm. "area" uses CF cell measures, else bounds, else the
             cosine of latitude.
-        power_steps : int, default 1
-            Each further step sharpens the modes and costs another read. Small inputs are
-            decomposed exactly, whatever this, ``oversampling`` and ``seed`` are.
+        power_steps : int, optional
+            Each step sharpens the modes and costs another read, and the modes then do not depend
+            on the chunks. By default one, and for a large store a sample and one read. Small inputs
+            are decomposed exactly, whatever this, ``oversampling`` and ``seed`` are.
         oversampling : int, default 13
             Extra directions to carry; more sharpen the modes without another read.
         seed : int, default 0
@@ -184,10 +185,12 @@ class SdeimAccessor:
             bounds,
         )
         if basis is None:
-            basis = Basis(pod.for_sensors(plan.n_sites))
-        with stages(4, progress) as begin:
+            pod = pod.for_sensors(plan.n_sites)
+        with stages(4 + (readings is not None), progress) as begin:
             begin("decomposing the field")
-            return Model(plan.run(basis._contents, begin))
+            if basis is None:
+                return Model(plan.run(*pod.run_gathering(plan.wanted_cells), begin))
+            return Model(plan.run(basis._contents, None, begin))
 
     def reconstruct(
         self,

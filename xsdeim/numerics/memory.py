@@ -14,6 +14,8 @@ from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 
 # A pass holds the sketch, its orthonormal form, a running sum and a partial one.
 _SKETCH_COPIES = 4
+# Covariances, precisions and their temporaries, each of sensors × sensors.
+_NETWORK_MATRICES = 18
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -37,6 +39,15 @@ def check_pod_memory(
         available,
         where,
         "Ask for fewer modes, coarsen the grid, or use a larger cluster.",
+    )
+
+
+def check_network_memory(n_sensors: int) -> None:
+    _check(
+        f"A network of {n_sensors:,} sensors",
+        _NETWORK_MATRICES * 8 * n_sensors**2,
+        *_local_memory(),
+        "Use fewer sensors, fit a model for each region, or give the observations as points.",
     )
 
 

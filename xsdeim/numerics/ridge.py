@@ -1,12 +1,13 @@
 """Ridge regression, cross-validated over contiguous blocks of time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 N_FOLDS = 5
+_WIDE = 512
 RIDGES = np.logspace(-9, 3, 25)
 
 
@@ -113,6 +114,15 @@ def fit_ridge(
     features: np.ndarray, targets: np.ndarray, mirrored: np.ndarray | None = None
 ) -> tuple[Readout, np.ndarray]:
     """The readout and its held-out predictions. ``mirrored`` are more features to learn from."""
+    rows = features if mirrored is None else np.vstack([features, mirrored])
+    if rows.shape[1] > max(len(rows), _WIDE):
+        # The weights lie in the span of the rows, so the answer is the same there.
+        span = np.linalg.qr(rows.T)[0]
+        readout, held_out = fit_ridge(
+            features @ span, targets, None if mirrored is None else mirrored @ span
+        )
+        weights = np.vstack([readout.weights[0], span @ readout.weights[1:]])
+        return replace(readout, weights=weights, fold_weights=[]), held_out
     regression = RidgeRegression(targets, features.shape[1])
     regression.add(0, features)
     if mirrored is not None:

@@ -12,7 +12,7 @@ from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.states import read_ends, write_state
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
-from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.estimation.covariance.folds import make_folds
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.calibration import History
@@ -39,7 +39,7 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
                 "Check the times of both, and select one member of an ensemble."
             )
     prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
-    with limit_blas():
+    with limit_blas_for(len(network.cells)):
         instruments, network = calibrate_instruments(
             network, prior, estimator.instruments, cells, history, known
         )

@@ -26,10 +26,16 @@ class Sample:
     ``sites`` says where each sensor is among them.
     """
 
-    def __init__(self, basis: BasisContents, sensor_cells: np.ndarray, n_steps: int) -> None:
+    def __init__(
+        self,
+        basis: BasisContents,
+        sensor_cells: np.ndarray,
+        n_steps: int,
+        among: np.ndarray | None = None,
+    ) -> None:
         self._basis = basis
         self.sites, distinct = pd.factorize(sensor_cells)
-        probes, self._weights = _probes(basis, distinct, n_steps)
+        probes, self._weights = _probes(basis, distinct, n_steps, among)
         self.cells = np.append(distinct, probes)
 
     def series(
@@ -95,15 +101,22 @@ def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, f
         warn(" ".join(problems))
 
 
-def _probes(basis: BasisContents, sites: np.ndarray, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
+def probe_count(n_steps: int) -> int:
+    return int(np.clip(_PROBE_VALUES / n_steps, *_PROBE_COUNTS))
+
+
+def _probes(
+    basis: BasisContents, sites: np.ndarray, n_steps: int, among: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Equally many random cells of each field, and the part of the norm that each stands for."""
     pod, grid = basis.pod, basis.grid
     counted = np.flatnonzero(pod.norm_weights * pod.variance > 0)
     cells = np.setdiff1d(counted, sites) if len(np.setdiff1d(counted, sites)) else counted
     cells = cells[np.argsort(grid.cell_ranks()[cells])]
     groups = [cells[grid.owners(cells) == field] for field in np.unique(grid.owners(cells))]
-    quota = max(8, int(np.clip(_PROBE_VALUES / n_steps, *_PROBE_COUNTS)) // len(groups))
-    chosen = [np.random.default_rng(0).permutation(own)[:quota] for own in groups]
+    quota = max(8, probe_count(n_steps) // len(groups))
+    orders = (np.random.default_rng(0).permutation(own) for own in groups)
+    chosen = [(own if among is None else own[np.isin(own, among)])[:quota] for own in orders]
     each = [np.full(len(few), len(own) / len(few)) for few, own in zip(chosen, groups, strict=True)]
     probes = np.concatenate(chosen)
     return probes, np.concatenate(each) * pod.norm_weights[probes] / basis.cell_table["scale"][

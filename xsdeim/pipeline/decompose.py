@@ -26,6 +26,7 @@ from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.memory import check_pod_memory
 from xsdeim.numerics.pod import routes
 from xsdeim.numerics.pod.modes import Modes
+from xsdeim.numerics.pod.one_read import Gathered, Wanted
 from xsdeim.numerics.pod.result import PodRequest
 from xsdeim.pipeline.contents import BasisContents, SpatialChunks
 
@@ -104,7 +105,7 @@ class PodPlan:
         member_dim: Hashable | None,
         weights: Any,
         seed: int,
-        power_steps: int = 1,
+        power_steps: int | None = None,
         oversampling: int = 13,
     ) -> "PodPlan":
         grid = Grid.of(data, dim, member_dim)
@@ -119,7 +120,7 @@ class PodPlan:
             min(AUTOMATIC_MODES, most) if n_modes is None else check_count("n_modes", n_modes),
             tuple(describe(field.name) for field in grid.fields),
             n_modes is None,
-            check_count("power_steps", power_steps),
+            None if power_steps is None else check_count("power_steps", power_steps),
             check_count("oversampling", oversampling, minimum=0),
             check_count("seed", seed, minimum=0),
         )
@@ -154,12 +155,17 @@ class PodPlan:
         return self
 
     def run(self) -> BasisContents:
+        return self.run_gathering(None)[0]
+
+    def run_gathering(self, wanted: Wanted | None) -> tuple[BasisContents, Gathered | None]:
         training, grid = self.training, self.training.grid.loaded()
         request = replace(self.request, weights=cell_weights(grid, self.weights))
-        pod, stacks = routes.decompose(training.snapshots(self.n_modes), request)
+        pod, stacks, gathered = routes.decompose(training.snapshots(self.n_modes), request, wanted)
         present, modes = training.by_member(pod.present), Modes(stacks)
         schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
-        return BasisContents(grid, pod, modes, schedule, training.output_chunks(len(modes)))
+        return BasisContents(
+            grid, pod, modes, schedule, training.output_chunks(len(modes))
+        ), gathered
 
 
 def _warn_of_surprises(grid: Grid, data: Data) -> None:

@@ -11,7 +11,7 @@ from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.states import read_state, write_state
 from xsdeim.messages import warn
-from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.estimation.estimator import METHODS, Memory
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.run import Run
@@ -74,7 +74,7 @@ class Passes:
             for part in (slice(n_settled), slice(n_settled, None)):
                 if len(own := rows[part]):
                     values, marks = readings.values[index][own], impossible[index][own]
-                    with limit_blas():
+                    with limit_blas_for(len(self._model.network.cells)):
                         before = end.memory if isinstance(end, Run) else end
                         run = Run(
                             estimator,
@@ -99,7 +99,7 @@ class Passes:
 
     def gather(self, result: Callable[[Run], np.ndarray], padding: float = np.nan) -> np.ndarray:
         """A result (row, column) of every run, as (*leading, column)."""
-        with limit_blas():
+        with limit_blas_for(len(self._model.network.cells)):
             parts = [result(run) for *_, run in self._runs]
         gathered = np.full((*self._readings.values.shape[:-1], parts[0].shape[1]), float(padding))
         for (index, rows, _), part in zip(self._runs, parts, strict=True):

@@ -1,9 +1,11 @@
 """From labelled data to the contents of a model."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,26 +14,36 @@ from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_field, noise_by_sensor
 from xsdeim.labels.readings.reported_sites import sites_of_readings
+from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
 from xsdeim.labels.states import write_state
 from xsdeim.labels.time.clock import Clock
 from xsdeim.messages import require
-from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
 from xsdeim.numerics.estimation.run import warm_memories
 from xsdeim.numerics.estimation.training import SensorCells, train_estimator
-from xsdeim.numerics.memory import check_estimator_memory
-from xsdeim.numerics.pod.projection import project
+from xsdeim.numerics.memory import check_estimator_memory, check_network_memory
+from xsdeim.numerics.pod.moments import CellStatistics
+from xsdeim.numerics.pod.one_read import Gathered
+from xsdeim.numerics.pod.projection import Projection, project
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.pipeline.calibrate import calibrate_instruments, field_at_readings, read_history
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe
-from xsdeim.pipeline.cross_validate import Sample, cross_validated_errors, fit_prior, warn_if_weak
+from xsdeim.pipeline.cross_validate import (
+    Sample,
+    cross_validated_errors,
+    fit_prior,
+    probe_count,
+    warn_if_weak,
+)
 from xsdeim.pipeline.decompose import TrainingRecord
 from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
 
 # Each of the five folds needs a step, and what is left of the record must still vary.
 MIN_SNAPSHOTS = 6
+_POOL_VALUES, _POOL_SIZES = 2**22, (768, 4096)
 INTERPOLATIONS = ("auto", "modes", "local")
 
 
@@ -87,6 +99,7 @@ class FitPlan:
         measured_fields(grid, self.measured)
         bounds_by_field(grid, self.bounds)
         _check_length(self.training.n_steps)
+        check_network_memory(self.n_sites)
         if self.n_sensors not in (None, self.n_sites):
             raise ValueError(
                 f"n_sensors={self.n_sensors}, but sensors lists {self.n_sites}. Leave n_sensors "
@@ -100,6 +113,7 @@ class FitPlan:
         # The mask is not known yet, but malformed sites or readings need not wait for the POD.
         grid, times = self.training.grid.loaded(), self.training.times
         everywhere, measured = np.ones(grid.starts[-1], bool), measured_fields(grid, self.measured)
+        check_network_memory(len(SiteList.of(grid, self.sensors)))
         sites = locate_sites(grid, self.sensors, everywhere, measured)
         table = describe_sites(grid, sites)
         noise_by_sensor(grid, table, sites.cells, self.noise)
@@ -122,23 +136,41 @@ class FitPlan:
             or (self.interpolation == "auto" and not published)
         )
 
-    def run(self, basis: BasisContents, begin: Callable[[str], None]) -> ModelContents:
+    def wanted_cells(self, sample: CellStatistics) -> np.ndarray:
+        """Judged by a sample of the record: the sites or candidates for them, and probes."""
+        grid, valid, rng = self.training.grid.loaded(), sample.count > 0, np.random.default_rng(0)
+        varies, measured = sample.variance > 0, measured_fields(grid, self.measured)
+        size = int(np.clip(_POOL_VALUES // self.training.n_steps, *_POOL_SIZES))
+        cells = []
+        for number, (start, stop) in enumerate(pairwise(grid.starts)):
+            own = start + np.flatnonzero(varies[start:stop])
+            cells.append(rng.permutation(own)[: probe_count(self.training.n_steps)])
+            if self.sensors is None and number in measured:
+                spread = np.sqrt(sample.variance[own])
+                arrival = rng.exponential(size=len(own)) / (spread + 0.1 * spread.mean())
+                cells.append(own[np.argsort(arrival)[: max(size, 8 * self.n_sites)]])
+        if self.sensors is not None:
+            # The whole record may tell otherwise, and then has the last word.
+            with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                cells.append(locate_sites(grid, self.sensors, valid, measured, varies).cells)
+        return np.concatenate(cells)
+
+    def run(
+        self, basis: BasisContents, gathered: Gathered | None, begin: Callable[[str], None]
+    ) -> ModelContents:
         training, pod = self.training, basis.pod
         grid = replace(training.grid, static=basis.grid.static)
         bounds = bounds_by_field(grid, self.bounds)
         warn_if_outside(grid, bounds, pod.mean)
         begin("placing sensors")
-        sites = self._sites(basis)
+        sites = self._sites(basis, gathered)
         cells, owners = sites.cells, grid.owners(sites.cells)
         noise = noise_by_sensor(grid, describe_sites(grid, sites), cells, self.noise)
         noise = noise_by_field(grid, self.noise)[owners] if noise is None else noise
         table = sensor_table(basis, sites, noise)
 
         begin("reading the sensor series")
-        sample = Sample(basis, cells, training.n_steps)
-        snapshots = training.snapshots(len(basis.modes), lazy=basis.modes.is_lazy)
-        modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
-        everything = project(snapshots, modes, pod, sample.cells)
+        sample, everything = self._series(basis, cells, gathered)
         present = ~np.isnan(everything.coefficients[:, 0])
         _check_length(int(present.sum()))
         at_sensors = everything.readings[:, sample.sites]
@@ -148,7 +180,7 @@ class FitPlan:
                 "Choose sites on this field's own mask."
             )
 
-        begin("training the estimator")
+        begin("training the estimator" if self.readings is None else "calibrating")
         by_member, spread = training.by_member(present), basis.field_spread[owners]
         clock = self._clock(by_member)
         clock.warn_if_irregular()
@@ -160,7 +192,7 @@ class FitPlan:
             series.values[:, sample.sites] * spread + known.mean, spread + noise
         )
         network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range, pod.varies)
-        with limit_blas():
+        with limit_blas_for(len(cells)):
             prior, folds = fit_prior(series)
             stated = instruments = stated_instruments(prior, series, sample.sites, noise / spread)
             if self.readings is not None:
@@ -169,6 +201,7 @@ class FitPlan:
                 instruments, network = calibrate_instruments(
                     network, prior, stated, known, history, field
                 )
+                begin("training the estimator")
             trained = train_estimator(
                 series,
                 prior,
@@ -217,16 +250,36 @@ class FitPlan:
             bounds=bounds,
         )
 
+    def _series(
+        self, basis: BasisContents, cells: np.ndarray, gathered: Gathered | None
+    ) -> tuple[Sample, Projection]:
+        """From what the POD gathered, or else from another read."""
+        training, pod = self.training, basis.pod
+        if gathered is not None and np.isin(cells, gathered.cells).all():
+            sample = Sample(basis, cells, training.n_steps, gathered.cells)
+            coefficients = np.full((training.n_steps, basis.n_modes), np.nan)
+            coefficients[pod.present] = pod.coefficients
+            energy = (coefficients**2).sum(axis=1) + pod.norm_weights @ pod.truncation
+            values = gathered.values[:, np.searchsorted(gathered.cells, sample.cells)]
+            return sample, Projection(coefficients, energy, values.astype(float))
+        sample = Sample(basis, cells, training.n_steps)
+        snapshots = training.snapshots(len(basis.modes), lazy=basis.modes.is_lazy)
+        modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
+        return sample, project(snapshots, modes, pod, sample.cells)
+
     def _clock(self, present: np.ndarray) -> Clock:
         training, cycles = self.training, self.settings.calendar
         return Clock.fit(training.times, present, cycles=cycles, bounds=training.record.time_bounds)
 
-    def _sites(self, basis: BasisContents) -> Sites:
+    def _sites(self, basis: BasisContents, gathered: Gathered | None) -> Sites:
         if not self.n_sites:
             return Sites(np.empty(0, int))
         if self.sensors is None:
             noise = noise_by_field(basis.grid, self.noise)
-            return choose_sites(basis, self.n_sites, self.placement, noise, measured=self.measured)
+            pool = gathered.cells if gathered and self.placement == "sdeim" else None
+            return choose_sites(
+                basis, self.n_sites, self.placement, noise, measured=self.measured, pool=pool
+            )
         measured = measured_fields(basis.grid, self.measured)
         return locate_sites(basis.grid, self.sensors, basis.pod.valid, measured, basis.pod.varies)
 

@@ -46,7 +46,9 @@ def choose_sites(
     fixed: Any = None,
     cost: Any = None,
     min_distance: Any = None,
+    pool: np.ndarray | None = None,
 ) -> Sites:
+    """With a ``pool`` of cells that is large enough, new sites are among them."""
     grid, pod = basis.grid, basis.pod
     measurable = measured_fields(grid, measured)
     free = pod.valid & basis.by_cell(np.isin(np.arange(len(grid.fields)), measurable))
@@ -59,6 +61,8 @@ def choose_sites(
         cost = _cost(_by_cell(grid, measurable, cost, "cost"), free)
         free &= np.isfinite(cost)
     free[kept.cells] = False
+    if pool is not None and free[pool].sum() >= n_sensors:
+        free &= np.isin(np.arange(len(free)), pool)
     if n_sensors < len(kept.cells):
         raise ValueError(
             f"n_sensors={n_sensors} is the total, and {len(kept.cells)} sensors are fixed. Raise "

@@ -46,7 +46,7 @@ _ARRAYS = {
         "present",
     ),
     "sensors": ("cells", "limits"),
-    "estimator": ("centre", "scale", "sensor_modes", "linear"),
+    "estimator": ("centre", "scale", "sensor_modes", "linear", "input_patterns"),
     "outages": ("mean", "covariance", "forecast", "innovation"),
     "spin_up": ("trust", "excess", "shape"),
     "errors": ("joint", "sensitivity", "outage_excess"),

@@ -151,12 +151,13 @@ def n_trained(field, settings):
 def test_fixed_settings_give_as_many_reservoirs_as_asked_for(train):
     settings = xsdeim.Reservoir(10, spectral_radius=0.5, leak=0.9, input_scale=0.3, n_reservoirs=4)
     assert n_trained(train, settings) == 4
+    assert n_trained(train, dataclasses.replace(settings, spectral_radius=None)) == 4
 
 
 @pytest.mark.filterwarnings("ignore:The cross-validated error")
 @pytest.mark.parametrize(
     ("settings", "count"),
-    [(xsdeim.Reservoir(10, leak=0.9, input_scale=0.3), 2), (xsdeim.Reservoir.paper(10), 1)],
+    [(xsdeim.Reservoir.paper(10), 1)],
 )
 def test_fewer_reservoirs_than_asked_for_come_with_a_warning(train, settings, count):
     with pytest.warns(UserWarning, match="n_reservoirs=5"):

@@ -8,7 +8,7 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import dask
@@ -25,6 +25,7 @@ Chunks = tuple[tuple[int, ...], ...]
 # Below the size at which distributed calls a graph large.
 _MESSAGE_BYTES = 8_000_000
 _CHAIN_LENGTH = 16
+_LARGE_MATRIX = 500
 _BLAS_LOCK = threading.RLock()
 # By the id of each array marked as constant, the tokens of its views.
 _TOKENS: dict[int, dict[Any, str]] = {}
@@ -69,6 +70,11 @@ def limit_blas(n_tasks: int = CPU_COUNT) -> Iterator[None]:
                 # This may be the user's own limit, which may end before this call does.
                 stack.close()
         yield
+
+
+def limit_blas_for(size: int) -> AbstractContextManager[None]:
+    """For work on square matrices of this size. Only large ones gain from threads."""
+    return limit_blas(1 if size > _LARGE_MATRIX else CPU_COUNT)
 
 
 def mark_constant(array: Array) -> None:
@@ -122,12 +128,16 @@ class Engine:
 
     def __init__(self, lazy: bool) -> None:
         self.client = active_client() if lazy else None
-        self._lazy = lazy
+        self.is_lazy = lazy
         self._scheduler = None if lazy else "threads"
+
+    @property
+    def n_threads(self) -> int:
+        return CPU_COUNT if self.client is None else sum(self.client.nthreads().values()) or 1
 
     def share(self, array: np.ndarray) -> Delayed:
         """Hand an array to the workers once, outside the graphs that use it."""
-        token = _token(array) if self._lazy else uuid.uuid4().hex
+        token = _token(array) if self.is_lazy else uuid.uuid4().hex
         if self.client is None:
             return delayed(array, name=f"shared-{token}", traverse=False)
         # Unlike scattered data, a submitted piece survives the loss of its worker.
@@ -141,7 +151,7 @@ class Engine:
     def share_object(self, value: Any) -> Delayed:
         """Like `share`, for anything that can be pickled."""
         if self.client is None:
-            token = _token(_pickled(value)) if self._lazy else uuid.uuid4().hex
+            token = _token(_pickled(value)) if self.is_lazy else uuid.uuid4().hex
             return delayed(value, name=f"object-{token}", traverse=False)
         return pure_task(pickle.loads)(self.share(_pickled(value)))
 

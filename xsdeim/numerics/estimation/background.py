@@ -13,9 +13,9 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
-from xsdeim.numerics.estimation.covariance.prior import Prior, fold_covariances
-from xsdeim.numerics.estimation.instruments.errors import Instruments
-from xsdeim.numerics.estimation.instruments.kalman import settled_error
+from xsdeim.numerics.estimation.covariance.prior import fold_covariances
+from xsdeim.numerics.estimation.covariance.terms import inverse
+from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.estimation.instruments.withheld import Precision
 
 # Of the squared error. The second estimate has spikes at the sites, so it must clearly pay.
@@ -37,8 +37,7 @@ class Background:
     @classmethod
     def fit(
         cls,
-        prior: Prior,
-        instruments: Instruments,
+        steady: SteadyState,
         series: TrainingSeries,
         folds: Sequence[Fold],
         noise: np.ndarray,
@@ -51,18 +50,23 @@ class Background:
         """
         from scipy.optimize import lsq_linear
 
+        prior, instruments = steady.prior, steady.instruments
         n, at = series.n_sites, instruments.sites
         probes = series.cells.take(slice(n, None))
-        at_sites, by_fold, expected = settled_error(prior, instruments), [], []
+        settled, by_fold, expected = steady.error, [], []
         factor = prior.error_scale.at(probes, np.empty((1, 0)))[0]
         for fold in folds:
             among, towards = fold_covariances(prior.covariance, fold, n)
-            gain = np.linalg.solve(among, towards.T)
-            noisy = Precision(among[np.ix_(at, at)] + np.diag(instruments.variance.mean))
-            readings = fold.anomalies[:, at] + noise[fold.steps]
-            misses = fold.anomalies[:, n:] - readings @ noisy.among(at >= 0) @ towards.T[at]
-            exact = np.mean((fold.anomalies[:, n:] - fold.anomalies[:, :n] @ gain) ** 2, axis=0)
-            expected.append(exact + factor * np.einsum("sp,sp->p", at_sites @ gain, gain))
+            gain = inverse(among) @ towards.T
+            misses = fold.anomalies[:, n:] - fold.anomalies[:, :n] @ gain
+            own = gain[settled.sites]
+            passed_on = np.einsum("sp,sp->p", settled.covariance @ own, own)
+            expected.append(np.mean(misses**2, axis=0) + factor * passed_on)
+            if instruments.variance.mean.any():
+                noisy = Precision(among[np.ix_(at, at)], instruments.variance.mean).among(at >= 0)
+                readings = fold.anomalies[:, at] + noise[fold.steps]
+                misses = fold.anomalies[:, n:] - readings @ noisy @ towards.T[at]
+            del among, towards
             unseen = fold.cells.modes[n:].T - fold.cells.modes[:n].T @ gain
             parts = [linear[fold.steps] - fold.expected, (direct - linear)[fold.steps]]
             truth = series.values[fold.steps, n:]

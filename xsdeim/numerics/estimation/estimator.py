@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,8 @@ from xsdeim.numerics.estimation.background import Background
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.disturbances import SpinUp
 from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.updates import SteadyState
+from xsdeim.numerics.estimation.instruments.withheld import withheld_misfits
 from xsdeim.numerics.estimation.local import LocalError, LocalPart
 from xsdeim.numerics.estimation.modal_errors import ErrorModel
 from xsdeim.numerics.estimation.outages import OutageFilter
@@ -55,7 +57,8 @@ class Memory:
 class Estimator:
     """Works on ``(readings - centre) * scale``, and ``sensor_modes`` is Θ on that scale.
 
-    Without a ``background``, S-DEIM interpolates with the modes alone, as in the paper.
+    Without a ``background``, S-DEIM interpolates with the modes alone, as in the paper. The RNN of
+    a large network sees only the ``input_patterns`` (sensor, pattern) of the readings.
     """
 
     centre: np.ndarray
@@ -69,6 +72,18 @@ class Estimator:
     prior: Prior
     instruments: Instruments
     background: Background | None
+    input_patterns: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    def rnn_inputs(self, readings: np.ndarray) -> np.ndarray:
+        return readings @ self.input_patterns if self.input_patterns.size else readings
+
+    @cached_property
+    def steady_state(self) -> SteadyState:
+        return SteadyState(self.prior, self.instruments)
+
+    @cached_property
+    def withheld_misfits(self) -> tuple[np.ndarray, np.ndarray]:
+        return withheld_misfits(self.prior, self.instruments)
 
     @property
     def local_part(self) -> LocalPart:
@@ -82,6 +97,11 @@ class Estimator:
             noisy = prior.among[np.ix_(at, at)] + np.diag(self.instruments.variance.mean)
             gain = np.linalg.solve(noisy, prior.among[at])
             shared = gain.T @ shared @ gain
+        if self.steady_state.is_large and self.steady_state.noise.any():
+            # Its steps' errors leave out what noise always costs.
+            spread = np.sqrt(prior.error_scale.at(prior.sites, np.empty((1, 0))))
+            settled = self.steady_state.error.dense(len(prior.sites)) * spread * spread.T
+            shared = settled + shared if shared.size else settled
         return LocalError(
             self.local_part, prior.precision, prior.error_scale, self.background, shared
         )
@@ -102,7 +122,7 @@ class Estimator:
         """A digest that ties stream states to this self."""
         digest, instruments = hashlib.sha256(origin.encode()), self.instruments
         shares = np.empty(0) if self.background is None else self.background.shares
-        arrays = (self.centre, self.sensor_modes, self.errors.joint, shares, *others)
+        arrays = (self.centre, self.sensor_modes, np.diag(self.errors.joint), shares, *others)
         for array in (*arrays, instruments.bias.weights, instruments.variance.weights):
             digest.update(array.tobytes())
         return digest.hexdigest()[:32]

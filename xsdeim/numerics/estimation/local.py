@@ -92,14 +92,17 @@ def local_standard_error(
         is_site = np.isin(own.cells.numbers, sites.numbers)
         left = (total - np.einsum("cs,cs->c", gain, towards)) * ~is_site
         variance = np.tile(np.maximum(left, _LEAST_SHARE * total), (len(cases), 1))
+        by_site = np.ascontiguousarray(gain.T, site_errors.dtype)
         for row, case in zip(variance, cases.tolist(), strict=True):
             if count := np.count_nonzero(open_sites[case] >= 0):
-                part = gain[:, open_sites[case, :count]]
-                row += np.abs(np.einsum("cs,cs->c", part @ site_errors[case, :count, :count], part))
+                part = by_site[open_sites[case, :count]]
+                row += np.abs(np.einsum("sc,sc->c", site_errors[case, :count, :count] @ part, part))
         variance[cases < 0] = np.nan
         gained = 1 - np.minimum(background.gain.at(own.cells, seasons[:1, :0]), 1)
-        variance = variance[inverse] * error.scale.at(own.cells, seasons)
-        of_the_sites, variance = variance[:, is_site], variance * (1 - gained * (1 - lost))
+        variance = variance.astype(result.dtype)[inverse]
+        variance *= error.scale.at(own.cells, seasons)
+        of_the_sites = variance[:, is_site]
+        variance *= 1 - gained.astype(result.dtype) * (1 - lost).astype(result.dtype)
         if background.shares[2]:
             # The RNN's own error does not vanish beside a site.
             direct = total * background.unexplained.at(own.cells, lost[:, :0])
@@ -107,5 +110,7 @@ def local_standard_error(
             variance = direct + (1 - background.shares[2] * (1 - lost)) ** 2 * (variance - direct)
         if error.shared.size:
             variance += np.maximum(np.einsum("cs,cs->c", gain @ error.shared, gain), 0)
-        result[:, strip] = np.sqrt(variance) / table["scale"][strip]
+        np.sqrt(variance, out=variance)
+        variance /= table["scale"][strip].astype(result.dtype)
+        result[:, strip] = variance
     return result.reshape(steps.shape[:-1] + mean.shape)

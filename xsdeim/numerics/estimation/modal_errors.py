@@ -18,8 +18,15 @@ def joint_covariance(
     """
     samples = np.hstack([errors, off_modes])
     shortfall = np.maximum(expected - np.mean(off_modes**2, axis=0), 0)
-    spread = np.hstack([sensitivity, np.eye(len(shortfall))])
-    return samples.T @ samples / len(samples) + (spread.T * shortfall) @ spread
+    return _add_noise(samples.T @ (samples / len(samples)), sensitivity, shortfall)
+
+
+def _add_noise(joint: np.ndarray, sensitivity: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    n_modes, passed_on = sensitivity.shape[1], sensitivity.T * variance
+    joint[:n_modes] += np.hstack([passed_on @ sensitivity, passed_on])
+    joint[n_modes:, :n_modes] += passed_on.T
+    joint[n_modes:, n_modes:][np.diag_indices(len(variance))] += variance
+    return joint
 
 
 def describe_case(age: int, outage: np.ndarray) -> np.ndarray:
@@ -40,8 +47,7 @@ class ErrorModel:
 
     def with_noise(self, variance: np.ndarray) -> "ErrorModel":
         """The same estimator, given readings with this much more noise."""
-        spread = np.hstack([self.sensitivity, np.eye(len(variance))])
-        return replace(self, joint=self.joint + (spread.T * variance) @ spread)
+        return replace(self, joint=_add_noise(self.joint.copy(), self.sensitivity, variance))
 
     def covariance(
         self, sensor_modes: np.ndarray, spin_up: SpinUp, interpolates: bool, case: np.ndarray

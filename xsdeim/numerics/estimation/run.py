@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.estimator import Estimator, Memory
-from xsdeim.numerics.estimation.instruments.kalman import FilterState, SiteError, run_filter
+from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
 from xsdeim.numerics.estimation.instruments.screening import Flag, count_repeats
-from xsdeim.numerics.estimation.instruments.withheld import disagreement
+from xsdeim.numerics.estimation.instruments.updates import SiteError
 from xsdeim.numerics.estimation.modal_errors import describe_case
 from xsdeim.numerics.estimation.outages import Filled
 from xsdeim.numerics.ridge import apply_readout
@@ -52,7 +52,7 @@ class Run:
             memory.site_anomalies, memory.site_covariance, memory.suspect > 0, memory.recent_misfit
         )
         self._filtered = filtered = run_filter(
-            prior, instruments, timeline, state, memory.silence, screen, keep_errors
+            estimator.steady_state, timeline, state, memory.silence, screen, keep_errors
         )
         self._rows = rows = timeline.rows
         self.flags = np.select(
@@ -149,7 +149,8 @@ class Run:
         estimator, present = self._estimator, ~np.isnan(self.readings)
         filled = np.where(present, self.readings, self._at_sensors[self._rows])
         anomalies = filled - self._normal[self._rows]
-        return disagreement(estimator.prior, estimator.instruments, anomalies, present)
+        mixing, expected = estimator.withheld_misfits
+        return (anomalies @ mixing) ** 2 * present, expected * present
 
     @cached_property
     def memory(self) -> Memory:
@@ -197,7 +198,7 @@ class Run:
         """The linear and the direct estimate at every step, and the RNN's last state."""
         estimator, timeline, readings = self._estimator, self._timeline, self._filled.readings
         direct, state = estimator.rnn.run(
-            readings, timeline.calendar, timeline.restarts, self._before.rnn
+            estimator.rnn_inputs(readings), timeline.calendar, timeline.restarts, self._before.rnn
         )
         linear = apply_readout(estimator.linear, readings)
         direct += (1 - estimator.spin_up.trust[self._ages, None]) * (linear - direct)
@@ -223,7 +224,7 @@ def warm_memories(estimator: Estimator, series: TrainingSeries) -> list[Memory]:
         rows = slice(stop - min(length, _WARM_UP_STEPS), stop)
         values = series.values[rows, instruments.sites] + instruments.bias.at(series.seasons[rows])
         readings = values / estimator.scale + estimator.centre
-        with limit_blas():
+        with limit_blas_for(len(estimator.centre)):
             run = Run(
                 estimator, readings, np.isnan(readings), series.schedule.part(rows), blank, False
             )

@@ -14,6 +14,7 @@ from xsdeim.numerics.estimation.disturbances import Disturbances, SpinUp
 from xsdeim.numerics.estimation.estimator import Estimator
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
+from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.estimation.modal_errors import ErrorModel, joint_covariance
 from xsdeim.numerics.estimation.outages import OutageFilter
 from xsdeim.numerics.ridge import fit_ridge
@@ -23,6 +24,9 @@ from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.reservoir_training import train_reservoir
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import HORIZON, lay_out
+
+# A dense network tells the present so well that a few patterns serve for the past.
+_INPUT_PATTERNS = 48
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ def train_estimator(
     draws = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
     if variance.any() and not published:
         anomalies, mirrored = clean + draws, clean - draws
-    timeline = lay_out(anomalies, schedule)
+    timeline, steady = lay_out(anomalies, schedule), SteadyState(prior, instruments)
     # With a local part, the filter of the sites bridges outages, and this one needs no history.
     outages = OutageFilter.fit(timeline, with_history=folds is None)
 
@@ -76,14 +80,23 @@ def train_estimator(
         if folds is None or len(steps.readings) == len(values):
             return outages.fill(steps, outages.mean, outages.covariance).readings
         blank = FilterState.blank(prior, len(at))
-        found = run_filter(prior, instruments, steps, blank, HORIZON, screen=False).anomalies
+        found = run_filter(steady, steps, blank, HORIZON, screen=False).anomalies
         at_sensors = (found + prior.expected(steps.seasons))[:, at]
         return np.where(np.isnan(steps.readings), at_sensors, steps.readings)
 
-    mirror = None if mirrored is None else filled(mirrored)
-    training = TrainingSet(timeline, filled(anomalies), mirror, coefficients, cells.scale, seed)
+    patterns = np.empty((0, 0))
+    inputs: list[Any] = [filled(anomalies), None if mirrored is None else filled(mirrored)]
+    if steady.is_large and folds is not None and not published:
+        patterns = np.linalg.svd(clean, full_matrices=False)[2][:_INPUT_PATTERNS].T
+        inputs = [None if each is None else each @ patterns for each in inputs]
+    training = TrainingSet(timeline, inputs[0], inputs[1], coefficients, cells.scale, seed)
 
     linear, linear_held_out = fit_ridge(anomalies, coefficients, mirrored)
+    on_inputs = (
+        np.vstack([linear.weights[0], patterns.T @ linear.weights[1:]])
+        if patterns.size
+        else linear.weights
+    )
     if isinstance(settings, LSTM):
         trained = train_lstm(training, settings)
     else:
@@ -91,7 +104,7 @@ def train_estimator(
 
     scored = ~np.isnan(trained.held_out[:, 0])
     disturbances, sensitivity = (
-        Disturbances(training, trained.rnn, linear.weights),
+        Disturbances(training, trained.rnn, on_inputs),
         linear.weights[1:],
     )
     joint = joint_covariance(
@@ -106,7 +119,7 @@ def train_estimator(
         outage_excess = disturbances.outage_excess(outages)
     else:
         background, local_error = Background.fit(
-            prior, instruments, series, folds, draws, linear_held_out, trained.held_out
+            steady, series, folds, draws, linear_held_out, trained.held_out
         )
     estimator = Estimator(
         centre=cells.mean,
@@ -120,6 +133,7 @@ def train_estimator(
         prior=prior,
         instruments=instruments,
         background=background,
+        input_patterns=patterns,
     )
     held_out = {
         "sdeim": interpolate(sensor_modes, anomalies, trained.held_out),

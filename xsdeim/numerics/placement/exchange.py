@@ -23,8 +23,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.placement.greedy import Design, NoRoomError, condition
+from xsdeim.numerics.placement.greedy import Design, NoRoomError
 from xsdeim.numerics.placement.hindcast import Hindcast
+from xsdeim.numerics.placement.posterior import Posterior
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.ridge import N_FOLDS
@@ -33,6 +34,8 @@ from xsdeim.numerics.steps import Schedule
 SWEEPS = 3
 # The rest of the prior stays the plain variance, for cold starts and for drift.
 HISTORY_SHARE = 0.8
+# Beyond so many sensors the score is tr(P) alone, which is updated and never recomputed.
+_MANY = 100
 _POOL_SIZES = (768, 8192)
 _POOL_OPERATIONS = 1.25e8
 
@@ -46,11 +49,12 @@ class _Pool:
     nugget: np.ndarray
     design: Design
 
-    def best_addition(self, prior: np.ndarray, others: list[int], bans: np.ndarray) -> int:
-        free = np.flatnonzero(~bans.any(axis=0))
+    def best_addition(
+        self, before: float, after: np.ndarray, free: np.ndarray, n_placed: int
+    ) -> int:
+        """From the expected errors, and the cells that are not ruled out."""
         if not len(free):
-            raise NoRoomError(len(others), self.design.n_sensors)
-        before, after = expected_errors(self.rows, self.nugget, prior, others)
+            raise NoRoomError(n_placed, self.design.n_sensors)
         score = (before - after)[free]
         if self.design.cost is not None:
             # Where a sensor would raise the error, a cheap site should still beat a dear one.
@@ -60,20 +64,33 @@ class _Pool:
 
     def search(self, prior: np.ndarray, sweeps: int) -> list[int]:
         design, n_fixed = self.design, len(self.design.fixed)
-        chosen = list(range(n_fixed))
-        bans = np.zeros((design.n_sensors + 1, len(self.cells)), bool)
-        bans[-1, :n_fixed] = True
+        posterior = Posterior(self.rows, self.nugget, prior) if design.n_sensors > _MANY else None
+        chosen: list[int] = []
+        # How many sensors rule each cell out.
+        bans = (np.arange(len(self.cells)) < n_fixed).astype(int)
+
+        def count(site: int, sign: int) -> None:
+            bans[:] += sign * design.excludes(self.cells[site], self.cells)
+            if posterior is not None:
+                posterior.update(site, sign)
+
+        def best(others: list[int]) -> int:
+            errors = (
+                posterior.errors()
+                if posterior
+                else expected_errors(self.rows, self.nugget, prior, others)
+            )
+            return self.best_addition(*errors, np.flatnonzero(bans == 0), len(others))
+
         for slot in range(design.n_sensors):
-            if slot >= n_fixed:
-                chosen.append(self.best_addition(prior, chosen, bans))
-            bans[slot] = design.excludes(self.cells[chosen[slot]], self.cells)
+            chosen.append(slot if slot < n_fixed else best(chosen))
+            count(chosen[slot], 1)
         for _ in range(sweeps):
             before = list(chosen)
             for slot in range(n_fixed, design.n_sensors):
-                bans[slot] = False
-                others = chosen[:slot] + chosen[slot + 1 :]
-                chosen[slot] = self.best_addition(prior, others, bans)
-                bans[slot] = design.excludes(self.cells[chosen[slot]], self.cells)
+                count(chosen[slot], -1)
+                chosen[slot] = best(chosen[:slot] + chosen[slot + 1 :])
+                count(chosen[slot], 1)
             if chosen == before:
                 break
         return chosen
@@ -105,6 +122,8 @@ def _search_with_history(pool: _Pool, plain: np.ndarray, hindcast: Hindcast) -> 
         return pool.search(prior, SWEEPS)
 
     first = search_knowing([])
+    if len(first) > _MANY:
+        return first
     # Sensors that move lose the past that the second search counted on, so it may do worse.
     networks = (first, search_knowing(first))
     return min(networks, key=lambda sites: hindcast.error(pool.rows[sites], pool.nugget[sites]))
@@ -167,12 +186,11 @@ def _candidates(pod: Pod, design: Design) -> np.ndarray:
 
 def _by_usefulness(pool: _Pool, chosen: list[int], variance: np.ndarray) -> list[int]:
     """Fixed sensors first, then always the one that explains most of what is left."""
-    covariance, waiting = np.diag(variance), list(chosen)
-    ordered: list[int] = []
+    posterior = Posterior(pool.rows[chosen], pool.nugget[chosen], np.diag(variance))
+    waiting, ordered = list(range(len(chosen))), list[int]()
     while waiting:
         options = waiting[:1] if len(ordered) < len(pool.design.fixed) else waiting
-        gains = np.array([condition(covariance, pool.rows[i], pool.nugget[i]) for i in options])
-        best = pool.design.best(pool.cells[options], _dot(gains, gains))
-        covariance = covariance - np.outer(gains[best], gains[best])
-        ordered.append(waiting.pop(best))
+        best = pool.design.best(pool.cells[chosen][options], posterior.gains()[options])
+        posterior.update(options[best], 1)
+        ordered.append(chosen[waiting.pop(best)])
     return ordered

@@ -71,12 +71,12 @@ def sketch_snapshots(snapshots: Snapshots, request: PodRequest) -> Sketch:
 def randomized_pod(
     snapshots: Snapshots, request: PodRequest, sketch: Sketch
 ) -> tuple[Pod, list[Delayed]]:
-    cells, engine = sketch.cells, snapshots.engine
+    cells = sketch.cells
     norm_weights = scaled_weights(cells, snapshots, request)
     iteration = _Iteration(snapshots, cells.mean, norm_weights)
     tiles = sketch.tiles
-    for step in range(request.power_steps):
-        whitening = _whitening(iteration.gram(tiles))
+    for step in range(request.power_steps or 1):
+        whitening = orthonormalising(iteration.gram(tiles))
         if step == 0 and sketch.series:
             scales = field_scales(cells, snapshots, request)
             series = np.tensordot(scales, sketch.series, 1) @ whitening.T
@@ -84,8 +84,33 @@ def randomized_pod(
         else:
             series, tiles = iteration.power_step(tiles, whitening)
 
-    whitening = _whitening(series.T @ series)
-    energies, rotation = np.linalg.eigh(whitening @ iteration.gram(tiles) @ whitening.T)
+    pod, modes, gain = modes_in_span(snapshots, request, cells, series, tiles)
+    if gain > _CONVERGED_GAIN:
+        warn(
+            f"The modes have not converged: the last product still added {gain:.0%} of the "
+            "variance they capture. Call .sdeim.pod with more power_steps (now "
+            f"{request.power_steps or 1}) or oversampling (now {request.oversampling})."
+        )
+    return pod, modes
+
+
+def modes_in_span(
+    snapshots: Snapshots,
+    request: PodRequest,
+    cells: CellStatistics,
+    series: np.ndarray,
+    tiles: Sequence[Delayed],
+    n_random: int = 0,
+) -> tuple[Pod, list[Delayed], float]:
+    """From Z and ZᵀX. Also returns the share of the modes' variance that the last product added."""
+    engine, norm_weights = snapshots.engine, scaled_weights(cells, snapshots, request)
+    sizes = np.linalg.norm(series, axis=0) + np.finfo(float).tiny ** 0.5 if n_random else 1.0
+    whitening = (
+        orthonormalising((series / sizes).T @ (series / sizes), 1e-10 if n_random else 1e-14)
+        / sizes
+    )
+    gram = _Iteration(snapshots, cells.mean, norm_weights).gram(tiles)
+    energies, rotation = np.linalg.eigh(whitening @ gram @ whitening.T)
     singular_values = np.sqrt(np.maximum(energies[::-1], 0))
     n_modes = count_modes(
         singular_values, cells, norm_weights, request, dtype=snapshots.dtype, resolution=_RESOLUTION
@@ -111,14 +136,9 @@ def randomized_pod(
         coefficients * signs,
         cells.present,
     )
-    before = np.linalg.eigvalsh(series.T @ series)[-n_modes:].sum()
-    if (gain := 1 - before / (singular_values**2).sum()) > _CONVERGED_GAIN:
-        warn(
-            f"The modes have not converged: the last product still added {gain:.0%} of the "
-            "variance they capture. Call .sdeim.pod with more power_steps (now "
-            f"{request.power_steps}) or oversampling (now {request.oversampling})."
-        )
-    return pod, modes
+    projected = series[:, : series.shape[1] - n_random]
+    before = np.linalg.eigvalsh(projected.T @ projected)[-n_modes:].sum()
+    return pod, modes, 1 - before / (singular_values**2).sum()
 
 
 class _Iteration:
@@ -131,7 +151,9 @@ class _Iteration:
         self._mean = snapshots.tiling.split_vector(mean, engine)
 
     def gram(self, tiles: Sequence[Delayed]) -> np.ndarray:
-        parts = [delayed(_gram)(*pair) for pair in zip(tiles, self._norm_weights, strict=True)]
+        parts = [
+            delayed(weighted_gram)(*pair) for pair in zip(tiles, self._norm_weights, strict=True)
+        ]
         return self._engine.compute([fold(operator.add, parts)], len(parts))[0]
 
     def power_step(
@@ -162,10 +184,10 @@ class _Iteration:
         return [delayed(_clear_masked)(*pair) for pair in zip(sums, self._mean, strict=True)]
 
 
-def _whitening(gram: np.ndarray) -> np.ndarray:
+def orthonormalising(gram: np.ndarray, least: float = 1e-14) -> np.ndarray:
     """The matrix that makes vectors with this Gram matrix orthonormal, less dependent ones."""
     energies, vectors = np.linalg.eigh(gram)
-    keep = energies > 1e-14 * energies[-1]
+    keep = energies > least * energies[-1]
     return (vectors[:, keep] / np.sqrt(energies[keep])).T
 
 
@@ -195,12 +217,12 @@ def _column_series(
     block: np.ndarray, cells: CellStatistics, sketch: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     # Rotating the sketch apart first keeps weak modes from drowning in float32 sums.
-    rotation = np.linalg.eigh(_gram(sketch, weights))[1]
+    rotation = np.linalg.eigh(weighted_gram(sketch, weights))[1]
     directions = _mix(rotation.T, sketch, block.dtype, weights)
     return _to_time(block, cells.mean, directions) @ rotation.T
 
 
-def _gram(tile: np.ndarray, norm_weights: np.ndarray) -> np.ndarray:
+def weighted_gram(tile: np.ndarray, norm_weights: np.ndarray) -> np.ndarray:
     gram = np.zeros((len(tile), len(tile)))
     for strip in strips(tile):
         weighted = tile[:, strip] * np.sqrt(norm_weights[strip])

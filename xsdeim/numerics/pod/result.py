@@ -21,7 +21,7 @@ class PodRequest:
     n_modes: int
     field_names: tuple[str, ...]
     at_most: bool = False
-    power_steps: int = 1
+    power_steps: int | None = None
     oversampling: int = 13
     seed: int = 0
     n_sensors: int = 0

@@ -10,6 +10,7 @@ from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.snapshots import Snapshots
 from xsdeim.numerics.pod.exact import exact_pod
 from xsdeim.numerics.pod.moments import CellStatistics
+from xsdeim.numerics.pod.one_read import Gathered, Wanted, one_read_pod, suits_one_read
 from xsdeim.numerics.pod.projection import project
 from xsdeim.numerics.pod.randomized import randomized_pod, sketch_snapshots
 from xsdeim.numerics.pod.result import Pod, PodRequest
@@ -22,8 +23,15 @@ _FILL_ROUNDS = 8
 _FILL_TOLERANCE = 1e-3
 
 
-def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Pod, list[Array]]:
-    """The decomposition, and each field's modes (mode, *space), zero on missing cells."""
+def decompose(
+    snapshots: Snapshots, request: PodRequest, wanted: Wanted | None = None
+) -> tuple[Pod, list[Array], Gathered | None]:
+    """The decomposition, and each field's modes (mode, *space), zero on missing cells.
+
+    A route that can also gathers the series of the ``wanted`` cells.
+    """
+    if suits_one_read(snapshots, request) and (once := one_read_pod(snapshots, request, wanted)):
+        return once[0], [*once[1]], once[2]
     if _is_small(snapshots):
         snapshots = snapshots.loaded()
         cells = CellStatistics.of(snapshots.to_numpy())
@@ -37,8 +45,8 @@ def decompose(snapshots: Snapshots, request: PodRequest) -> tuple[Pod, list[Arra
     n_modes = len(pod.singular_values)
     mode_bytes = n_modes * snapshots.shape[1] * snapshots.dtype.itemsize
     if snapshots.engine.client is None or mode_bytes <= LOCAL_MODE_BYTES:
-        return pod, [*snapshots.tiling.gather(modes, snapshots.engine)]
-    return pod, [*snapshots.tiling.join(modes, n_modes, snapshots.dtype)]
+        return pod, [*snapshots.tiling.gather(modes, snapshots.engine)], None
+    return pod, [*snapshots.tiling.join(modes, n_modes, snapshots.dtype)], None
 
 
 def _is_small(snapshots: Snapshots) -> bool:

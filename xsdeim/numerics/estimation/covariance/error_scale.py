@@ -8,6 +8,7 @@ from xsdeim.numerics.estimation.covariance.climatology import harmonics
 from xsdeim.numerics.estimation.covariance.terms import Cells, distances
 
 _NEIGHBOURS = 8
+_POOLING = 1.2
 _OTHER_LAYER = 0.02
 # No season is trusted to be quieter than this share of the yearly mean.
 _QUIETEST = 0.3
@@ -39,14 +40,30 @@ class ErrorScale:
         reach = float(np.median(nearest[:, -1])) or 1.0
         floor = 1e-9 * predicted.mean() + 1e-30
         seen[:, 0] = np.maximum(seen[:, 0], 0) + floor
-        return cls(probes.points, probes.layers, reach, seen, np.maximum(predicted, 0) + floor)
+        sums = np.column_stack(
+            [np.maximum(predicted, 0) + floor, seen, np.ones(len(seen)), probes.points]
+        )
+        # Probes that are close beside the reach are pooled, since every cell visits them all.
+        boxes = np.column_stack([probes.layers, np.floor(probes.points / (_POOLING * reach))])
+        firsts, box = np.unique(boxes, axis=0, return_index=True, return_inverse=True)[1:]
+        pooled = np.equal.outer(np.arange(len(firsts)), box.ravel()) @ sums
+        total, seen, count, points = np.hsplit(pooled, np.cumsum([1, seen.shape[1], 1]))
+        return cls(points / count, probes.layers[firsts], reach, seen, total[:, 0])
 
     def at(self, cells: Cells, seasons: np.ndarray) -> np.ndarray:
         """The factor (step, cell). Without a column in ``seasons`` it is the mean over them."""
-        closeness = 1 / (1 + (distances(cells.points, self.points) / self.reach) ** 2)
-        closeness *= closeness * closeness
-        closeness[cells.layers[:, None] != self.layers] *= _OTHER_LAYER
-        ratios = (closeness @ self.seen).T / (closeness @ self.predicted)
+        centre = self.points.mean(axis=0)
+        ours, theirs = (
+            ((each - centre) / self.reach).astype(np.float32)
+            for each in (cells.points, self.points)
+        )
+        closeness = np.ones((len(theirs), len(ours)), np.float32)
+        for one, other in zip(theirs.T, ours.T.copy(), strict=True):
+            closeness += np.square(one[:, None] - other)
+        closeness = 1 / (closeness * closeness * closeness).astype(float)
+        if self.layers.any() or cells.layers.any():
+            closeness[self.layers[:, None] != cells.layers] *= _OTHER_LAYER
+        ratios = self.seen.T @ closeness / (self.predicted @ closeness)
         waves = _fundamentals(seasons)
         return np.maximum(waves @ ratios[: waves.shape[1]], _QUIETEST * ratios[0])
 

@@ -9,7 +9,7 @@ import numpy as np
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
-from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance, Patterns
+from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance, Patterns, inverse
 from xsdeim.numerics.estimation.covariance.tuning import tune
 from xsdeim.numerics.ridge import N_FOLDS, fit_ridge
 
@@ -53,12 +53,13 @@ class Prior:
         misses, predicted, withheld = [], [], []
         for fold in folds:
             among, towards = fold_covariances(covariance, fold, n)
-            inverse = np.linalg.inv(among)
-            weights = fold.anomalies[:, :n] @ inverse
+            precision = inverse(among)
+            weights = fold.anomalies[:, :n] @ precision
             misses.append(weights @ towards.T - fold.anomalies[:, n:])
-            explained = np.einsum("ps,ps->p", towards @ inverse, towards)
+            explained = np.einsum("ps,ps->p", towards @ precision, towards)
             predicted.append(covariance.variance(fold.loadings(slice(n, None))) - explained)
-            withheld.append((weights / np.diag(inverse)) ** 2)
+            withheld.append((weights / np.diag(precision)) ** 2)
+            del among, towards, precision
         steps = np.concatenate([fold.steps for fold in folds])
         inflation = _inflation(misses, steps, series)
         error_scale = ErrorScale.fit(
@@ -77,11 +78,16 @@ class Prior:
 
     @cached_property
     def precision(self) -> np.ndarray:
-        return np.linalg.inv(self.among)
+        return inverse(self.among)
+
+    def forecast_error(self, sites: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """After a step that left this error at some sites. Without readings it stays `among`."""
+        if len(sites) == len(self.sites):
+            return self.among + self.transition.T @ (covariance - self.among) @ self.transition
+        return self._step_error + self.transition[sites].T @ (covariance @ self.transition[sites])
 
     @cached_property
-    def forecast_error(self) -> np.ndarray:
-        """What one step adds, such that the covariance without readings stays `among`."""
+    def _step_error(self) -> np.ndarray:
         return self.among - self.transition.T @ self.among @ self.transition
 
     def expected(self, seasons: np.ndarray) -> np.ndarray:
@@ -127,9 +133,9 @@ def _among(covariance: Covariance, sites: Cells) -> np.ndarray:
 def _transition(among: np.ndarray, anomalies: np.ndarray, intervals: np.ndarray) -> np.ndarray:
     variances, vectors = np.linalg.eigh(among)
     spread = np.sqrt(np.maximum(variances, 1e-14 * variances.max(initial=0)))[::-1]
-    vectors = vectors[:, ::-1]
+    vectors = vectors[:, ::-1].copy()
     matrix = uncorrelated_transition(anomalies @ vectors / spread, intervals)
-    return (vectors / spread) @ matrix @ (vectors * spread).T
+    return vectors @ (matrix * spread / spread[:, None]) @ vectors.T
 
 
 def uncorrelated_transition(white: np.ndarray, intervals: np.ndarray) -> np.ndarray:

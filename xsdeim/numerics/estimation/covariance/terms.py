@@ -79,6 +79,9 @@ class Loadings:
     terms: list[np.ndarray]
     variance: np.ndarray
 
+    def take(self, rows: slice) -> "Loadings":
+        return Loadings(self.cells.take(rows), [t[rows] for t in self.terms], self.variance[rows])
+
     def products(self, other: "Loadings") -> Iterator[np.ndarray]:
         """Each term before its taper and its share, and last the one that has no taper."""
         same_layer = self.cells.layers[:, None] == other.cells.layers
@@ -127,8 +130,16 @@ class Covariance:
     shares: np.ndarray
 
     def between(self, one: Loadings, other: Loadings) -> np.ndarray:
+        total = np.zeros((len(one.cells), len(other.cells)))
+        # In strips, whose temporaries stay in cache.
+        height = max(32, _STRIP_VALUES // max(len(other.cells), 1))
+        for start in range(0, len(total), height):
+            rows = slice(start, start + height)
+            self._add_terms(total[rows], one.take(rows), other)
+        return total
+
+    def _add_terms(self, total: np.ndarray, one: Loadings, other: Loadings) -> None:
         apart = distances(one.cells.points, other.cells.points)
-        total = np.zeros(apart.shape)
         for number, product in enumerate(one.products(other)):
             if number < N_TAPERS:
                 if not one.terms[number].size:
@@ -136,7 +147,6 @@ class Covariance:
                 product *= taper(apart, self.lengths[number])
             product *= self.shares[number]
             total += product
-        return total
 
     def variance(self, loadings: Loadings) -> np.ndarray:
         return self.shares @ loadings.squares()
@@ -150,11 +160,25 @@ class Covariance:
         (cell, site).
         """
         at_sites, valid = self.patterns.loadings(sites), np.flatnonzero(table["scale"])
-        width = max(128, _STRIP_VALUES // max(len(sites), 64))
+        width = max(512, 8 * _STRIP_VALUES // max(len(sites), 128))
         for start in range(0, len(valid), width):
             strip = valid[start : start + width]
             own = self.patterns.loadings(Cells.of(modes[:, strip].T, table[strip]))
             yield strip, own, self.between(own, at_sites)
+
+
+def inverse(covariance: np.ndarray) -> np.ndarray:
+    """By Cholesky's factor, at a third of the cost, unless rounding has spoilt the matrix."""
+    from scipy.linalg import lapack
+
+    if len(covariance) > 32:
+        root, failure = lapack.dpotrf(covariance)
+        if not failure:
+            upper = lapack.dpotri(root, overwrite_c=True)[0]
+            whole = np.add(upper, upper.T, order="C")
+            np.fill_diagonal(whole, np.diag(upper))
+            return whole
+    return np.linalg.inv(covariance)
 
 
 def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:

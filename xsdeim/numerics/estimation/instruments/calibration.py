@@ -99,7 +99,7 @@ class _Fit:
 
     def improve(self, cycle: np.ndarray, *, trim: bool) -> np.ndarray:
         """One round. Returns the likeliest noise in each reading."""
-        precision = Precision(self._among + np.diag(self.variance))
+        precision = Precision(self._among, self.variance)
         weights = (self.departures - cycle - self.bias) / self.variance
         diagonals = 0 * weights + 1 / self.variance
         if not self._overlaps.all():
@@ -158,7 +158,7 @@ class _Fit:
         information, pull = np.diag(evidence), evidence * _mean(known)
         if len(alone):
             total, own = np.zeros_like(information), np.zeros_like(pull)
-            precision = Precision(self._among + np.diag(self.variance))
+            precision = Precision(self._among, self.variance)
             for seen, steps in outage_patterns(alone):
                 among = precision.among(seen)
                 total[np.ix_(seen, seen)] += len(steps) * among

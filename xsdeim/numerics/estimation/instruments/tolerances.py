@@ -10,6 +10,7 @@ from xsdeim.numerics.estimation.instruments.calibration import History, learn_er
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
 from xsdeim.numerics.estimation.instruments.screening import count_repeats
+from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 
 # Without a history, readings may be coarse enough to repeat every other step.
@@ -84,7 +85,7 @@ def _tolerance(
     rows = slice(max(0, last - _RECENT_STEPS), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
     blank = FilterState.blank(prior, readings.shape[1])
-    filtered = run_filter(prior, instruments, timeline, blank, HORIZON, screen=True)
+    filtered = run_filter(SteadyState(prior, instruments), timeline, blank, HORIZON, screen=True)
     sizes = np.abs(timeline.readings - filtered.expected) / filtered.spread * instruments.tolerance
     counts, pooled = (~np.isnan(sizes)).sum(axis=0), np.nanquantile(sizes, _QUANTILE)
     pooled = (counts.sum() * pooled + _POOLED_READINGS * _QUANTILE_OF_NORMAL) / (

@@ -4,15 +4,17 @@ import numpy as np
 
 from xsdeim.numerics.deim import outage_patterns
 from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.covariance.terms import inverse
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 
 
 class Precision:
     """The inverse covariance of the readings that exist, from one inverse for all the sensors."""
 
-    def __init__(self, covariance: np.ndarray) -> None:
-        self._covariance = covariance + np.diag(1e-9 * np.diag(covariance))
-        self._inverse = np.linalg.inv(self._covariance)
+    def __init__(self, covariance: np.ndarray, noise: np.ndarray | float = 0.0) -> None:
+        self._covariance = covariance.copy()
+        self._covariance[np.diag_indices(len(covariance))] += noise + 1e-9 * np.diag(covariance)
+        self._inverse = inverse(self._covariance)
 
     def apply(self, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each step's precision times its anomalies, and its diagonal; NaN where they are."""
@@ -24,8 +26,10 @@ class Precision:
         return weights, diagonals
 
     def among(self, seen: np.ndarray) -> np.ndarray:
+        if seen.all():
+            return self._inverse
         if seen.sum() < 0.7 * len(seen):
-            return np.linalg.inv(self._covariance[seen][:, seen])
+            return inverse(self._covariance[seen][:, seen])
         lost = self._inverse[~seen]
         across = lost[:, seen]
         return self._inverse[seen][:, seen] - across.T @ np.linalg.solve(lost[:, ~seen], across)
@@ -37,20 +41,17 @@ def predict_withheld(
     """Each unbiased reading less its prediction, and the variance expected of that."""
     at = instruments.sites
     scale = prior.error_scale.at(prior.sites, seasons)[:, at]
-    precision = Precision(prior.among[np.ix_(at, at)] + np.diag(instruments.variance.mean))
+    precision = Precision(prior.among[np.ix_(at, at)], instruments.variance.mean)
     weights, diagonals = precision.apply(readings - prior.expected(seasons)[:, at])
     of_the_field = np.maximum(1 / diagonals - instruments.variance.mean, 0)
     return weights / diagonals, scale * of_the_field + instruments.noise_variance(seasons)
 
 
-def disagreement(
-    prior: Prior, instruments: Instruments, anomalies: np.ndarray, present: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The squared misfits (step, sensor) of filled readings with the other sensors' readings, and
-    what the training record leads one to expect of them. Both are zero where one is missing.
+def withheld_misfits(prior: Prior, instruments: Instruments) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix from complete readings to each one's misfit with the others, and the square of
+    that misfit which the training record leads one to expect.
     """
     at, noise = instruments.sites, instruments.variance.mean
-    inverse = Precision(prior.among[np.ix_(at, at)] + np.diag(noise)).among(at >= 0)
-    mixing = inverse / np.diag(inverse)
-    expected = prior.withheld_error[at] + noise @ mixing**2
-    return (anomalies @ mixing) ** 2 * present, expected * present
+    mixing = Precision(prior.among[np.ix_(at, at)], noise).among(at >= 0)
+    mixing /= np.diag(mixing).copy()
+    return mixing, prior.withheld_error[at] + np.einsum("s,sr,sr->r", noise, mixing, mixing)

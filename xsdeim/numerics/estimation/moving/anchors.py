@@ -5,7 +5,7 @@ anchors cannot tell. The state follows ``next = now @ transition + noise``, with
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from xsdeim.numerics.estimation.covariance.folds import TrainingSeries, make_fol
 from xsdeim.numerics.estimation.covariance.prior import (
     COUPLED_PATTERNS,
     Prior,
+    independent_count,
     lag_correlation,
     uncorrelated_transition,
 )
@@ -26,7 +27,8 @@ _MOST_SITES, _MOST_PROBES = 300, 256
 # The fine part's correlation length, in distances between anchors.
 _FINE_LENGTH = 0.8
 _STRIP_CELLS = 512
-_DRIFT_WEIGHT, _TAPERED_SHARE = 2.0, 0.05
+_TAPERED_SHARE = 0.05
+_MOST_COMMON_SHARE = 0.35
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Anchors:
     fine_share: float
     fine_length: float
     fine_persistence: float
+    common: float = 0.0
 
     @classmethod
     def fit(cls, prior: Prior, series: TrainingSeries) -> "Anchors":
@@ -78,7 +81,7 @@ class Anchors:
         persistence = lag_correlation(np.vstack(fine), np.concatenate(steps))
         places = np.unique(cells.points, axis=0)
         spacing = np.median(np.sort(distances(places, places), axis=1)[:, :3].max(axis=1))
-        return cls(
+        anchors = cls(
             prior,
             rows,
             cells,
@@ -90,6 +93,7 @@ class Anchors:
             _FINE_LENGTH * float(spacing) or 1.0,
             float(np.clip(persistence, 1e-3, 0.995)),
         )
+        return replace(anchors, common=anchors._common_share(series))
 
     def __len__(self) -> int:
         return len(self.transition)
@@ -101,13 +105,23 @@ class Anchors:
         """What the record itself says of the states to come, in place of the identity.
 
         Tapers help to interpolate, but cut the ties between distant errors that a regional mean
-        depends on. And slow changes carry new data further from the mean than the record goes.
+        depends on.
         """
         states = self.states(series)
-        blocks = np.array([states[block].mean(axis=0) for block in contiguous_folds(len(states))])
-        slow = blocks.T @ blocks / len(blocks) + np.outer(blocks[-1], blocks[-1])
-        moment = states.T @ states / len(states) + _DRIFT_WEIGHT * slow
+        moment = states.T @ states / len(states)
         return (1 - _TAPERED_SHARE) * moment + _TAPERED_SHARE * np.eye(len(self))
+
+    def _common_share(self, series: TrainingSeries) -> float:
+        """The share of a new error's variance to give to a shift of the whole field.
+
+        A field whose mean has drifted will drift on, in patterns that the record has not shown.
+        """
+        level = _anomalies(self.prior, series, self.rows).mean(axis=1)
+        blocks = [level[block] for block in contiguous_folds(len(level))]
+        within = np.concatenate([block - block.mean() for block in blocks])
+        count = independent_count(len(blocks[0]), lag_correlation(within, np.arange(len(within))))
+        ratio = np.var([block.mean() for block in blocks], ddof=1) * count / (within.var() + 1e-30)
+        return float(_MOST_COMMON_SHARE * np.clip((ratio - 2.5) / 4, 0, 1))
 
     def describe(self, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The features (cell, state), and the variances of the fine part and of the whole."""

@@ -108,11 +108,10 @@ def unit_errors(
         for number, (series, step, case) in enumerate(steps.tolist()):
             own, coarse = np.flatnonzero(which.ravel() == number), features @ roots[case]
             left = fine * fine_part.at(step, cells)[1]
-            shape = rows[own, 0].max() + 1, len(anchors) + 2 * _WAVES
+            shape = rows[own, 0].max() + 1, 1 + len(anchors) + 2 * _WAVES
             normal = np.random.default_rng([seed, series, step]).standard_normal(shape, np.float32)
-            of_state, of_waves = np.hsplit(normal[rows[own, 0]], [len(anchors)])
+            shift, of_state, of_waves = np.hsplit(normal[rows[own, 0]], [1, 1 + len(anchors)])
             errors = of_state @ coarse.T + of_waves @ waves.T * np.sqrt(left)
-            result[np.ix_(own, strip)] = errors / np.sqrt(
-                np.square(coarse).sum(axis=1) + left + 1e-30
-            )
+            errors *= np.sqrt((1 - anchors.common) / (np.square(coarse).sum(axis=1) + left + 1e-30))
+            result[np.ix_(own, strip)] = errors + np.sqrt(anchors.common) * shift
     return result.reshape(draws.shape[:-1] + mean.shape)
