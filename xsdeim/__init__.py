@@ -9,6 +9,8 @@ from importlib.metadata import version as _version
 from xsdeim import systems
 from xsdeim.accessor import SdeimAccessor
 from xsdeim.basis import Basis, open_basis
+from xsdeim.labels.readings.opening import open_readings
+from xsdeim.labels.sites.lists import open_sites
 from xsdeim.model import Model, open_model
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 
@@ -20,6 +22,8 @@ __all__ = [
     "SdeimAccessor",
     "open_basis",
     "open_model",
+    "open_readings",
+    "open_sites",
     "systems",
 ]
 __version__ = _version("xsdeim")

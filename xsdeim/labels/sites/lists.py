@@ -1,18 +1,77 @@
 """Read a user's list of sites, whatever its form."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, in_degrees
+from xsdeim.labels.conventions import find_role, has_role, in_degrees
+from xsdeim.labels.files import columns as headings
+from xsdeim.labels.files.netcdf import load_dataset
+from xsdeim.labels.files.series import COORDINATES
+from xsdeim.labels.files.sources import is_netcdf, is_path, one_file
+from xsdeim.labels.files.table import Options, load_tables, only_table
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, find_column, find_coordinate, station_variables
+from xsdeim.labels.units import conversion
 
 _NO_TABLE = "The site list must be a table with at least one row, a row for each site."
+_PLACING = ("latitude", "longitude", "position")
+_RADIAN_LIMITS = {"latitude": np.pi / 2, "longitude": 2 * np.pi}
+
+
+def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
+    """Read a list of sites from a table, or from the stations of a CF netCDF file.
+
+    Tables are read as by `open_readings`. Positions may be written as 12.5, 12,5 W or 12°30'W.
+
+    Parameters
+    ----------
+    path : path or URL
+
+    Returns
+    -------
+    DataFrame
+        A row for each site. Columns of stations and positions get the names ``station``, ``lat``
+        and ``lon``; stations are text. ``attrs["units"]`` has the units that columns state.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xsdeim
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "sites.csv")
+    ...     _ = path.write_text("Station;Latitude;Longitude\\n007;2,5 S;140 W\\n")
+    ...     xsdeim.open_sites(path)
+      station  lat    lon
+    0     007 -2.5 -140.0
+    """
+    file = one_file(path)
+    if is_netcdf(data := file.read()):
+        sites = _stations_of(load_dataset(file, data), file.name)
+    else:
+        tables = load_tables(file, data, Options())
+        placed = [each for each in tables if "latitude" in map(headings.role, each.frame)]
+        table = only_table(placed or tables, file)
+        for name in table.frame:
+            if headings.role(name) in (*COORDINATES, "position") and name in table.faults:
+                table.numbers(name)
+        sites = table.plain()
+    names = _usual_names(sites)
+    units = {names[name]: own for name, own in sites.attrs["units"].items()}
+    sites = sites.rename(columns=names)
+    if "station" in sites:
+        # A table of readings repeats its sites.
+        keys = [n for n in sites if n in ("station", "variable") or headings.role(n) in _PLACING]
+        sites = sites.drop_duplicates(keys, ignore_index=True) if len(keys) > 1 else sites
+    first = [name for name in ("station", "lat", "lon") if name in sites]
+    sites = sites[[*first, *sites.columns.drop(first)]]
+    sites.attrs = {"units": units}
+    return sites
 
 
 @dataclass(frozen=True)
@@ -24,6 +83,8 @@ class SiteList:
 
     @classmethod
     def of(cls, grid: Grid, table: Any) -> "SiteList":
+        if is_path(table):
+            table = open_sites(table)
         if isinstance(table, xr.DataArray):
             table = table.coords.to_dataset()
         if isinstance(table, xr.Dataset):
@@ -34,7 +95,7 @@ class SiteList:
             columns, index = _mapping_columns(table), None
         else:
             raise TypeError(
-                "Sites must be a Dataset, a DataFrame or a dict of coordinate lists, not "
+                "Sites must be a Dataset, a DataFrame, a path or a dict of coordinate lists, not "
                 f"{type(table).__name__}."
             )
         if not columns or any(each.ndim != 1 or not each.size for each in columns.values()):
@@ -78,13 +139,31 @@ def coordinate_values(
 ) -> np.ndarray:
     """A column in the units of the grid's coordinate, which for some meshes are radians.
 
-    Without units of its own it is in degrees, unless it has the grid's name.
+    Angles without units are degrees, unless they have the grid's name and could be radians.
     """
     given = columns[column]
+    source, target = given.attrs.get("units"), own.attrs.get("units")
+    is_angle = any(has_role(name, own, role) for role in _RADIAN_LIMITS)
+    if not is_angle and not str(target).lower().startswith(("deg", "rad")):
+        if source == target or own.dtype.kind not in "fiu":
+            return given.values
+        factor, offset = conversion(source, target, f"the sites' {column!r}")
+        is_same = (factor, offset) == (1, 0)
+        return given.values if is_same else given.values.astype(float) * factor + offset
     theirs, ours = (float(in_degrees(np.ones(()), each)) for each in (given, own))
-    if theirs == ours or (column == name and "units" not in given.attrs):
+    if theirs == ours or (column == name and source is None and _could_be_radians(columns, column)):
         return given.values
     return given.values.astype(float) * theirs / ours
+
+
+def _could_be_radians(columns: Mapping[Any, xr.Variable], column: Any) -> bool:
+    """Latitudes and longitudes are judged together, since one list has one unit for both."""
+    limits = {column: 2 * np.pi} | {find_role(columns, r): n for r, n in _RADIAN_LIMITS.items()}
+    return not any(
+        (np.abs(pd.to_numeric(columns[name].values.ravel(), errors="coerce")) > limit + 1e-6).any()
+        for name, limit in limits.items()
+        if name is not None
+    )
 
 
 def _dataset_columns(grid: Grid, table: xr.Dataset) -> tuple[dict[Any, xr.Variable], Any]:
@@ -113,7 +192,48 @@ def _frame_columns(table: pd.DataFrame) -> tuple[dict[Any, xr.Variable], Any]:
             columns.setdefault(index, values.to_numpy())
     # Spreadsheets leave empty rows behind.
     used = pd.DataFrame(columns).notna().any(axis=1).to_numpy()
-    return {name: xr.Variable("site", values[used]) for name, values in columns.items()}, index
+    units = table.attrs.get("units")
+    attrs = {n: {"units": own} for n, own in units.items()} if isinstance(units, Mapping) else {}
+    return {n: xr.Variable("site", own[used], attrs.get(n)) for n, own in columns.items()}, index
+
+
+def _stations_of(dataset: xr.Dataset, file: str) -> pd.DataFrame:
+    variables = dataset.variables
+    found = [find_role(variables, "latitude"), *station_variables(variables)]
+    dims = next((variables[name].dims for name in found if name is not None), None)
+    if dims is None or len(dims) > 1:
+        raise ValueError(f"{file} lists no stations: it needs positions along one dimension.")
+    along = {
+        n: v for n, v in variables.items() if v.dims == dims and "sample_dimension" not in v.attrs
+    }
+    sites = pd.DataFrame({name: each.values.ravel() for name, each in along.items()})
+    labels = station_variables(along)
+    for name in labels:
+        sites[name] = sites[name].map(as_text)
+    names = {find_role(along, role): name for role, name in COORDINATES.items()}
+    if labels and labels[0] != "station":
+        sites = sites.drop(columns="station", errors="ignore")
+        names[labels[0]] = "station"
+    sites = sites.rename(columns=names)
+    units = {names.get(n, n): v.attrs["units"] for n, v in along.items() if "units" in v.attrs}
+    sites.attrs["units"] = {name: own for name, own in units.items() if name in sites}
+    return sites
+
+
+def _usual_names(sites: pd.DataFrame) -> dict[Any, Any]:
+    """The same names whatever the case of the header, or its word for stations and positions."""
+    lower = Counter(name.lower() for name in sites)
+    names = {name: name.lower() if lower[name.lower()] == 1 else name for name in sites}
+    for role, usual in (COORDINATES | {"station": "station"}).items():
+        found = [name for name in sites if headings.role(name) == role]
+        if role == "station":
+            texts = [n for n in sites if headings.role(n) is None and sites[n].dtype.kind == "O"]
+            found = found or [n for n in texts[:1] if sites[n].is_unique and not sites[n].hasnans]
+            # A "sensor" column may give the type of instrument, and an "id" may number the rows.
+            found.sort(key=lambda n: (sites[n].duplicated().any(), headings.key(n) == "id"))
+        if found and usual not in names.values():
+            names[found[0]] = usual
+    return names
 
 
 def _mapping_columns(table: Mapping[Any, Any]) -> dict[Any, xr.Variable]:

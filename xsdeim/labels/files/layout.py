@@ -1,0 +1,248 @@
+"""Find the separator, the header and the first row of data, from the top of a file."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from xsdeim.labels.files.columns import (
+    DATE_PARTS,
+    UNNAMED,
+    USUAL_UNITS,
+    clean,
+    key,
+    role,
+    split_units,
+)
+from xsdeim.labels.files.dates import is_clock, is_date
+from xsdeim.labels.files.numbers import is_missing, is_number
+
+SPACES = " "
+# "#N/A" and "#3" are cells.
+COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/A|NV\b|\d{1,3}[,;\t|])|//|%|[-=_+| ]{6,}$)"
+_SEPARATORS = ("\t", ";", "|", ",")
+# Lines to look at: few, since there may be many files, unless the preamble is long.
+_DEPTHS = (40, 400, 4000)
+_NO_UNITS = re.compile(r"|-+|–|—|n/?a|none|units?|\d+[sdn]", re.IGNORECASE)
+_KEY_ROLES = ("time", "station", "latitude", "longitude", "value", *DATE_PARTS)
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Lines count from 0. ``described`` holds rows such as "lat" under a wide table's header."""
+
+    separator: str
+    header: int
+    start: int
+    names: list[str]
+    units: dict[str, str]
+    described: dict[str, dict[str, str]]
+    preamble: dict[str, str]
+    sample: list[Row]
+
+
+def find_layout(data: bytes, name: str) -> Layout:
+    if data.lstrip()[:1] in (b"<", b"{") or data.lstrip()[:2] == b"[{":
+        raise ValueError(f"{name} is HTML, XML or JSON, not a table. Get it as CSV.")
+    for depth in _DEPTHS:
+        lines = [line.decode().rstrip("\n") for line in itertools.islice(io.BytesIO(data), depth)]
+        lines = _join_quoted(lines)
+        declared = re.match(r'"?sep=(.)', lines[0]) if lines else None
+        found = [
+            layout
+            for separator in ([declared[1]] if declared else _SEPARATORS)
+            if any(separator in line for line in lines) and (layout := _layout(lines, separator))
+        ]
+        if not any(_explains(each, lines) for each in found) and (each := _layout(lines, SPACES)):
+            found = [each] if _explains(each, lines) else [*found, each]
+        best = max(found, key=_score, default=None)
+        is_whole = len(lines) < depth or depth == _DEPTHS[-1]
+        if best is not None and (is_whole or (best.start < depth / 2 and _score(best)[0])):
+            return best
+        if is_whole:
+            break
+    if not any(map(str.strip, lines)):
+        raise ValueError(f"{name} is empty.")
+    raise ValueError(
+        f"Found no table in {name}, which begins with {next(filter(str.strip, lines))[:60]!r}. It "
+        "needs a header that names each column, and under it rows with as many fields, separated "
+        "by commas, semicolons, tabs or spaces."
+    )
+
+
+def split_line(line: str, separator: str) -> Row:
+    if separator == SPACES:
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [clean(cell) for cell in cells]
+
+
+def _join_quoted(lines: list[str]) -> list[str]:
+    """A cell may hold a line break. Its row goes on its first line, so that lines keep numbers."""
+    lines = list(lines)
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', line):
+            for last in range(first + 1, min(first + 5, len(lines))):
+                if lines[last].count('"') % 2:
+                    joined = " ".join(lines[first : last + 1])
+                    lines[first : last + 1] = [joined, *[""] * (last - first)]
+                    break
+    return lines
+
+
+def _score(layout: Layout) -> tuple[int, int]:
+    values = sum(_kind(cell) in ("date", "number") for row in layout.sample for cell in row)
+    return len({role(name) for name in layout.names} & {*_KEY_ROLES}), values
+
+
+def _explains(layout: Layout, lines: list[str]) -> bool:
+    """Unlike a preamble with commas above a table with spaces."""
+    rest = [line for line in lines[layout.start :] if line.strip()]
+    return 2 * sum(len(split_line(line, layout.separator)) > 1 for line in rest) >= len(rest)
+
+
+def _kind(cell: str) -> str:
+    if is_missing(cell):
+        return "blank"
+    return "date" if is_date(cell) else "number" if is_number(cell) or is_clock(cell) else "text"
+
+
+def _known(row: Row) -> int:
+    return len({role(split_units(cell)[0]) for cell in row} & {*_KEY_ROLES})
+
+
+def _has_units(row: Row) -> bool:
+    # A station may be called "C", and NDBC's minutes are "mm".
+    return any(len(cell) > 2 and re.fullmatch(USUAL_UNITS, cell) for cell in row)
+
+
+def _layout(lines: list[str], separator: str) -> Layout | None:
+    comments = [re.match(COMMENT, line) is not None for line in lines]
+    # The header may be the last comment.
+    rows = [
+        split_line(line.lstrip("#%/ ") if is_comment else line, separator)
+        for line, is_comment in zip(lines, comments, strict=True)
+    ]
+    kinds = [[] if c else list(map(_kind, row)) for row, c in zip(rows, comments, strict=True)]
+    valued = [n for n, own in enumerate(kinds) if len(own) > 1 and {"date", "number"} & {*own}]
+    if not valued:
+        return None
+    # Titles are at the top, so judge the columns by the lower rows.
+    lower = [kinds[n] for n in valued[len(valued) // 2 - (len(valued) > 3) :]]
+    width = Counter(map(len, reversed(lower))).most_common(1)[0][0]
+    lower = [own for own in lower if len(own) == width]
+    usual = [
+        Counter(kind for kind in column if kind != "blank").most_common(1) or [("blank", 0)]
+        for column in zip(*lower, strict=True)
+    ]
+    dated = [n for n, each in enumerate(usual) if each[0][0] == "date"]
+    numeric = [n for n, each in enumerate(usual) if each[0][0] in ("date", "number")]
+
+    def is_data(line: int) -> bool:
+        own = kinds[line] + ["blank"] * width
+        if _known([cell for n, cell in enumerate(rows[line]) if n in numeric and own[n] == "text"]):
+            return False
+        if dated and own[dated[0]] != "blank":
+            return own[dated[0]] == "date" and len(rows[line]) > 1
+        is_header = dated[:1] == [0] and own[0] == "blank"
+        return not is_header and any(own[n] in ("date", "number") for n in numeric)
+
+    # With spaces, a date and its time of day are two fields under one name.
+    stamp = dated[0] + 1 if separator == SPACES and dated else width
+    is_split = stamp < width and is_clock("".join(rows[valued[-1]][stamp : stamp + 1]))
+
+    def heading(line: int) -> Row | None:
+        row = rows[line]
+        if is_split and len(row) == width - 1:
+            row = [*row[:stamp], "time of day", *row[stamp:]]
+        if len(row) < 2 or (separator == SPACES and len(row) != width):
+            return None
+        named = [n < len(row) and bool(row[n]) for n in numeric if n]
+        return row if all(named) or (_known(row) > 1 and 2 * sum(named) >= len(named)) else None
+
+    chosen = None
+    above: list[int] = []
+    for line in range(len(rows)):
+        if not is_data(line):
+            above.append(line)
+            continue
+        headers = [n for n in above if heading(n) is not None]
+        if headers:
+            headers = [n for n in headers if not _has_units(rows[n])] or headers
+            # Of equals, the first that is no comment: what follows it gives units.
+            best = max(headers, key=lambda n: (_known(rows[n]), not comments[n], -n))
+            if not _known(rows[best]):
+                best = next((n for n in headers if not comments[n]), headers[-1])
+            if chosen is None or _known(rows[best]):
+                chosen = best, line
+            if _known(rows[best]) or dated:
+                break
+        elif dated and kinds[line][dated[0] : dated[0] + 1] == ["date"] and line in valued:
+            if len(rows[line]) == width and kinds[line].count("blank") == 0:
+                break
+        above = []
+    if chosen is None:
+        return None
+    header, start = chosen
+    names, units = _names(heading(header) or [])
+    described: dict[str, dict[str, str]] = {}
+    stated: dict[str, str] = {}
+    for line in range(header + 1, start):
+        row = rows[line]
+        if not any(row) or (comments[line] and (not comments[header] or len(row) != len(names))):
+            continue
+        cells = dict(zip(names, row, strict=False))
+        if dated[:1] == [0] and role(row[0]) in ("latitude", "longitude", "position"):
+            described[row[0]] = cells
+        elif comments[line] or _gives_units(row, kinds[line], numeric):
+            stated = stated or {n: re.sub(r"^[(\[](.*)[)\]]$", r"\1", c) for n, c in cells.items()}
+        elif len(row) > 1:
+            # A faulty first row must be reported, not skipped.
+            start = line
+            break
+    units = {n: own for n, own in (stated | units).items() if not _NO_UNITS.fullmatch(own)}
+    sample = [rows[n] for n in range(start, len(rows)) if is_data(n)]
+    preamble = _preamble(lines[:header])
+    return Layout(separator, header, start, names, units, described, preamble, sample)
+
+
+def _gives_units(row: Row, kinds: list[str], numeric: list[int]) -> bool:
+    cells = [(row[n], kinds[n]) for n in numeric if n < len(row)]
+    if any(
+        kind in ("date", "number") and not re.fullmatch(r"1|1e-\d+|0\.001|0\.1 ?\D+", cell)
+        for cell, kind in cells
+    ):
+        return False
+    is_named = any(kind == "text" for n, kind in enumerate(kinds) if n not in numeric)
+    return any(kind == "text" for _, kind in cells) or not is_named or role(row[0]) == "units"
+
+
+def _names(headings: Row) -> tuple[list[str], dict[str, str]]:
+    while headings and not headings[-1]:
+        headings = headings[:-1]
+    parts = [split_units(each or f"{UNNAMED}{n}") for n, each in enumerate(headings)]
+    counts = Counter(name for name, _ in parts)
+    # "temp (degC)" and "temp (degF)" keep their full names.
+    names = [n if counts[n] == 1 else full for (n, _), full in zip(parts, headings, strict=True)]
+    return names, {name: own for name, (_, own) in zip(names, parts, strict=True) if own}
+
+
+def _preamble(lines: list[str]) -> dict[str, str]:
+    """Lines such as "# Latitude: 60.4", by role."""
+    found = {}
+    for line in lines:
+        parts = re.fullmatch(r"[#%/\s\"]*([^:=,;\t\"]+)\"?[:=,;\t][\s,;\"]*(.+?)[\s,;\"]*", line)
+        if parts is not None:
+            is_code = re.fullmatch(
+                r"(missing|fill|no_?data)(_?(value|data|code)s?)?", key(parts[1])
+            )
+            if (own := "missing" if is_code else role(parts[1])) is not None:
+                found[own] = clean(parts[2])
+    return found

@@ -1,0 +1,309 @@
+"""Tell which columns of a table are the stations, their positions and their readings."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsdeim.labels.files.columns import UNNAMED, find, key, role, split_units
+from xsdeim.labels.files.dates import MONTHS
+from xsdeim.labels.files.numbers import CellError, ndbc_codes, parse_angles
+from xsdeim.labels.files.table import Table
+from xsdeim.labels.names import STATION_NAMES, abridged
+from xsdeim.messages import warn
+
+COORDINATES = {"latitude": "lat", "longitude": "lon"}
+_NO_READINGS = ("time", "zone", "station", "latitude", "longitude", "units", "variable", "note")
+# Moorings swing, and stations are moved across town, by less than this.
+_DRIFT_DEGREES = 1.0
+
+
+class AbsentVariable(ValueError):
+    """The file holds nothing of the name that was asked for."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """The readings of one file.
+
+    ``times`` and ``owners``, which are positions in ``labels``, broadcast against ``values``.
+    ``units`` and ``coords`` have an entry for each label. ``lines`` numbers the rows.
+    """
+
+    file: str
+    labels: list[str]
+    owners: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+    units: list[str | None]
+    name: str | None = None
+    lines: pd.Index | None = None
+    coords: dict[str, tuple[np.ndarray, dict[str, Any]]] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+    is_wide: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The user's ``value=`` and ``station=``, and the names that a model has for its own parts."""
+
+    value: Any = None
+    station: Any = None
+    variables: tuple[Any, ...] = ()
+    positions: tuple[Any, ...] = ()
+
+
+def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool) -> Series:
+    """``given`` is the name of the file's only station."""
+    frame = table.frame
+    station = _station_column(table, choice)
+    if choice.station is not None and find(frame, choice.station) is None:
+        if not is_alone:
+            raise ValueError(
+                f"{table.name} has no column {choice.station!r}, only {abridged(list(frame))}. To "
+                "name the station of each file, pass a dict of station to path."
+            )
+        given = given or str(choice.station)
+    if station is None:
+        owners, labels = np.zeros(len(frame), np.int8), [table.stem]
+    elif frame[station].hasnans:
+        place = table.place(frame[station].isna().argmax(), station)
+        raise ValueError(f"{place}: the row names no station. Name one, or delete the row.")
+    else:
+        owners, found = pd.factorize(frame[station])
+        labels = [_label(each) for each in found]
+    if given is not None and len(labels) > 1:
+        raise ValueError(
+            f"{table.name} has no column {given!r}, and is not that one station's file: its column "
+            f"{station!r} names {abridged(labels)}. Open it without station= or a dict."
+        )
+    positions = _position_columns(table, choice, owners, station is not None)
+    rows, wanted = _rows_of_variable(table, choice)
+    columns = _value_columns(table, choice, wanted, [station, *positions])
+    is_one = station is not None or given is not None or wanted is not None or bool(positions)
+    if not (is_one or rows is not None or _are_variables(table, columns, choice, is_alone)):
+        return _wide(table, columns)
+    if len(columns) > 1:
+        raise ValueError(
+            f"{table.name}, line {table.layout.header + 1}: any of the columns "
+            f"{abridged(columns, 30)} could hold the readings. Choose one with value=, as in "
+            f"xsdeim.open_readings(path, value={columns[0]!r})."
+        )
+    if given is not None or station is None:
+        labels = [given or table.layout.preamble.get("station") or table.stem]
+    (column,) = columns
+    values = table.numbers(column)
+    others = [n for n in frame if role(n) == "station" and n != station and key(n) != "sensor"]
+    coords = _coords(
+        table, [*positions, *(n for n in others if _is_fixed(frame[n], owners))], owners
+    )
+    times, lines, units = frame["time"].to_numpy(), frame.index, _units(table, column)
+    name = column if rows is None or choice.value is None else str(choice.value)
+    rows = slice(None) if rows is None else rows
+    if (stated := _column_with_role(table, "units")) is None:
+        kept, owners = pd.unique(owners[rows]), pd.factorize(owners[rows])[0]
+        own_units = [units] * len(kept)
+    else:
+        # A label for each station and unit, so that a change of units is converted.
+        known = [units, *frame[stated].cat.categories]
+        pairs = owners.astype(int) * len(known) + frame[stated].cat.codes.to_numpy() + 1
+        owners, distinct = pd.factorize(pairs[rows])
+        kept, own_units = distinct // len(known), [known[n] for n in distinct % len(known)]
+    coords = {n: (own[kept], attrs) for n, (own, attrs) in coords.items()}
+    labels = [labels[n] for n in kept]
+    return Series(
+        table.name, labels, owners, times[rows], values[rows], own_units, name, lines[rows], coords
+    )
+
+
+def _label(cell: Any) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def _column_with_role(table: Table, wanted: str) -> str | None:
+    return next((n for n in table.frame if role(n) == wanted and not table.is_numeric(n)), None)
+
+
+def _is_fixed(column: pd.Series, owners: np.ndarray) -> bool:
+    """Whether a column has one value for each station."""
+    return bool(column.groupby(owners).nunique().max() == 1)
+
+
+def _is_counter(column: pd.Series) -> bool:
+    if len(column) < 2 or not column.iloc[:100].is_unique:
+        return False
+    steps = np.diff(pd.to_numeric(column.to_numpy(), errors="coerce"))
+    return bool((steps == 1).all())
+
+
+def _station_column(table: Table, choice: Choice) -> str | None:
+    frame = table.frame
+    if (chosen := find(frame, choice.station)) is not None:
+        return chosen
+    named = [n for n in frame if role(n) == "station" and frame[n].notna().any()]
+    if len(named) > 1 or (named and key(named[0]) == "id" and frame["time"].nunique() > 1):
+        # An "id" may number the rows, and a "sensor" may be the type of instrument.
+        named = [n for n in named if key(n) != "id" or not _is_counter(frame[n])] or (
+            named if len(named) > 1 else []
+        )
+    if named:
+        rank = {name: n for n, name in enumerate(("station", "station_id", *STATION_NAMES[::-1]))}
+        return max(
+            named, key=lambda n: (frame[n].nunique(), "name" not in key(n), -rank.get(key(n), 99))
+        )
+    texts = [n for n in frame.columns[1:] if role(n) is None and not table.is_numeric(n)]
+    if not texts or frame["time"].is_unique:
+        return None
+    # A column of another name is the stations if it tells apart the rows of one time.
+    repeats = frame.duplicated(["time"]).sum()
+    found = [n for n in texts if 2 * frame.duplicated(["time", n]).sum() < repeats]
+    found = [n for n in found if not frame[n].hasnans]
+    if len(found) > 1:
+        raise ValueError(
+            f"{table.name}, line {table.layout.header + 1}: any of the columns {found} could name "
+            f"the stations. Choose one with station=, as in open_readings(path, station={found[0]!r})."
+        )
+    return next(iter(found), None)
+
+
+def _position_columns(table: Table, choice: Choice, owners: np.ndarray, is_long: bool) -> list[str]:
+    frame = table.frame
+    sure = [n for n in frame if role(n) in COORDINATES]
+    if not (sure or is_long or choice.value is not None):
+        return []
+    # A "level" that changes is a reading.
+    return sure + [
+        name
+        for name in frame
+        if (role(name) == "position" or find(choice.positions, name) is not None)
+        and name not in (*sure, "time", find(frame, choice.value))
+        and role(name) != "station"
+        and _is_fixed(frame[name], owners)
+    ]
+
+
+def _rows_of_variable(table: Table, choice: Choice) -> tuple[np.ndarray | None, Any]:
+    """The rows to use, if a column names each row's variable, and the column asked for."""
+    frame, column = table.frame, _column_with_role(table, "variable")
+    if column is None or _is_melted(table, choice):
+        return None, choice.value
+    held = frame[column].dropna().unique().tolist()
+    asked = choice.variables if choice.value is None else [choice.value]
+    if (found := next(filter(None, (find(held, each) for each in asked)), None)) is not None:
+        return (frame[column] == found).to_numpy(), None
+    if len(held) == 1 and choice.value is None:
+        return None, None
+    if len(held) == 1 and find(frame, choice.value) is not None:
+        return None, choice.value
+    raise (ValueError if choice.value is None else AbsentVariable)(
+        f"{table.name}, column {column!r}: the rows hold the variables {abridged(held)}. Choose "
+        f"one with value=, as in xsdeim.open_readings(path, value={held[0]!r})."
+    )
+
+
+def _is_melted(table: Table, choice: Choice) -> bool:
+    return find(table.frame, choice.station) == _column_with_role(table, "variable")
+
+
+def _value_columns(table: Table, choice: Choice, wanted: Any, taken: list[Any]) -> list[str]:
+    frame = table.frame
+    names = [name for name in frame.columns[1:] if name not in taken]
+    if wanted is not None:
+        if (found := find(names, wanted)) is None:
+            raise AbsentVariable(
+                f"{table.name} has no column {wanted!r}. Choose value= from {abridged(names, 30)}."
+            )
+        return [found]
+    numeric = [n for n in names if table.is_numeric(n) and role(n) not in _NO_READINGS]
+    own = [found for each in choice.variables if (found := find(numeric, each)) is not None]
+    numeric = own or [n for n in numeric if role(n) == "value"] or numeric
+    if taken[0] is not None:
+        numeric = [n for n in numeric if frame[n].notna().any()] or numeric
+    # The only reading may have been taken for a position, or have no name.
+    spare = [n for n in taken if n and role(n) == "position"] or [
+        n for n in names if n.startswith(UNNAMED) and table.is_numeric(n) and frame[n].notna().any()
+    ]
+    if not (numeric := numeric or spare):
+        for name in names:
+            if role(name) in (None, "quantity"):
+                table.numbers(name)
+        raise ValueError(f"{table.name} has no column of readings among {list(frame)}. Add one.")
+    return numeric
+
+
+def _are_variables(table: Table, columns: list[str], choice: Choice, is_alone: bool) -> bool:
+    """Whether the columns are what one station measures, rather than a station each."""
+    if any(find(choice.variables, name) is not None for name in columns):
+        return True
+    if len(columns) == 1:
+        is_own = role(columns[0]) is not None or "station" in table.layout.preamble
+        return is_own or not (is_alone or key(columns[0]) in key(table.stem))
+    # "temp_West" and "temp_East" are stations, "temp" and "wind" are not.
+    quantities = [key(name) for name in columns if role(name) in ("quantity", "value")]
+    shared = set.intersection(*(set(key(name).split("_")) for name in columns))
+    return bool(ndbc_codes(table.layout.names) or (quantities and not shared))
+
+
+def _units(table: Table, column: str) -> str | None:
+    return table.units.get(column, table.layout.preamble.get("units"))
+
+
+def _wide(table: Table, columns: list[str]) -> Series:
+    if len(columns) > 5 and all(key(name) in MONTHS for name in columns[:6]):
+        raise ValueError(
+            f"{table.name} has a column for each month. Give each time a row, with DataFrame.melt."
+        )
+    frame = table.frame
+    values = np.column_stack([table.numbers(name) for name in columns])
+    coords = {}
+    for heading, cells in table.layout.described.items():
+        name, units = split_units(heading)
+        texts = [cells.get(column, "") for column in columns]
+        coords[COORDINATES.get(role(name) or "", key(name))] = _described(table, name, texts, units)
+    labels, owners = columns, np.arange(len(columns))[None]
+    own_units = [_units(table, name) for name in columns]
+    if (stated := _column_with_role(table, "units")) is not None:
+        known = frame[stated].dropna().unique().tolist()
+        if len(known) > 1:
+            raise ValueError(f"{table.name}, column {stated!r}: the units vary, {known}. Use one.")
+        own_units = [own or next(iter(known), None) for own in own_units]
+    times = frame["time"].to_numpy()[:, None]
+    return Series(
+        table.name, labels, owners, times, values, own_units, None, frame.index, coords, {}, True
+    )
+
+
+def _described(
+    table: Table, name: str, texts: list[str], units: str | None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    try:
+        values = parse_angles(texts, "NS" if role(name) == "latitude" else "EW")
+    except CellError as error:
+        raise ValueError(f"{table.name}: the {name} {texts[error.position]!r} {error}") from None
+    return values, {"units": units} if units else {}
+
+
+def _coords(
+    table: Table, columns: list[str], owners: np.ndarray
+) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """A station is where it first says that it is."""
+    coords, n_stations = {}, int(owners.max()) + 1
+    for which, name in COORDINATES.items():
+        if n_stations == 1 and (text := table.layout.preamble.get(which)) is not None:
+            text = re.sub(r"\s*deg\w*\s*", " ", text).strip()
+            coords[name] = _described(table, name, [text], None)
+    for name in columns:
+        is_angle = role(name) in COORDINATES
+        grouped = pd.Series(table.numbers(name) if is_angle else table.frame[name].array)
+        own = grouped.groupby(owners).first().to_numpy()
+        if is_angle and (np.abs((grouped - own[owners] + 180) % 360 - 180) > _DRIFT_DEGREES).any():
+            warn(
+                f"In {table.name}, a station's {name!r} changes by more than a degree. Using the "
+                "first position of each."
+            )
+        attrs = {"units": table.units[name]} if name in table.units else {}
+        label = "station_code" if key(name) == "station" else key(name)
+        coords[COORDINATES.get(role(name) or "", label)] = own, attrs
+    return coords

@@ -1,0 +1,321 @@
+"""Read a file's table into a DataFrame of numbers, text and times."""
+
+import io
+import re
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsdeim.labels.files import numbers
+from xsdeim.labels.files.columns import DATE_PARTS, clean, find, role
+from xsdeim.labels.files.dates import is_date
+from xsdeim.labels.files.encoding import as_utf8, sheets_as_text
+from xsdeim.labels.files.layout import COMMENT, SPACES, Layout, find_layout, split_line
+from xsdeim.labels.files.numbers import CellError
+from xsdeim.labels.files.sources import File, is_netcdf, is_workbook, one_file
+from xsdeim.labels.files.times import TimeOptions, find_times, spelled_dates
+
+_SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|mean|average|count):?", re.IGNORECASE)
+_HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user, or a model, says about the files."""
+
+    station: Any = None
+    missing: Any = None
+    times: TimeOptions = field(default_factory=TimeOptions)
+
+
+@dataclass
+class Table:
+    """The index of ``frame`` is the line in the file, and its text is categorical.
+
+    ``faults`` tells, for each column that is numbers but for some cell, what is wrong with it.
+    ``stem`` stands in for the name of a station.
+    """
+
+    name: str
+    stem: str
+    frame: pd.DataFrame
+    layout: Layout
+    units: dict[str, str]
+    faults: dict[str, str] = field(default_factory=dict)
+
+    def place(self, row: int, column: Any) -> str:
+        return f"{self.name}, line {self.frame.index[row]}, column {column!r}"
+
+    def is_numeric(self, column: str) -> bool:
+        return column in self.faults or self.frame[column].dtype.kind == "f"
+
+    def numbers(self, column: str) -> np.ndarray:
+        if column in self.faults:
+            raise ValueError(self.faults[column])
+        if not self.is_numeric(column):
+            row = self.frame[column].notna().argmax()
+            cell = self.frame[column].iloc[row]
+            raise ValueError(f"{self.place(row, column)}: {cell!r} is not a number. Correct it.")
+        return self.frame[column].to_numpy()
+
+    def plain(self) -> pd.DataFrame:
+        frame = self.frame.reset_index(drop=True)
+        for name in frame.select_dtypes("category"):
+            dates = None if role(name) == "station" else spelled_dates(frame[name])
+            frame[name] = frame[name].to_numpy() if dates is None else dates
+        frame.attrs["units"] = {name: own for name, own in self.units.items() if name in frame}
+        return frame
+
+
+def read_table(source: Any, options: Options | None = None) -> pd.DataFrame:
+    """One file's table, with the units of its columns in ``attrs["units"]``.
+
+    The columns that tell the time become one, named "time", in UTC. Missing values are NaN.
+    Columns of stations stay text. A column of numbers with a cell that is none is an error.
+    """
+    file, options = one_file(source), options or Options()
+    table = only_table(load_tables(file, file.read(), options), file)
+    combine_times(table, options)
+    for name in table.faults:
+        if role(name) != "note":
+            table.numbers(name)
+    return table.plain()
+
+
+def only_table(tables: list[Table], file: File) -> Table:
+    if len(tables) > 1:
+        sheets = [table.stem for table in tables]
+        raise ValueError(f"{file.name} has tables on the sheets {sheets}. Save one on its own.")
+    return tables[0]
+
+
+def load_tables(file: File, data: bytes, options: Options) -> list[Table]:
+    """One table, or one for each sheet of a workbook that has any."""
+    if is_netcdf(data):
+        raise ValueError(f"{file.name} is netCDF, not a table. Open it with xarray.")
+    if not is_workbook(data):
+        data = as_utf8(data, file.name)
+        return [_load(data, find_layout(data, file.name), file.name, file.stem, options)]
+    found, refusal = [], ValueError(f"{file.name} is empty.")
+    for title, text in sheets_as_text(data, file.name).items():
+        name = f"{file.name}, sheet {title!r}"
+        try:
+            found.append((text, find_layout(text, name), name, title))
+        except ValueError as error:
+            refusal = error
+    if not found:
+        raise refusal
+    tables = [_load(*each, options) for each in found]
+    # Notes on a sheet of their own may look like a table, but not like one of numbers.
+    tables = [each for each in tables if any(map(each.is_numeric, each.frame))] or tables
+    return tables if len(tables) > 1 else [replace(tables[0], stem=file.stem)]
+
+
+def combine_times(table: Table, options: Options) -> bool:
+    """Replace the columns that tell the time with one, if there are any."""
+    frame = table.frame
+    stations = [n for n in frame if role(n) == "station" or n == find(frame, options.station)]
+    zone = table.layout.preamble.get("zone")
+    found = find_times(frame, table.units, zone, stations, options.times, table.name)
+    if found is not None:
+        times, used = found
+        for name in used:
+            table.units.pop(name, None)
+            table.faults.pop(name, None)
+        table.frame = frame.drop(columns=used).rename(columns={"time": "time (other)"})
+        table.frame.insert(0, "time", pd.Series(times, frame.index, times.dtype))
+    return found is not None
+
+
+def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -> Table:
+    names = layout.names
+    if len(set(names)) < len(names):
+        repeated = next(each for each in names if names.count(each) > 1)
+        raise ValueError(
+            f"{name}, line {layout.header + 1}: two columns are named {repeated!r}. Rename one."
+        )
+    words, codes = numbers.split_missing(options.missing)
+    codes += numbers.split_missing(layout.preamble.get("missing"))[1]
+    labels = {n for n in names if role(n) in ("station", "time")}
+    labels |= {find(names, options.station)}
+    sample = {
+        each: [row[n] for row in layout.sample if n < len(row) and row[n] not in words]
+        for n, each in enumerate(names)
+        if each not in labels
+    }
+    marks = numbers.decimal_marks({cell for cells in sample.values() for cell in cells})
+    mark = "," if marks == {","} and layout.separator != "," else "."
+    plain = {
+        each
+        for each, cells in sample.items()
+        if all(numbers.is_plain(cell, mark) for cell in cells)
+        and (role(each) not in ("note", "units", "variable") or any(cells))
+        and not (layout.separator == ";" and _is_unproven(cells))
+    }
+    body = _body(data, layout)
+    try:
+        frame = _parse(body, layout, name, plain, mark, words)
+    except _NotNumbers:
+        frame = _parse(body, layout, name, set(), mark, words)
+    table = Table(name, stem, frame, layout, dict(layout.units))
+    own_codes = numbers.ndbc_codes(names)
+    if own_codes and re.match(r"[a-zA-Z\d]{5}([a-z]\d{4}|\d{5}|_|\.)", stem):
+        table.stem = stem[:5]
+    for column in names:
+        if column in labels:
+            continue
+        if frame[column].dtype.kind != "f":
+            _convert(table, column, marks, words)
+        if frame[column].dtype.kind != "f" or role(column) in DATE_PARTS[:1]:
+            continue
+        values = frame[column].to_numpy()
+        if role(column) in _HEMISPHERES:
+            # A code for the readings, such as 0 or -99, may be a true position.
+            gaps = (np.abs(values) > 360) & np.isnan(numbers.without_codes(values, codes))
+            frame[column] = np.where(gaps, np.nan, values)
+        elif not _tells_time(column, names):
+            stated = [*codes, own_codes[column]] if column in own_codes else codes
+            frame[column] = numbers.without_codes(values, stated)
+    return table
+
+
+def _tells_time(column: str, names: list[str]) -> bool:
+    return role(column) == "hour" or (role(column) in DATE_PARTS and "year" in map(role, names))
+
+
+def _is_unproven(cells: list[str]) -> bool:
+    return (
+        numbers.may_be_thousands(cells)
+        and not numbers.decimal_marks(cells)
+        and (any("." in cell or "," in cell for cell in cells))
+    )
+
+
+def _body(data: bytes, layout: Layout) -> bytes:
+    """The rows, with comments and repeated headers left as empty lines, and no footer."""
+    *above, body = data.split(b"\n", layout.start)
+    for line in above[layout.header :]:
+        if line.strip():
+            body = body.replace(b"\n" + line + b"\n", b"\n\n")
+    if any(mark in body for mark in (b"#", b"%", b"\n//", b"\n--", b"\n==")):
+        body = re.sub(f"(?m)\n{COMMENT}.*".encode(), b"\n", body)
+    end, is_apart = len(body), False
+    while (start := body.rfind(b"\n", 0, end)) >= 0:
+        line = body[start + 1 : end].decode()
+        row = split_line(line, layout.separator)
+        cells = [cell for cell in row if cell]
+        above_it = body[body.rfind(b"\n", 0, start) + 1 : start]
+        is_apart = not above_it.strip(b" \t" + layout.separator.encode())
+        is_note = len(cells) == 1 and (len(row) == 1 or is_apart or ": " in line)
+        if layout.separator == SPACES or is_apart:
+            is_note |= len(row) != len(layout.names) and not any(map(numbers.is_number, cells))
+        if cells and (cells[0][0].isdigit() or not (is_note or _SUMMARY.fullmatch(cells[0]))):
+            break
+        if cells and not is_note and any(map(is_date, cells)):
+            break
+        end = start
+    return body[:end]
+
+
+class _NotNumbers(Exception):
+    """A column is not all plain numbers, though its first rows were."""
+
+
+def _parse(
+    body: bytes, layout: Layout, name: str, plain: set[str], mark: str, words: set[str]
+) -> pd.DataFrame:
+    names, first = layout.names, layout.start + 1
+    # Spare columns catch what pandas would drop, or take for an index.
+    width = max(len(names), *map(len, layout.sample)) + 1
+    floats = [n for n, each in enumerate(names) if each in plain]
+    gaps = [*numbers.MISSING_WORDS, *words]
+    too_many = (
+        f"more fields than the header's {len(names)}. Name every column, and put quotes around "
+        "cells that hold the separator, such as numbers with a decimal comma."
+    )
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.BytesIO(body),
+                sep=r"\s+" if layout.separator == SPACES else layout.separator,
+                names=range(width),
+                index_col=False,
+                dtype=dict.fromkeys(range(width), object) | dict.fromkeys(floats, float),
+                na_values={n: [""] for n in range(width)} | dict.fromkeys(floats, gaps),
+                keep_default_na=False,
+                decimal=mark,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        if where := re.search(r"EOF inside string starting at row (\d+)", str(error)):
+            line, problem = first + int(where[1]), "a quote is never closed. Close it."
+        else:
+            where = re.search(r"in line (\d+)", str(error))
+            line, problem = first + (int(where[1]) - 1 if where else 0), too_many
+        raise ValueError(f"{name}, line {line}: {problem}") from None
+    except ValueError as error:
+        if not plain:
+            raise
+        raise _NotNumbers from error
+    columns = {n: own if n in floats else _categories(own, name, first) for n, own in frame.items()}
+    frame = pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(first, first + len(frame)))
+    if (spare := frame.iloc[:, len(names) :].notna().any(axis=1)).any():
+        raise ValueError(f"{name}, line {spare.idxmax()}: {too_many}")
+    frame = frame.iloc[:, : len(names)].set_axis(names, axis=1)
+    if frame.iloc[:, 0].hasnans:
+        frame = frame.dropna(how="all")
+    if layout.separator == SPACES and frame.iloc[:, -1].hasnans:
+        lines = body.split(b"\n")
+        for line in frame.index[frame.iloc[:, -1].isna()]:
+            if len(lines[line - first].split()) < len(names):
+                raise ValueError(
+                    f"{name}, line {line}: fewer fields than the header's {len(names)}, and spaces "
+                    "do not show which is absent. Write NaN for it."
+                )
+    return frame.copy(deep=False)
+
+
+def _categories(column: pd.Series, name: str, first: int) -> pd.Categorical:
+    """Cleaned text. The work is done once for each distinct cell."""
+    codes, cells = pd.factorize(column.to_numpy())
+    joined = "\0".join(cells)
+    if "\n" in joined:
+        for position, cell in enumerate(cells):
+            if "\n" in cell and re.search(r"\n.*\d[,;\t|]|\n.*[,;\t|]-?\d", cell):
+                raise ValueError(
+                    f"{name}, line {first + (codes == position).argmax()}: a quote runs on over "
+                    "the next rows. Close it, or delete it."
+                )
+    if not joined.isascii() or any(s in f"{joined}\0" for s in (" \0", "  ", *"\t\n\"'\x1b")):
+        merged, cells = pd.factorize(np.array([clean(cell) or None for cell in cells], object))
+        codes = np.append(merged, -1)[codes]
+    return pd.Categorical.from_codes(codes, pd.Index(cells, object), validate=False)
+
+
+def _convert(table: Table, name: str, marks: set[str], words: set[str]) -> None:
+    """Make numbers of a column of text, if that is what it mostly holds."""
+    column = table.frame[name].array
+    cells = ["" if cell in words else cell for cell in column.categories]
+    try:
+        if role(name) in _HEMISPHERES:
+            values = numbers.parse_angles(cells, _HEMISPHERES[role(name) or ""])
+        elif role(name) in ("units", "variable") and any(cells):
+            return
+        else:
+            values, units = numbers.parse_numbers(cells, marks, table.layout.separator)
+            table.units.update({name: units} if units else {})
+    except CellError as error:
+        given = [cell for cell in cells[:200] if not numbers.is_missing(cell)]
+        numeric = [
+            c for c in given if re.match(r"[<>~(]?-?\d", numbers.normal(c)) and not is_date(c)
+        ]
+        is_expected = role(name) in ("value", *_HEMISPHERES)
+        if is_expected or (numeric and 3 * len(numeric) >= len(given) and role(name) != "note"):
+            place = table.place((column.codes == error.position).argmax(), name)
+            table.faults[name] = f"{place}: {cells[error.position]!r} {error}"
+    else:
+        table.frame[name] = np.append(values, np.nan)[column.codes]
