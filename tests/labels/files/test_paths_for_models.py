@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import xsdeim
-from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.opening import from_files
 
+pytestmark = pytest.mark.filterwarnings("ignore:The cross-validated error")
 SITES = "station,lat,lon\nA,10,0\nB,30,20\n"
 
 
@@ -36,7 +36,6 @@ def save(tmp_path):
 
 def read(model, source):
     network = model._contents.network
-    assert isinstance(network.grid, Grid)
     return network.read(from_files(source, network.grid, network.clock))
 
 

@@ -52,6 +52,8 @@ def stamps(readings):
         LONG + "Total,,85.5\n",
         LONG + "\nSource: the harbour office\n",
         LONG + LONG,
+        LONG + "----------\n",
+        LONG.replace("16,", "16T02:00+02:00,").replace("02:00+02:00,East", "00:00Z,East"),
         LONG + "# serviced, and moved\n2010-05-16,East,#N/A\n",
         LONG.replace("West,28", "WEST.,28"),
         LONG.replace("West,29", "West\0\0,29"),
@@ -116,6 +118,9 @@ def test_spellings_of_time(read, header, cells, expected):
         ("time,A\n2024-02-27 00:00Z,1\n2024-02-28 00:00,2\n", "line 3.*no time zone"),
         ("time,A\n2024-02-27 00:00 CST,1\n", "line 2.*timezone="),
         ("time (local),A\n2024-02-27 00:00,1\n", "timezone="),
+        ("time CET,A\n2024-02-27 00:00,1\n", "timezone="),
+        ("time,a [hPa],b [degC]\n2024-02-27,1,2\n", "value="),
+        ("time,A\n2024-02-27 00:00,1\n2024-02-28 00:00+02:00,2\n", "line 2.*no time zone"),
         ("time,A\n40284,1\n", "serial date"),
         ("time,A\nyesterday,1\n2024-02-27,1\n2024-02-28,1\n", "line 2.*'yesterday'"),
         ("time,A\n2024-02-27,1\n,2\n2024-02-28,1\n", "line 3.*lacks a time"),
@@ -181,13 +186,14 @@ def test_local_times(read):
         assert stamps(readings)[0] == "2024-10-26 23:30"
     with pytest.raises(ValueError, match="line 3.*came twice"):
         read("time,A\n" + "".join(rows[:2]), timezone="Europe/Oslo")
+    assert stamps(read("time (UTC),A\n" + rows[0], timezone="UTC+2")) == ["2024-10-27 01:30"]
     with pytest.raises(ValueError, match="not a zone"):
         read(LONG, timezone="Oslo")
 
 
 def test_labels_that_only_look_alike(read):
     check(read("time,site,v\n2024-02-27,a,1\n2024-02-27,A,2\n"), [[1, 2]], "aA")
-    names = ["NA", "T", "Portland (OR)", "41001"]
+    names = ["NA", "T", "Portland (OR)", "Wind River"]
     check(read(f"time,{','.join(names)}\n2024-02-27,1,2,3,4\n"), [[1, 2, 3, 4]], names)
     check(read("time,site,v\n2024-02-27,NA,1\n2024-02-27,#2,2\n"), [[1, 2]], ["NA", "#2"])
 

@@ -17,6 +17,7 @@ USUAL_UNITS = (
     r"|(?:[cmk]?m|[mkuµμ]?(?:g|mol)|W)\^?[23²³]?(?:/| )(?:s|h|hr|d|day|m|kg|[lL])\^?-?[123²³]?)"
 )
 _INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u2060\ufeff\u00ad]|\x1b\[[\d;]*m")
+_PLAIN = re.compile(r"[-\w.,:+/]*", re.ASCII)
 _BRACKETS = re.compile(r"(.+?)[\s_]*(?:\[(.*)\]|\((.*)\))")
 _TEMPERATURE_SUFFIX = re.compile(r"(?:.*temp.*|t(?:max|min|avg)?|sst)_(?:deg_?)?([cfk])")
 _ROLES = {
@@ -47,7 +48,9 @@ _ROLES = {
         r"|index|record|row|unnamed_\d+"
     ),
     # These may also be the reading, as at a tide gauge.
-    "position": r"[xyz]|rlat|rlon|easting|northing|depth|height|alt(itude)?|elev(ation)?|p?lev(el)?",
+    "position": (
+        r"[xyz]|rl(at|on)|easting|northing|depth|height|alt(itude)?|elev(ation)?|p?lev(el)?"
+    ),
     "quantity": (
         r"(.*_)?(temp(eratur[ae]?)?|[aw]tmp|t(max|min|avg|mean|2m|as)|sst|dew_?p(oint)?|pres(sure)?"
         r"|m?slp|prcp|precip(itation)?|rain(fall)?|humidity|rh|wind|wspd|wdir|speed|salinity|p?sal"
@@ -59,7 +62,9 @@ DATE_PARTS = ("year", "month", "day", "day of year", "hour", "minute", "second")
 
 def clean(text: Any) -> str:
     """Without invisible characters, and the wrapping that keeps spreadsheets off leading zeros."""
-    text = _INVISIBLE.sub("", unicodedata.normalize("NFC", str(text)))
+    if _PLAIN.fullmatch(text := str(text)):
+        return text
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
     text = " ".join(text.split())
     wrapped = re.fullmatch(r"""=?"(.*)"|'(.*)'|“(.*)”|'([-+]?\d.*)""", text)
     return text if wrapped is None else wrapped[wrapped.lastindex or 0].strip()

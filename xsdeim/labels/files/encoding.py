@@ -37,7 +37,7 @@ _OTHER_CODE_PAGES = [
 def refuse_binary(head: bytes, name: str) -> None:
     # A logger that loses power pads its file with zeros.
     text = head.rstrip(b"\0") or head
-    is_binary = len(_CONTROL.findall(text)) > max(1, len(text) / 100) or head.startswith(_BINARY)
+    is_binary = len(_CONTROL.findall(text)) > max(4, len(text) / 100) or head.startswith(_BINARY)
     if is_binary and _wide_encoding(head) is None:
         raise ValueError(
             f"{name} is a binary file, and neither netCDF nor .xlsx. Save it as one of those, or "

@@ -1,6 +1,7 @@
 """Find the separator, the header and the first row of data, from the top of a file."""
 
 import csv
+import functools
 import io
 import itertools
 import re
@@ -61,7 +62,7 @@ def find_layout(data: bytes, name: str) -> Layout:
             found = [each] if _explains(each, lines) else [*found, each]
         best = max(found, key=_score, default=None)
         is_whole = len(lines) < depth or depth == _DEPTHS[-1]
-        if best is not None and (is_whole or (best.start < depth / 2 and _score(best)[0])):
+        if best is not None and (is_whole or (best.start < depth / 2 and _is_likely(best))):
             return best
         if is_whole:
             break
@@ -98,16 +99,22 @@ def _join_quoted(lines: list[str]) -> list[str]:
 
 
 def _score(layout: Layout) -> tuple[int, int]:
-    values = sum(_kind(cell) in ("date", "number") for row in layout.sample for cell in row)
+    values = sum(_kind(cell) in ("date", "number") for row in layout.sample[:9] for cell in row)
     return len({role(name) for name in layout.names} & {*_KEY_ROLES}), values
+
+
+def _is_likely(layout: Layout) -> bool:
+    """Unlike a list of settings in a long preamble."""
+    return bool(_known(layout.names)) or all("date" in map(_kind, row) for row in layout.sample)
 
 
 def _explains(layout: Layout, lines: list[str]) -> bool:
     """Unlike a preamble with commas above a table with spaces."""
     rest = [line for line in lines[layout.start :] if line.strip()]
-    return 2 * sum(len(split_line(line, layout.separator)) > 1 for line in rest) >= len(rest)
+    return 2 * sum(layout.separator in line for line in rest) >= len(rest)
 
 
+@functools.lru_cache(8192)
 def _kind(cell: str) -> str:
     if is_missing(cell):
         return "blank"
@@ -139,11 +146,11 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
     width = Counter(map(len, reversed(lower))).most_common(1)[0][0]
     lower = [own for own in lower if len(own) == width]
     usual = [
-        Counter(kind for kind in column if kind != "blank").most_common(1) or [("blank", 0)]
+        Counter(kind for kind in column[::-1] if kind != "blank").most_common(1) or [("blank", 0)]
         for column in zip(*lower, strict=True)
     ]
     dated = [n for n, each in enumerate(usual) if each[0][0] == "date"]
-    numeric = [n for n, each in enumerate(usual) if each[0][0] in ("date", "number")]
+    numeric = {n for n, each in enumerate(usual) if each[0][0] in ("date", "number")}
 
     def is_data(line: int) -> bool:
         own = kinds[line] + ["blank"] * width
@@ -175,7 +182,8 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
             continue
         headers = [n for n in above if heading(n) is not None]
         if headers:
-            headers = [n for n in headers if not _has_units(rows[n])] or headers
+            first = next((n for n in headers if _known(rows[n])), headers[0])
+            headers = [n for n in headers if n <= first or not _has_units(rows[n])]
             # Of equals, the first that is no comment: what follows it gives units.
             best = max(headers, key=lambda n: (_known(rows[n]), not comments[n], -n))
             if not _known(rows[best]):
@@ -184,9 +192,9 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
                 chosen = best, line
             if _known(rows[best]) or dated:
                 break
-        elif dated and kinds[line][dated[0] : dated[0] + 1] == ["date"] and line in valued:
-            if len(rows[line]) == width and kinds[line].count("blank") == 0:
-                break
+        elif dated and len(rows[line]) == width and "blank" not in kinds[line]:
+            # A whole row of data with no header above it.
+            break
         above = []
     if chosen is None:
         return None
@@ -213,13 +221,14 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
     return Layout(separator, header, start, names, units, described, preamble, sample)
 
 
-def _gives_units(row: Row, kinds: list[str], numeric: list[int]) -> bool:
+def _gives_units(row: Row, kinds: list[str], numeric: set[int]) -> bool:
     cells = [(row[n], kinds[n]) for n in numeric if n < len(row)]
-    if any(
-        kind in ("date", "number") and not re.fullmatch(r"1|1e-\d+|0\.001|0\.1 ?\D+", cell)
-        for cell, kind in cells
-    ):
-        return False
+    # "1" is a unit of CF, but only beside others.
+    is_marked = _has_units(row) or any(re.match("(?i)utc|deg|unit", cell) for cell in row)
+    for cell, kind in cells:
+        is_unit = re.fullmatch(r"0\.1 ?\D+", cell) or (is_marked and cell in ("1", "1e-3", "0.001"))
+        if kind in ("date", "number") and not is_unit:
+            return False
     is_named = any(kind == "text" for n, kind in enumerate(kinds) if n not in numeric)
     return any(kind == "text" for _, kind in cells) or not is_named or role(row[0]) == "units"
 

@@ -44,7 +44,8 @@ _PLAIN = {
 _WITH_UNITS = re.compile(rf"(.*\d) ?({USUAL_UNITS})")
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
-    rf"([-+NSEW]?) ?{_PART}(?:[°o: ] ?(?:{_PART}(?:['′’: ] ?(?:{_PART}(?:\"|”|''|′′)?)?)?)?)? ?([NSEW]?)"
+    rf"([-+NSEW]?) ?{_PART}(?:[°o: ] ?(?:{_PART}(?:['′’: ] ?(?:{_PART}(?:\"|”|''|′′)?)?)?)?)?"
+    r" ?([NSEW]?)"
 )
 
 
@@ -169,6 +170,8 @@ def ndbc_codes(names: Sequence[str]) -> dict[str, float]:
 
 def without_codes(values: np.ndarray, stated: Sequence[float] = ()) -> np.ndarray:
     """NaN for the stated codes, and for customary ones that no other value comes halfway to."""
+    if not stated and not (np.abs(values) >= 99).any():
+        return values
     gaps = np.isin(values, np.array(stated, values.dtype))
     gaps |= np.isfinite(values) & (np.abs(values) >= 9.9e29)
     suspects = np.isin(values, _CODES.astype(values.dtype))

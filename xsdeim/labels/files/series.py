@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsdeim.labels.files.columns import UNNAMED, find, key, role, split_units
+from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, find, key, role, split_units
 from xsdeim.labels.files.dates import MONTHS
 from xsdeim.labels.files.numbers import CellError, ndbc_codes, parse_angles
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.names import STATION_NAMES, abridged
+from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
 
 COORDINATES = {"latitude": "lat", "longitude": "lon"}
@@ -80,6 +81,7 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
             f"{station!r} names {abridged(labels)}. Open it without station= or a dict."
         )
     positions = _position_columns(table, choice, owners, station is not None)
+    rows: Any
     rows, wanted = _rows_of_variable(table, choice)
     columns = _value_columns(table, choice, wanted, [station, *positions])
     is_one = station is not None or given is not None or wanted is not None or bool(positions)
@@ -163,7 +165,8 @@ def _station_column(table: Table, choice: Choice) -> str | None:
     if len(found) > 1:
         raise ValueError(
             f"{table.name}, line {table.layout.header + 1}: any of the columns {found} could name "
-            f"the stations. Choose one with station=, as in open_readings(path, station={found[0]!r})."
+            "the stations. Choose one with station=, as in "
+            f"xsdeim.open_readings(path, station={found[0]!r})."
         )
     return next(iter(found), None)
 
@@ -217,6 +220,7 @@ def _value_columns(table: Table, choice: Choice, wanted: Any, taken: list[Any]) 
             )
         return [found]
     numeric = [n for n in names if table.is_numeric(n) and role(n) not in _NO_READINGS]
+    numeric = [n for n in numeric if role(n) not in DATE_PARTS[:5] or len(n) < 3]
     own = [found for each in choice.variables if (found := find(numeric, each)) is not None]
     numeric = own or [n for n in numeric if role(n) == "value"] or numeric
     if taken[0] is not None:
@@ -243,7 +247,20 @@ def _are_variables(table: Table, columns: list[str], choice: Choice, is_alone: b
     # "temp_West" and "temp_East" are stations, "temp" and "wind" are not.
     quantities = [key(name) for name in columns if role(name) in ("quantity", "value")]
     shared = set.intersection(*(set(key(name).split("_")) for name in columns))
-    return bool(ndbc_codes(table.layout.names) or (quantities and not shared))
+    # "Wind River" is a station too.
+    is_named = any("_" not in name for name in quantities) or 2 * len(quantities) > len(columns)
+    return bool(ndbc_codes(table.layout.names) or (is_named and not shared)) or _are_unlike(
+        list(dict.fromkeys(filter(None, map(table.units.get, columns))))
+    )
+
+
+def _are_unlike(units: list[str]) -> bool:
+    try:
+        for each in units[1:]:
+            conversion(each, units[0], "a column")
+    except ValueError:
+        return True
+    return False
 
 
 def _units(table: Table, column: str) -> str | None:

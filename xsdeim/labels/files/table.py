@@ -16,7 +16,7 @@ from xsdeim.labels.files.encoding import as_utf8, sheets_as_text
 from xsdeim.labels.files.layout import COMMENT, SPACES, Layout, find_layout, split_line
 from xsdeim.labels.files.numbers import CellError
 from xsdeim.labels.files.sources import File, is_netcdf, is_workbook, one_file
-from xsdeim.labels.files.times import TimeOptions, find_times, spelled_dates
+from xsdeim.labels.files.times import TimeOptions, find_times, iso_column, spelled_dates
 
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|mean|average|count):?", re.IGNORECASE)
 _HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
@@ -63,6 +63,8 @@ class Table:
 
     def plain(self) -> pd.DataFrame:
         frame = self.frame.reset_index(drop=True)
+        for name in frame.select_dtypes("datetimetz"):
+            frame[name] = frame[name].dt.tz_convert(None)
         for name in frame.select_dtypes("category"):
             dates = None if role(name) == "station" else spelled_dates(frame[name])
             frame[name] = frame[name].to_numpy() if dates is None else dates
@@ -125,8 +127,10 @@ def combine_times(table: Table, options: Options) -> bool:
         for name in used:
             table.units.pop(name, None)
             table.faults.pop(name, None)
-        table.frame = frame.drop(columns=used).rename(columns={"time": "time (other)"})
-        table.frame.insert(0, "time", pd.Series(times, frame.index, times.dtype))
+        others = frame.drop(columns=used).rename(columns={"time": "time (other)"})
+        table.frame = pd.concat(
+            [pd.Series(times, frame.index, times.dtype, "time"), others], axis=1
+        )
     return found is not None
 
 
@@ -146,26 +150,35 @@ def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -
         for n, each in enumerate(names)
         if each not in labels
     }
-    marks = numbers.decimal_marks({cell for cells in sample.values() for cell in cells})
+    distinct = set().union(*sample.values())
+    marks = numbers.decimal_marks(distinct)
     mark = "," if marks == {","} and layout.separator != "," else "."
+    readable = {cell for cell in distinct if numbers.is_plain(cell, mark)}
     plain = {
         each
         for each, cells in sample.items()
-        if all(numbers.is_plain(cell, mark) for cell in cells)
+        if set(cells) <= readable
         and (role(each) not in ("note", "units", "variable") or any(cells))
         and not (layout.separator == ";" and _is_unproven(cells))
     }
+    seen = distinct & numbers.MISSING_WORDS
+    # pandas builds a set of these for each column.
+    gaps = [*words, *(numbers.MISSING_WORDS if len(names) < 100 else {"", "NaN", "NA", *seen})]
     body = _body(data, layout)
-    try:
-        frame = _parse(body, layout, name, plain, mark, words)
-    except _NotNumbers:
-        frame = _parse(body, layout, name, set(), mark, words)
+    stamps = iso_column(names, layout.sample, options.times) - {find(names, options.station)}
+    # pandas is quick where the whole column is as plain as its first rows.
+    frame = _parse(body, layout, name, plain, stamps, mark, gaps)
+    if frame is None and stamps:
+        frame = _parse(body, layout, name, plain, set(), mark, gaps)
+    if frame is None:
+        frame = _parse(body, layout, name, None, set(), mark, gaps)
+    assert frame is not None
     table = Table(name, stem, frame, layout, dict(layout.units))
     own_codes = numbers.ndbc_codes(names)
     if own_codes and re.match(r"[a-zA-Z\d]{5}([a-z]\d{4}|\d{5}|_|\.)", stem):
         table.stem = stem[:5]
     for column in names:
-        if column in labels:
+        if column in labels or frame[column].dtype.kind == "M":
             continue
         if frame[column].dtype.kind != "f":
             _convert(table, column, marks, words)
@@ -178,7 +191,8 @@ def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -
             frame[column] = np.where(gaps, np.nan, values)
         elif not _tells_time(column, names):
             stated = [*codes, own_codes[column]] if column in own_codes else codes
-            frame[column] = numbers.without_codes(values, stated)
+            if (kept := numbers.without_codes(values, stated)) is not values:
+                frame[column] = kept
     return table
 
 
@@ -197,12 +211,12 @@ def _is_unproven(cells: list[str]) -> bool:
 def _body(data: bytes, layout: Layout) -> bytes:
     """The rows, with comments and repeated headers left as empty lines, and no footer."""
     *above, body = data.split(b"\n", layout.start)
-    for line in above[layout.header :]:
-        if line.strip():
-            body = body.replace(b"\n" + line + b"\n", b"\n\n")
-    if any(mark in body for mark in (b"#", b"%", b"\n//", b"\n--", b"\n==")):
+    for heading in filter(bytes.strip, above[layout.header :]):
+        body = body.replace(b"\n" + heading + b"\n", b"\n\n")
+    # One byte is far quicker to look for than several.
+    if any(mark[:1] in body and mark in body for mark in (b"#", b"%", b"//", b"======")):
         body = re.sub(f"(?m)\n{COMMENT}.*".encode(), b"\n", body)
-    end, is_apart = len(body), False
+    end = len(body)
     while (start := body.rfind(b"\n", 0, end)) >= 0:
         line = body[start + 1 : end].decode()
         row = split_line(line, layout.separator)
@@ -212,38 +226,50 @@ def _body(data: bytes, layout: Layout) -> bytes:
         is_note = len(cells) == 1 and (len(row) == 1 or is_apart or ": " in line)
         if layout.separator == SPACES or is_apart:
             is_note |= len(row) != len(layout.names) and not any(map(numbers.is_number, cells))
+        is_note |= re.match(COMMENT, line) is not None
         if cells and (cells[0][0].isdigit() or not (is_note or _SUMMARY.fullmatch(cells[0]))):
             break
         if cells and not is_note and any(map(is_date, cells)):
             break
         end = start
-    return body[:end]
-
-
-class _NotNumbers(Exception):
-    """A column is not all plain numbers, though its first rows were."""
+    return body if len(body) - end < 2 and not body[end:].strip() else body[:end]
 
 
 def _parse(
-    body: bytes, layout: Layout, name: str, plain: set[str], mark: str, words: set[str]
-) -> pd.DataFrame:
+    body: bytes,
+    layout: Layout,
+    name: str,
+    plain: set[str] | None,
+    stamps: set[str],
+    mark: str,
+    gaps: list[str],
+) -> pd.DataFrame | None:
+    """None if the ``plain`` numbers or the ``stamps`` are not that. Without ``plain``, all text."""
     names, first = layout.names, layout.start + 1
     # Spare columns catch what pandas would drop, or take for an index.
-    width = max(len(names), *map(len, layout.sample)) + 1
-    floats = [n for n, each in enumerate(names) if each in plain]
-    gaps = [*numbers.MISSING_WORDS, *words]
+    width = max([len(names), *map(len, layout.sample)]) + 1
+    dated = [names.index(each) for each in stamps]
+    types: dict[int, Any] = {n: object for n in range(width) if n not in dated}
+    for n in types if plain is not None else ():
+        if n >= len(names) or names[n] in (plain or ()):
+            types[n] = float
+    floats = {n for n, own in types.items() if own is float}
     too_many = (
         f"more fields than the header's {len(names)}. Name every column, and put quotes around "
         "cells that hold the separator, such as numbers with a decimal comma."
     )
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            # Older pandas warns of stamps in several zones, which are then read as text.
+            warnings.simplefilter("ignore", FutureWarning)
             frame = pd.read_csv(
                 io.BytesIO(body),
                 sep=r"\s+" if layout.separator == SPACES else layout.separator,
                 names=range(width),
                 index_col=False,
-                dtype=dict.fromkeys(range(width), object) | dict.fromkeys(floats, float),
+                dtype=types,
+                parse_dates=dated,
+                date_format="ISO8601",
                 na_values={n: [""] for n in range(width)} | dict.fromkeys(floats, gaps),
                 keep_default_na=False,
                 decimal=mark,
@@ -257,12 +283,15 @@ def _parse(
             where = re.search(r"in line (\d+)", str(error))
             line, problem = first + (int(where[1]) - 1 if where else 0), too_many
         raise ValueError(f"{name}, line {line}: {problem}") from None
-    except ValueError as error:
-        if not plain:
+    except (TypeError, ValueError):
+        if plain is None:
             raise
-        raise _NotNumbers from error
-    columns = {n: own if n in floats else _categories(own, name, first) for n, own in frame.items()}
-    frame = pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(first, first + len(frame)))
+        return None
+    if any(frame[n].dtype.kind != "M" for n in dated):
+        return None
+    for n in types.keys() - floats:
+        frame[n] = _categories(frame[n], name, first)
+    frame.index = pd.RangeIndex(first, first + len(frame))
     if (spare := frame.iloc[:, len(names) :].notna().any(axis=1)).any():
         raise ValueError(f"{name}, line {spare.idxmax()}: {too_many}")
     frame = frame.iloc[:, : len(names)].set_axis(names, axis=1)

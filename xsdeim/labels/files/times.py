@@ -17,6 +17,7 @@ from xsdeim.labels.files.dates import Stamps
 from xsdeim.labels.files.numbers import CellError
 
 _LIMITS = {"year": 9999, "month": 12, "day": 31, "day of year": 366, "hour": 24}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?)?")
 _LOCAL = re.compile(r"(?i:.*local.*|(.*_)?lst)|[A-Z]{1,3}[SDE]T|[A-Z][a-z]+/[A-Z]\w+")
 
 
@@ -51,16 +52,29 @@ def find_times(
         times, is_settled = _times(frame, parts, units, options)
         if not is_settled:
             zones = [frame[n].dropna().unique().tolist() for n in frame if role(n) == "zone"]
-            hints = [*map(units.get, used), *used, stated_zone, *(z for own in zones for z in own)]
-            zone = options.zone or _stated_zone([str(hint) for hint in hints if hint])
+            words = [word for name in used for word in re.split(r"[\s_()]+", name)]
+            hints = [*map(units.get, used), *words, stated_zone, *(z for own in zones for z in own)]
+            zone = _stated_zone([str(hint) for hint in hints if hint], options.zone)
             times = _in_utc(times, zone, frame[stations])
     except CellError as error:
         cells = frame[used].iloc[error.position].dropna()
-        text = " ".join(f"{cell:.15g}" if isinstance(cell, float) else cell for cell in cells)
+        text = " ".join(f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in cells)
         columns = " and ".join(map(repr, used))
         line = frame.index[error.position]
         raise ValueError(f"{file}, line {line}, column {columns}: {text!r} {error}") from None
     return times, used
+
+
+def iso_column(names: list[str], sample: list[list[str]], options: TimeOptions) -> set[str]:
+    """The column of ISO stamps, if it alone tells the time. pandas reads it quickly."""
+    if not sample or options.calendar is not None or options.kind not in (None, "dates"):
+        return set()
+    found = [
+        (name, cell)
+        for name, cell in zip(names, sample[0], strict=False)
+        if role(name) in ("time", *DATE_PARTS) or dates.is_date(cell) or dates.is_clock(cell)
+    ]
+    return {name for name, cell in found if len(found) == 1 and _ISO.fullmatch(cell)}
 
 
 def spelled_dates(column: pd.Series) -> np.ndarray | None:
@@ -81,6 +95,8 @@ def _choose_columns(
     frame: pd.DataFrame, units: dict[str, str], options: TimeOptions, file: str
 ) -> dict[str, str]:
     """Columns by what they give: "date" and perhaps "clock", or the parts of a date."""
+    if parsed := [name for name, own in frame.dtypes.items() if own.kind == "M"]:
+        return {"date": parsed[0]}
     parts: dict[str, str] = {}
     for name in frame:
         # In "YY MM DD hh mm", only the order tells months from minutes.
@@ -149,6 +165,9 @@ def _times(
     frame: pd.DataFrame, parts: dict[str, str], units: dict[str, str], options: TimeOptions
 ) -> tuple[np.ndarray, bool]:
     """The times, and whether no time zone remains to be applied."""
+    if "date" in parts and (column := frame[parts["date"]]).dtype.kind == "M":
+        is_zoned = column.dt.tz is not None
+        return (column.dt.tz_convert(None) if is_zoned else column).to_numpy(), is_zoned
     if parts.keys() == {"date"}:
         own = units.get(parts["date"], "")
         (times, is_settled), codes = _each_distinct(
@@ -163,7 +182,7 @@ def _times(
     zeros = np.zeros(len(frame), int)
     if "date" in parts:
         stamps, codes = _each_distinct(
-            frame[parts["date"]], lambda cells: dates.parse_stamps(cells, options.dayfirst)
+            frame[parts["date"]], lambda cells: dates.parse_stamps(list(cells), options.dayfirst)
         )
         stamps = stamps.take(codes)
     else:
@@ -258,22 +277,24 @@ def _counted_times(
     return values
 
 
-def _stated_zone(hints: list[str]) -> Any:
-    """From the header, the units row, the preamble or a column of zones."""
+def _stated_zone(hints: list[str], given: Any) -> Any:
+    """From the header, the units row, the preamble or a column of zones, else the user's."""
     zones = set()
     for hint in hints:
         if (offset := dates.utc_offset(hint)) is not None:
             zones.add(datetime.timezone(datetime.timedelta(seconds=offset)))
         elif _LOCAL.fullmatch(hint):
             try:
-                zones.add(dates.as_zone(hint if "/" in hint else ""))
+                zones.add(dates.as_zone(hint if "/" in hint else given))
             except ValueError:
                 raise CellError(
                     0, f"is in local time ({hint}). Pass its zone as timezone= to open_readings."
                 ) from None
     if len(zones) > 1:
-        raise CellError(0, "is among times in several zones. Write each offset after its time.")
-    return next(iter(zones), None)
+        if given is not None:
+            return given
+        raise CellError(0, "is among times in several zones. Pass timezone= to open_readings.")
+    return next(iter(zones), given)
 
 
 def _in_utc(times: np.ndarray, zone: Any, stations: pd.DataFrame) -> np.ndarray:

@@ -208,7 +208,14 @@ def _assemble(parts: list[Series]) -> xr.DataArray:
             f"The times of {list(kinds.values())} are of different kinds or calendars. Open them "
             "one by one."
         )
-    steps, times = pd.factorize(np.concatenate([part.times.ravel() for part in parts]), sort=True)
+    stamps = np.concatenate([part.times.ravel() for part in parts])
+    if not stamps.size:
+        raise ValueError(f"{parts[0].file} holds no readings.")
+    if (stamps[1:] >= stamps[:-1]).all():
+        is_new = np.append(True, stamps[1:] != stamps[:-1])
+        steps, times = is_new.cumsum() - 1, stamps[is_new]
+    else:
+        steps, times = pd.factorize(stamps, sort=True)
     ends = np.cumsum([part.times.size for part in parts])[:-1]
     rows = [own.reshape(p.times.shape) for own, p in zip(np.split(steps, ends), parts, strict=True)]
     try:
