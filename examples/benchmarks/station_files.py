@@ -20,7 +20,7 @@ import pandas as pd
 
 import xsdeim
 
-ISO = {"sep": ",", "decimal": ".", "date_format": "%Y-%m-%d %H:%M:%S"}
+ISO = {"sep": ",", "decimal": ".", "date_format": "ISO8601"}
 EUROPEAN = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"}
 # The number of stations, and how the file is written.
 FORMS = {"long": (100, ISO), "one station": (1, ISO), "long, European": (100, EUROPEAN)}
