@@ -65,6 +65,9 @@ def main() -> None:
     print("| Table | Rows | `read_csv` | `open_readings` | Ratio |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "readings.csv")
+        # xarray imports some modules on first use.
+        write(path, 10, 1, ISO)
+        xsdeim.open_readings(path)
         for name in arguments.forms:
             for n_rows in arguments.rows:
                 apart(write, path, n_rows, *FORMS[name])

@@ -105,7 +105,9 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
     name = column if rows is None or choice.value is None else str(choice.value)
     rows = slice(None) if rows is None else rows
     if (stated := _column_with_role(table, "units")) is None:
-        kept, owners = pd.unique(owners[rows]), pd.factorize(owners[rows])[0]
+        kept = np.arange(len(labels))
+        if not isinstance(rows, slice):
+            owners, kept = pd.factorize(owners[rows])
         own_units = [units] * len(kept)
     else:
         # A label for each station and unit, so that a change of units is converted.

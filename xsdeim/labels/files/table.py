@@ -252,8 +252,8 @@ def _parse(
     types: dict[int, Any] = {n: object for n in range(width) if n not in dated}
     for n in types if plain is not None else ():
         if n >= len(names) or names[n] in (plain or ()):
-            types[n] = float
-    floats = {n for n, own in types.items() if own is float}
+            types[n] = float if n < len(names) else np.float32
+    floats = {n for n, own in types.items() if own is not object}
     too_many = (
         f"more fields than the header's {len(names)}. Name every column, and put quotes around "
         "cells that hold the separator, such as numbers with a decimal comma."

@@ -208,12 +208,15 @@ def _assemble(parts: list[Series]) -> xr.DataArray:
             f"The times of {list(kinds.values())} are of different kinds or calendars. Open them "
             "one by one."
         )
-    stamps = np.concatenate([part.times.ravel() for part in parts])
+    stamps = (
+        np.concatenate([p.times.ravel() for p in parts]) if parts[1:] else parts[0].times.ravel()
+    )
     if not stamps.size:
         raise ValueError(f"{parts[0].file} holds no readings.")
     if (stamps[1:] >= stamps[:-1]).all():
         is_new = np.append(True, stamps[1:] != stamps[:-1])
-        steps, times = is_new.cumsum() - 1, stamps[is_new]
+        steps, times = is_new.cumsum(), stamps[is_new]
+        steps -= 1
     else:
         steps, times = pd.factorize(stamps, sort=True)
     ends = np.cumsum([part.times.size for part in parts])[:-1]
@@ -258,12 +261,12 @@ def _fill(
         if (maps != (1, 0)).any():
             given = given * maps[part.owners, 0] + maps[part.owners, 1]
         present = ~np.isnan(given)
-        cells = (own_rows * len(numbers) + own_places[part.owners])[present]
-        given, flat = given[present], values.reshape(-1)
-        other = flat[cells]
+        cells, flat = own_places[part.owners] + own_rows * len(numbers), values.reshape(-1)
+        cells, given = (x.ravel() if present.all() else x[present] for x in (cells, given))
+        other = None if part is parts[0] else flat[cells]
         flat[cells] = given
         # Among repeats one is kept, so that the others show up as different from it.
-        other = np.where(np.isnan(other), flat[cells], other)
+        other = flat[cells] if other is None else np.where(np.isnan(other), flat[cells], other)
         unequal = np.flatnonzero(other != given)
         if (clashes := unequal[~np.isclose(other[unequal], given[unequal], 1e-7, 0)]).size:
             step, place = divmod(cells[at := clashes[0]], len(numbers))
