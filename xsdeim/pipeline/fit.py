@@ -13,6 +13,7 @@ import numpy as np
 from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_field, noise_by_sensor
+from xsdeim.labels.readings.opening import from_files
 from xsdeim.labels.readings.reported_sites import sites_of_readings
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
@@ -69,6 +70,8 @@ class FitPlan:
             raise ValueError(
                 f"Unknown interpolation {self.interpolation!r}. Choose from {INTERPOLATIONS}."
             )
+        # A file is read once, however often its readings are consulted.
+        object.__setattr__(self, "readings", from_files(self.readings, grid, self.training.times))
         if self.sensors is None and self.readings is not None:
             object.__setattr__(self, "sensors", sites_of_readings(grid.loaded(), self.readings))
         if self.sensors is None and self.n_sensors is None:

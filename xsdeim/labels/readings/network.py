@@ -16,6 +16,7 @@ from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.names import UNITS_NAMES, SensorIndex, abridged, as_text, find_columns
 from xsdeim.labels.readings import histories
 from xsdeim.labels.readings.attributes import outside_valid_range, stated_attrs
+from xsdeim.labels.readings.opening import from_files
 from xsdeim.labels.readings.plausibility import fill_codes, find_impossible, find_impossible_parts
 from xsdeim.labels.readings.reported_sites import SensorSites
 from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
@@ -233,13 +234,14 @@ class SensorNetwork:
         return parsed, codes
 
     def _as_array(self, readings: Any) -> tuple[xr.DataArray, bool]:
+        readings = from_files(readings, self.grid, self.clock)
         if isinstance(readings, pd.DataFrame | pd.Series):
             return TableReader(self.grid, self.clock, self._sensor_index).read(readings)
         if isinstance(readings, xr.DataArray | xr.Dataset):
             readings = with_sensor_labels(self.grid, self.table, readings)
             return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
         raise TypeError(
-            "Readings must be a DataArray, a Dataset or a DataFrame that labels its sensors, "
+            "Readings must be a path, or a DataArray, a Dataset or a DataFrame with labels, "
             f"not {type(readings).__name__}. Model.observe shows the form."
         )
 

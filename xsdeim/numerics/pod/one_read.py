@@ -16,8 +16,8 @@ from dask.delayed import Delayed, delayed
 from xsdeim.numerics.blocks.engine import Engine, fold, limit_blas
 from xsdeim.numerics.blocks.fusion import fused
 from xsdeim.numerics.blocks.snapshots import Snapshots, strips
-from xsdeim.numerics.pod.moments import CellStatistics
-from xsdeim.numerics.pod.randomized import modes_in_span, orthonormalising, weighted_gram
+from xsdeim.numerics.pod.moments import CellStatistics, Moments
+from xsdeim.numerics.pod.randomized import modes_in_span, orthonormalising
 from xsdeim.numerics.pod.result import Pod, PodRequest, scaled_weights
 
 LEAST_BYTES, _LEAST_ROWS = 2**28, 8
@@ -61,15 +61,18 @@ def one_read_pod(
     order = None if len(tiling.cells) == 1 else np.argsort(np.concatenate(tiling.cells))
     shared_order = None if order is None else engine.share(order)
     rows = [delayed(_whole_row)(shared_order, *row) for row in snapshots.blocks]
-    sample = _read_sample(snapshots, rows)
-    first = CellStatistics.of(sample)
+    first, sample = _read_sample(snapshots, rows)
     if first.has_gaps or first.present.sum() < 2 or not _varies(first, tiling.sizes):
         return None
     valid, weights = np.flatnonzero(first.count), scaled_weights(first, snapshots, request)
     kept = np.empty(0, int) if wanted is None else np.unique(wanted(first))
-    offset = first.mean[valid].astype(sample.dtype)
-    start = _compressed(sample[first.present] if not first.present.all() else sample, valid, offset)
-    del sample
+    offset = first.mean[valid].astype(sample[0].dtype)
+    start, stop = np.empty((len(first.present), len(valid)), offset.dtype), 0
+    while sample:
+        block = sample.pop(0)
+        stop += len(block)
+        _compress(block, valid, offset, start[stop - len(block) : stop])
+    start[~first.present] = 0
     directions = _leading_directions(start, weights[valid], _width(request), request.seed)
     del start
     random = np.random.default_rng(request.seed).standard_normal(
@@ -90,7 +93,8 @@ def one_read_pod(
         tiles = [
             local.engine.share(each) for each in np.hsplit(product, np.cumsum(tiling.sizes)[:-1])
         ]
-        pod, modes, gain = modes_in_span(local, request, cells, series, tiles, _RANDOM_SERIES)
+        with limit_blas():
+            pod, modes, gain = modes_in_span(local, request, cells, series, tiles, _RANDOM_SERIES)
         if not passes_left or (gain < _CONVERGED_GAIN and not sums.hides_a_mode(pod)):
             break
         directions = _leading_directions(product[:, valid], weights[valid], len(product), None)
@@ -168,24 +172,31 @@ def _whole_row(order: np.ndarray | None, *blocks: np.ndarray) -> np.ndarray:
     return blocks[0] if order is None else np.hstack(blocks).take(order, axis=1)
 
 
-def _read_sample(snapshots: Snapshots, rows: list[Delayed]) -> np.ndarray:
+def _read_sample(
+    snapshots: Snapshots, rows: list[Delayed]
+) -> tuple[CellStatistics, list[np.ndarray]]:
     """Rows from the first to the last, thinned if they are long, so that the sample is bounded."""
     longest = max(map(len, snapshots.steps))
     count = int(np.clip(len(rows) // _SAMPLE_SHARE, 2 - (len(rows) < 14), 8))
     stride = math.ceil(count * longest / _MOST_SAMPLE_STEPS)
     chosen = np.linspace(len(rows) - 1, 0, count).round().astype(int)
     thinned = [delayed(_thinned)(rows[row], stride) for row in chosen]
-    return np.concatenate(snapshots.engine.compute(fused(thinned)))
+    moments, blocks = zip(*snapshots.engine.compute(fused(thinned)), strict=True)
+    return functools.reduce(Moments.merge, moments).statistics(), list(blocks)
 
 
-def _thinned(block: np.ndarray, stride: int) -> np.ndarray:
-    return np.ascontiguousarray(block[::stride])
+def _thinned(block: np.ndarray, stride: int) -> tuple[Moments, np.ndarray]:
+    block = np.ascontiguousarray(block[::stride])
+    return Moments.of(block, np.empty((len(block), 0))), block
 
 
-def _compressed(block: np.ndarray, valid: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    values = block.take(valid, axis=1)
-    values -= offset
-    return values
+def _compress(
+    block: np.ndarray, valid: np.ndarray, offset: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """The valid cells less the offset, a step at a time, while it is in cache."""
+    for step, row in zip(block, out, strict=True):
+        np.subtract(step.take(valid, mode="clip"), offset, out=row)
+    return out
 
 
 def _leading_directions(
@@ -193,22 +204,24 @@ def _leading_directions(
 ) -> np.ndarray:
     """An orthonormal basis of the rows' strongest directions, times the weights.
 
-    With a ``seed``, random directions make up for any that the rows lack.
+    It overwrites the matrix. With a ``seed``, random directions make up for any that the rows lack.
     """
-    with limit_blas(1):
-        weighted = matrix * np.sqrt(weights).astype(matrix.dtype)
-        mixing = np.linalg.eigh((weighted @ weighted.T).astype(float))[1][:, : -count - 1 : -1]
-        del weighted
-        directions = mixing.T.astype(matrix.dtype) @ matrix
+    root = np.sqrt(weights).astype(matrix.dtype)
+    with limit_blas():
+        matrix *= root
+        energies, vectors = np.linalg.eigh((matrix @ matrix.T).astype(float))
+        spreads = np.sqrt(np.maximum(energies, 1e-7 * energies[-1]))
+        directions = (vectors / spreads).T[: -count - 1 : -1].astype(matrix.dtype) @ matrix
         if seed is not None and count > len(directions):
             shape = count - len(directions), matrix.shape[1]
             extra = np.random.default_rng(seed).standard_normal(shape, np.float32)
-            directions = np.vstack([directions, extra])
-        gram = weighted_gram(directions, weights)
+            directions = np.vstack([directions, extra * (root > 0)])
+        # Weak directions come out of single precision neither unit nor orthogonal.
+        gram = (directions @ directions.T).astype(float)
         sizes = np.sqrt(np.diag(gram)) + np.finfo(float).tiny ** 0.5
-        mixing = orthonormalising(gram / np.outer(sizes, sizes), 1e-6) / sizes
+        mixing = orthonormalising(gram / np.outer(sizes, sizes), 1e-4) / sizes
         directions = mixing.astype(matrix.dtype) @ directions
-    directions *= weights.astype(matrix.dtype)
+    directions *= root
     return directions
 
 
@@ -242,7 +255,9 @@ def _add_row(
     sums: _Sums | None, block: np.ndarray, random: np.ndarray, plan: _Plan, directions: np.ndarray
 ) -> _Sums:
     """Adds to ``sums`` in place, which is safe since a whole chain is one task."""
-    values = _compressed(block, plan.valid, plan.offset)
+    values = _compress(
+        block, plan.valid, plan.offset, np.empty((len(block), len(plan.valid)), plan.offset.dtype)
+    )
     n_seen = block.shape[1] - np.array([np.count_nonzero(np.isnan(step)) for step in block])
     values[n_seen == 0] = 0
     series, energy = np.zeros((len(values), len(directions))), np.zeros(len(values))
