@@ -85,7 +85,7 @@ class Estimator:
     def withheld_misfits(self) -> tuple[np.ndarray, np.ndarray]:
         return withheld_misfits(self.prior, self.instruments)
 
-    @property
+    @cached_property
     def local_part(self) -> LocalPart:
         return LocalPart(self.prior.covariance, self.prior.sites)
 

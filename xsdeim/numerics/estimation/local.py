@@ -1,16 +1,21 @@
 """The local part of the field, and of its standard error, on one tile of the grid."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xsdeim.numerics.blocks.synthesis import expand
 from xsdeim.numerics.estimation.background import Background
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
-from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance
+from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance, Loadings
 
 # Of a cell's variance. Rounding leaves about this much at a perfect sensor.
 _LEAST_SHARE = 1e-8
+_LIVE_STEPS, _KEPT_VALUES = 2, 3 * 2**23
+
+Strip = tuple[np.ndarray, Loadings, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,29 @@ class LocalPart:
         self, field: np.ndarray, weights: np.ndarray, modes: np.ndarray, table: np.ndarray
     ) -> None:
         spread, own = np.hsplit(weights, [len(self.sites)])
-        for strip, loadings, towards in self.covariance.towards(self.sites, modes, table):
+        for strip, loadings, towards in self._towards(modes, table, len(weights)):
             added = spread @ towards.T
             if own.size:
                 cells, sites = np.nonzero(loadings.cells.numbers[:, None] == self.sites.numbers)
                 added[:, cells] += own[:, sites]
             field[:, strip] += added / table["scale"][strip]
+
+    def _towards(self, modes: np.ndarray, table: np.ndarray, n_steps: int) -> Iterable[Strip]:
+        """A live update would spend nearly all its time here, so it keeps what a budget allows."""
+        strips = self.covariance.towards(self.sites, modes, table)
+        if n_steps > _LIVE_STEPS:
+            return strips
+        key, kept = table["number"].tobytes(), self._kept
+        if key not in kept:
+            size = np.count_nonzero(table["scale"]) * (len(self.sites) + len(modes))
+            if size + sum(size for size, _ in list(kept.values())) > _KEPT_VALUES:
+                return strips
+            kept[key] = size, list(strips)
+        return kept[key][1]
+
+    @cached_property
+    def _kept(self) -> dict[bytes, tuple[int, list[Strip]]]:
+        return {}
 
     def at_sites(self, weights: np.ndarray) -> np.ndarray:
         spread, own = np.hsplit(weights, [len(self.sites)])

@@ -1,12 +1,12 @@
 """Tune the covariance's lengths and shares, by interpolating from the sites to the probes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.folds import Fold
-from xsdeim.numerics.estimation.covariance.terms import N_TAPERS, distances, taper
+from xsdeim.numerics.estimation.covariance.terms import N_TAPERS, distances, inverse, taper
 
 _MOST_SITES = 320
 _MOST_EVALUATIONS = 30
@@ -25,34 +25,21 @@ def tune(folds: Sequence[Fold], weights: np.ndarray) -> tuple[np.ndarray, np.nda
 
     loss = _Loss(folds, weights)
     starts = [np.log([*_LENGTHS * length, *_SHARES]) for length in (1 / 16, 1 / 4, 1, 4)]
-    errors = [loss.measure(logs, with_gradient=False).totals[0] for logs in starts]
+    errors = [loss.totals(logs)[0] for logs in starts]
     starts = [starts[np.argmin(errors)]]
     # No taper and next to nothing beside the modes, for a field that they hold entirely. The
     # lengths have no slope there, so it cannot stand in for the other start.
     untapered = np.log([*_LENGTHS * 1e3, *np.where(_SHARES < 1, 1e-4 * _SHARES, 1)])
-    starts += [untapered] * bool(
-        loss.measure(untapered, with_gradient=False).totals[0] < min(errors)
-    )
+    starts += [untapered] * bool(loss.totals(untapered)[0] < min(errors))
     options = {"maxfun": _MOST_EVALUATIONS, "ftol": 1e-4}
     results = [
         minimize(loss, start, (start,), "L-BFGS-B", True, bounds=_BOUNDS, options=options)
         for start in starts
     ]
     best = min(results, key=lambda result: result.fun).x
-    error, predicted, _ = loss.measure(best, with_gradient=False).totals
+    error, predicted, _ = loss.totals(best)
     lengths, shares = np.split(np.exp(best), [N_TAPERS])
     return lengths * loss.extent, shares * np.clip(error / predicted, 1e-2, 1e2)
-
-
-@dataclass(frozen=True)
-class _Measures:
-    """The squared error, its prediction, and the prediction without readings.
-
-    ``gradients`` has a row for each, over the logarithms of the lengths and shares.
-    """
-
-    totals: np.ndarray
-    gradients: np.ndarray
 
 
 class _Loss:
@@ -79,40 +66,52 @@ class _Loss:
         )
 
     def __call__(self, logs: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
-        measures = self.measure(logs, with_gradient=True)
-        error, predicted, total = np.log(measures.totals)
-        slopes = measures.gradients / measures.totals[:, None]
+        tapers = self._tapers(logs)
+        totals, solved = self._solve(logs, tapers)
+        error, predicted, total = np.log(totals)
         misfits = np.array([predicted - error, total - np.log(self._variance)])
-        misfit_slopes = np.array([slopes[1] - slopes[0], slopes[2]])
         value = error + _VARIANCE_WEIGHT * misfits @ misfits + _PULL * ((logs - start) ** 2).sum()
-        gradient = slopes[0] + 2 * _VARIANCE_WEIGHT * misfits @ misfit_slopes
+        # The value's derivatives by the three totals, and then by each entry of each term.
+        slopes = 2 * _VARIANCE_WEIGHT * misfits
+        by_error, by_predicted, by_total = np.array([1 - slopes[0], *slopes]) / totals
+        by_term, by_share, weights = np.zeros_like(tapers), 0.0, self._weights[:, None]
+        for (products, squares, _), (gain, misses, spread) in zip(self._folds, solved, strict=True):
+            of_error, of_gain = (
+                2 * by_error * (weights * misses) @ spread.T,
+                by_predicted * weights * gain,
+            )
+            by_entry = np.vstack([gain.T @ (of_gain - of_error), of_error - 2 * of_gain])
+            for own, product in zip(by_term, products, strict=True):
+                own += product * by_entry
+            by_share += (by_predicted + by_total) * squares
+        by_term *= tapers
+        scaled = (np.sqrt(3) * self._apart / length for length in np.exp(logs[:N_TAPERS]))
+        by_length = [np.vdot(own, x * x / (1 + x)) for own, x in zip(by_term, scaled, strict=False)]
+        gradient = np.append(
+            by_length, by_term.sum(axis=(1, 2)) + np.exp(logs[N_TAPERS:]) * by_share
+        )
         return float(value), gradient + 2 * _PULL * (logs - start)
 
-    def measure(self, logs: np.ndarray, *, with_gradient: bool) -> _Measures:
+    def totals(self, logs: np.ndarray) -> np.ndarray:
+        """The squared error, its prediction, and the prediction without readings."""
+        return self._solve(logs, self._tapers(logs))[0]
+
+    def _tapers(self, logs: np.ndarray) -> np.ndarray:
         lengths, shares = np.split(np.exp(logs), [N_TAPERS])
-        n, weights = self._n_sites, self._weights[:, None]
         tapers = np.array([*(taper(self._apart, each) for each in lengths), 1 + 0 * self._apart])
         tapers *= shares[:, None, None]
-        totals, gradients = np.full(3, 1e-9 * self._variance), np.zeros((3, len(logs)))
-        pulls = np.zeros((2, *tapers.shape)) if with_gradient else None
+        return tapers
+
+    def _solve(self, logs: np.ndarray, tapers: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+        n, weights = self._n_sites, self._weights[:, None]
+        totals, solved = np.full(3, 1e-9 * self._variance), []
         for products, squares, anomalies in self._folds:
             covariance = np.einsum("kcs,kcs->cs", products, tapers)
-            inverse = np.linalg.inv(covariance[:n])
-            gain = covariance[n:] @ inverse
+            precision = inverse(covariance[:n])
+            gain = covariance[n:] @ precision
             misses = gain @ anomalies[:n] - anomalies[n:]
             explained = np.vdot(weights * gain, covariance[n:])
-            variance = shares @ squares
+            variance = np.exp(logs[N_TAPERS:]) @ squares
             totals += [np.vdot(weights * misses, misses), max(variance - explained, 0), variance]
-            if pulls is not None:
-                # The derivatives of the first two totals by each entry of the covariance.
-                by_error = 2 * (weights * misses) @ (inverse @ anomalies[:n]).T
-                by_gain = weights * gain
-                pulls[0] += products * np.vstack([-gain.T @ by_error, by_error])
-                pulls[1] += products * np.vstack([gain.T @ by_gain, -2 * by_gain])
-                gradients[1:, N_TAPERS:] += shares * squares
-        if pulls is not None:
-            scaled = np.sqrt(3) * self._apart / lengths[:, None, None]
-            stretch = tapers[:-1] * scaled**2 / (1 + scaled)
-            gradients[:2, :N_TAPERS] += np.einsum("mkcs,kcs->mk", pulls[:, :-1], stretch)
-            gradients[:2, N_TAPERS:] += np.einsum("mkcs,kcs->mk", pulls, tapers)
-        return _Measures(totals, gradients)
+            solved.append((gain, misses, precision @ anomalies[:n]))
+        return totals, solved
