@@ -95,3 +95,10 @@ def rmse(estimate, truth):
 
 def coverage(estimate, error, truth):
     return float((abs(estimate - truth) <= 1.645 * error).sum() / truth.count())
+
+
+def random_points(field, count, seed=0):
+    """A table of the field's values in so many of its valid cells, other ones at each step."""
+    table = field.to_dataframe("value").dropna(subset="value")
+    table = table.reset_index([name for name in table.index.names if name not in table])
+    return table.groupby("time").sample(count, random_state=seed).reset_index(drop=True)

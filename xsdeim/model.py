@@ -24,7 +24,7 @@ from xsdeim.pipeline.reconstruct import (
     label_fields,
     plan_chunks,
 )
-from xsdeim.pipeline.validate import screen_readings, validate
+from xsdeim.pipeline.validate import require_sensors, screen_readings, validate
 from xsdeim.plot import ModelPlots
 
 
@@ -119,6 +119,7 @@ class Model:
         >>> model.resample(model.observe(field)).shape
         (400, 10)
         """
+        require_sensors(self._contents, "resample for")
         return self._contents.network.resample(readings, how, min_share)
 
     def calibrate(self, readings: Any, field: Data | None = None) -> "Model":
@@ -148,6 +149,7 @@ class Model:
         >>> round(float(calibrated.sensors.bias.mean()), 1)
         2.0
         """
+        require_sensors(self._contents, "calibrate")
         return Model(calibrate(self._contents, readings, field))
 
     def screen(self, readings: Any, state: xr.Dataset | None = None) -> xr.Dataset:
@@ -177,7 +179,7 @@ class Model:
         >>> int(model.screen(readings).flag[20, 3])
         2
         """
-        return screen_readings(self._contents, self._contents.network.read(readings), state)
+        return screen_readings(self._contents, readings, state)
 
     def validate(self, readings: Any, *, screen: bool | None = None) -> xr.Dataset:
         """Score the model where there is no true field: predict each station from the others.
@@ -208,7 +210,7 @@ class Model:
         >>> bool(scores.rmse < scores.climatology_rmse)
         True
         """
-        return validate(self._contents, self._contents.network.read(readings), screen)
+        return validate(self._contents, readings, screen)
 
     def climatology(self, times: Any, *, chunks: Any = None) -> Any:
         """The field expected without readings: the mean, and any cycles that predict well.

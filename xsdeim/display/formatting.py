@@ -82,11 +82,12 @@ def summarise_basis(source: PodPlan | BasisContents) -> Summary:
 def summarise_model(model: ModelContents) -> Summary:
     chosen = model.summary
     placement = "at given sites" if chosen["placement"] == "given" else "placed by {placement!r}"
+    sensors = f"{chosen['n_sensors']}, {placement.format_map(chosen)}"
     rows = [
         *_fields(model.grid),
         ("snapshots", "{n_snapshots}, {cadence} apart".format_map(chosen)),
         ("modes", _modes(model.basis)),
-        ("sensors", f"{chosen['n_sensors']}, {placement.format_map(chosen)}"),
+        ("sensors", sensors if chosen["n_sensors"] else "none, for points alone"),
     ]
     noise = np.sqrt(model.estimator.instruments.variance.mean) / model.estimator.scale
     if noise.any():
@@ -96,6 +97,12 @@ def summarise_model(model: ModelContents) -> Summary:
             for number in np.unique(owners)
         ]
         rows.append(("noise", ", ".join(levels)))
+    if np.isfinite(model.bounds).any():
+        ranges = [
+            f"{low:g} to {high:g} {each.units or ''}".strip()
+            for each, (low, high) in zip(model.grid.fields, model.bounds, strict=True)
+        ]
+        rows.append(("bounds", ", ".join(ranges)))
     errors = chosen["cross_validated_error"]
     sections = [
         _Section(

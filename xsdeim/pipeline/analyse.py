@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.readings.points import Points, read_points, rows_of_points, steps_of_points
+from xsdeim.labels.points.binning import rows_of_points, steps_of_points
+from xsdeim.labels.points.sources import Points, read_points
+from xsdeim.labels.points.usable import find_usable
+from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.states import Tracked, read_tracked, write_tracked
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, limit_blas
 from xsdeim.numerics.estimation.moving import maps
 from xsdeim.numerics.estimation.moving.fine_part import FinePart, latest, memory_steps
 from xsdeim.numerics.estimation.moving.tracking import NO_OBSERVATIONS, Observations, Track, Tracker
+from xsdeim.numerics.memory import check_track_memory
+from xsdeim.numerics.steps import HORIZON
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import Estimate, Passes, check_method
 from xsdeim.pipeline.reconstruct import (
@@ -25,9 +30,7 @@ from xsdeim.pipeline.reconstruct import (
     on_cells,
     plan_chunks,
 )
-
-# In standard deviations from the mean.
-_FILL_CODE, _FAR, _IMPOSSIBLE = 6, 12, 25
+from xsdeim.pipeline.validate import require_sensors
 
 
 class Analysis:
@@ -51,13 +54,22 @@ class Analysis:
         if causal not in (True, False):
             raise TypeError(f"causal must be True or False, not {causal!r}.")
         network = model.network
-        given = None if points is None else read_points(model.grid, network.clock, points)
-        if readings is not None:
+        given = points
+        if not isinstance(points, Points | None):
+            given = read_points(model.grid, network.clock, points)
+        if isinstance(readings, Readings):
+            parsed = readings
+        elif readings is not None:
+            # What observe gives for no sensors still names the steps.
+            if getattr(readings, "sizes", {}).get("sensor") != 0:
+                require_sensors(model, "take readings from")
             parsed = network.read(readings)
         elif given is not None:
             parsed = steps_of_points(network, given)
         else:
             raise TypeError("Give readings, points, or both.")
+        if method != "sdeim":
+            require_sensors(model, f"use with method={method!r}")
         if method != "sdeim" and (given is not None or not causal):
             raise ValueError(f'points and causal=False need method="sdeim", not {method!r}.')
         if given is not None and parsed.extra:
@@ -75,6 +87,12 @@ class Analysis:
         self._passes = Passes(model, parsed, state, screen=screen, keep_errors=with_errors)
         self._passes.warn()
         self._before = None if state is None else read_tracked(state)
+        if self._before is not None and parsed.extra:
+            raise ValueError(
+                f"The readings vary along {parsed.extra[0]!r}, and the state has seen points, "
+                "which belong to one series. Select one label."
+            )
+        self._last = np.nan if state is None or self._before is None else state["last_time"].item()
         self._screens = model.estimator.instruments.is_calibrated if screen is None else screen
         self._points = (
             NO_OBSERVATIONS if given is None else self._usable(given, screen is not False)
@@ -86,6 +104,15 @@ class Analysis:
             self._model, self._fields(), self._readings.leading, self._readings.coords
         )
 
+    def snapshot(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """One step of a single series, by cell, and the cells that points observed then."""
+        model, step = self._model, self._clock[row]
+        chunks = plan_chunks(model.basis, {}, None, model.basis.modes.is_lazy)
+        arrays = self._fields(row, chunks)
+        values = np.concatenate([np.asarray(array, float).ravel() for array in arrays])
+        bounded = values.clip(*map(model.basis.by_cell, model.bounds.T))
+        return bounded, self._points.cells[self._points.between(step, step)]
+
     def standard_error(self) -> Any:
         return label_standard_error(
             self._model, self._errors(), self._readings.leading, self._readings.coords
@@ -93,7 +120,12 @@ class Analysis:
 
     def samples(self, seed: int) -> Any:
         readings, count = self._readings, self._n_samples
-        roots, which = self._roots(self._model.anchors.empirical_covariance(self._model.series))
+        # Steps before the first point need a covariance too.
+        is_whole = self._corrects and np.array_equal(self._is_followed, self._is_step)
+        tracks = self._tracks if is_whole else self._follow_all(self._is_step)
+        actual = self._model.anchors.empirical_covariance(self._model.series)
+        roots, which = _roots(tracks, self._is_step, actual)
+        fine_part = self._fine_part if self._corrects else self._fine_part_of(tracks)
         shape = (count, *readings.values.shape[:-1])
         series = np.arange(which.size // shape[-1]).reshape(*shape[1:-1], 1)
         columns = (
@@ -103,7 +135,7 @@ class Analysis:
             np.maximum(which, 0),
         )
         draws = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(count, *readings.shape, 4)
-        constants = [roots, self._model.anchors, self._fine_part, seed]
+        constants = [roots, self._model.anchors, fine_part, seed]
         errors = on_cells(self._model, maps.unit_errors, [draws], constants, self._sample_chunks)
         arrays = [a + b * c for a, b, c in zip(self._fields(), self._errors(), errors, strict=True)]
         coords = readings.coords.assign(sample=np.arange(count))
@@ -114,7 +146,7 @@ class Analysis:
         if not self._is_tracked:
             return state
         anchors, (track,), now = self._model.anchors, self._tracks, int(self._clock.max())
-        residuals = self._residuals
+        residuals = self._residuals(self._tracks)
         recent = residuals.take(np.sort(latest(residuals, now + 1 - memory_steps(anchors), now)))
         mean, covariance = track.means[-1], track.covariances[-1]
         # At the anchors, since the state's own axes depend on the signs of eigenvectors.
@@ -130,22 +162,28 @@ class Analysis:
     def _corrects(self) -> bool:
         return (self._is_tracked and self._method == "sdeim") or not self._causal
 
-    def _fields(self) -> list[Array]:
-        arrays = build_estimate(self._model, self._estimate, self._chunks)
+    def _fields(self, row: int | None = None, chunks: Any = None) -> list[Array]:
+        """All steps, or one row in its own chunks."""
+        estimate = self._estimate if row is None else self._estimate.step(row)
+        chunks = chunks or self._chunks
+        arrays = build_estimate(self._model, estimate, chunks)
         if not self._corrects:
             return arrays
         states = np.zeros((*self._clock.shape, len(self._model.anchors)))
         states[self._is_followed] = np.concatenate([track.means for track in self._tracks])
-        series = [self._by_step(self._clock[..., None]), self._by_step(states)]
+        series = [
+            self._by_step(each) if row is None else each[row]
+            for each in (self._clock[..., None], states)
+        ]
         constants = [self._model.anchors, self._fine_part]
-        added = on_cells(self._model, maps.increment, series, constants, self._chunks)
+        added = on_cells(self._model, maps.increment, series, constants, chunks)
         return [one + other for one, other in zip(arrays, added, strict=True)]
 
     def _errors(self) -> list[Array]:
         arrays = build_standard_error(self._model, self._passes, self._method, self._chunks)
         if not self._corrects:
             return arrays
-        roots, which = self._roots()
+        roots, which = _roots(self._tracks, self._is_followed)
         seasons = self._passes.gather(lambda run: np.insert(run.seasons, 0, 0, axis=1))
         series = [self._by_step(np.stack([self._clock, which], axis=-1)), seasons]
         constants = [roots, self._model.anchors, self._fine_part]
@@ -164,49 +202,34 @@ class Analysis:
     def _clock(self) -> np.ndarray:
         """Steps (*extra, time) since the state; padding repeats the step before."""
         intervals = self._passes.gather(lambda run: run.intervals[:, None], 0).astype(int)
-        return np.cumsum(intervals.reshape(self._readings.values.shape[:-1]), axis=-1)
+        intervals = intervals.reshape(self._readings.values.shape[:-1])
+        times, clock = self._readings.times, self._model.network.clock
+        if np.isfinite(self._last) and "steps" not in (times.kind, clock.kind) and intervals.any():
+            # Silent sensors have no history, so they lose count of the steps since the state.
+            first = (intervals > 0).argmax()
+            (gap,) = clock.gaps(np.array([self._last, times.values[first]]), times.calendar)
+            intervals[first] = np.clip(np.rint(gap / clock.step), 1, HORIZON + 1)
+        return np.cumsum(intervals, axis=-1)
+
+    @cached_property
+    def _is_step(self) -> np.ndarray:
+        return np.diff(self._clock, prepend=0) > 0
 
     @cached_property
     def _is_followed(self) -> np.ndarray:
         """A stream starts to follow the anchors at its first point, so one call does too."""
-        is_step = np.diff(self._clock, prepend=0) > 0
-        if self._before is not None or not self._causal or self._n_samples:
-            return is_step
-        return is_step & (self._clock >= self._points.steps[0])
+        if self._before is not None or not self._causal:
+            return self._is_step
+        return self._is_step & (self._clock >= self._points.steps[0])
 
     def _usable(self, points: Points, drops_impossible: bool) -> Observations:
         """The points less the fixed sensors' estimate, in units of their field's spread."""
         model, pod = self._model, self._model.basis.pod
-        if np.isinf(points.values).any() or (points.noise < 0).any():
-            raise ValueError(
-                "The points' values must be finite or NaN, and their noise not negative."
-            )
         rows = rows_of_points(model.grid, model.network.clock, points, self._readings.times)
-        rows[np.diff(self._clock, prepend=0)[rows] == 0] = -1
+        rows = np.where(self._is_step[rows], rows, -1)
         cells, scale = points.cells, model.basis.cell_table["scale"][points.cells]
         spread = np.fmax(np.sqrt(pod.variance[cells]), 1 / np.where(scale > 0, scale, 1))
-        away = np.abs(points.values - pod.mean[cells]) / spread
-        # As for readings, a fill code needs to be less far out than another value.
-        impossible = away > np.where(points.codes == 0, _IMPOSSIBLE, _FILL_CODE)
-        dropped = {
-            "outside the domain": cells < 0,
-            "in masked cells, such as land": scale == 0,
-            "outside the steps of the readings": rows < 0,
-            "impossible, such as fill codes": impossible & drops_impossible,
-        }
-        reasons = np.select(list(dropped.values()), range(1, len(dropped) + 1))
-        counts, kept = np.bincount(reasons, minlength=len(dropped) + 1)[1:], reasons == 0
-        if counts.any():
-            parts = ", ".join(f"{n} {why}" for n, why in zip(counts, dropped, strict=True) if n)
-            warn(
-                f"Leaving out {counts.sum()} of {len(rows)} points: {parts}. If that is a "
-                "surprise, check their positions, times and units."
-            )
-        if ((away > _FAR) & kept).any():
-            warn(
-                f"{((away > _FAR) & kept).sum()} points are far outside the training range. Check "
-                "their units."
-            )
+        kept = find_usable(points, rows, pod.mean[cells], spread, scale == 0, drops_impossible)
         rows, cells, scale = rows[kept], cells[kept], scale[kept]
         noise = np.where(
             np.isnan(points.noise[kept]),
@@ -228,22 +251,46 @@ class Analysis:
 
     @cached_property
     def _tracks(self) -> list[Track]:
+        tracks = self._follow_all(self._is_followed)
+        if count := sum(track.outliers.sum() for track in tracks):
+            warn(
+                f"Screening left out {count} of {len(self._points.steps)} observed cells, which "
+                "are at odds with the others and the past. screen=False uses all."
+            )
+        return tracks
+
+    def _follow_all(self, is_followed: np.ndarray) -> list[Track]:
         model, shape = self._model, (*self._clock.shape, len(self._model.network.cells))
         keep_all = self._with_errors or not self._causal
         both = self._passes.gather(lambda run: np.hstack(run.anomalies()))
         anomalies, noise = (each.reshape(shape) for each in np.split(both, 2, axis=-1))
-        tracks = []
+        series = []
         for index in np.ndindex(*shape[:-2]):
-            followed = self._is_followed[index]
+            followed = is_followed[index]
             clock, values = self._clock[index][followed], anomalies[index][followed]
             rows, sensors = np.nonzero(~np.isnan(values))
             cells, variance = model.network.cells[sensors], noise[index][followed][rows, sensors]
             fixed = Observations.combined(clock[rows], cells, values[rows, sensors], variance)
-            with limit_blas():
-                tracks.append(
-                    self._follow(Tracker(model.anchors, self._cells, clock), fixed, keep_all)
-                )
-        return tracks
+            series.append((clock, fixed))
+        if keep_all:
+            count = sum(self._n_covariances(*each) for each in series)
+            check_track_memory(count, len(model.anchors), self._with_errors)
+        with limit_blas():
+            return [
+                self._follow(Tracker(model.anchors, self._cells, clock), fixed, keep_all)
+                for clock, fixed in series
+            ]
+
+    def _n_covariances(self, clock: np.ndarray, fixed: Observations) -> int:
+        """While the same cells are observed, the filter settles on one; the smoother does not."""
+        if not self._causal:
+            return len(clock)
+        marks = np.zeros(len(clock))
+        for each in (fixed, self._points):
+            marks += np.bincount(
+                np.searchsorted(clock, each.steps), np.sqrt(each.cells + 1), len(clock)
+            )
+        return 1 + int(np.count_nonzero(np.diff(marks)))
 
     def _follow(self, tracker: Tracker, fixed: Observations, keep_all: bool) -> Track:
         """The error of the fixed sensors' estimate, which their own readings put at zero."""
@@ -254,38 +301,41 @@ class Analysis:
         if not self._causal and len(fixed.steps):
             track = tracker.filter(fixed, mean, covariance, keep_all=True)
             smoothing = tracker.smooth(track).means - track.means
+            del track  # Its covariances would double the memory.
             both = replace(both, values=both.values - tracker.at(smoothing, both))
         if self._before is not None:
             mean, covariance = self._before.whitened(anchors.whitening)
-        screened = ~np.isin(both.cells, fixed.cells) if self._screens else None
+        screened = None
+        if self._screens:
+            # What a fixed sensor reports has been screened already.
+            n_cells = len(self._model.basis.pod.mean)
+            screened = ~np.isin(*(each.steps * n_cells + each.cells for each in (both, fixed)))
         track = tracker.filter(both, mean, covariance, screened=screened, keep_all=keep_all)
-        if track.outliers.any():
-            warn(
-                f"Screening left out {track.outliers.sum()} of {len(self._points.steps)} observed "
-                "cells, which are at odds with the others and the past. screen=False uses all."
-            )
         track = track if self._causal else tracker.smooth(track)
         return replace(track, means=track.means + smoothing)
 
-    @cached_property
-    def _residuals(self) -> Observations:
-        if len(self._tracks) > 1:
+    def _residuals(self, tracks: list[Track]) -> Observations:
+        if len(tracks) > 1:
             # Several series have only fixed sensors, whose cells the anchors hold.
             return NO_OBSERVATIONS
         return (self._before.residuals if self._before else NO_OBSERVATIONS).join(
-            self._tracks[0].residuals
+            tracks[0].residuals
         )
 
     @cached_property
     def _fine_part(self) -> FinePart:
-        return FinePart.of(self._model.anchors, self._cells, self._residuals, self._causal)
+        return self._fine_part_of(self._tracks)
 
-    def _roots(self, actual: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Factors of the distinct covariances, and each step's row among them, or -1."""
-        covariances = [each for track in self._tracks for each in track.covariances]
-        _, firsts, rows = np.unique(
-            list(map(id, covariances)), return_index=True, return_inverse=True
-        )
-        order, which = np.argsort(firsts), np.full(self._clock.shape, -1)
-        which[self._is_followed] = np.argsort(order)[rows]
-        return maps.factors([covariances[first] for first in firsts[order]], actual), which
+    def _fine_part_of(self, tracks: list[Track]) -> FinePart:
+        return FinePart.of(self._model.anchors, self._cells, self._residuals(tracks), self._causal)
+
+
+def _roots(
+    tracks: list[Track], is_followed: np.ndarray, actual: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Factors of the distinct covariances, and each step's row among them, or -1."""
+    covariances = [each for track in tracks for each in track.covariances[: len(track.means)]]
+    _, firsts, rows = np.unique(list(map(id, covariances)), return_index=True, return_inverse=True)
+    order, which = np.argsort(firsts), np.full(is_followed.shape, -1)
+    which[is_followed] = np.argsort(order)[rows]
+    return maps.factors([covariances[first] for first in firsts[order]], actual), which

@@ -39,6 +39,11 @@ def evaluate(
     model: ModelContents, field: Data, readings: Any, screen: bool | None = None
 ) -> xr.Dataset:
     basis, grid, estimator = model.basis, model.grid, model.estimator
+    if not len(model.network.cells):
+        raise ValueError(
+            "evaluate scores fixed sensors, and the model has none. Compare the field with "
+            "model.reconstruct(points=...) instead."
+        )
     given = None if readings is None else model.network.read(readings)
     record = read_record(grid, field)
     record = replace(record, coords=record.coords.to_dataset().compute().coords)
@@ -65,20 +70,29 @@ def evaluate(
     passes = Passes(model, given, None, screen=screen)
     passes.warn()
     estimates = [passes.estimate(method).step(rows) for method in METHODS]
-    seasons = passes.gather(lambda run: run.seasons).reshape(given.values[..., 0].size, -1)[rows]
+    n_rows = math.prod(given.shape)
+    seasons = passes.gather(lambda run: run.seasons).reshape(n_rows, -1)[rows]
     normal = estimator.prior.climatology.at(seasons)
     coefficients = np.stack(
         [*(each.coefficients for each in estimates), truth.coefficients, normal], axis=1
     )
     weights = estimates[0].weights
     local = None if weights is None else (estimator.local_part, weights, basis.cell_table)
-    by_step, by_cell, projected = squared_errors(snapshots, modes, basis.pod, coefficients, local)
+    is_bounded = np.isfinite(model.bounds).any()
+    limits = np.array([basis.by_cell(each) for each in model.bounds.T]) if is_bounded else None
+    by_step, by_cell, projected = squared_errors(
+        snapshots, modes, basis.pod, coefficients, local, limits
+    )
     energy = np.where(truth.energy > 0, truth.energy, np.nan)
 
-    observed = passes.gather(lambda run: run.readings).reshape(-1, len(estimator.centre))[rows]
+    observed = passes.gather(lambda run: run.readings).reshape(n_rows, -1)[rows]
     at_sensors = coefficients[:, :-1] @ estimator.sensor_modes.T
     if weights is not None:
         at_sensors[:, 0] += estimator.local_part.at_sites(weights)[:, estimator.instruments.sites]
+    if limits is not None:
+        at_sensors = at_sensors.clip(
+            *(limits[:, model.network.cells] - estimator.centre) * estimator.scale
+        )
     misfit = np.nansum((at_sensors - observed[:, None]) ** 2, axis=2)
     observed_energy = np.nansum(observed**2, axis=1, keepdims=True)
     # S-DEIM's error splits into what lies off the modes, in Θ's row space, and in its kernel.
@@ -87,7 +101,7 @@ def evaluate(
         estimator.sensor_modes, error @ estimator.sensor_modes.T + 0 * observed, 0 * error
     )
     off_modes = by_step[:, -2]
-    if weights is not None:
+    if weights is not None or is_bounded:
         off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
     scores = {
         "relative_error": np.sqrt(by_step[:, :-1] / energy[:, None]).T,

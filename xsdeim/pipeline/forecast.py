@@ -34,7 +34,8 @@ def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tup
         each = [
             forecast(model, state.isel({dim: n}), n_steps, chunks) for n in range(state.sizes[dim])
         ]
-        fields, errors = (xr.concat(part, dim, join="outer") for part in zip(*each, strict=True))
+        along = state[dim] if dim in state.coords else dim
+        fields, errors = (xr.concat(part, along, join="outer") for part in zip(*each, strict=True))
         return fields, errors
     memory, last = read_last(state, model.identity, model.estimator.blank_memory())
     anchors, basis, dim = model.anchors, model.basis, model.grid.time_dim

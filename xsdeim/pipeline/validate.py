@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.instruments.withheld import predict_withheld
 from xsdeim.pipeline.contents import ModelContents
@@ -21,9 +20,17 @@ _SCORES = {
 }
 
 
-def screen_readings(
-    model: ModelContents, readings: Readings, state: xr.Dataset | None
-) -> xr.Dataset:
+def require_sensors(model: ModelContents, purpose: str) -> None:
+    if not len(model.network.cells):
+        raise ValueError(
+            f"The model has no fixed sensors to {purpose}. Give observations to reconstruct as "
+            "points=, or fit a model with sensors."
+        )
+
+
+def screen_readings(model: ModelContents, given: Any, state: xr.Dataset | None) -> xr.Dataset:
+    require_sensors(model, "screen")
+    readings = model.network.read(given)
     passes = Passes(model, readings, state, screen=True)
     flags = passes.gather(lambda run: run.flags, Flag.MISSING).astype(np.int8)
     expected = passes.gather(lambda run: run.expected_readings()[0])
@@ -51,7 +58,9 @@ def screen_readings(
     return _along_sensors(model, xr.Dataset(variables, readings.coords))
 
 
-def validate(model: ModelContents, readings: Readings, screen: bool | None) -> xr.Dataset:
+def validate(model: ModelContents, given: Any, screen: bool | None) -> xr.Dataset:
+    require_sensors(model, "validate")
+    readings = model.network.read(given)
     estimator = model.estimator
     prior, instruments = estimator.prior, estimator.instruments
     passes = Passes(model, readings, None, screen=screen)

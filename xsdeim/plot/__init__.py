@@ -18,6 +18,7 @@ from xsdeim.plot.drawing import (
     draw,
     draw_stations,
     make_axes,
+    mark_points,
     mark_sensors,
 )
 from xsdeim.plot.section import Section
@@ -83,7 +84,7 @@ class ModelPlots:
         draw(ax, section, spread, label, {}, kwargs)
         labels = count <= _MAX_LABELS if labels is None else labels
         mark_sensors(ax, section, spread, model.network, kwargs, labels=labels)
-        ax.set_title(_title(f"{count} sensor{'s' * (count > 1)}", section.caption))
+        ax.set_title(_title(f"{count} sensor{'s' * (count != 1)}", section.caption))
         return ax
 
     def stations(
@@ -126,7 +127,7 @@ class ModelPlots:
         """
         model, network = self._model, self._model.network
         section = Section.of(model.grid, variable, sel)
-        scores = validate(model, network.read(readings), None)
+        scores = validate(model, readings, None)
         axes = make_axes(ax, 2, section, subplot_kws)
         bias = scores["bias"].values + np.asarray(network.table.get("bias", 0))
         label = axis_label(section.field.name, section.field.attrs, "bias of {}")
@@ -215,6 +216,7 @@ class ModelPlots:
         field: Data,
         readings: Any = None,
         *,
+        points: Any = None,
         time: Any = None,
         method: str = "sdeim",
         anomaly: bool = False,
@@ -232,6 +234,8 @@ class ModelPlots:
             The truth. Pass the whole record: the estimate uses the history up to ``time``.
         readings : DataArray, Dataset or DataFrame, optional
             By default the field's own values at the sensors.
+        points : DataFrame, path, Dataset or DataArray, optional
+            As for `Model.reconstruct`. Triangles mark the cells that they observed at this step.
         time : label, optional
             The step to show. By default the last.
         method : {"sdeim", "direct", "linear", "qdeim"}, default "sdeim"
@@ -262,7 +266,7 @@ class ModelPlots:
         runs = {dim: sel.pop(dim) for dim in outside & sel.keys()}
         section = Section.of(model.grid, variable, sel)
         now = Snapshot.of(
-            model, select_runs(field, runs), select_runs(readings, runs), time, method
+            model, select_runs(field, runs), select_runs(readings, runs), points, time, method
         )
         axes = make_axes(ax, 3, section, subplot_kws)
         offset = model.basis.pod.mean if anomaly else 0
@@ -274,6 +278,7 @@ class ModelPlots:
         draw(axes[0], section, truth, label, scale, kwargs)
         draw(axes[1], section, estimate, label, scale, kwargs)
         mark_sensors(axes[1], section, estimate, model.network, kwargs)
+        mark_points(axes[1], section, estimate, now.observed, kwargs)
         if section.y is None:
             limits = [panel.get_ylim() for panel in axes[:2]]
             for panel in axes[:2]:

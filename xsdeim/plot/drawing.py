@@ -108,6 +108,8 @@ def mark_sensors(
     labels: bool = False,
 ) -> None:
     """White dots for sensors in the section; on a map, crosses for those of other sections."""
+    if not len(network.cells):
+        return
     inside = np.isin(network.cells, section.cells)
     xs, ys = _sensor_positions(section, values, network)
     options = _MARKER | _transform(ax, section, style)
@@ -129,6 +131,21 @@ def mark_sensors(
                 parse_math=False,
                 bbox=_LABEL_BOX,
             )
+
+
+def mark_points(
+    ax: Any, section: Section, values: np.ndarray, cells: np.ndarray, style: Mapping[str, Any]
+) -> None:
+    """Triangles on those of the cells that lie in the section, smaller where they are many."""
+    if not (inside := np.isin(section.cells, cells)).any():
+        return
+    xs = np.broadcast_to(section.x.values, values.shape)[inside]
+    ys = values
+    if (y := section.y) is not None:
+        ys = y.values[:, None] if y.values.ndim < values.ndim else y.values
+    options = {"c": "black", "marker": "^", "linewidths": 0, "zorder": 4, "label": "point"}
+    options |= {"s": np.clip(2000 / len(xs), 1, 24), **_transform(ax, section, style)}
+    ax.scatter(xs, np.broadcast_to(ys, values.shape)[inside], **options)
 
 
 def draw_stations(

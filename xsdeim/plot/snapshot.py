@@ -9,25 +9,31 @@ import xarray as xr
 
 from xsdeim.labels.grid.fields import Data, find_time_dim
 from xsdeim.labels.grid.records import read_cells, read_record
+from xsdeim.labels.points.binning import points_within
+from xsdeim.labels.points.sources import read_points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.blocks.snapshots import mask_fill_values
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.estimate import Passes, check_method
-from xsdeim.pipeline.reconstruct import build_estimate, plan_chunks
+from xsdeim.pipeline.estimate import check_method
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """``truth`` and ``estimate`` have a value for each cell of the grid."""
+    """``truth`` and ``estimate`` have a value for each cell of the grid.
+
+    ``observed`` are the cells that points fell in at this step.
+    """
 
     truth: np.ndarray
     estimate: np.ndarray
+    observed: np.ndarray
     caption: str
 
     @classmethod
     def of(
-        cls, model: ModelContents, field: Data, readings: Any, time: Any, method: str
+        cls, model: ModelContents, field: Data, readings: Any, points: Any, time: Any, method: str
     ) -> "Snapshot":
         """Reads one step of the field, and of earlier steps only the sensors' cells."""
         grid, network = model.grid, model.network
@@ -42,16 +48,17 @@ class Snapshot:
                 f"The data also varies along {extra[0]!r}. Choose one label with "
                 f"sel={{{extra[0]!r}: ...}}."
             )
-        passes = Passes(model, parsed, None, screen=None)
-        passes.warn()
+        if points is not None:
+            # Later points are no mistake here, so they go without a warning.
+            points = read_points(grid, network.clock, points)
+            points = points_within(grid, network.clock, points, parsed.times)
+        analysis = Analysis(model, parsed, points, None, method=method)
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
-        chunks = plan_chunks(model.basis, {}, None, model.basis.modes.is_lazy)
-        fields = build_estimate(model, passes.estimate(method).step(row), chunks)
-        estimate = np.concatenate([np.asarray(array, float).ravel() for array in fields])
+        estimate, observed = analysis.snapshot(row)
         truth = np.concatenate([np.asarray(array, float).ravel() for array in record.arrays])
         caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
-        return cls(mask_fill_values(truth), estimate, caption)
+        return cls(mask_fill_values(truth), estimate, observed, caption)
 
 
 def select_runs(data: Any, labels: Mapping[Hashable, Any]) -> Any:

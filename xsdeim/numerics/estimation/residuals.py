@@ -19,16 +19,23 @@ def squared_errors(
     pod: Pod,
     coefficients: np.ndarray,
     local: tuple[LocalPart, np.ndarray, np.ndarray] | None = None,
+    bounds: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weighted sums (step, estimate) and means (estimate, cell) over the values that exist.
 
     ``coefficients`` is (step, estimate, mode). The first estimate may have a ``local`` part, given
-    with its weights (step, site) and the table of cells. Its coefficients are returned last.
+    with its weights (step, site) and the table of cells. All are clipped to any ``bounds``
+    (2, cell). The coefficients of what these two add to the first estimate are returned last.
     """
     tiling, engine = snapshots.tiling, snapshots.engine
     mean = tiling.split_vector(pod.mean, engine)
     norm_weights = tiling.split_vector(pod.norm_weights, engine)
-    by_row, by_column = [snapshots.split_series(coefficients)], [modes, mean, norm_weights]
+    by_row = [snapshots.split_series(coefficients)]
+    by_column: list[Sequence[Any]] = [modes, mean, norm_weights]
+    if bounds is None:
+        by_column += [[None] * len(modes)] * 2
+    else:
+        by_column += [tiling.split_vector(each - pod.mean, engine) for each in bounds]
     if local is None:
         parts: list[list[Any]] = snapshots.map(_measure, by_row, by_column)
     else:
@@ -53,12 +60,14 @@ def _measure_with_local_part(
     modes: np.ndarray,
     mean: np.ndarray,
     norm_weights: np.ndarray,
+    low: np.ndarray | None,
+    high: np.ndarray | None,
     table: np.ndarray,
     part: LocalPart,
 ) -> tuple[np.ndarray, np.ndarray]:
     added = np.zeros(block.shape)
     part.add_to(added, weights, modes, table)
-    return _measure(block, coefficients, modes, mean, norm_weights, added)
+    return _measure(block, coefficients, modes, mean, norm_weights, low, high, added)
 
 
 def _measure(
@@ -67,9 +76,11 @@ def _measure(
     modes: np.ndarray,
     mean: np.ndarray,
     norm_weights: np.ndarray,
+    low: np.ndarray | None,
+    high: np.ndarray | None,
     added: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The last row of the sums by cell counts the values."""
+    """``low`` and ``high`` are anomalies. The last row of the sums by cell counts the values."""
     n_steps, n_estimates, _ = coefficients.shape
     by_step, by_cell = np.zeros((n_steps, n_estimates)), np.empty((n_estimates + 1, len(mean)))
     projected = np.zeros((n_steps, len(modes)))
@@ -78,11 +89,15 @@ def _measure(
         missing = np.isnan(truth)
         by_cell[-1, strip] = n_steps - missing.sum(axis=0)
         for estimate in range(n_estimates):
-            errors = coefficients[:, estimate] @ patterns - truth
+            anomalies = modal = coefficients[:, estimate] @ patterns
             if added is not None and not estimate:
-                errors += added[:, strip]
-                projected += (added[:, strip] * norm_weights[strip]) @ patterns.T
-            squares = errors**2
+                anomalies = modal + added[:, strip]
+            if low is not None and high is not None:
+                # Unlike clip, these pass over the NaN bounds of masked cells.
+                anomalies = np.fmin(np.fmax(anomalies, low[strip]), high[strip])
+            if anomalies is not modal and not estimate:
+                projected += ((anomalies - modal) * norm_weights[strip]) @ patterns.T
+            squares = (anomalies - truth) ** 2
             squares[missing] = 0
             by_step[:, estimate] += squares @ norm_weights[strip]
             by_cell[estimate, strip] = squares.sum(axis=0)

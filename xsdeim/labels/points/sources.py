@@ -1,5 +1,6 @@
-"""Read observations that carry their own times and positions, and bin them to a model's steps."""
+"""Read points from tables, CF Datasets and fields with gaps."""
 
+import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,23 +9,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, locates, tells_dates
+from xsdeim.labels.conventions import find_role, has_role, is_named, locates, tells_dates
+from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
 from xsdeim.labels.names import STATION_NAMES, as_text, find_column, find_columns, find_coordinate
-from xsdeim.labels.readings.histories import assign_steps
-from xsdeim.labels.readings.network import Readings, SensorNetwork
+from xsdeim.labels.points.nearest import containing_cells
+from xsdeim.labels.points.ragged import without_ragged_layout
 from xsdeim.labels.readings.plausibility import fill_codes
-from xsdeim.labels.sites.nearest import containing_cells
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import parse_stamps
 from xsdeim.labels.units import conversion
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
-from xsdeim.numerics.steps import HORIZON
 
 Columns = dict[Any, xr.Variable]
+_BY_POINT = ("rows", "cells", "values", "noise", "codes")
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,17 @@ class Points:
     is_lazy: bool = False
     is_gridded: bool = False
 
+    def take(self, which: np.ndarray) -> "Points":
+        return replace(self, **{name: getattr(self, name)[which] for name in _BY_POINT})
+
 
 def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
     if isinstance(points, Mapping) and not isinstance(points, xr.Dataset):
-        points = pd.DataFrame(
-            {name: np.ravel(v) if np.ndim(v) else v for name, v in points.items()}
-        )
+        flat = {name: np.ravel(each) for name, each in points.items()}
+        count = max((len(each) for each in flat.values() if len(each) != 1), default=1)
+        points = pd.DataFrame({n: v.repeat(count) if len(v) == 1 else v for n, v in flat.items()})
+    if isinstance(points, pd.Series):
+        points = points.to_frame("value" if points.name is None else points.name)
     if isinstance(points, pd.DataFrame):
         frame = points.reset_index(
             drop=not any(points.index.names) and points.index.dtype.kind != "M"
@@ -73,61 +79,16 @@ def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
     if isinstance(points, xr.DataArray):
         is_field = any(name == field.name for field in grid.fields)
         points = points.to_dataset(name=name if is_field and name is not None else "value")
+    sources = _value_sources(grid, dict(points.data_vars.variables))
+    if clock.kind == "dates":
+        points = xr.decode_cf(
+            points, mask_and_scale=False, decode_coords=False, decode_timedelta=False
+        )
+    points = without_ragged_layout(points)
     parts = [
-        _from_variable(grid, clock, points, number, source)
-        for number, source in _value_sources(grid, dict(points.data_vars.variables)).items()
+        _from_variable(grid, clock, points, number, source) for number, source in sources.items()
     ]
     return parts[0] if len(parts) == 1 else _joined(grid, parts)
-
-
-def steps_of_points(network: SensorNetwork, points: Points) -> Readings:
-    """No readings at all, on the steps that the points span."""
-    grid, clock, coords = network.grid, network.clock, points.coords
-    dim = grid.time_dim
-    if not points.n_times:
-        raise ValueError(
-            "There are no points and no readings, so no step to rebuild. For a step without "
-            "observations, give a point whose value is NaN, or use forecast."
-        )
-    times = Times.of(coords, dim, points.n_times)
-    if "steps" not in (clock.kind, times.kind):
-        clock.check_kind(times)
-        steps, numbers, _ = assign_steps(clock, times)
-        used = np.unique(numbers)
-        reach = np.append(np.where(np.diff(used) > HORIZON, 1, np.diff(used)), 1)
-        spanned = np.concatenate(
-            [first + np.arange(n) for first, n in zip(used, reach, strict=True)]
-        )
-        # Times that are steps already keep their labels, to the last digit.
-        is_stamp = np.abs(times.values - steps.stamps[numbers]) <= steps.slack
-        if not (points.is_gridded and len(used) == points.n_times):
-            labels = steps.part(spanned).labels(times)
-            labels[np.searchsorted(spanned, numbers[is_stamp])] = times.labels[is_stamp]
-            coords = xr.Coordinates({dim: (dim, labels, dict(grid.time_attrs))})
-            times = Times.of(coords, dim, len(labels))
-    values = np.full((len(times.values), len(network.cells)), np.nan)
-    is_single = dim in coords and not coords[dim].ndim
-    return Readings(values, times, (), () if is_single else (dim,), coords, points.is_lazy)
-
-
-def rows_of_points(grid: Grid, clock: Clock, points: Points, steps: Times) -> np.ndarray:
-    """For each point, the row of ``steps`` that it falls in, or -1."""
-    if not points.n_times:
-        return points.rows
-    times = Times.of(points.coords, grid.time_dim, points.n_times)
-    if "steps" in (clock.kind, times.kind, steps.kind):
-        if times.kind == "numbers" or times.kind == steps.kind != "steps":
-            return pd.Index(steps.values).get_indexer(times.values)[points.rows]
-        if points.n_times != len(steps.values):
-            raise ValueError(
-                f"The points have {points.n_times} steps, and the readings {len(steps.values)}. "
-                "Give both a time coordinate."
-            )
-        return points.rows
-    clock.check_kind(times)
-    intervals, numbers, _ = assign_steps(clock, times)
-    found = clock.match(replace(times, values=intervals.stamps[numbers]), steps)
-    return np.where((own := clock.match(times, steps)) >= 0, own, found)[points.rows]
 
 
 def _plain(column: pd.Series) -> np.ndarray:
@@ -165,6 +126,9 @@ def _value_sources(grid: Grid, variables: Columns) -> dict[int, Hashable]:
                 {"flag_values", "flag_masks", "cf_role", "sample_dimension", "instance_dimension"}
             )
         ]
+        # What is held once for each platform is no observation.
+        most = max((variables[name].size for name in left), default=0)
+        left = [name for name in left if variables[name].size == most]
         wanted = grid.fields[0].attrs.get("standard_name", "")
         left = [
             name for name in left if variables[name].attrs.get("standard_name") == wanted
@@ -197,7 +161,20 @@ def _from_variable(
     field, array = grid.fields[number], data[source]
     is_on_grid = all(array.sizes.get(dim) == grid.sizes[dim] for dim in field.space)
     if is_on_grid and array.ndim <= len(field.space) + 1 and "featureType" not in data.attrs:
-        return _from_field(grid, data, number, source)
+        # A field of the grid's shape may yet lie elsewhere; then its cells count as points.
+        with contextlib.suppress(ValueError):
+            return _from_field(grid, data, number, source)
+    if not grid.geographic(field):
+        # This refuses another projection, in which the same x and y mean other places.
+        find_indexers(grid, data, [], "The field of points")
+    has_levels = any(has_role(n, v, "vertical") for n, v in grid.spatial_coords(field).items())
+    for dim in array.dims:
+        is_level = not has_levels and has_role(dim, array[dim].variable, "vertical")
+        if array.sizes[dim] > 1 and (is_level or is_named(dim, "member") or dim == grid.member_dim):
+            raise ValueError(
+                f"The points vary along {dim!r}, and must be one series on the model's levels. "
+                "Select one label."
+            )
     variables = {n: v for n, v in data.variables.items() if set(v.dims) <= set(array.dims)}
     variables = {n: v for n, v in variables.items() if n not in {f.name for f in grid.fields}}
     variables["value" if field.name is None else field.name] = decode(source, array.variable)
@@ -215,6 +192,8 @@ def _from_field(grid: Grid, data: xr.Dataset, number: int, source: Hashable) -> 
     record = read_record(replace(grid, fields=(field,), is_dataset=False), array)
     values = mask_sentinels(np.asarray(record.arrays[0], float).reshape(-1, field.size))
     order, coords = np.argsort(Times.of(record.coords, dim, len(values)).values), record.coords
+    if record.leading[:1] not in ((), (dim,)):
+        raise ValueError(f"The points vary along {record.leading[0]!r}, which is not time.")
     if record.leading:
         coords = coords.to_dataset().isel({dim: order}, missing_dims="ignore").coords
     rows, cells = np.nonzero(~np.isnan(values[order]))
@@ -248,8 +227,10 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns, units: Any) -> Poi
         field = grid.fields[number]
         raw = mask_sentinels(_numbers(columns, source))
         own = ~np.isnan(raw)
-        if source != field.name and (kinds := find_column(columns, "variable")) and grid.is_dataset:
-            own &= columns[kinds].values.astype(str) == str(field.name)
+        own &= _measures(grid, columns, field)
+        if not own.any():
+            parts.append((*np.empty((2, 0), int), *np.empty((3, 0))))
+            continue
         if (own & (rows < 0)).any():
             raise ValueError(
                 f"Point {(own & (rows < 0)).argmax()} has no time. Give it one, or drop it."
@@ -271,6 +252,22 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns, units: Any) -> Poi
         )
     joined: Any = map(np.concatenate, zip(*parts, strict=True))
     return Points(coords, n_times, *joined)
+
+
+def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
+    """Which rows of a long table are of this field."""
+    if (column := find_column(columns, "variable")) is None:
+        return True
+    which, kinds = pd.factorize(columns[column].values)
+    stated, names = list(map(as_text, kinds)), [str(each.name) for each in grid.fields]
+    if len(names) == 1 and len(stated) <= 1:
+        return True
+    if unknown := [kind for kind in stated if kind not in names]:
+        raise ValueError(
+            f"The points' {column!r} has {unknown}, and the model's variables are {names}. Rename "
+            "or drop those rows."
+        )
+    return np.append(np.array(stated, str) == str(field.name), False)[which]
 
 
 def _numbers(columns: Columns, name: Hashable) -> np.ndarray:
@@ -317,8 +314,7 @@ def _joined(grid: Grid, parts: list[Points]) -> Points:
             grid, np.concatenate(stamps), first.coords[grid.time_dim].attrs, rows
         )
         first = replace(first, coords=coords, n_times=n_times, is_gridded=False)
-    names = ("cells", "values", "noise", "codes")
     joined: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_POINT[1:]
     }
     return replace(first, rows=rows, **joined)

@@ -1,13 +1,15 @@
 """Find the cells that hold many positions at once."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.grid.axes import split_axes
+from xsdeim.labels.conventions import has_role
+from xsdeim.labels.grid.axes import Axes, split_axes
 from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, find_coordinate
@@ -29,7 +31,15 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
     horizontal = [n for n in split_axes(grid, field)[0] if coords[n].dtype.kind in "fiu"]
     spanned = {dim for name in horizontal for dim in coords[name].dims}
     others = [dim for dim in field.space if dim not in spanned and grid.sizes[dim] > 1]
-    if absent := [name for name in (*horizontal, *others) if name not in given]:
+    # A stacked dimension may hold levels as well as positions.
+    levels = [
+        name
+        for dim in spanned
+        for name in grid.stacked.get(dim, [])
+        if name not in horizontal
+        and (has_role(name, coords[name], "vertical") or set(horizontal) <= set(grid.stacked[dim]))
+    ]
+    if absent := [name for name in (*horizontal, *others, *levels) if name not in given]:
         raise ValueError(
             f"The points do not say where they lie along {absent[0]!r}. Give them the grid's "
             f"coordinates, which are {list(coords)}."
@@ -37,10 +47,37 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
     cells = np.zeros(len(next(iter(given.values()), [])), int)
     is_inside = np.ones(len(cells), bool)
     for names in [horizontal] * bool(horizontal) + [[dim] for dim in others]:
-        found, shape = _nearest(field, {name: coords[name] for name in names}, given)
+        layers = {name: coords[name] for name in levels if names is horizontal}
+        found, shape = _nearest_in_layer(field, {n: coords[n] for n in names}, layers, given)
         is_inside &= found >= 0
         cells += np.ravel_multi_index(np.unravel_index(np.maximum(found, 0), shape), field.shape)
     return np.where(is_inside, cells, -1)
+
+
+def _nearest_in_layer(
+    field: Field, axes: Axes, layers: Axes, given: Mapping[Hashable, np.ndarray]
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """As `_nearest`, among the cells at each point's label of the ``layers``."""
+    if not layers:
+        return _nearest(field, axes, given)
+    (name, own), *rest = layers.items()
+    labels = xr.Variable(own.dims, np.unique(own.values), own.attrs)
+    sizes = tuple(labels.size if dim in own.dims else 1 for dim in field.space)
+    which = _nearest(replace(field, shape=sizes), {name: labels}, given)[0]
+    found, shape = np.full(len(which), -1), field.shape
+    for number in np.unique(which[which >= 0]):
+        rows, is_layer = which == number, own.to_base_variable() == labels.values[number]
+        masked = {n: v.to_base_variable().where(is_layer) for n, v in axes.items()}
+        chosen = {n: values[rows] for n, values in given.items()}
+        found[rows], shape = _nearest_in_layer(field, masked, dict(rest), chosen)
+    return found, shape
+
+
+def _as_numbers(name: Hashable, values: np.ndarray) -> np.ndarray:
+    try:
+        return pd.to_numeric(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The points' {name!r} must be numbers, or NaN: {error}") from None
 
 
 def _nearest(
@@ -57,12 +94,14 @@ def _nearest(
         ).shape
     geometry = Geometry.of(axes)
     centres = geometry.cells(field, axes)
-    values = [pd.to_numeric(given[name], errors="coerce") for name in geometry.names]
+    values = [_as_numbers(name, given[name]) for name in geometry.names]
     points, flat = geometry.points(values), centres.reshape(-1, centres.shape[-1])
     is_usable = np.isfinite(points).all(axis=1)
     if geometry.is_spherical:
         is_usable &= np.abs(values[0] * geometry.degrees_a_unit) <= 90.001
     placed = np.flatnonzero(np.isfinite(flat).all(axis=1))
+    if not len(placed):
+        return np.full(len(points), -1), centres.shape[:-1]
     tree = KDTree(flat[placed])
     apart, nearest = tree.query(np.where(is_usable[:, None], points, flat[placed[0]]))
     cells, shape = placed[nearest], centres.shape[:-1]

@@ -1,0 +1,203 @@
+"""Every form of the same observations gives the same cells, steps and values."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from grids_for_networks import GRIDS, haversine
+from hypothesis import given
+from hypothesis import strategies as st
+from synthetic import QUICK, random_points
+
+from xsdeim.labels.points.sources import read_points
+
+
+@pytest.fixture(scope="module")
+def truth(held_out):
+    return held_out[:3]
+
+
+@pytest.fixture(scope="module")
+def table(truth):
+    return random_points(truth, 4)
+
+
+def parsed(model, points):
+    network = model._contents.network
+    found = read_points(network.grid, network.clock, points)
+    times = np.atleast_1d(found.coords["time"].values)[found.rows]
+    columns = {"time": times, "cell": found.cells, "value": found.values, "noise": found.noise}
+    return pd.DataFrame(columns).sort_values(["time", "cell"], ignore_index=True)
+
+
+def assert_same(model, points, table):
+    pd.testing.assert_frame_equal(parsed(model, points), parsed(model, table), check_dtype=False)
+
+
+def cf_point(table):
+    data = xr.Dataset({name: ("obs", table[name].values) for name in table})
+    data = data.rename(value="temp", lat="Y", lon="X", time="when").set_coords(["X", "Y", "when"])
+    data.Y.attrs["units"], data.X.attrs["units"] = "degrees_north", "degrees_east"
+    return data.assign_attrs(featureType="point")
+
+
+def contiguous(table):
+    counts = ("trajectory", [5, 7], {"sample_dimension": "obs"})
+    return cf_point(table).assign(rowSize=counts, drogue=("trajectory", [15.0, 15.0]))
+
+
+def indexed(table):
+    owners = ("obs", np.arange(12) % 2, {"instance_dimension": "trajectory"})
+    return cf_point(table).assign(owner=owners).assign_coords(trajectory=["a", "b"])
+
+
+def profiles(table):
+    """Times are held once for each profile."""
+    counts = ("profile", [4, 4, 4], {"sample_dimension": "obs"})
+    return cf_point(table).assign(n=counts).assign_coords(when=("profile", table.time.unique()))
+
+
+def padded(table):
+    rows = table.reindex(range(14))
+    return xr.Dataset({n: (("trajectory", "obs"), rows[n].values.reshape(2, 7)) for n in rows})
+
+
+def in_celsius(data):
+    return (data - 273.15).assign_attrs(units="degC")
+
+
+def celsius_table(table):
+    table = table.assign(value=table.value - 273.15)
+    table.attrs["units"] = "degC"
+    return table
+
+
+TABLES = {
+    "dict": lambda t: t.to_dict("list"),
+    "shuffled": lambda t: t.sample(frac=1, random_state=0),
+    "time index": lambda t: t.set_index("time").rename_axis(None),
+    "multi-index": lambda t: t.set_index(["time", "lat", "lon"]),
+    "series": lambda t: t.set_index(["time", "lat", "lon"])["value"],
+    "other names": lambda t: t.set_axis(["Date", "Latitude", "LONGITUDE", "SST"], axis=1),
+    "one column left": lambda t: t.rename(columns={"value": "wtmp"}).assign(platform=7),
+    "text": lambda t: t.astype(str),
+    "zone": lambda t: t.assign(time=t.time.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
+    "nullable": lambda t: t.convert_dtypes(),
+    "0 to 360": lambda t: t.assign(lon=t.lon % 360),
+    "off centre": lambda t: t.assign(lat=t.lat + 1.2, lon=t.lon - 1.2),
+    "NaN rows": lambda t: pd.concat([t, t.assign(value=np.nan)]),
+    "units column": lambda t: t.assign(value=t.value - 273.15, units="degC"),
+    "units attribute": celsius_table,
+    "CF point": cf_point,
+    "CF units": lambda t: in_celsius(cf_point(t).temp),
+    "CF lazy": lambda t: cf_point(t).chunk(obs=5),
+    "CF undecoded": lambda t: cf_point(t).assign_coords(
+        when=("obs", (t.time - pd.Timestamp("2001")).dt.days, {"units": "days since 2001-01-01"})
+    ),
+    "contiguous": contiguous,
+    "indexed": indexed,
+    "profiles": profiles,
+    "padded": padded,
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_tables(model, table, form):
+    assert_same(model, TABLES[form](table), table)
+
+
+FIELDS = {
+    "on the grid": lambda f: f,
+    "dataset": lambda f: f.to_dataset(),
+    "unnamed": lambda f: f.rename(None),
+    "reordered": lambda f: f[::-1, ::-1].transpose("lon", "time", "lat"),
+    "lazy": lambda f: f.chunk(time=1),
+    "units": in_celsius,
+    "cropped": lambda f: f.dropna("lon", how="all").dropna("lat", how="all"),
+    "shifted": lambda f: f.assign_coords(lat=f.lat + 1, lon=f.lon - 1),
+    "finer": lambda f: f.reindex(lat=np.arange(30, 63.0)).rename(lat="latitude"),
+}
+
+
+@pytest.mark.parametrize("form", FIELDS)
+def test_fields_with_gaps(model, truth, table, form):
+    gappy = table.set_index(["time", "lat", "lon"]).value.to_xarray().reindex_like(truth)
+    assert_same(model, FIELDS[form](gappy.rename("sst")), table)
+
+
+def test_noise_is_converted_without_the_offset(model, truth, table):
+    fahrenheit = table.assign(value=table.value * 1.8 - 459.67, noise=0.9, units="degF")
+    assert_same(model, fahrenheit, table.assign(noise=0.5))
+    field = (truth * 1.8 - 459.67).assign_attrs(units="degF").to_dataset().assign(noise=0.9)
+    np.testing.assert_allclose(parsed(model, field).noise, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: t.drop(columns="time"), "no times"),
+        (lambda t: t.drop(columns="lon"), "along 'lon'"),
+        (lambda t: t.rename(columns={"value": "a"}).assign(b=1.0), "Cannot tell which"),
+        (lambda t: t.assign(value="warm"), "must be numbers"),
+        (lambda t: t.assign(lat="45N"), "'lat' must be numbers"),
+        (lambda t: t.assign(time=t.time.where(t.index > 0)), "has no time"),
+        (lambda t: t.assign(units="m"), "convert"),
+        (lambda t: contiguous(t).isel(obs=slice(9)), "counts 12"),
+        (
+            lambda t: xr.concat([t.set_index(["time", "lat", "lon"]).to_xarray()] * 2, "member"),
+            "one series",
+        ),
+    ],
+)
+def test_mistakes_are_named(model, table, change, message):
+    with pytest.raises(ValueError, match=message):
+        parsed(model, change(table))
+
+
+@given(lat=st.floats(29, 63), lon=st.floats(-31, 15))
+def test_a_point_falls_in_the_nearest_cell(model, truth, lat, lon):
+    (cell,) = parsed(model, {"time": ["2002-01-01"], "lat": lat, "lon": lon, "sst": 288}).cell
+    apart = haversine(lat, lon, *xr.broadcast(truth.lat, truth.lon)).values.ravel()
+    assert apart[cell] <= apart.min() + 1e-3
+
+
+@pytest.mark.parametrize("kind", GRIDS)
+def test_every_grid_reproduces_exact_points(kind):
+    data = GRIDS[kind]()
+    model, truth = (
+        data.isel(time=slice(57)).sdeim.fit(6, 0, estimator=QUICK),
+        data.isel(time=slice(57, None)),
+    )
+    observed = truth["temp"] if kind == "dataset" else truth
+    gappy = observed.where(np.random.default_rng(0).random(observed.shape) < 0.1)
+    flat = gappy.reset_index("cell") if "cell" in gappy.xindexes else gappy
+    table = flat.to_dataframe(gappy.name or "value").dropna()
+    if kind in ("curvilinear", "unstructured"):
+        table = table.reset_index()[["time", "lat", "lon", "value"]]
+    from_field, from_table = (model.reconstruct(points=each) for each in (gappy, table))
+    for field in (from_field, from_table):
+        field = field["temp"] if kind == "dataset" else field
+        assert abs(field - gappy).max() < 0.02
+        assert field.count() == observed.count()
+
+
+def test_levels_and_variables_are_told_apart():
+    data = GRIDS["dataset"]()
+    model = data.sdeim.fit(6, 0, estimator=QUICK)
+    where = {"time": "2002-01-01", "lat": 46.0, "lon": 2.0}
+    long = pd.DataFrame(
+        {**where, "depth": [45, np.nan], "variable": ["temp", "ssh"], "value": [289, 287.0]}
+    )
+    wide = pd.DataFrame({**where, "depth": [45], "temp": 289.0, "ssh": 287.0})
+    assert_same(model, long, wide)
+    field = model.reconstruct(points=long).sel(lat=46, lon=2).squeeze()
+    np.testing.assert_allclose([field.temp.sel(depth=50), field.ssh], [289, 287], atol=0.02)
+    # A level nearer to the surface than the first, or between two far apart, is in the domain.
+    assert (parsed(model, long.iloc[[0, 0]].assign(depth=[0, 120])).cell >= 0).all()
+    with pytest.raises(ValueError, match="which of"):
+        parsed(model, long.drop(columns="variable"))
+    with pytest.raises(ValueError, match="'salt'"):
+        parsed(model, long.assign(variable=["temp", "salt"]))
+    with pytest.raises(ValueError, match="'depth'"):
+        parsed(model, wide.drop(columns="depth"))
+    assert len(parsed(model, long[1:].drop(columns="depth"))) == 1

@@ -1,0 +1,1 @@
+"""Observations that carry their own times and positions."""
