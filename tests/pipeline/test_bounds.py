@@ -22,7 +22,7 @@ def test_every_field_stays_within(model, tmp_path):
     model.save(tmp_path / "model.nc")
     fields = [
         *(model.reconstruct(readings, method=m) for m in ("sdeim", "direct", "linear", "qdeim")),
-        model.reconstruct(readings, points=points, causal=False, chunks=5),
+        model.reconstruct(readings, points=points, causal=False, chunks={"time": 5}),
         model.forecast(model.assimilate(points=points)[1], 3)[0],
         model.sample(readings, 5),
         model.climatology(TRUTH.time),

@@ -125,6 +125,20 @@ def test_fields_with_gaps(model, truth, table, form):
     assert_same(model, FIELDS[form](gappy.rename("sst")), table)
 
 
+def test_paths(model, truth, table, tmp_path):
+    in_units = table.assign(value=table.value - 273.15).rename(columns={"value": "SST (degC)"})
+    in_units.assign(ship="Polarstern").to_csv(tmp_path / "ships.csv", index=False)
+    table.assign(noise=0.5).to_csv(tmp_path / "noisy.csv.gz", index=False, sep=";")
+    contiguous(table).to_netcdf(tmp_path / "floats.nc")
+    truth.to_netcdf(tmp_path / "image.nc")
+    assert_same(model, tmp_path / "ships.csv", table)
+    assert_same(model, tmp_path / "noisy.csv.gz", table.assign(noise=0.5))
+    assert_same(model, str(tmp_path / "floats.nc"), table)
+    assert_same(model, tmp_path / "image.nc", truth)
+    with pytest.raises(FileNotFoundError):
+        parsed(model, tmp_path / "absent.csv")
+
+
 def test_noise_is_converted_without_the_offset(model, truth, table):
     fahrenheit = table.assign(value=table.value * 1.8 - 459.67, noise=0.9, units="degF")
     assert_same(model, fahrenheit, table.assign(noise=0.5))

@@ -33,7 +33,7 @@ TIMES = {
 
 
 @pytest.mark.parametrize("kind", TIMES)
-def test_points_and_forecasts_get_the_models_stamps(kind):
+def test_points_and_forecasts_get_the_models_stamps(kind, tmp_path):
     stamps, delay = TIMES[kind]
     field = temperature(N, 4, 5).assign_coords(time=stamps)
     model, truth = field[:38].sdeim.fit(4, 2, estimator=QUICK), field[38:]
@@ -49,6 +49,8 @@ def test_points_and_forecasts_get_the_models_stamps(kind):
     alone, state = model.assimilate(points=late)
     assert_stamps(alone, truth[:5])
     np.testing.assert_allclose(alone, model.reconstruct(points=table))
+    late.to_csv(tmp_path / "late.csv", index=False)
+    np.testing.assert_allclose(model.reconstruct(points=tmp_path / "late.csv"), alone)
     readings = model.observe(truth)
     xr.testing.assert_allclose(*(model.reconstruct(readings, points=p) for p in (late, table)))
     assert_stamps(model.forecast(model.warm_state, 6)[0], truth)

@@ -10,12 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, has_role, is_named, locates, tells_dates
+from xsdeim.labels.files.sources import is_path
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
 from xsdeim.labels.names import STATION_NAMES, as_text, find_column, find_columns, find_coordinate
 from xsdeim.labels.points.nearest import containing_cells
+from xsdeim.labels.points.opening import open_points
 from xsdeim.labels.points.ragged import without_ragged_layout
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.time.clock import Clock
@@ -51,6 +53,8 @@ class Points:
 
 
 def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
+    if is_path(points):
+        points = open_points(grid, clock, points)
     if isinstance(points, Mapping) and not isinstance(points, xr.Dataset):
         flat = {name: np.ravel(each) for name, each in points.items()}
         count = max((len(each) for each in flat.values() if len(each) != 1), default=1)
@@ -69,7 +73,7 @@ def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
             )
             for name, column in frame.items()
         }
-        return _from_columns(grid, clock, columns, None if stated else units)
+        return _from_columns(grid, clock, columns, None if isinstance(units, Mapping) else units)
     if not isinstance(points, xr.DataArray | xr.Dataset):
         raise TypeError(
             "points must be a DataFrame, a path, a Dataset of points or a field with gaps, not "
