@@ -58,7 +58,8 @@ def read_record(grid: Grid, data: Data, *, aligned: bool = False) -> Record:
 def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
     """The series (*leading, sensor) at some cells, touching only the chunks that hold them."""
     owners = grid.owners(cells)
-    numbers = np.unique(owners)
+    # Without cells, the first field still gives the steps.
+    numbers = np.unique(owners) if len(cells) else np.zeros(1, int)
     fields = [grid.fields[number] for number in numbers]
     data, variables, leading = _variables(grid, _prepared(grid, data), fields)
     dims = list(dict.fromkeys(dim for field in fields for dim in field.space))

@@ -206,7 +206,7 @@ class SensorNetwork:
                 f"The readings vary along the grid's own {spatial[0]!r}. Select one value for "
                 "each sensor."
             )
-        if not readings.size:
+        if not all(n for dim, n in readings.sizes.items() if dim != "sensor" or len(self.cells)):
             raise ValueError(
                 f"The readings are empty: their sizes are {dict(readings.sizes)}. Check the "
                 "selection that made them, or for a CSV file its separator."
