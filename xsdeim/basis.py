@@ -10,6 +10,7 @@ import xarray as xr
 
 from xsdeim import storage
 from xsdeim.display.formatting import summarise_basis
+from xsdeim.display.progress import stages
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import read_record
@@ -216,17 +217,21 @@ class Basis:
         """
         check_placement(self._grid, n_sensors, method)
         levels = noise_by_field(self._grid, noise)
-        sites = choose_sites(
-            self._contents,
-            n_sensors,
-            method,
-            levels,
-            measured=measured,
-            allowed=allowed,
-            fixed=fixed,
-            cost=cost,
-            min_distance=min_distance,
-        )
+        with stages(2, None) as begin:
+            begin("decomposing the field")
+            contents = self._contents
+            begin("placing sensors")
+            sites = choose_sites(
+                contents,
+                n_sensors,
+                method,
+                levels,
+                measured=measured,
+                allowed=allowed,
+                fixed=fixed,
+                cost=cost,
+                min_distance=min_distance,
+            )
         return sensor_table(self._contents, sites, levels[self._grid.owners(sites.cells)])
 
     def save(

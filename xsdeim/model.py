@@ -8,6 +8,7 @@ import xarray as xr
 from xsdeim import storage
 from xsdeim.basis import Basis
 from xsdeim.display.formatting import summarise_model
+from xsdeim.display.progress import stages
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.records import read_cells
 from xsdeim.labels.time.coordinate import Times
@@ -150,7 +151,9 @@ class Model:
         2.0
         """
         require_sensors(self._contents, "calibrate")
-        return Model(calibrate(self._contents, readings, field))
+        with stages(1, None) as begin:
+            begin("calibrating")
+            return Model(calibrate(self._contents, readings, field))
 
     def screen(self, readings: Any, state: xr.Dataset | None = None) -> xr.Dataset:
         """Flag fill codes, stuck sensors, spikes and jumps, using no later readings.

@@ -55,7 +55,7 @@ _ARRAYS = {
     "lstm": ("whitening", "input_weights", "recurrent", "bias", "readout", "linear"),
     "prior": ("transition", "withheld_error"),
     "climatology": ("orders", "ridge", "weights"),
-    "covariance": ("lengths", "shares"),
+    "covariance": ("lengths", "shares", "least_variances"),
     "patterns": ("anomalies", "cycle"),
     **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
     **dict.fromkeys(

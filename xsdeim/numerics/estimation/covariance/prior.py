@@ -17,6 +17,8 @@ from xsdeim.numerics.ridge import N_FOLDS, fit_ridge
 COUPLED_PATTERNS = 40
 _MOST_PERSISTENCE = 0.9995
 _STAND_INS = 32
+# Of the mean variance in a layer.
+_LEAST_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,9 @@ class Prior:
             nowhere, nothing = series.cells.take(slice(0)), np.empty((0, 0))
             return replace(tuned, sites=nowhere, transition=nothing, withheld_error=np.empty(0))
         patterns = Patterns.of(series.coefficients, series.seasons, climatology)
-        covariance = Covariance(patterns, *tune(folds, series.weights))
+        layers, variance = series.cells.layers, patterns.loadings(series.cells).variance
+        least = _LEAST_SHARE * np.bincount(layers, variance) / np.maximum(np.bincount(layers), 1)
+        covariance = Covariance(patterns, *tune(folds, series.weights, least), least)
         sites, probes = series.cells.take(slice(n)), series.cells.take(slice(n, None))
         anomalies = series.values[:, :n] - climatology.at(series.seasons) @ sites.modes.T
         transition = _transition(_among(covariance, sites), anomalies, series.schedule.intervals)

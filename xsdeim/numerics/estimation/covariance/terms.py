@@ -89,6 +89,10 @@ class Loadings:
             yield ours @ theirs.T if number < N_MODAL_TERMS else ours * theirs.T * same_layer
         yield (self.cells.numbers[:, None] == other.cells.numbers) * other.variance
 
+    def shortfall(self, least_variances: np.ndarray) -> np.ndarray:
+        least = np.append(least_variances, 0)[np.minimum(self.cells.layers, len(least_variances))]
+        return np.maximum(least - self.variance, 0)
+
     def squares(self) -> np.ndarray:
         """The diagonals (term, cell) of `products`."""
         return np.array([*(np.einsum("cf,cf->c", t, t) for t in self.terms), self.variance])
@@ -123,11 +127,16 @@ class Patterns:
 
 @dataclass(frozen=True)
 class Covariance:
-    """``lengths`` has each taper's reach, and ``shares`` each term's weight."""
+    """``lengths`` has each taper's reach, and ``shares`` each term's weight.
+
+    A cell that hardly varied, such as water under ice, may vary later, and its readings must not
+    then be magnified. So a site has at least its layer's ``least_variances``, all of them its own.
+    """
 
     patterns: Patterns
     lengths: np.ndarray
     shares: np.ndarray
+    least_variances: np.ndarray
 
     def between(self, one: Loadings, other: Loadings) -> np.ndarray:
         total = np.zeros((len(one.cells), len(other.cells)))
@@ -147,6 +156,8 @@ class Covariance:
                 product *= taper(apart, self.lengths[number])
             product *= self.shares[number]
             total += product
+        rows, columns = np.nonzero(one.cells.numbers[:, None] == other.cells.numbers)
+        total[rows, columns] += other.shortfall(self.least_variances)[columns]
 
     def variance(self, loadings: Loadings) -> np.ndarray:
         return self.shares @ loadings.squares()

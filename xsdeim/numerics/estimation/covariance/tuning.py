@@ -19,11 +19,13 @@ _SHARES = np.array([1, 1, 1, 1, 0.05, 0.05, 1, 1e-3])
 _BOUNDS = [(-9.0, 12.0)] * N_TAPERS + [(-20.0, 6.0)] * N_TAPERS + [(-18.0, 3.0)]
 
 
-def tune(folds: Sequence[Fold], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tune(
+    folds: Sequence[Fold], weights: np.ndarray, least_variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The lengths and shares with the least held-out error at the probes, the last cells."""
     from scipy.optimize import minimize
 
-    loss = _Loss(folds, weights)
+    loss = _Loss(folds, weights, least_variances)
     starts = [np.log([*_LENGTHS * length, *_SHARES]) for length in (1 / 16, 1 / 4, 1, 4)]
     errors = [loss.totals(logs)[0] for logs in starts]
     starts = [starts[np.argmin(errors)]]
@@ -43,7 +45,9 @@ def tune(folds: Sequence[Fold], weights: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 class _Loss:
-    def __init__(self, folds: Sequence[Fold], weights: np.ndarray) -> None:
+    def __init__(
+        self, folds: Sequence[Fold], weights: np.ndarray, least_variances: np.ndarray
+    ) -> None:
         cells = folds[0].cells
         n_sites = len(cells) - len(weights)
         sites = np.random.default_rng(0).permutation(n_sites)[:_MOST_SITES]
@@ -59,6 +63,9 @@ class _Loss:
                 fold.anomalies[:, rows].T / np.sqrt(len(fold.steps)),
             )
             for fold in folds
+        ]
+        self._shortfalls = [
+            np.diag(fold.loadings(sites).shortfall(least_variances)) for fold in folds
         ]
         self._variance = 1e-12 + sum(
             self._weights @ (anomalies[len(sites) :] ** 2).sum(axis=1)
@@ -105,9 +112,11 @@ class _Loss:
     def _solve(self, logs: np.ndarray, tapers: np.ndarray) -> tuple[np.ndarray, list[Any]]:
         n, weights = self._n_sites, self._weights[:, None]
         totals, solved = np.full(3, 1e-9 * self._variance), []
-        for products, squares, anomalies in self._folds:
+        for (products, squares, anomalies), shortfall in zip(
+            self._folds, self._shortfalls, strict=True
+        ):
             covariance = np.einsum("kcs,kcs->cs", products, tapers)
-            precision = inverse(covariance[:n])
+            precision = inverse(covariance[:n] + shortfall)
             gain = covariance[n:] @ precision
             misses = gain @ anomalies[:n] - anomalies[n:]
             explained = np.vdot(weights * gain, covariance[n:])

@@ -19,7 +19,7 @@ def factors(covariances: list[np.ndarray], actual: np.ndarray | None = None) -> 
     If the states have the covariance ``actual`` where the filter assumed the identity, an error
     of P becomes P·actual·P + P - P².
     """
-    roots = np.empty((len(covariances), *covariances[0].shape), np.float32)
+    roots = np.zeros((len(covariances), *covariances[0].shape), np.float32)
     for root, covariance in zip(roots, covariances, strict=True):
         if actual is not None:
             covariance = covariance + covariance @ (actual - np.eye(len(root))) @ covariance
