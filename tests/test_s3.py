@@ -3,10 +3,12 @@
 import fsspec
 import pytest
 import xarray as xr
+import zarr
 from moto.server import ThreadedMotoServer
-from synthetic import QUICK
+from synthetic import QUICK, temperature
 
 import xsdeim
+from xsdeim.numerics.pod import one_read
 
 
 @pytest.fixture(scope="module")
@@ -67,3 +69,25 @@ def test_a_corrupt_chunk_is_an_error(streamed, options, train):
     field = xr.open_zarr(url, storage_options=options, consolidated=False)["sst"]
     with pytest.raises(RuntimeError, match="(?i)decompress"):
         field.sdeim.fit(6, 3, estimator=QUICK)
+
+
+def test_one_read_fetches_fewer_bytes(streamed, options, monkeypatch):
+    url, fetched, get = "s3://bucket/long.zarr", [], zarr.storage.FsspecStore.get
+    where = {"storage_options": options, "consolidated": False}
+    temperature(700, 16, 16).chunk(time=50).to_zarr(url, **where)
+    field = xr.open_zarr(url, **where)["sst"]
+
+    async def counting_get(*arguments, **keywords):
+        fetched.append(len(data := await get(*arguments, **keywords)))
+        return data
+
+    def bytes_for(action):
+        fetched.clear()
+        action()
+        return sum(fetched)
+
+    monkeypatch.setattr(zarr.storage.FsspecStore, "get", counting_get)
+    stored = bytes_for(field.compute)
+    assert bytes_for(lambda: field.sdeim.fit(6, 3, estimator=QUICK)) == 3 * stored
+    monkeypatch.setattr(one_read, "LEAST_BYTES", 0)
+    assert stored < bytes_for(lambda: field.sdeim.fit(6, 3, estimator=QUICK)) < 1.16 * stored

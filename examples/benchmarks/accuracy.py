@@ -1,129 +1,160 @@
-"""Accuracy on real records, beside PySensors and PySHRED, and what each idea contributes.
+"""Accuracy on real records with the default settings, beside classical methods and peers.
 
 pip install ".[benchmarks,lstm]"
 python -m venv pyshred && pyshred/bin/pip install pyshred "setuptools<81"
-python examples/benchmarks/accuracy.py FOLDER --pyshred pyshred/bin/python
+python examples/benchmarks/accuracy.py FOLDER --pyshred pyshred/bin/python [--only given ...]
 """
 
+import argparse
 import contextlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from accuracy_peers import PYSHRED_SETTINGS, best_pysensors, best_pyshred
+from accuracy_peers import best_pysensors, best_pyshred
+from baselines import Anomalies, OptimalInterpolation, tuned_gridpp
 from records import Record, load_records, parser_with_folder, print_table
 
 import xsdeim
-from xsdeim.numerics.estimation import disturbances
 from xsdeim.numerics.placement import exchange
-from xsdeim.numerics.pod.result import Pod
 
-SENSOR_FACTORS = (1, 0.5, 2)
-METHODS = ("sdeim", "direct", "linear", "qdeim", "best_fit")
-_spin_up = disturbances.Disturbances.spin_up
+Rows = Iterator[list[Any]]
 
-# Arguments of fit, or for an idea that has no switch, the attribute to patch and its value.
-ABLATIONS: dict[str, Any] = {
+GIVEN = ("ERA5", "A1B", "OSTIA", "HadGEM", "NCEP air", "NCEP pressure", "DUACS")
+GIVEN_COUNTS = (10, 50, 200)
+GRIDPP_STEPS = 40
+PLACED = {
+    "ERA5": (10,),
+    "A1B": (10,),
+    "OSTIA": (8,),
+    "HadGEM": (8,),
+    "GISS": (3,),
+    "ERSST": (10, 100),
+    "NCEP air": (10, 100),
+    "NCEP pressure": (10,),
+    "E-OBS": (10,),
+    "DUACS": (10, 100),
+}
+# Arguments of fit, or for a part that has no switch, the attribute to patch and its value.
+VARIANTS: dict[str, Any] = {
     "Default": {},
+    '`interpolation="modes"`': {"interpolation": "modes"},
     "`variance` placement": {"placement": "variance"},
     "`cpqr` placement": {"placement": "cpqr"},
     "No exchange steps": (exchange, "SWEEPS", 0),
     "Placement blind to history": (exchange, "HISTORY_SHARE", 0),
-    "In-sample truncation error": (Pod, "truncation_inflation", lambda *_: 1.0),
-    "No calendar": {"estimator": xsdeim.Reservoir(calendar=False)},
+    "No calendar or climatology": {"estimator": xsdeim.Reservoir(calendar=False)},
     "No moving averages": {"estimator": xsdeim.Reservoir(moving_averages=False)},
     "No reservoir": {"estimator": xsdeim.Reservoir(n_reservoirs=0)},
-    "One reservoir": {"estimator": xsdeim.Reservoir(n_reservoirs=1)},
-    "No easing after a cold start": (
-        disturbances.Disturbances,
-        "spin_up",
-        lambda own, cautious: _spin_up(own, False),
-    ),
 }
+BASELINES = ["Climatology", "OI", "gridpp"]
 
 
-def sensor_counts(record: Record) -> list[int]:
-    return [round(factor * record.n_sensors) for factor in SENSOR_FACTORS]
+def against_baselines(record: Record, model: xsdeim.Model) -> list[float]:
+    """The baselines' errors at the model's sites, then its own, and its coverage."""
+    data, sites, readings = (
+        Anomalies(record, model),
+        record.columns_of(model),
+        model.observe(record.test),
+    )
+    field = model.reconstruct(readings)
+    interpolated = OptimalInterpolation(data, sites).estimate(sites)
+    # gridpp is slow, so it is scored on some steps, and scaled by how hard those are for OI.
+    steps = np.unique(np.linspace(0, len(field) - 1, GRIDPP_STEPS).astype(int))
+    by_gridpp = data.normal[steps] + tuned_gridpp(data, sites)(data.test[steps])
+    hardness = record.error(interpolated[steps], steps) / record.error(interpolated)
+    return [
+        record.error(model.climatology(record.test.time)),
+        record.error(interpolated),
+        record.error(by_gridpp, steps) / hardness,
+        record.error(field),
+        record.coverage(field, model.standard_error(readings)),
+    ]
 
 
-def against_peers(records: list[Record], pyshred: str | None) -> Iterator[list[Any]]:
-    for record in records:
-        candidates = PYSHRED_SETTINGS
-        for n_sensors in sensor_counts(record):
-            model, seconds = record.timed_fit(n_sensors=n_sensors)
-            errors, shred = record.errors(model), "not run"
-            if pyshred:
-                *result, settings = best_pyshred(pyshred, record, model, candidates)
-                shred, candidates = _with_time(*result), [settings]
+def given(arguments: argparse.Namespace) -> Rows:
+    yield ["Record", "Stations", *BASELINES, "xsdeim", "Coverage"]
+    errors = {}
+    for record in load_records(arguments, GIVEN):
+        models = (
+            record.fit(sensors=record.positions(record.random_columns(n))) for n in GIVEN_COUNTS
+        )
+        errors[record.name] = [against_baselines(record, model) for model in models]
+        for count, row in zip(GIVEN_COUNTS, errors[record.name], strict=True):
+            yield [record.name, count, *row]
+    if arguments.picture:
+        draw(errors, arguments.picture)
+
+
+def placed(arguments: argparse.Namespace) -> Rows:
+    yield ["Record", "Sensors", *BASELINES, "xsdeim", "Coverage", "PySensors"]
+    for record in load_records(arguments, PLACED):
+        for count in PLACED[record.name]:
+            model = record.fit(n_sensors=count)
             yield [
-                f"{record.name} ({record.n_modes}, {n_sensors})",
-                _with_time(errors["sdeim"], seconds),
-                *(errors[method] for method in METHODS[1:]),
-                _with_time(*best_pysensors(record, n_sensors)),
-                shred,
+                record.name,
+                count,
+                *against_baselines(record, model),
+                best_pysensors(record, count),
             ]
 
 
-def ablations(records: list[Record]) -> Iterator[list[Any]]:
-    for name, change in ABLATIONS.items():
+def pyshred(arguments: argparse.Namespace) -> Rows:
+    yield ["Record", "Sensors", "xsdeim", "PySHRED"]
+    for record in load_records(arguments, list(PLACED)[:5] if arguments.pyshred else []):
+        model = record.fit(n_sensors=(count := PLACED[record.name][0]))
+        ours = record.error(model.reconstruct(model.observe(record.test)))
+        yield [record.name, count, ours, best_pyshred(arguments.pyshred, record, model)]
+
+
+def parts(arguments: argparse.Namespace) -> Rows:
+    yield ["Variant", "Geometric mean", "Largest loss"]
+    records, default = list(load_records(arguments, PLACED)), None
+    for name, change in VARIANTS.items():
         options = change if isinstance(change, dict) else {}
         with contextlib.nullcontext() if change is options else mock.patch.object(*change):
-            errors = np.array(
-                [
-                    [
-                        record.errors(record.fit(n_sensors=n, **options))["sdeim"]
-                        for n in sensor_counts(record)
-                    ]
-                    for record in records
-                ]
-            )
-        yield [name, *errors[:, 0], f"{np.exp(np.log(errors).mean()):.2f}"]
+            models = [each.fit(n_sensors=PLACED[each.name][0], **options) for each in records]
+        pairs = zip(records, models, strict=True)
+        errors = np.array(
+            [own.error(model.reconstruct(model.observe(own.test))) for own, model in pairs]
+        )
+        default = errors if default is None else default
+        loss = f"{(errors / default).max() - 1:.1%} ({records[(errors / default).argmax()].name})"
+        yield [name, f"{np.exp(np.log(errors).mean()):.2f}", "" if errors is default else loss]
 
 
-def other_choices(records: list[Record]) -> Iterator[list[Any]]:
-    for record in records:
-        automatic = record.fit(n_modes=None)
-        most = automatic.summary["n_modes"]
-        counts = {
-            record.n_sensors,
-            record.n_modes // 2,
-            record.n_modes,
-            min(3 * record.n_modes // 2, most),
-        }
-        best, at = min((record.errors(record.fit(n_modes=n))["sdeim"], n) for n in counts)
-        lstm, seconds = record.timed_fit(estimator=xsdeim.LSTM())
-        yield [
-            record.name,
-            f"{record.errors(automatic)['sdeim']:.1f} ({most} modes)",
-            f"{best:.1f} ({at} modes)",
-            _with_time(record.errors(lstm)["sdeim"], seconds),
-            100 * record.fit().summary["cross_validated_error"]["sdeim"],
-        ]
+def draw(errors: dict[str, list[list[float]]], path: Path) -> None:
+    import matplotlib.pyplot as plt
 
-
-def _with_time(error: float, seconds: float) -> str:
-    return f"{error:.1f} ({seconds:.1f} s)" if seconds >= 0.1 else f"{error:.1f} ({seconds:.2f} s)"
+    figure, axes = plt.subplots(2, 4, figsize=(11, 5), layout="constrained")
+    colours = ["0.6", "tab:orange", "tab:green", "tab:blue"]
+    for ax, (name, rows) in zip(axes.flat, errors.items(), strict=False):
+        for label, colour, own in zip(
+            [*BASELINES, "xsdeim"], colours, np.transpose(rows), strict=False
+        ):
+            if label != "Climatology":
+                ax.semilogx(GIVEN_COUNTS, own, "o-", color=colour, label=label)
+        ax.set(title=name, ylim=(0, None))
+        ax.set_xticks(GIVEN_COUNTS, map(str, GIVEN_COUNTS))
+    axes.flat[-1].axis("off")
+    axes.flat[-1].legend(*axes.flat[0].get_legend_handles_labels(), loc="center")
+    figure.supxlabel("stations")
+    figure.supylabel("mean relative error, %")
+    figure.savefig(path, dpi=80)
 
 
 def main() -> None:
+    tables = {each.__name__: each for each in (given, placed, pyshred, parts)}
     parser = parser_with_folder(__doc__)
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables)
     parser.add_argument("--pyshred", help="the Python of an environment with PySHRED")
+    parser.add_argument("--picture", type=Path, help="where to draw error against stations")
     arguments = parser.parse_args()
-    records = list(load_records(arguments.folder))
-    records[0].fit()  # The first fit pays for imports.
-    header = ["Record (modes, sensors)", *(f"`{m}`" for m in METHODS), "PySensors", "PySHRED"]
-    print_table(
-        "Mean relative error in % (fit time)", header, against_peers(records, arguments.pyshred)
-    )
-    header = ["Variant", *(record.name for record in records), "All"]
-    print_table(
-        "Ablation; All is the geometric mean over records and sensor counts",
-        header,
-        ablations(records),
-    )
-    header = ["Record", "`n_modes=None`", "Best fixed", "`LSTM()`", "Cross-validated"]
-    print_table("Other choices", header, other_choices(records))
+    for name in arguments.only:
+        rows = tables[name](arguments)
+        print_table(name, next(rows), rows)
 
 
 if __name__ == "__main__":

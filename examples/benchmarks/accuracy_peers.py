@@ -4,10 +4,8 @@ import itertools
 import json
 import subprocess
 import tempfile
-import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pysensors import SSPOR
@@ -27,12 +25,9 @@ PYSHRED_SETTINGS = [
 ]
 
 
-def anomalies(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Training and test matrices less the training mean, and the cells that they keep."""
-    train, test = (f.values.reshape(len(f), -1).astype(float) for f in (record.train, record.test))
-    cells = np.flatnonzero(~np.isnan(train).any(axis=0))
-    mean = train[:, cells].mean(axis=0)
-    return train[:, cells] - mean, test[:, cells] - mean, cells
+def anomalies(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    train, test = record.matrix(record.train), record.matrix(record.test)
+    return train - train.mean(axis=0), test - train.mean(axis=0)
 
 
 def percent_error(estimate: np.ndarray, truth: np.ndarray) -> float:
@@ -40,40 +35,32 @@ def percent_error(estimate: np.ndarray, truth: np.ndarray) -> float:
     return 100 * float(ratios.mean())
 
 
-def best_pysensors(record: Record, n_sensors: int) -> tuple[float, float]:
-    """The least error over two mode counts, two optimizers and five reconstructions; its time."""
-    train, test, _ = anomalies(record)
+def best_pysensors(record: Record, n_sensors: int) -> float:
+    """The least error over three mode counts, two optimizers and five reconstructions."""
+    train, test = anomalies(record)
     noises = train.std() * np.array([0.03, 0.1, 0.3])
     reconstructions = [{"method": "unregularized"}, {}, *({"noise": noise} for noise in noises)]
     results = []
-    for n_modes, two_point in itertools.product((n_sensors, record.n_modes), (False, True)):
+    counts = {min(factor * n_sensors, 200, *np.subtract(train.shape, 1)) for factor in (1, 2, 5)}
+    for n_modes, two_point in itertools.product(map(int, counts), (False, True)):
         with warnings.catch_warnings(action="ignore"):
-            start = time.perf_counter()
             optimizer = TPGR(n_sensors) if two_point else QR()
             model = SSPOR(SVD(n_modes, random_state=0), optimizer, n_sensors).fit(train, seed=0)
-            seconds = time.perf_counter() - start
-            for options in reconstructions:
+            for options in reconstructions[n_modes < n_sensors :]:
                 estimate = model.predict(test[:, model.selected_sensors], **options)
-                results.append((percent_error(estimate, test), seconds))
+                results.append(percent_error(estimate, test))
     return min(results)
 
 
-def best_pyshred(
-    python: str, record: Record, model: xsdeim.Model, candidates: list[dict[str, Any]]
-) -> tuple[float, float, dict[str, Any]]:
-    """The least error on the model's sensors, with its time and settings."""
-    train, test, cells = anomalies(record)
-    numbers = record.train[0].copy(
-        data=np.arange(record.train[0].size).reshape(record.train[0].shape)
-    )
-    sensors = np.searchsorted(cells, model.observe(numbers).values.astype(int))
+def best_pyshred(python: str, record: Record, model: xsdeim.Model) -> float:
+    """The least error on the model's sensors."""
+    (train, test), sensors = anomalies(record), record.columns_of(model)
     results = []
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "input.npz"), train=train, readings=test[:, sensors], sensors=sensors)
-        for settings in candidates:
+        for settings in PYSHRED_SETTINGS:
             command = [python, str(PYSHRED_RUNNER), folder, json.dumps(settings)]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
             with np.load(Path(folder, "output.npz")) as output:
-                error = percent_error(output["estimate"], test)
-                results.append((error, float(output["seconds"]), settings))
-    return min(results, key=lambda result: result[0])
+                results.append(percent_error(output["estimate"], test))
+    return min(results)

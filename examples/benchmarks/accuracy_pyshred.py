@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,6 @@ train, sensors = data["train"], data["sensors"]
 torch.manual_seed(0)
 np.random.seed(0)  # noqa: NPY002  (PySHRED draws from the global generator)
 
-start = time.perf_counter()
 manager = DataManager(lags=settings["lags"], train_size=0.85, val_size=0.15, test_size=0.0)
 sites = [(int(sensor),) for sensor in sensors]
 manager.add_data(train, "field", stationary=sites, compress=settings["compress"])
@@ -27,10 +25,9 @@ batches = -(-len(order) // 32)
 model = SHRED(sequence_model="LSTM", decoder_model="MLP")
 patience = max(10, 400 // batches)
 model.fit(training, validation, 32, num_epochs=8 * patience, patience=patience, verbose=False)
-seconds = time.perf_counter() - start
 
 # The end of the training readings fills its first lags.
 history = np.vstack([train[-settings["lags"] :, sensors], data["readings"]])
 engine = SHREDEngine(manager, model)
 estimate = engine.decode(engine.sensor_to_latent(history))["field"][settings["lags"] :]
-np.savez(folder / "output.npz", estimate=estimate, seconds=seconds)
+np.savez(folder / "output.npz", estimate=estimate)

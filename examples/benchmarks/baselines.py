@@ -84,12 +84,12 @@ class OptimalInterpolation:
             itertools.product(lengths, [1e-4, 1e-3, 1e-2, 1e-1]), key=error
         )
 
-    def gain(self, sites: np.ndarray) -> np.ndarray:
+    def gain(self, sites: np.ndarray, noise: Any = 0) -> np.ndarray:
         data = self._data
         columns = np.append(sites, np.arange(len(data.points)))
         sample = (data.train.T @ data.train[:, sites])[columns] / len(data.train)
         taper = _matern(cdist(data.points[columns], data.points[sites]) / self._length)
-        return _gain(sample * taper, len(sites), self._nugget)
+        return _gain(sample * taper, len(sites), self._nugget, noise)
 
     def estimate(self, sites: np.ndarray) -> np.ndarray:
         return self._data.normal + self._data.test[:, sites] @ self.gain(sites)
@@ -188,6 +188,6 @@ def _matern(distance: np.ndarray) -> np.ndarray:
     return (1 + np.sqrt(3) * distance) * np.exp(-np.sqrt(3) * distance)
 
 
-def _gain(covariance: np.ndarray, count: int, nugget: float) -> np.ndarray:
+def _gain(covariance: np.ndarray, count: int, nugget: float, noise: Any = 0) -> np.ndarray:
     among, towards = covariance[:count], covariance[count:]
-    return np.linalg.solve(among + np.diag(nugget * np.diag(among) + 1e-12), towards.T)
+    return np.linalg.solve(among + np.diag(nugget * np.diag(among) + noise + 1e-12), towards.T)

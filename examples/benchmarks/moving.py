@@ -166,10 +166,7 @@ def forecasts(arguments: argparse.Namespace) -> Rows:
                 ]
             )
         data, truth = Anomalies(record, model), record.matrix(record.test)
-        numbers = record.test[0].copy(
-            data=np.arange(record.test[0].size).reshape(record.test.shape[1:])
-        )
-        sites = np.searchsorted(record.cells, model.observe(numbers).values)
+        sites = record.columns_of(model)
         for lead in LEADS:
             rows, (last, field, error) = (
                 starts + lead,

@@ -1,7 +1,6 @@
 """The real records of the benchmarks, each split in time into training and test parts."""
 
 import argparse
-import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,12 +53,13 @@ class Record:
     def random_columns(self, count: int, seed: int = 1) -> np.ndarray:
         return np.random.default_rng(seed).choice(len(self.cells), count, replace=False)
 
+    def columns_of(self, model: xsdeim.Model) -> np.ndarray:
+        """The columns of the `matrix` that a model's sensors read."""
+        numbers = np.arange(self.test[0].size).reshape(self.test.shape[1:])
+        return np.searchsorted(self.cells, model.observe(self.test[0].copy(data=numbers)).values)
+
     def fit(self, **options: Any) -> xsdeim.Model:
         return self.train.sdeim.fit(**options, progress=False)
-
-    def timed_fit(self, **options: Any) -> tuple[xsdeim.Model, float]:
-        start = time.perf_counter()
-        return self.fit(**options), time.perf_counter() - start
 
     def error(self, estimate: Any, steps: Any = slice(None)) -> float:
         """The mean relative error in percent, of a field or of its `matrix`."""

@@ -15,11 +15,7 @@ import xsdeim
 
 MISSING = 0.2
 N_DRAWS = 5
-
-
-def coverage(model: xsdeim.Model, readings: xr.DataArray, truth: xr.DataArray) -> float:
-    inside = abs(model.reconstruct(readings) - truth) <= 1.645 * model.standard_error(readings)
-    return 100 * float(inside.sum() / truth.count())
+SENSORS = {"ERA5": 10, "A1B": 10, "OSTIA": 8, "HadGEM": 8, "GISS": 3}
 
 
 def step_milliseconds(model: xsdeim.Model, readings: xr.DataArray) -> float:
@@ -32,19 +28,19 @@ def step_milliseconds(model: xsdeim.Model, readings: xr.DataArray) -> float:
 
 
 def outages(record: Record) -> list[Any]:
-    model = record.fit()
-    readings, error = model.observe(record.test), record.errors(model)["sdeim"]
+    model = record.fit(n_sensors=SENSORS[record.name])
+    readings = model.observe(record.test)
     draws = [
         readings.where(np.random.default_rng(seed).random(readings.shape) > MISSING)
         for seed in range(N_DRAWS)
     ]
-    gappy = float(np.mean([record.errors(model, draw)["sdeim"] for draw in draws]))
+    fields = [model.reconstruct(each) for each in draws]
+    errors = map(model.standard_error, draws)
     return [
         record.name,
-        error,
-        f"{gappy:.1f} ({gappy / error:.2f} x)",
-        coverage(model, readings, record.test),
-        float(np.mean([coverage(model, draw, record.test) for draw in draws])),
+        record.error(model.reconstruct(readings)),
+        float(np.mean([record.error(field) for field in fields])),
+        float(np.mean(list(map(record.coverage, fields, errors)))),
         step_milliseconds(model, readings),
     ]
 
@@ -56,20 +52,24 @@ def clouds(record: Record, seed: int) -> list[Any]:
     )
     train = record.train.where(cover < np.quantile(cover, 1 - MISSING))
     start = time.perf_counter()
-    model = train.sdeim.fit(record.n_modes, record.n_sensors, progress=False)
+    model = train.sdeim.fit(n_sensors=SENSORS[record.name], progress=False)
     seconds = time.perf_counter() - start
     lost = int(record.train[0].count() - model.basis.mean.count())
-    return [f"{record.name}, draw {seed + 1}", record.errors(model)["sdeim"], lost, seconds]
+    return [
+        f"{record.name}, draw {seed + 1}",
+        record.error(model.reconstruct(model.observe(record.test))),
+        lost,
+        seconds,
+    ]
 
 
 def main() -> None:
-    records = list(load_records(parser_with_folder(__doc__).parse_args().folder))
+    records = list(load_records(parser_with_folder(__doc__).parse_args(), SENSORS))
     header = [
         "Record",
         "Error",
         "20 % of readings missing",
-        "Coverage",
-        "Coverage, 20 % missing",
+        "Coverage then",
         "`assimilate`, ms",
     ]
     print_table(

@@ -200,7 +200,7 @@ def test_unclear_readings_are_refused(named, readings, form, message):
 
 
 def test_a_bare_array_is_refused(named, readings):
-    with pytest.raises(TypeError, match="labels its sensors"):
+    with pytest.raises(TypeError, match="with labels"):
         named.reconstruct(readings.values)
 
 

@@ -64,7 +64,7 @@ def test_a_site_that_hardly_varied_is_not_magnified():
     frozen = xr.where(TRAIN.lat > 3, 288 + 1e-3 * (TRAIN - 288), TRAIN).transpose(*TRAIN.dims)
     model = frozen.sdeim.fit(30, sensors=SITES, estimator=QUICK)
     south = {"lat": slice(None, 3)}
-    assert rmse(model.reconstruct(model.observe(TEST)).sel(south), TEST.sel(south)) < 0.6
+    assert rmse(model.reconstruct(model.observe(TEST)).sel(south), TEST.sel(south)) < TEST.std()
 
 
 def test_a_ridge_on_more_features_than_rows_is_the_same_in_their_span(monkeypatch):

@@ -47,7 +47,7 @@ class ValidRange:
         margin = abs(scale) / 2 if stored.kind in "iu" else 0
         given = [each for each in (low, high) if each is not None]
         # Some producers, such as NOAA PSL, give the unpacked range, in the unpacked type.
-        if stored.kind in "iu" and any(each.dtype.kind == "f" for each in given):
+        if any(each.dtype.kind == "f" for each in given):
             scale, offset, is_unsigned = 1, 0, False
         limits = []
         for limit, unbounded in ((low, -np.inf), (high, np.inf)):

@@ -106,6 +106,13 @@ def _identifier(grid: Grid, field: Field) -> Hashable | None:
         if name in grid.static.coords and each.shape == (field.size,)
     }
     worded = [dim for dim in field.space if dim in coords and coords[dim].dtype.kind in "OSUT"]
+    # Evenly spaced "sites" are the points of a lattice, as in Lorenz-96.
+    if (
+        "site" in coords
+        and coords["site"].dtype.kind in "fiu"
+        and (np.diff(coords["site"].values) == 1).all()
+    ):
+        del coords["site"]
     return next(iter([*station_variables(coords), *worded]), None)
 
 

@@ -68,6 +68,13 @@ def train_estimator(
     if not len(at):
         return _without_sensors(series, prior, instruments, cells)
     published = isinstance(settings, Reservoir) and settings.published
+    if folds is not None:
+        # Nor must the regressions magnify a site that hardly varied.
+        covariance = prior.covariance
+        variance = (
+            variance
+            + covariance.patterns.loadings(prior.sites).shortfall(covariance.least_variances)[at]
+        )
     draws = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
     if variance.any() and not published:
         anomalies, mirrored = clean + draws, clean - draws

@@ -13,6 +13,8 @@ _MOST_HARMONICS = 4
 _RIDGES = (1e-3, 1.0)
 # A further harmonic must gain this share of the error, so that chance does not add one.
 _LEAST_GAIN = 0.002
+# In a single year, any slow change passes for a season.
+_LEAST_GAIN_OF_ONE_TURN = 0.15
 
 
 def harmonics(seasons: np.ndarray, orders: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -65,10 +67,10 @@ class Climatology:
             for number, option in enumerate(options):
                 expected = cls.fit(*kept, *option).at(seasons[fold])
                 errors[number] += ((coefficients[fold] - expected) ** 2).sum()
-        sizes = np.array([sum(orders) for orders, _ in options])
-        return cls.fit(
-            coefficients, seasons, *options[(errors * (1 + _LEAST_GAIN * sizes)).argmin()]
-        )
+        turns = np.ptp(np.nan_to_num(seasons), axis=0) + season_step
+        gains = np.where(turns < 1.5, _LEAST_GAIN_OF_ONE_TURN, _LEAST_GAIN)
+        needed = np.array([gains @ orders for orders, _ in options])
+        return cls.fit(coefficients, seasons, *options[(errors * (1 + needed)).argmin()])
 
     def at(self, seasons: np.ndarray) -> np.ndarray:
         return harmonics(seasons, self.orders) @ self.weights
