@@ -1,10 +1,10 @@
-"""Speed and memory, side by side with xeofs, dask, PySensors and ReservoirPy.
+"""Speed and memory, side by side with xeofs, dask, gridpp, PySensors and ReservoirPy.
 
     pip install ".[benchmarks]"
-    python examples/benchmarks/scale.py FOLDER [--only pod fit ...]
+    python examples/benchmarks/scale.py SCRATCH FOLDER [--only pod fit ...]
 
-Each contender runs in a process of its own. The stores are written to FOLDER once and take
-about 25 GB, or 1.2 GB without "growth" and "cluster". Run nothing else meanwhile.
+Each contender runs in a process of its own. The store is written to SCRATCH once, and takes
+1.2 GB. FOLDER holds the real records. Run nothing else meanwhile.
 """
 
 import argparse
@@ -25,7 +25,7 @@ def measure(folder: Path, *arguments: str) -> dict[str, Any]:
     return json.loads(output.splitlines()[-1])
 
 
-def race(folder: Path, *contenders: tuple[str, str]) -> list[dict[str, Any]]:
+def race(folder: Path, *contenders: tuple[str, ...]) -> list[dict[str, Any]]:
     """Each contender's median run. They take turns, since a shared machine's speed drifts."""
     rounds = [[measure(folder, *each) for each in contenders] for _ in range(REPEATS)]
     return [
@@ -46,8 +46,8 @@ def compare_pod(folder: Path) -> None:
         "xeofs": "POD, xeofs `EOF.fit`",
         "xeofs-loaded": "POD, xeofs after `.load()`",
     }
-    runs = {key: measure(folder, "pod", key) for key in ("xeofs", "xeofs-loaded")}
-    runs["xsdeim"], runs["dask"] = race(folder, ("pod", "xsdeim"), ("pod", "dask"))
+    runs = {key: measure(folder, "pod", key) for key in ("xeofs", "xeofs-loaded", "dask")}
+    (runs["xsdeim"],) = race(folder, ("pod", "xsdeim"))
     captured = measure(folder, "captured", *names)
     for key, name in names.items():
         ratio = runs[key]["seconds"] / runs["xsdeim"]["seconds"]
@@ -55,31 +55,33 @@ def compare_pod(folder: Path) -> None:
 
 
 def compare_fit(folder: Path, growth: bool) -> None:
-    fit, mean, decode = race(folder, ("fit", "base"), ("read", "mean"), ("read", "decode"))
-    row("`fit`", fit)
-    for name, read in {
-        'Read once, for `.mean("time")`': mean,
-        "Read once, and discard": decode,
-    }.items():
-        row(name, read, f"`fit` takes {fit['seconds'] / read['seconds']:.1f} x")
-    for store, name in {"long": "record", "wide": "cells"}.items() if growth else ():
-        measure(folder, "stores", store)
-        run = measure(folder, "fit", store)
+    fit, mean, cluster = race(folder, ("fit",), ("read",), ("cluster",))
+    row('Read once, for `.mean("time")`', mean)
+    row("`fit`", fit, f"{fit['seconds'] / mean['seconds']:.1f} x the read")
+    remark = f"{cluster['seconds'] / fit['seconds']:.1f} x the time on threads; peak of a worker"
+    row("`fit` on 2 workers", cluster | {"peak_gib": cluster["worker_gib"]}, remark)
+    for dim, name in {"time": "steps", "lon": "cells"}.items() if growth else ():
+        run = measure(folder, "fit", dim)
         time, memory = (run[key] / fit[key] for key in ("seconds", "peak_gib"))
         row(
             f"`fit`, ten times the {name}", run, f"{time:.1f} x the time, {memory:.2f} x the memory"
         )
+    run = measure(folder, "apply")
+    for name in ("reconstruct", "standard_error"):
+        row(f"`{name}`, 200 steps with gaps", run | {"seconds": run[name]})
 
 
-def run_cluster(folder: Path) -> None:
-    measure(folder, "stores", "long")
-    run = measure(folder, "cluster")
-    name = f"`fit` of {run['input_gib']:.1f} GiB on 2 workers of 2 GiB"
-    row(
-        name,
-        run | {"peak_gib": run["worker_gib"]},
-        f"peak of a worker; {run['restarted']} restarted",
-    )
+def compare_networks(data: Path) -> None:
+    for count in (100, 300, 1000):
+        row(f"Placing {count} sensors on ERSST", measure(data, "many_sensors", str(count)))
+    run = measure(data, "interpolation")
+    for name in ("xsdeim", "gridpp"):
+        row(f"ERA5 from 200 stations, {name}", run | {"seconds": run[name]})
+    columns = ("fit", "reconstruct", "standard_error", "assimilate", "peak_gib", "error")
+    print(f"\n| Stations | {' | '.join(columns)} |\n|--:|{'--:|' * len(columns)}")
+    for count in (100, 300, 1000, 5000):
+        run = measure(data, "stations", str(count))
+        print(f"| {count} | {' | '.join(f'{run[name]:.3g}' for name in columns)} |", flush=True)
 
 
 def compare_placement(folder: Path) -> None:
@@ -103,25 +105,26 @@ def compare_reservoir(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = ("pod", "fit", "growth", "cluster", "placement", "reservoir")
+    parts = ("pod", "fit", "growth", "placement", "reservoir", "networks")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, help="scratch space")
+    parser.add_argument("data", type=Path, help="holds the files that docs/benchmarks.md lists")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     folder, only = arguments.folder, set(arguments.only)
     folder.mkdir(parents=True, exist_ok=True)
-    measure(folder, "stores", "base")
+    measure(folder, "stores")
     print("| What | Seconds | Peak GiB | |\n|---|--:|--:|---|")
     if "pod" in only:
         compare_pod(folder)
     if only & {"fit", "growth"}:
         compare_fit(folder, growth="growth" in only)
-    if "cluster" in only:
-        run_cluster(folder)
     if "placement" in only:
         compare_placement(folder)
     if "reservoir" in only:
         compare_reservoir(folder)
+    if "networks" in only:
+        compare_networks(arguments.data)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The contenders of the scale benchmark. Each call of this script runs one, and prints JSON."""
 
+import argparse
 import json
 import resource
 import sys
@@ -13,7 +14,8 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from scale_stores import SHAPES, open_store, write_store
+from records import load_records
+from scale_stores import SHAPE, open_store, write_store
 
 import xsdeim
 
@@ -24,26 +26,17 @@ RESERVOIR_SIZE, RESERVOIR_STEPS = 500, 10_000
 Timed = Callable[[], dict[str, Any] | None]
 
 
-def stores(folder: Path, name: str) -> Timed:
-    return lambda: write_store(folder, name)
+def stores(folder: Path) -> Timed:
+    return lambda: write_store(folder)
 
 
-def read(folder: Path, how: str) -> Timed:
-    field = open_store(folder, "base")
-
-    def run() -> None:
-        if how == "mean":
-            field.mean("time").compute()
-        else:
-            field.data.map_blocks(
-                lambda block: block[:1, :1, :1].copy(), chunks=(1, 1, 1)
-            ).compute()
-
-    return run
+def read(folder: Path) -> Timed:
+    field = open_store(folder)
+    return lambda: {"cells": field.mean("time").compute().size}
 
 
 def pod(folder: Path, library: str) -> Timed:
-    field = open_store(folder, "base")
+    field = open_store(folder)
     if library.startswith("xeofs"):
         from xeofs.single import EOF
 
@@ -66,7 +59,7 @@ def pod(folder: Path, library: str) -> Timed:
 
 def captured(folder: Path, *libraries: str) -> Timed:
     """The variance in the span of each contender's modes, against that of the exact SVD."""
-    matrix = open_store(folder, "base").values.reshape(SHAPES["base"][0], -1)
+    matrix = open_store(folder).values.reshape(SHAPE[0], -1)
 
     def run() -> dict[str, float]:
         bases = {}
@@ -86,35 +79,79 @@ def captured(folder: Path, *libraries: str) -> Timed:
     return run
 
 
-def fit(folder: Path, name: str) -> Timed:
-    field = open_store(folder, name)[: 10 * SHAPES["base"][0]]
+def fit(folder: Path, repeated_along: str | None = None) -> Timed:
+    field = open_store(folder, repeated_along)
     return lambda: _describe(field.sdeim.fit(N_MODES, N_SENSORS, progress=False))
+
+
+def apply(folder: Path) -> Timed:
+    """Fields and their errors for 200 steps, with a tenth of the readings missing."""
+    field = open_store(folder)
+    model = field.sdeim.fit(N_MODES, N_SENSORS, progress=False)
+    readings = _gappy(model.observe(field[:200]).compute())
+    calls = {"reconstruct": model.reconstruct, "standard_error": model.standard_error}
+    return lambda: {name: _seconds(call, readings, chunks=False)[0] for name, call in calls.items()}
 
 
 def cluster(folder: Path) -> Timed:
     from distributed import Client, LocalCluster
 
-    field = open_store(folder, "long")
     options = {"memory_limit": "2GiB", "host": "127.0.0.1", "dashboard_address": None}
+    dask.config.set({"temporary-directory": str(folder)})
+    client = Client(LocalCluster(n_workers=2, threads_per_worker=1, **options))
+    field = open_store(folder)
+    # The workers' imports are left out too.
+    field[:50, :40].sdeim.pod(2).compute()
 
     def run() -> dict[str, Any]:
         warnings.filterwarnings("error", "Sending large graph")
-        with (
-            dask.config.set({"temporary-directory": str(folder)}),
-            LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
-            Client(workers) as client,
-        ):
-            before = set(client.nthreads())
-            result = _describe(field.sdeim.fit(N_MODES, N_SENSORS, progress=False))
-            restarted = len(before - set(client.nthreads()))
-            peak = max(client.run(_peak_gib).values())
-        return result | {
-            "restarted": restarted,
-            "worker_gib": peak,
-            "input_gib": field.nbytes / 2**30,
+        result = _describe(field.sdeim.fit(N_MODES, N_SENSORS, progress=False))
+        return result | {"worker_gib": max(client.run(_peak_gib).values())}
+
+    return run
+
+
+def stations(data: Path, count: str) -> Timed:
+    """Own stations on ERSST, with a tenth of the readings missing."""
+    (record,) = load_records(argparse.Namespace(folder=data, validation=False), ["ERSST"])
+
+    def run() -> dict[str, float]:
+        fitting, model = _seconds(
+            record.fit, sensors=record.positions(record.random_columns(int(count)))
+        )
+        readings = _gappy(model.observe(record.test))
+        rebuilding, field = _seconds(model.reconstruct, readings)
+        state = model.assimilate(readings[0])[1]
+        return {
+            "fit": fitting,
+            "reconstruct": rebuilding,
+            "standard_error": _seconds(model.standard_error, readings)[0],
+            "assimilate": _seconds(model.assimilate, readings[1], state)[0],
+            "error": record.error(field),
         }
 
     return run
+
+
+def many_sensors(data: Path, count: str) -> Timed:
+    (record,) = load_records(argparse.Namespace(folder=data, validation=False), ["ERSST"])
+    basis = record.train.sdeim.pod(min(2 * int(count), len(record.train) - 1))
+    return lambda: {"placed": basis.place_sensors(int(count)).sizes["sensor"]}
+
+
+def interpolation(data: Path) -> Timed:
+    """ERA5's test period from 200 stations."""
+    from baselines import Anomalies, tuned_gridpp
+
+    (record,) = load_records(argparse.Namespace(folder=data, validation=False), ["ERA5"])
+    sites = record.random_columns(200)
+    model = record.fit(sensors=record.positions(sites))
+    readings, anomalies = model.observe(record.test), Anomalies(record, model)
+    gridpp = tuned_gridpp(anomalies, sites)
+    return lambda: {
+        "xsdeim": _seconds(model.reconstruct, readings)[0],
+        "gridpp": _seconds(gridpp, anomalies.test)[0],
+    }
 
 
 def placement(_: Path, method: str) -> Timed:
@@ -159,6 +196,16 @@ def reservoir(_: Path, library: str) -> Timed:
     return run
 
 
+def _gappy(readings: xr.DataArray) -> xr.DataArray:
+    return readings.where(np.random.default_rng(0).random(readings.shape) > 0.1)
+
+
+def _seconds(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = call(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
 def _describe(model: xsdeim.Model) -> dict[str, float]:
     return {"error": model.summary["cross_validated_error"]["sdeim"]}
 
@@ -169,7 +216,8 @@ def _peak_gib() -> float:
 
 
 if __name__ == "__main__":
-    contenders = (stores, read, pod, captured, fit, cluster, placement, reservoir)
+    contenders = (stores, read, pod, captured, fit, apply, cluster, placement, reservoir)
+    contenders += (stations, many_sensors, interpolation)
     contender = {each.__name__: each for each in contenders}[sys.argv[2]]
     # Imports are left out of every timing, and xsdeim makes some of its own at first use.
     xsdeim.systems.lorenz96(40, spin_up=1.0).sdeim.fit(8, 8)

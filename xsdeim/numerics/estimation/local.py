@@ -46,7 +46,7 @@ class LocalPart:
             return strips
         key, kept = table["number"].tobytes(), self._kept
         if key not in kept:
-            size = np.count_nonzero(table["scale"]) * (len(self.sites) + len(modes))
+            size = int(np.count_nonzero(table["scale"])) * (len(self.sites) + len(modes))
             if size + sum(size for size, _ in list(kept.values())) > _KEPT_VALUES:
                 return strips
             kept[key] = size, list(strips)

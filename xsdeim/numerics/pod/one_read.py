@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
@@ -61,33 +62,29 @@ def one_read_pod(
     order = None if len(tiling.cells) == 1 else np.argsort(np.concatenate(tiling.cells))
     shared_order = None if order is None else engine.share(order)
     rows = [delayed(_whole_row)(shared_order, *row) for row in snapshots.blocks]
-    first, sample = _read_sample(snapshots, rows)
+    first, sample, dtype = _read_sample(snapshots, rows)
     if first.has_gaps or first.present.sum() < 2 or not _varies(first, tiling.sizes):
         return None
     valid, weights = np.flatnonzero(first.count), scaled_weights(first, snapshots, request)
     kept = np.empty(0, int) if wanted is None else np.unique(wanted(first))
-    offset = first.mean[valid].astype(sample[0].dtype)
-    start, stop = np.empty((len(first.present), len(valid)), offset.dtype), 0
-    while sample:
-        block = sample.pop(0)
-        stop += len(block)
-        _compress(block, valid, offset, start[stop - len(block) : stop])
-    start[~first.present] = 0
-    directions = _leading_directions(start, weights[valid], _width(request), request.seed)
-    del start
+    plan = _Plan(valid, first.mean[valid].astype(dtype), weights[valid].astype(dtype), kept)
+    shared_plan = engine.share_object(plan)
+    directions = delayed(_start)(sample, shared_plan, _width(request), request.seed)
+    del sample
     random = np.random.default_rng(request.seed).standard_normal(
         (snapshots.shape[0], _RANDOM_SERIES)
     )
     local = replace(snapshots, tiling=tiling.whole(), engine=Engine(lazy=False))
     for passes_left in reversed(range(_MOST_PASSES)):
-        plan = _Plan(valid, offset, weights[valid].astype(offset.dtype), kept)
-        sums = _read_all(snapshots, rows, plan, directions, random)
+        # Made on a worker, the directions never pass through this process.
+        (directions,) = engine.persist([directions])
+        sums = _read_all(snapshots, rows, shared_plan, directions, random)
         cells = sums.statistics(plan, snapshots.shape[1])
         if cells is None:
             return None
         centre = sums.series[cells.present].mean(axis=0)
         series = (sums.series - centre) * cells.present[:, None]
-        product = np.zeros((len(centre), snapshots.shape[1]), offset.dtype)
+        product = np.zeros((len(centre), snapshots.shape[1]), dtype)
         for whole, own, factor in zip(product, sums.product, centre, strict=True):
             whole[valid] = own - (factor * sums.total).astype(own.dtype)
         tiles = [
@@ -97,7 +94,9 @@ def one_read_pod(
             pod, modes, gain = modes_in_span(local, request, cells, series, tiles, _RANDOM_SERIES)
         if not passes_left or (gain < _CONVERGED_GAIN and not sums.hides_a_mode(pod)):
             break
-        directions = _leading_directions(product[:, valid], weights[valid], len(product), None)
+        directions = engine.share(
+            _leading_directions(product[:, valid], plan.weights, len(product), None)
+        )
     return pod, local.tiling.gather(modes, local.engine), Gathered(kept, sums.gathered)
 
 
@@ -174,15 +173,30 @@ def _whole_row(order: np.ndarray | None, *blocks: np.ndarray) -> np.ndarray:
 
 def _read_sample(
     snapshots: Snapshots, rows: list[Delayed]
-) -> tuple[CellStatistics, list[np.ndarray]]:
+) -> tuple[CellStatistics, list[Delayed], np.dtype]:
     """Rows from the first to the last, thinned if they are long, so that the sample is bounded."""
     longest = max(map(len, snapshots.steps))
     count = int(np.clip(len(rows) // _SAMPLE_SHARE, 2 - (len(rows) < 14), 8))
     stride = math.ceil(count * longest / _MOST_SAMPLE_STEPS)
     chosen = np.linspace(len(rows) - 1, 0, count).round().astype(int)
     thinned = [delayed(_thinned)(rows[row], stride) for row in chosen]
-    moments, blocks = zip(*snapshots.engine.compute(fused(thinned)), strict=True)
-    return functools.reduce(Moments.merge, moments).statistics(), list(blocks)
+    pairs: list[Any] = snapshots.engine.persist(fused(thinned))
+    summaries = snapshots.engine.compute([pair[0] for pair in pairs])
+    dtype = np.result_type(*(each.sketch.dtype for each in summaries))
+    return (
+        functools.reduce(Moments.merge, summaries).statistics(),
+        [pair[1] for pair in pairs],
+        dtype,
+    )
+
+
+def _start(sample: list[np.ndarray], plan: _Plan, count: int, seed: int) -> np.ndarray:
+    matrix = np.empty((sum(map(len, sample)), len(plan.valid)), plan.offset.dtype)
+    parts = np.split(matrix, np.cumsum([len(block) for block in sample[:-1]], dtype=int))
+    for block, part in zip(sample, parts, strict=True):
+        _compress(block, plan.valid, plan.offset, part)
+    matrix[np.isnan(matrix[:, 0])] = 0
+    return _leading_directions(matrix, plan.weights, count, seed)
 
 
 def _thinned(block: np.ndarray, stride: int) -> tuple[Moments, np.ndarray]:
@@ -228,18 +242,17 @@ def _leading_directions(
 def _read_all(
     snapshots: Snapshots,
     rows: list[Delayed],
-    plan: _Plan,
-    directions: np.ndarray,
+    plan: Delayed,
+    directions: Delayed,
     random: np.ndarray,
 ) -> _Sums:
     """Each task reads several rows and adds them up, so that few products move between workers."""
     engine = snapshots.engine
     length = int(np.clip(len(rows) // (2 * engine.n_threads), 1, _MOST_ROWS_A_TASK))
-    shared = engine.share_object(plan), engine.share(directions)
     pairs = [(row, random[steps]) for row, steps in zip(rows, snapshots.steps, strict=True)]
     chains = [
         functools.reduce(
-            lambda sums, pair: delayed(_add_row)(sums, *pair, *shared),
+            lambda sums, pair: delayed(_add_row)(sums, *pair, plan, directions),
             pairs[start : start + length],
             None,
         )
