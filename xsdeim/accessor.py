@@ -128,7 +128,7 @@ class SdeimAccessor:
         dim, member_dim, weights
             As for `pod`.
         seed : int, default 0
-            For the sketch, the training noise and the network's weights.
+            For the sketch, the training noise and the RNN's weights.
         progress : bool, optional
             By default a bar appears in terminals and notebooks, after two seconds.
         readings : DataArray, Dataset or DataFrame, optional

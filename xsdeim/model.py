@@ -268,7 +268,7 @@ class Model:
             Matched to the sensors by label, NaN where one is out. They are read at once.
         method : {"sdeim", "direct", "linear", "qdeim"}, default "sdeim"
             "sdeim" uses history, and follows each reading as far as its noise allows. "direct" is
-            the network's estimate within the modes, "linear" a regression on the current
+            the RNN's estimate within the modes, "linear" a regression on the current
             readings, and "qdeim" the least-norm interpolation through them.
         chunks : dict, int, "auto" or False, optional
             Chunks of the result, or False for numpy. By default it is dask-backed if the

@@ -16,7 +16,7 @@ Let s = n + uᵀAu, the variance of its reading's misfit with what the others in
   d = 1 + uᵀl. So tr(A) changes by |l|²s / d² - 2 lᵀAu / d.
 
 One search takes as P₀ what the calendar leaves unpredicted. A second also counts the past of the
-first network, and a `Hindcast` chooses between them.
+first network, and a `Surrogate` chooses between them.
 """
 
 from dataclasses import dataclass
@@ -24,8 +24,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsdeim.numerics.placement.greedy import Design, NoRoomError
-from xsdeim.numerics.placement.hindcast import Hindcast
 from xsdeim.numerics.placement.posterior import Posterior
+from xsdeim.numerics.placement.surrogate import Surrogate
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.ridge import N_FOLDS
@@ -109,15 +109,15 @@ def place_for_sdeim(
     pool = _Pool(cells, modes.at(cells) * scale[cells, None], nugget, design)
     plain = np.diag(pod.mode_variance)
     if HISTORY_SHARE and len(pod.coefficients) >= 4 * N_FOLDS:
-        chosen = _search_with_history(pool, plain, Hindcast(pod.coefficients, schedule))
+        chosen = _search_with_history(pool, plain, Surrogate(pod.coefficients, schedule))
     else:
         chosen = pool.search(plain, SWEEPS)
     return cells[_by_usefulness(pool, chosen, pod.mode_variance)]
 
 
-def _search_with_history(pool: _Pool, plain: np.ndarray, hindcast: Hindcast) -> list[int]:
+def _search_with_history(pool: _Pool, plain: np.ndarray, surrogate: Surrogate) -> list[int]:
     def search_knowing(past: list[int]) -> list[int]:
-        left = hindcast.unpredicted(pool.rows[past], pool.nugget[past])
+        left = surrogate.unpredicted(pool.rows[past], pool.nugget[past])
         prior = plain if left is None else HISTORY_SHARE * left + (1 - HISTORY_SHARE) * plain
         return pool.search(prior, SWEEPS)
 
@@ -126,7 +126,7 @@ def _search_with_history(pool: _Pool, plain: np.ndarray, hindcast: Hindcast) -> 
         return first
     # Sensors that move lose the past that the second search counted on, so it may do worse.
     networks = (first, search_knowing(first))
-    return min(networks, key=lambda sites: hindcast.error(pool.rows[sites], pool.nugget[sites]))
+    return min(networks, key=lambda sites: surrogate.error(pool.rows[sites], pool.nugget[sites]))
 
 
 def expected_errors(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from xsdeim.numerics.placement.hindcast import Hindcast
+from xsdeim.numerics.placement.surrogate import Surrogate
 from xsdeim.numerics.steps import HORIZON, Schedule
 
 N_STEPS, PERIOD, MEMORY = 6000, 24, 0.9
@@ -28,12 +28,12 @@ def schedule(n_cycles):
 )
 def test_history_leaves_only_what_is_new(coefficients, sensors, expected):
     rows = np.eye(3)[sensors]
-    left = Hindcast(coefficients, schedule(1)).unpredicted(rows, np.zeros(len(rows)))
+    left = Surrogate(coefficients, schedule(1)).unpredicted(rows, np.zeros(len(rows)))
     np.testing.assert_allclose(left, np.diag(expected), rtol=0.15, atol=0.02)
 
 
 def test_there_is_no_history_without_sensors_or_a_calendar(coefficients):
-    assert Hindcast(coefficients, schedule(0)).unpredicted(np.empty((0, 3)), np.empty(0)) is None
+    assert Surrogate(coefficients, schedule(0)).unpredicted(np.empty((0, 3)), np.empty(0)) is None
 
 
 @pytest.mark.parametrize(
@@ -44,5 +44,5 @@ def test_there_is_no_history_without_sensors_or_a_calendar(coefficients):
     ],
 )
 def test_the_error_is_that_of_the_one_uncertain_coefficient(coefficients, rows, nugget, deviation):
-    error = Hindcast(coefficients, schedule(1)).error(np.array(rows, float), np.array(nugget))
+    error = Surrogate(coefficients, schedule(1)).error(np.array(rows, float), np.array(nugget))
     assert error == pytest.approx(deviation * np.sqrt(2 / np.pi), rel=0.05)

@@ -12,7 +12,7 @@ _AVERAGING_RATES = np.array([[1.0], [0.3]])
 _CURRENT_GAIN = 30
 
 
-class Hindcast:
+class Surrogate:
     """Cross-validated regressions on readings made up from the coefficients.
 
     A network is given by its ``rows`` of the modes, and the variance (``nugget``) that noise and
