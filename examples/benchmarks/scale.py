@@ -15,8 +15,6 @@ from pathlib import Path
 from typing import Any
 
 CONTENDERS = Path(__file__).with_name("scale_contenders.py")
-# Quick contenders run this often, and the median counts.
-REPEATS = 3
 
 
 def measure(folder: Path, *arguments: str) -> dict[str, Any]:
@@ -26,13 +24,7 @@ def measure(folder: Path, *arguments: str) -> dict[str, Any]:
 
 
 def race(folder: Path, *contenders: tuple[str, ...]) -> list[dict[str, Any]]:
-    """Each contender's median run. They take turns, since a shared machine's speed drifts."""
-    rounds = [[measure(folder, *each) for each in contenders] for _ in range(REPEATS)]
-    return [
-        sorted(runs, key=lambda run: run["seconds"])[REPEATS // 2]
-        | {"peak_gib": max(run["peak_gib"] for run in runs)}
-        for runs in zip(*rounds, strict=True)
-    ]
+    return [measure(folder, *each) for each in contenders]
 
 
 def row(name: str, run: dict[str, Any], remark: str = "") -> None:
@@ -46,8 +38,7 @@ def compare_pod(folder: Path) -> None:
         "xeofs": "POD, xeofs `EOF.fit`",
         "xeofs-loaded": "POD, xeofs after `.load()`",
     }
-    runs = {key: measure(folder, "pod", key) for key in ("xeofs", "xeofs-loaded", "dask")}
-    (runs["xsdeim"],) = race(folder, ("pod", "xsdeim"))
+    runs = {key: measure(folder, "pod", key) for key in names}
     captured = measure(folder, "captured", *names)
     for key, name in names.items():
         ratio = runs[key]["seconds"] / runs["xsdeim"]["seconds"]

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from synthetic import QUICK, coverage, kriging, random_points, rmse, weather
+from synthetic import QUICK, coverage, kriging, random_points, rmse, split, weather
 
 import xsdeim
 from xsdeim.numerics import memory
@@ -256,3 +256,11 @@ def test_a_model_without_sensors_says_what_it_cannot_do(models):
         model.evaluate(TRUTH)
     with pytest.raises(ValueError, match="points="):
         model.reconstruct(POINTS)
+
+
+def test_points_in_cells_that_hardly_varied_are_not_magnified():
+    train, test = split(weather(200, 20, 24)[0])
+    frozen = train.where(train.lat < 9, 288 + 1e-3 * (train - 288))
+    seen = np.random.default_rng(0).random(test.shape) < 0.5
+    field = frozen.sdeim.fit(n_sensors=0).reconstruct(points=test.where(seen))
+    assert rmse(field.sel(lat=slice(8)), test.sel(lat=slice(8))) < 0.5

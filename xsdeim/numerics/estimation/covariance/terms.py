@@ -162,6 +162,9 @@ class Covariance:
     def variance(self, loadings: Loadings) -> np.ndarray:
         return self.shares @ loadings.squares()
 
+    def variance_if_observed(self, loadings: Loadings) -> np.ndarray:
+        return self.variance(loadings) + loadings.shortfall(self.least_variances)
+
     def towards(
         self, sites: Cells, modes: np.ndarray, table: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Loadings, np.ndarray]]:

@@ -131,7 +131,7 @@ class Anchors:
             strip = slice(start, start + _STRIP_CELLS)
             own = covariance.patterns.loadings(cells.take(strip))
             features[strip] = covariance.between(own, at_anchors) @ self.whitening
-            total[strip] = covariance.variance(own)
+            total[strip] = covariance.variance_if_observed(own)
         fine = self.fine_factor * (total - np.einsum("cs,cs->c", features, features))
         return features, np.maximum(fine, 1e-9 * total), total
 

@@ -46,7 +46,8 @@ class FinePart:
         covariance, length = anchors.prior.covariance, anchors.fine_length
         rows = np.searchsorted(cells.numbers, residuals.cells)
         variance = (
-            anchors.fine_share * covariance.variance(covariance.patterns.loadings(cells))[rows]
+            anchors.fine_share
+            * covariance.variance_if_observed(covariance.patterns.loadings(cells))[rows]
         )
         scaled = Observations(
             residuals.steps, rows, residuals.values / np.sqrt(variance), residuals.noise / variance
