@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from synthetic import QUICK, mean_error, split, temperature
 
 from xsdeim.numerics.pod import one_read
@@ -97,3 +98,11 @@ def test_a_mask_that_changes_late_is_seen(cell):
     lazy = counted(field)[0]
     basis, expected = lazy.sdeim.pod(6), lazy.sdeim.pod(6, power_steps=1)
     xr.testing.assert_allclose(basis.modes, expected.modes)
+
+
+def test_a_cluster_gives_what_threads_give():
+    field = temperature(1000, 20, 24).chunk(time=50)
+    expected = field.sdeim.pod(6).modes.compute()
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with Client(processes=False, protocol="tcp://", host="127.0.0.1", **options):
+        xr.testing.assert_allclose(field.persist().sdeim.pod(6).modes.compute(), expected)

@@ -161,7 +161,13 @@ class Engine:
 
     def persist(self, values: Sequence[Delayed], n_tasks: int = CPU_COUNT) -> list[Delayed]:
         with limit_blas(n_tasks):
-            return list(dask.persist(*values, scheduler=self._scheduler))
+            kept = list(dask.persist(*values, scheduler=self._scheduler))
+        if self.client is not None:
+            from distributed import wait
+
+            # The caller may now drop the inputs, and their release must not overtake the graph.
+            wait(kept)
+        return kept
 
 
 def _rejoin(shape: tuple[int, ...], *pieces: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from dask.highlevelgraph import HighLevelGraph
 
 def fused(results: Sequence[Any]) -> list[Delayed]:
     """Tasks that several results share, and data that is on a cluster already, stay as they are."""
-    graph = convert_legacy_graph(dict(HighLevelGraph.merge(*(each.dask for each in results))))
+    given = dict(HighLevelGraph.merge(*(each.dask for each in results)))
+    graph = convert_legacy_graph(given)
     dependents: dict[Any, set[Any]] = {each.key: set() for each in results}
     waiting = list(dependents)
     while waiting:
@@ -20,15 +21,25 @@ def fused(results: Sequence[Any]) -> list[Delayed]:
             if other not in dependents:
                 waiting.append(other)
             dependents.setdefault(other, set()).add(key)
-    layer = {key: graph[key] for key in dependents if key in graph}
-    names = [f"fused-{uuid.uuid4().hex}" for _ in results]
-    for result, name in zip(results, names, strict=True):
+    # Persisted results keep their futures, which the conversion drops.
+    layer = {key: graph.get(key, given[key]) for key in dependents if key in given}
+    tasks: list[Any] = []
+    for result in results:
         own, waiting = {result.key: layer.pop(result.key)}, [result.key]
         while waiting:
             for other in own[waiting.pop()].dependencies:
                 if isinstance(layer.get(other), Task) and dependents[other] <= own.keys():
                     own[other] = layer.pop(other)
                     waiting.append(other)
-        layer[name] = Task.fuse(*own.values(), key=name)
-    whole = HighLevelGraph.from_collections(names[0], layer, dependencies=())
-    return [Delayed(name, whole, layer=names[0]) for name in names]
+        tasks.append(Task.fuse(*own.values(), key=f"fused-{uuid.uuid4().hex}"))
+    # Each result needs a layer of its own, or persisting them would keep only one.
+    rest = f"unfused-{uuid.uuid4().hex}"
+    return [
+        Delayed(
+            task.key,
+            HighLevelGraph(
+                {rest: layer, task.key: {task.key: task}}, {rest: set(), task.key: {rest}}
+            ),
+        )
+        for task in tasks
+    ]

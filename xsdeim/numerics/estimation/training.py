@@ -128,6 +128,8 @@ def train_estimator(
         background, local_error = Background.fit(
             steady, series, folds, draws, linear_held_out, trained.held_out
         )
+    # An RNN that the estimate leans on may overshoot after a cold start.
+    leans_on_it = background is None or background.shares[2] > 0
     estimator = Estimator(
         centre=cells.mean,
         scale=cells.scale,
@@ -135,7 +137,7 @@ def train_estimator(
         linear=linear.weights,
         outages=outages,
         rnn=trained.rnn,
-        spin_up=disturbances.spin_up(cautious=not published and folds is None),
+        spin_up=disturbances.spin_up(cautious=leans_on_it and not published),
         errors=ErrorModel(joint, sensitivity, outage_excess),
         prior=prior,
         instruments=instruments,

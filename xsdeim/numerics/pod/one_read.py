@@ -69,15 +69,16 @@ def one_read_pod(
     kept = np.empty(0, int) if wanted is None else np.unique(wanted(first))
     plan = _Plan(valid, first.mean[valid].astype(dtype), weights[valid].astype(dtype), kept)
     shared_plan = engine.share_object(plan)
-    directions = delayed(_start)(sample, shared_plan, _width(request), request.seed)
+    # Made on a worker, the directions never pass through this process.
+    (directions,) = engine.persist(
+        [delayed(_start)(sample, shared_plan, _width(request), request.seed)]
+    )
     del sample
     random = np.random.default_rng(request.seed).standard_normal(
         (snapshots.shape[0], _RANDOM_SERIES)
     )
     local = replace(snapshots, tiling=tiling.whole(), engine=Engine(lazy=False))
     for passes_left in reversed(range(_MOST_PASSES)):
-        # Made on a worker, the directions never pass through this process.
-        (directions,) = engine.persist([directions])
         sums = _read_all(snapshots, rows, shared_plan, directions, random)
         cells = sums.statistics(plan, snapshots.shape[1])
         if cells is None:
@@ -185,12 +186,15 @@ def _read_sample(
     dtype = np.result_type(*(each.sketch.dtype for each in summaries))
     return (
         functools.reduce(Moments.merge, summaries).statistics(),
-        [pair[1] for pair in pairs],
+        pairs,
         dtype,
     )
 
 
-def _start(sample: list[np.ndarray], plan: _Plan, count: int, seed: int) -> np.ndarray:
+def _start(
+    pairs: list[tuple[Moments, np.ndarray]], plan: _Plan, count: int, seed: int
+) -> np.ndarray:
+    sample = [block for _, block in pairs]
     matrix = np.empty((sum(map(len, sample)), len(plan.valid)), plan.offset.dtype)
     parts = np.split(matrix, np.cumsum([len(block) for block in sample[:-1]], dtype=int))
     for block, part in zip(sample, parts, strict=True):
