@@ -115,7 +115,7 @@ def run_filter(
         anomalies[step] = np.where(known & ~np.isnan(anomalies[step]), anomalies[step], estimate)
         out = np.bincount(at[seen[kept]], minlength=n_sites)[error.sites] == 0
         shares = np.diag(error.covariance) / np.diag(prior.among)[error.sites]
-        unknown[step] = min(1.0, shares @ out / n_sites)
+        unknown[step] = min(1.0, shares @ out / n_sites) if n_sites else 1.0
         if keep_errors:
             errors[step] = error
         if screen:
