@@ -75,3 +75,15 @@ def test_a_latitude_that_varies_in_time_is_not_dropped_silently():
     drift = xr.Variable("time", np.arange(30.0))
     with pytest.warns(UserWarning, match="'lat' varies along 'time'"):
         field.assign_coords(lat=field.lat.variable + drift).sdeim.pod(3)
+
+
+@pytest.mark.parametrize("kind", ["regular", "curvilinear", "rotated", "unstructured"])
+def test_the_order_in_which_a_store_lists_coordinates_changes_nothing(kind):
+    field = GRIDS.get(kind, lambda field: field)(temperature(60, 6, 8))
+    names = list(field.coords)
+    backwards = field.drop_vars(names).assign_coords({n: field[n].variable for n in names[::-1]})
+    assert list(backwards.coords) == names[::-1]
+    one, other = (each.sdeim.fit(n_sensors=3, estimator=QUICK) for each in (field, backwards))
+    pd.testing.assert_frame_equal(one.sensors.to_dataframe(), other.sensors.to_dataframe())
+    readings = one.observe(field[-3:])
+    xr.testing.assert_equal(one.sample(readings, 2), other.sample(readings, 2))

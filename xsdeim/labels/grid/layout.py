@@ -142,7 +142,9 @@ class Grid:
         }
         for dim in set(field.space) - coords.keys() - self.stacked.keys():
             coords[dim] = xr.Variable((dim,), np.arange(self.sizes[dim]))
-        return dict(sorted(coords.items(), key=lambda item: item[0] not in field.space))
+        # Not in the data's own order: a Zarr store lists its arrays in another at each opening.
+        others = sorted(coords.keys() - set(field.space), key=str)
+        return {name: coords[name] for name in (*field.space, *others) if name in coords}
 
     @cached_property
     def _coords(self) -> dict[Hashable, xr.Variable]:

@@ -104,7 +104,7 @@ def from_files(source: Any, grid: Grid, clock: Clock | Times) -> Any:
     times = TimeOptions(kind=clock.kind, calendar=clock.calendar, name=grid.time_dim)
     options, files = Options(times=times), find_files(source)
     names = tuple(field.name for field in grid.fields if field.name is not None)
-    positions = tuple({name for field in grid.fields for name in grid.spatial_coords(field)})
+    positions = tuple(dict.fromkeys(n for field in grid.fields for n in grid.spatial_coords(field)))
     choice = Choice(variables=names, positions=positions)
     loaded = list(_load(files, options, needs_times=len(files) > 1 or clock.kind != "steps"))
     file, first = loaded[0]

@@ -88,7 +88,7 @@ class Snapper:
         self._exact: dict[Hashable, np.ndarray] = {}
         for group in groups:
             numeric = [n for n in group if coords[n].dtype.kind in "fiu" and n not in identifiers]
-            for name in set(group) - set(numeric):
+            for name in (name for name in group if name not in numeric):
                 labels = coords[name].set_dims(field.space).values
                 self._exact[name] = np.vectorize(as_text)(labels)
             if numeric:
@@ -99,9 +99,9 @@ class Snapper:
                 self._axes.append(_Axes(geometry, geometry.cells(field, coords), is_level))
         # Some grids repeat a position, at a pole or a seam; other coordinates choose among them.
         self._tie_breakers = {
-            name: coords[name].set_dims(field.space).values
-            for name in given
-            if coords[name].ndim == 1 and coords[name].dtype.kind in "fiu"
+            name: own.set_dims(field.space).values
+            for name, own in coords.items()
+            if name in given and own.ndim == 1 and own.dtype.kind in "fiu"
         }
         self._pair = grid.geographic(field)
         self._degrees_a_unit = max((axes.geometry.degrees_a_unit for axes in self._axes), default=1)
