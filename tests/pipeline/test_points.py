@@ -15,6 +15,8 @@ from synthetic import QUICK, coverage, kriging, random_points, rmse, split, weat
 
 import xsdeim
 from xsdeim.numerics import memory
+from xsdeim.numerics.estimation.moving.fine_part import Residuals
+from xsdeim.pipeline import analyse
 
 FIELD, COVARIANCE = weather(440, 8, 10)
 TRAIN, TRUTH = FIELD[:400], FIELD[400:]
@@ -264,3 +266,37 @@ def test_points_in_cells_that_hardly_varied_are_not_magnified():
     seen = np.random.default_rng(0).random(test.shape) < 0.5
     field = frozen.sdeim.fit(n_sensors=0).reconstruct(points=test.where(seen))
     assert rmse(field.sel(lat=slice(8)), test.sel(lat=slice(8))) < 0.5
+
+
+def slow_and_rough(n_steps):
+    """A short record of a field that changes little, with far more detail than anchors can hold."""
+    return weather(n_steps, 36, 40, length=2.0, persistence=0.98)
+
+
+def test_cells_under_cloud_change_with_their_neighbours(monkeypatch):
+    field, covariance = slow_and_rough(66)
+    model, truth = field[:60].sdeim.fit(n_sensors=0), field[60:]
+    hidden = np.zeros(truth.shape, bool)
+    hidden[1:] = (truth.lat % 9 < 4) & (truth.lon % 10 < 4)
+    cloudy = truth.where(~hidden)
+    # The best estimate: the clear first image, plus the change that the last one shows.
+    anomalies, seen = truth.values.reshape(6, -1) - 288, np.flatnonzero(~hidden[-1])
+    change = anomalies[-1] - 0.98**5 * anomalies[0]
+    best = 0.98**5 * anomalies[0] + kriging(covariance, seen, 288 + change[seen])[0]
+    filled = model.reconstruct(points=cloudy)
+    assert rmse(filled[-1], truth[-1]) < 1.5 * rmse(best, truth[-1])
+
+    state = model.assimilate(points=cloudy[:3])[1]
+    xr.testing.assert_allclose(model.reconstruct(points=cloudy[3:], state=state), filled[3:])
+
+    monkeypatch.setattr(analyse, "carry_forward", lambda *given: Residuals.of(given[-1]))
+    assert rmse(filled[1:], truth[1:]) < 0.97 * rmse(
+        model.reconstruct(points=cloudy)[1:], truth[1:]
+    )
+
+
+def test_a_short_record_teaches_how_slowly_new_patterns_change():
+    model = slow_and_rough(60)[0].sdeim.fit(n_sensors=0)
+    persistence = np.diag(model._contents.anchors.transition)
+    # It is 0.98, and the record's own steps would put it at 0.15.
+    assert 0.8 < np.median(persistence) < 0.99

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.estimation.estimator import Memory
-from xsdeim.numerics.estimation.moving.tracking import Observations
+from xsdeim.numerics.estimation.moving.fine_part import Residuals
 
 STATE_VERSION = 2
 _VERSION_1_DIMS = {
@@ -35,7 +35,7 @@ _STATE_DIMS = _VERSION_1_DIMS | {
 }
 # The names in a state that differ from those in `Memory`.
 _STORED_AS = {"rnn": "network"}
-_OF_POINTS = ("steps", "cells", "values", "noise")
+_OF_POINTS = ("steps", "cells", "values", "noise", "drift")
 _DAMAGED = (
     "This is not a whole stream state. Store what assimilate returns unchanged, with its "
     "attributes, or start afresh with state=None."
@@ -48,7 +48,7 @@ class Tracked:
 
     mean: np.ndarray
     covariance: np.ndarray
-    residuals: Observations
+    residuals: Residuals
 
     def whitened(self, whitening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(self.mean) != len(whitening):
@@ -76,7 +76,7 @@ def read_tracked(state: xr.Dataset) -> Tracked | None:
     if len(arrays) < len(names) or not all(np.isfinite(each).all() for each in arrays):
         raise ValueError(_DAMAGED)
     mean, covariance, steps, cells, *rest = arrays
-    return Tracked(mean, covariance, Observations(steps.astype(int), cells.astype(int), *rest))
+    return Tracked(mean, covariance, Residuals(steps.astype(int), cells.astype(int), *rest))
 
 
 def read_last(state: Any, identity: str, blank: Memory) -> tuple[Memory, float]:

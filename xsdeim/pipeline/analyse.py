@@ -15,7 +15,13 @@ from xsdeim.labels.states import Tracked, read_tracked, write_tracked
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, limit_blas
 from xsdeim.numerics.estimation.moving import maps
-from xsdeim.numerics.estimation.moving.fine_part import FinePart, latest, memory_steps
+from xsdeim.numerics.estimation.moving.fine_part import (
+    NO_RESIDUALS,
+    FinePart,
+    Residuals,
+    carry_forward,
+    memory_steps,
+)
 from xsdeim.numerics.estimation.moving.tracking import NO_OBSERVATIONS, Observations, Track, Tracker
 from xsdeim.numerics.memory import check_track_memory
 from xsdeim.numerics.steps import HORIZON
@@ -125,7 +131,9 @@ class Analysis:
         tracks = self._tracks if is_whole else self._follow_all(self._is_step)
         actual = self._model.anchors.empirical_covariance(self._model.series)
         roots, which = _roots(tracks, self._is_step, actual)
-        fine_part = self._fine_part if self._corrects else self._fine_part_of(tracks)
+        fine_part = (
+            self._fine_part if self._corrects else self._fine_part_of(self._residuals_of(tracks))
+        )
         shape = (count, *readings.values.shape[:-1])
         series = np.arange(which.size // shape[-1]).reshape(*shape[1:-1], 1)
         columns = (
@@ -146,8 +154,7 @@ class Analysis:
         if not self._is_tracked:
             return state
         anchors, (track,), now = self._model.anchors, self._tracks, int(self._clock.max())
-        residuals = self._residuals(self._tracks)
-        recent = residuals.take(np.sort(latest(residuals, now + 1 - memory_steps(anchors), now)))
+        recent = self._residuals.latest(now + 1 - memory_steps(anchors), now)
         mean, covariance = track.means[-1], track.covariances[-1]
         # At the anchors, since the state's own axes depend on the signs of eigenvectors.
         mean, covariance = (
@@ -245,7 +252,7 @@ class Analysis:
 
     @cached_property
     def _cells(self) -> Any:
-        earlier = (self._before.residuals if self._before else NO_OBSERVATIONS).cells
+        earlier = (self._before.residuals if self._before else NO_RESIDUALS).cells
         numbers = np.concatenate([self._model.network.cells, self._points.cells, earlier])
         return self._model.basis.cells(np.unique(numbers))
 
@@ -314,20 +321,26 @@ class Analysis:
         track = track if self._causal else tracker.smooth(track)
         return replace(track, means=track.means + smoothing)
 
-    def _residuals(self, tracks: list[Track]) -> Observations:
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return self._residuals_of(self._tracks)
+
+    def _residuals_of(self, tracks: list[Track]) -> Residuals:
         if len(tracks) > 1:
             # Several series have only fixed sensors, whose cells the anchors hold.
-            return NO_OBSERVATIONS
-        return (self._before.residuals if self._before else NO_OBSERVATIONS).join(
-            tracks[0].residuals
-        )
+            return NO_RESIDUALS
+        earlier = self._before.residuals if self._before else NO_RESIDUALS
+        if not self._causal:
+            return Residuals.chained([earlier, Residuals.of(tracks[0].residuals)])
+        with limit_blas():
+            return carry_forward(self._model.anchors, self._cells, earlier, tracks[0].residuals)
 
     @cached_property
     def _fine_part(self) -> FinePart:
-        return self._fine_part_of(self._tracks)
+        return self._fine_part_of(self._residuals)
 
-    def _fine_part_of(self, tracks: list[Track]) -> FinePart:
-        return FinePart.of(self._model.anchors, self._cells, self._residuals(tracks), self._causal)
+    def _fine_part_of(self, residuals: Residuals) -> FinePart:
+        return FinePart.of(self._model.anchors, self._cells, residuals, self._causal)
 
 
 def _roots(

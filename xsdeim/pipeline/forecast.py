@@ -12,8 +12,7 @@ from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.estimator import Memory
 from xsdeim.numerics.estimation.moving import maps
-from xsdeim.numerics.estimation.moving.fine_part import FinePart
-from xsdeim.numerics.estimation.moving.tracking import NO_OBSERVATIONS
+from xsdeim.numerics.estimation.moving.fine_part import NO_RESIDUALS, FinePart
 from xsdeim.numerics.steps import HORIZON, fading
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import Estimate
@@ -42,7 +41,7 @@ def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tup
     coords = following_steps(model.grid, model.network.clock, last, n_steps)
     seasons = model.network.clock.seasons_at(Times.of(coords, dim, n_steps))
     start, covariance = _start(model, memory)
-    change, residuals, silence = np.zeros_like(start), NO_OBSERVATIONS, memory.silence
+    change, residuals, silence = np.zeros_like(start), NO_RESIDUALS, memory.silence
     if (tracked := read_tracked(state)) is not None:
         change, covariance = tracked.whitened(anchors.whitening)
         residuals, silence = tracked.residuals, 0

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
+from xsdeim.numerics.estimation.covariance.dynamics import (
+    excess_of_new_data,
+    fit_transition,
+)
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance, Patterns, inverse
 from xsdeim.numerics.estimation.covariance.tuning import tune
-from xsdeim.numerics.ridge import N_FOLDS, fit_ridge
 
-# This many leading patterns at the sites may drive each other; the rest only persist.
-COUPLED_PATTERNS = 40
-_MOST_PERSISTENCE = 0.9995
 _STAND_INS = 32
 # Of the mean variance in a layer.
 _LEAST_SHARE = 0.02
@@ -52,7 +52,7 @@ class Prior:
         covariance = Covariance(patterns, *tune(folds, series.weights, least), least)
         sites, probes = series.cells.take(slice(n)), series.cells.take(slice(n, None))
         anomalies = series.values[:, :n] - climatology.at(series.seasons) @ sites.modes.T
-        transition = _transition(_among(covariance, sites), anomalies, series.schedule.intervals)
+        transition = fit_transition(_among(covariance, sites), anomalies, series.schedule.intervals)
 
         misses, predicted, withheld = [], [], []
         for fold in folds:
@@ -65,7 +65,9 @@ class Prior:
             withheld.append((weights / np.diag(precision)) ** 2)
             del among, towards, precision
         steps = np.concatenate([fold.steps for fold in folds])
-        inflation = _inflation(misses, steps, series)
+        inflation = excess_of_new_data(
+            [each * np.sqrt(series.weights) for each in misses], steps, len(series.values)
+        )
         error_scale = ErrorScale.fit(
             probes,
             inflation * np.vstack(misses) ** 2,
@@ -104,55 +106,6 @@ def fold_covariances(covariance: Covariance, fold: Fold, n_sites: int) -> list[n
     return np.split(covariance.between(fold.loadings(), fold.loadings(slice(n_sites))), [n_sites])
 
 
-def independent_count(count: np.ndarray | int, correlation: float) -> np.ndarray:
-    """How many independent values a series with this lag-one correlation is worth."""
-    correlation = max(correlation, 0)
-    return np.maximum(count * (1 - correlation) / (1 + correlation), np.minimum(count, 1))
-
-
-def lag_correlation(values: np.ndarray, steps: np.ndarray) -> float:
-    """Between those rows whose steps follow one another."""
-    pairs = np.flatnonzero(np.diff(steps) == 1)
-    before, after = values[pairs], values[pairs + 1]
-    return float(2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-30))
-
-
-def _inflation(misses: list[np.ndarray], steps: np.ndarray, series: TrainingSeries) -> float:
-    """How much wider than the held-out errors (step, probe) an interval for new data must be."""
-    # The middle blocks have training steps on both sides, which new data never has.
-    by_fold = [np.mean(each**2, axis=0) @ series.weights + 1e-30 for each in misses]
-    drift = max(1.0, (by_fold[0] + by_fold[-1]) / 2 / np.mean(by_fold))
-    correlation = lag_correlation(np.vstack(misses) * np.sqrt(series.weights), steps)
-    # Student's t, at 90 %: few independent errors leave their size uncertain.
-    return float(
-        drift * (1 + 2 / np.maximum(independent_count(len(series.values), correlation), 3))
-    )
-
-
 def _among(covariance: Covariance, sites: Cells) -> np.ndarray:
     loadings = covariance.patterns.loadings(sites)
     return covariance.between(loadings, loadings)
-
-
-def _transition(among: np.ndarray, anomalies: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-    variances, vectors = np.linalg.eigh(among)
-    spread = np.sqrt(np.maximum(variances, 1e-14 * variances.max(initial=0)))[::-1]
-    vectors = vectors[:, ::-1].copy()
-    matrix = uncorrelated_transition(anomalies @ vectors / spread, intervals)
-    return vectors @ (matrix * spread / spread[:, None]) @ vectors.T
-
-
-def uncorrelated_transition(white: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-    """For series whose covariance is the identity, strongest first. Any contraction keeps it so."""
-    steps = 1 + np.flatnonzero(intervals[1:] == 1)
-    if len(steps) < 2 * N_FOLDS or not white.size:
-        return np.zeros((white.shape[1],) * 2)
-    before, after = white[steps - 1], white[steps]
-    # As a correlation, one less half the squared change, which a trend cannot push past one.
-    change, size = ((after - before) ** 2).sum(axis=0), (before**2 + after**2).sum(axis=0)
-    matrix = np.diag(np.clip(1 - change / np.maximum(size, 1e-30), 0, _MOST_PERSISTENCE))
-    lead = slice(COUPLED_PATTERNS)
-    coupling = fit_ridge(before[:, lead], (after - before @ matrix)[:, lead])[0].weights[1:]
-    left, gains, right = np.linalg.svd(matrix[lead, lead] + coupling)
-    matrix[lead, lead] = (left * np.minimum(gains, _MOST_PERSISTENCE)) @ right
-    return matrix

@@ -11,7 +11,8 @@ import numpy as np
 
 from xsdeim.numerics.deim import outage_patterns
 from xsdeim.numerics.estimation.covariance.climatology import harmonics, resolved_orders
-from xsdeim.numerics.estimation.covariance.prior import Prior, independent_count
+from xsdeim.numerics.estimation.covariance.dynamics import independent_count
+from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Cycle
 from xsdeim.numerics.estimation.instruments.screening import MEDIAN_OF_NORMAL, THRESHOLD
 from xsdeim.numerics.estimation.instruments.withheld import Precision

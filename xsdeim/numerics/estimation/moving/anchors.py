@@ -10,14 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.folds import TrainingSeries, make_folds
-from xsdeim.numerics.estimation.covariance.prior import (
+from xsdeim.numerics.estimation.covariance.dynamics import (
     COUPLED_PATTERNS,
-    Prior,
+    excess_of_new_data,
     independent_count,
     lag_correlation,
-    uncorrelated_transition,
+    principal_axes,
+    slowed,
+    transition_of_new_data,
 )
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries, make_folds
+from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.covariance.terms import Cells, distances
 from xsdeim.numerics.estimation.instruments.withheld import Precision
 from xsdeim.numerics.ridge import contiguous_folds
@@ -62,23 +65,28 @@ class Anchors:
         cells, covariance = series.cells.take(rows), prior.covariance
         loadings = covariance.patterns.loadings(cells)
         among = covariance.between(loadings, loadings)
-        variances, vectors = np.linalg.eigh(among)
-        kept = np.flatnonzero(variances > 1e-11 * variances[-1])[::-1]
-        spread, vectors = np.sqrt(variances[kept]), vectors[:, kept]
+        spread, vectors = principal_axes(among)
+        kept = np.flatnonzero(spread**2 > 1e-11 * spread[0] ** 2)
+        spread, vectors = spread[kept], vectors[:, kept]
         whitening = vectors / spread
         states = _anomalies(prior, series, rows) @ whitening
 
-        # What each anchor holds beyond the others stands in for the fine part.
-        fine, predicted, steps = [], [], []
-        for fold in make_folds(series, prior.climatology):
-            own = fold.loadings(rows)
-            precision = Precision(covariance.between(own, own)).among(rows >= 0)
-            fine.append(fold.anomalies[:, rows] @ precision / np.diag(precision))
+        folds, fine, predicted, held_out = make_folds(series, prior.climatology), [], [], []
+        for fold in folds:
+            own, anomalies = fold.loadings(rows), fold.anomalies[:, rows]
+            as_known = covariance.between(own, own)
+            sizes, directions = principal_axes(as_known)
+            held_out.append(anomalies @ directions[:, kept] / sizes[kept])
+            # What each anchor holds beyond the others stands in for the fine part.
+            precision = Precision(as_known).among(rows >= 0)
+            fine.append(anomalies @ precision / np.diag(precision))
             predicted.append(1 / np.diag(precision))
-            steps.append(fold.steps)
+        steps = np.concatenate([fold.steps for fold in folds])
         scale = prior.error_scale.at(cells, np.empty((1, 0)))[0]
         factor = np.mean(np.vstack(fine) ** 2) / np.mean(scale * np.mean(predicted, axis=0))
-        persistence = lag_correlation(np.vstack(fine), np.concatenate(steps))
+        factor = float(np.clip(factor, 0.1, 10))
+        excess = excess_of_new_data(fine, steps, len(states))
+        persistence = slowed(lag_correlation(np.vstack(fine), steps), excess)
         places = np.unique(cells.points, axis=0)
         spacing = np.median(np.sort(distances(places, places), axis=1)[:, :3].max(axis=1))
         anchors = cls(
@@ -87,9 +95,9 @@ class Anchors:
             cells,
             whitening,
             (vectors * spread).T,
-            uncorrelated_transition(states, series.schedule.intervals),
-            float(np.clip(factor, 0.1, 10)),
-            float(np.clip(factor, 0.1, 10) * np.sum(predicted) / len(predicted) / np.trace(among)),
+            transition_of_new_data(states, series.schedule.intervals, held_out, steps),
+            factor,
+            float(factor * np.sum(predicted) / len(predicted) / np.trace(among)),
             _FINE_LENGTH * float(spacing) or 1.0,
             float(np.clip(persistence, 1e-3, 0.995)),
         )

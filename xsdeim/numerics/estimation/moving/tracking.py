@@ -1,7 +1,7 @@
 """Follow the anchors' state through observations at any cells: a Kalman filter and smoother."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -41,8 +41,8 @@ class Observations:
         means = np.bincount(group, precision / total[group] * values[order])
         return cls(steps[is_first], cells[is_first], means.astype(float), 1 / total)
 
-    def take(self, rows: Any) -> "Observations":
-        return Observations(*(getattr(self, each.name)[rows] for each in fields(self)))
+    def take(self, rows: Any) -> Self:
+        return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
 
     def join(self, other: "Observations") -> "Observations":
         pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
