@@ -65,6 +65,49 @@ def test_the_range_of_packed_values_is_unpacked(scale, offset, limits, unsigned,
     assert_read_as(field, CLEAN.where(~SPOILT), atol=0.051)
 
 
+def packed(values, code, dtype, scale, offset):
+    stored = np.rint((values - offset) / scale).fillna(code).astype(dtype)
+    stored.attrs = {"scale_factor": np.float32(scale), "add_offset": np.float32(offset)}
+    return xr.decode_cf(stored.to_dataset()).sst
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize(
+    ("code", "dtype", "offset"),
+    [
+        (-32768, "i2", 273.15),
+        (-32767, "i2", 273.15),
+        (32766, "i2", 273.15),
+        (-999, "i2", 273.15),
+        (65535, "u2", 200),
+        (-(2**31), "i4", 0),
+        (-9999, "f4", 273.15),
+    ],
+)
+def test_undeclared_codes_in_packed_values_are_missing(code, dtype, offset, chunked):
+    expected = CLEAN.where(~SPOILT & (CLEAN.lon > -20))
+    field = packed(expected, code, dtype, 0.01, offset)
+    assert_read_as(field.chunk(lon=3) if chunked else field, expected, atol=0.006)
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize("kind", ["smooth", "rain"])
+def test_data_that_is_packed_to_fill_its_type_is_kept(kind, chunked):
+    values = CLEAN if kind == "smooth" else (CLEAN - 289).clip(min=0) ** 6
+    low, high = float(values.min()), float(values.max())
+    field = packed(values, 0, "i2", (high - low) / 65534, (high + low) / 2)
+    assert_read_as(field.chunk(time=5) if chunked else field, field)
+
+
+@pytest.mark.parametrize(
+    "attrs", [{"FillValue": -5}, {"nodata": "-5"}, {"nodatavals": (-5.0,)}, {"fmissing_value": -5}]
+)
+def test_codes_under_other_names_than_those_of_cf_are_missing(attrs):
+    assert_read_as(CLEAN.where(~SPOILT, -5).assign_attrs(attrs), CLEAN.where(~SPOILT))
+    field = packed(CLEAN.where(~SPOILT), -5, "i2", 0.01, 273.15).assign_attrs(attrs)
+    assert_read_as(field, CLEAN.where(~SPOILT), atol=0.006)
+
+
 def test_a_value_on_a_limit_is_valid():
     field = CLEAN.clip(287.3, 288.7).astype("f4").assign_attrs(valid_range=[287.3, 288.7])
     assert_read_as(field, field)

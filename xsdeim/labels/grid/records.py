@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -10,6 +11,7 @@ import xarray as xr
 
 from xsdeim.labels.conventions import portable, reference
 from xsdeim.labels.grid.alignment import find_indexers
+from xsdeim.labels.grid.codes import FillCodes
 from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
 from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim
 from xsdeim.labels.grid.layout import Field, Grid
@@ -49,7 +51,7 @@ def read_record(grid: Grid, data: Data, *, aligned: bool = False) -> Record:
     indexers = {} if aligned else find_indexers(grid, data, list(grid.sizes), "The field")
     arrays = []
     for field, variable in zip(grid.fields, variables, strict=True):
-        values = _within_range(variable).isel(indexers, missing_dims="ignore")
+        values = without_invalid(variable).isel(indexers, missing_dims="ignore")
         values = values.transpose(*leading, *field.space)
         arrays.append(_in_units(values.data, variable, field))
     return Record(arrays, leading, leading_coords(data, leading), _time_bounds(data, grid.time_dim))
@@ -71,7 +73,7 @@ def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
             dim: xr.Variable("sensor", np.arange(size)[indexers.get(dim, slice(None))][along])
             for dim, size, along in zip(field.space, field.shape, index, strict=True)
         }
-        values = _within_range(variable, points).transpose(*leading, "sensor").data
+        values = without_invalid(variable, points).transpose(*leading, "sensor").data
         parts.append(_in_units(_as_floats(values, field), variable, field))
     series = parts[0]
     if len(parts) > 1:
@@ -185,21 +187,30 @@ def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
     return variable.copy(deep=False, data=variable.data.rechunk(tuple(sizes)))
 
 
-def _within_range(
+def without_invalid(
     variable: xr.Variable, points: dict[Hashable, xr.Variable] | None = None
 ) -> xr.Variable:
-    """NaN outside the valid range, everywhere or at some ``points``."""
-    if (valid := ValidRange.of(variable)) is None:
+    """NaN for fill codes and outside the valid range, everywhere or at some ``points``."""
+    rules = [rule for kind in (FillCodes, ValidRange) if (rule := kind.of(variable)) is not None]
+    if not rules:
         return variable.isel(points) if points else variable
     if variable.chunks is not None:
-        masked: Any = _by_block(valid.mask, variable.data, float_dtype(variable.dtype))
+        masked: Any = _by_block(
+            partial(_masked, rules=rules), variable.data, float_dtype(variable.dtype)
+        )
         return variable.copy(deep=False, data=masked).isel(points or {})
     if not points:
-        return variable.copy(deep=False, data=valid.mask(variable.values))
-    # A few readings cannot tell whether the range holds, so one whole step has a say.
+        return variable.copy(deep=False, data=_masked(variable.values, rules))
+    # A few readings cannot tell codes from data, so one whole step has a say.
     step = variable.isel({dim: -1 for dim in variable.dims if dim not in points})
     series = variable.isel(points)
-    return series.copy(deep=False, data=valid.mask(series.values, step.values))
+    return series.copy(deep=False, data=_masked(series.values, rules, step.values))
+
+
+def _masked(values: np.ndarray, rules: list[Any], others: np.ndarray | None = None) -> np.ndarray:
+    for rule in rules:
+        values = rule.mask(values, others)
+    return values
 
 
 def _by_block(function: Callable[[np.ndarray], np.ndarray], values: Array, dtype: Any) -> Array:

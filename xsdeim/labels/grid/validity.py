@@ -33,14 +33,13 @@ class ValidRange:
     def of(cls, variable: xr.Variable) -> "ValidRange | None":
         """CF states the range of packed values as they are stored."""
         attrs, encoding = variable.attrs, variable.encoding
-        both = _numbers(attrs.get("valid_range"), 2)
-        low, high = (_numbers(attrs.get(key), 1) for key in ("valid_min", "valid_max"))
+        both = as_numbers(attrs.get("valid_range"), 2)
+        low, high = (as_numbers(attrs.get(key), 1) for key in ("valid_min", "valid_max"))
         if both is not None:
             low, high = both[:1], both[1:]
         if (low is None and high is None) or variable.dtype.kind == "b":
             return None
-        scale = float(np.ravel(encoding.get("scale_factor", 1))[0])
-        offset = float(np.ravel(encoding.get("add_offset", 0))[0])
+        scale, offset = packing(variable)
         stored = np.dtype(encoding.get("dtype", variable.dtype))
         is_unsigned = str(encoding.get("_Unsigned")).lower() == "true" or stored.kind == "u"
         # Rounding must not rule out a value that lies on a limit.
@@ -105,7 +104,13 @@ def result_attrs(attrs: Mapping[Any, Any], carried: Container[Hashable]) -> dict
     return kept
 
 
-def _numbers(attribute: Any, size: int) -> np.ndarray | None:
+def packing(variable: xr.Variable) -> tuple[float, float]:
+    """The scale and the offset that decoding has applied."""
+    scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
+    return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
+
+
+def as_numbers(attribute: Any, size: int) -> np.ndarray | None:
     """None unless the attribute holds that many numbers, which some files write as text."""
     if isinstance(attribute, str):
         try:
