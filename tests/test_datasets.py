@@ -104,3 +104,14 @@ def test_a_missing_variable_is_named(joint, ocean):
 def test_a_dataset_needs_a_field(ocean):
     with pytest.raises(ValueError, match="no numeric variable.*crs"):
         ocean.drop_vars(["theta", "ssh"]).sdeim.pod(2)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_the_order_in_which_a_store_lists_its_arrays_does_not_matter(ocean, tmp_path):
+    ocean.to_zarr(tmp_path / "ocean.zarr")
+    stored = xr.open_zarr(tmp_path / "ocean.zarr").isel(depth=0).load()
+    results = []
+    for names in (["theta", "ssh"], ["ssh", "theta"]):
+        model = (stored[names] * 1).sdeim.fit(8, sensors={"lat": 50, "lon": 0}, estimator=QUICK)
+        results.append(model.reconstruct(model.observe(stored)))
+    xr.testing.assert_identical(*results)

@@ -19,6 +19,7 @@ CURVILINEAR = xr.DataArray(
     ("time", "y", "x"),
 )
 PROJECTED = CURVILINEAR.rename(lat="northing", lon="easting")
+LEVELS = np.array([1000, 850, 700, 500, 250, 0.7])
 SHUFFLE = np.random.default_rng(0).permutation(36)
 
 SAME_GRID = {
@@ -33,6 +34,14 @@ SAME_GRID = {
     "curvilinear x": (CURVILINEAR, lambda f: f.isel(x=REVERSED)),
     "curvilinear y": (CURVILINEAR, lambda f: f.isel(y=REVERSED).transpose()),
     "projected": (PROJECTED, lambda f: f.isel(y=REVERSED)),
+    "levels in other units": (
+        REGULAR.rename(lat="plev").assign_coords(plev=("plev", LEVELS, {"units": "hPa"})),
+        lambda f: f.assign_coords(plev=("plev", 100 * LEVELS, {"units": "Pa"}))[:, ::-1],
+    ),
+    "radians": (
+        REGULAR,
+        lambda f: f.assign_coords(lat=("lat", np.radians(f.lat.values), {"units": "radian"})),
+    ),
     "another mask": (
         REGULAR.assign_coords(mask=REGULAR[0].variable > 288),
         lambda f: f.assign_coords(mask=~f.mask),

@@ -96,10 +96,34 @@ def test_the_same_axes_under_another_pole_are_refused():
         read_record(grid_of(rotated(-162)), rotated(83))
 
 
-@pytest.mark.parametrize("blank", [0, -1, 1e20])
-def test_land_without_positions_has_no_place_and_no_area(blank):
+@pytest.mark.parametrize("where", ["attrs", "encoding"])
+def test_each_variable_lies_at_the_positions_that_it_names(where, tmp_path):
+    field = curvilinear("TLAT", "TLONG")
+    field = field.assign_coords(ULAT=field.TLAT + 4, ULONG=field.TLONG + 4)
+    data = xr.Dataset({"TEMP": field, "UVEL": field**2})
+    getattr(data.TEMP, where)["coordinates"] = "TLONG TLAT time"
+    getattr(data.UVEL, where)["coordinates"] = "ULONG ULAT time"
+    assert (cell_of(data.TEMP), cell_of(data.UVEL)) == (CELL, CELL - 13)
+    data.sdeim.fit(4, sensors=SITE, estimator=QUICK).save(tmp_path / "model.zarr")
+    model = xsdeim.open_model(tmp_path / "model.zarr")
+    assert model.sensors.TLAT.values.tolist() == [50, 46]
+    point = SITE | {"time": REGULAR.time[0].values, "UVEL": data.UVEL[0, 4, 6].item() + 100}
+    result = model.reconstruct(points=point)
+    np.testing.assert_allclose(result.UVEL[0, 4, 6], point["UVEL"])
+    result.to_netcdf(tmp_path / "result.nc")
+    assert cell_of(xr.load_dataset(tmp_path / "result.nc").UVEL) == CELL - 13
+
+
+def test_areas_do_not_follow_the_order_of_the_variables():
+    data = REGULAR.to_dataset().assign(areacella=REGULAR.lat * 1, areacello=REGULAR.lat**2)
+    one, other = (cell_weights(grid_of(data[list(data)[::n]]), "area") for n in (1, -1))
+    np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize("blanks", [(0, 0), (-1, -1), (1e20, 1e20), (-99, -999)])
+def test_land_without_positions_has_no_place_and_no_area(blanks):
     field = curvilinear("nav_lat", "nav_lon")
-    for name in ("nav_lat", "nav_lon"):
+    for name, blank in zip(("nav_lat", "nav_lon"), blanks, strict=True):
         field[name].values = np.where(np.indices((9, 12)).max(axis=0) < 3, blank, field[name])
     assert cell_of(field) == CELL
     for site in ({"lat": [0], "lon": [0]}, {"lat": [20], "lon": [-18]}):

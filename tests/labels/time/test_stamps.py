@@ -63,6 +63,11 @@ def test_zones_in_other_calendars_and_in_coordinates():
     assert times(["2000-01-02 06:00 UTC+6"]).values == 1
 
 
+@pytest.mark.parametrize("text", [b"2000-01-02T12:00", "2000-01-02_12:00:00"])
+def test_dates_as_netcdf_and_wrf_write_them(text):
+    assert times([text]).values == 1.5
+
+
 @pytest.mark.parametrize("zone", ["EST", "CET", "Etc/GMT+2"])
 def test_zones_without_a_sure_offset_are_refused(zone):
     with pytest.raises(ValueError, match="zone as an offset"):

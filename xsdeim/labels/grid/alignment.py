@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, locates, reference
+from xsdeim.labels.conventions import has_role, in_degrees, locates
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.positions import position_role
+from xsdeim.labels.units import conversion, is_convertible
 
 Indexer = slice | np.ndarray
 
@@ -44,6 +45,7 @@ def find_indexers(
         for name, own in ours.items()
         if name in theirs and {*own.dims} == {*theirs[name].dims}
     }
+    theirs |= {name: _in_our_units(name, own, theirs[name]) for name, own in shared.items()}
     indexers: dict[Hashable, Indexer] = {}
     for dim in dims:
         if any(dim in v.dims for v in ours.values()) and not any(
@@ -114,18 +116,34 @@ def _renamed_positions(
         name: other
         for name, own in ours.items()
         if name not in theirs and own.ndim and (role := position_role(name, own))
-        for alias, other in theirs.items()
+        for alias, other in sorted(theirs.items(), key=lambda item: str(item[0]), reverse=True)
         if alias not in ours
         and {*other.dims} == {*own.dims}
         and position_role(alias, other) == role
     }
 
 
+def _in_our_units(name: Hashable, ours: xr.Variable, theirs: xr.Variable) -> xr.Variable:
+    """Such as levels in Pa for ours in hPa. Equal numbers stay equal, whatever their units say."""
+    source, target = (str(each.attrs.get("units", "")) for each in (theirs, ours))
+    if source == target or not {ours.dtype.kind, theirs.dtype.kind} <= {*"fiu"}:
+        return theirs
+    if position_role(name, ours):
+        factor = in_degrees(np.ones(()), theirs) / in_degrees(np.ones(()), ours)
+    else:
+        factor = conversion(source, target, "")[0] if is_convertible(source, target) else 1
+    if factor == 1 or np.allclose(
+        *(np.sort(v.values, None) for v in (ours, theirs)), 1e-5, 0, True
+    ):
+        return theirs
+    return theirs.to_base_variable() * factor
+
+
 def _check_projection(grid: Grid, data: Data, what: str) -> None:
     """The same x and y lie elsewhere under another pole or in another zone."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     for field in grid.fields:
-        name = reference(xr.Variable((), 0, field.attrs, field.encoding), "grid_mapping")
+        name = field.reference("grid_mapping")
         if name not in variables or name not in grid.static.variables:
             continue
         ours, theirs = grid.static.variables[name].attrs, variables[name].attrs

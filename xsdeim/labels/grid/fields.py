@@ -79,6 +79,10 @@ def select_fields(data: Data, leading: tuple[Hashable, ...]) -> dict[Hashable, x
             f"The Dataset has no numeric variable that varies along {leading[-1]!r} and in space. "
             f"It holds {list(data.data_vars)}."
         )
+    # The order of the fields is that of a station's sensors, and a Zarr store lists its arrays in
+    # another at each opening. Only Zarr leaves "chunks" in the encoding.
+    if any("chunks" in variable.encoding for variable in data.variables.values()):
+        return {name: fields[name] for name in sorted(fields, key=str)}
     return fields
 
 

@@ -10,10 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, locates, portable, tells_dates
+from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
 from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
 from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields
-from xsdeim.labels.grid.positions import corrected_positions, with_implied_units, with_positions
+from xsdeim.labels.grid.positions import (
+    corrected_positions,
+    position_role,
+    with_implied_units,
+    with_positions,
+)
 from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.blocks.snapshots import float_dtype
@@ -38,6 +43,9 @@ class Field:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def reference(self, attribute: str) -> str:
+        return reference(xr.Variable((), 0, self.attrs, self.encoding), attribute)
 
     @property
     def units(self) -> str | None:
@@ -143,7 +151,8 @@ class Grid:
         for dim in set(field.space) - coords.keys() - self.stacked.keys():
             coords[dim] = xr.Variable((dim,), np.arange(self.sizes[dim]))
         # Not in the data's own order: a Zarr store lists its arrays in another at each opening.
-        others = sorted(coords.keys() - set(field.space), key=str)
+        named = field.reference("coordinates").split()
+        others = sorted(coords.keys() - set(field.space), key=lambda n: (n not in named, str(n)))
         return {name: coords[name] for name in (*field.space, *others) if name in coords}
 
     @cached_property
@@ -241,6 +250,14 @@ def _describe(
     if absent := [dim for dim in leading if dim not in variable.dims]:
         raise ValueError(f"{name!r} lacks the dimension {absent[0]!r}. Broadcast it, or drop it.")
     space = tuple(dim for dim in variable.dims if dim not in leading)
+    encoding = {
+        k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "cell_measures")
+    }
+    # A staggered grid, such as POP's, has several latitudes, and each variable names its own.
+    along = {n: v for n, v in static.coords.variables.items() if v.ndim and {*v.dims} <= {*space}}
+    named = [n for n in str(variable.encoding.get("coordinates")).split() if n in static.coords]
+    if named and sum(position_role(*each) == "latitude" for each in along.items()) > 1:
+        encoding["coordinates"] = " ".join(named)
     return Field(
         name=name,
         dims=variable.dims,
@@ -248,7 +265,5 @@ def _describe(
         shape=tuple(variable.sizes[dim] for dim in space),
         dtype=float_dtype(variable.dtype),
         attrs=result_attrs(variable.attrs, static.variables),
-        encoding={
-            k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "cell_measures")
-        },
+        encoding=encoding,
     )

@@ -98,9 +98,8 @@ def _blank_cells(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     points = latitude + 1j * longitude
     corner = points[:-1, :-1]
     repeated = corner[(corner == points[1:, :-1]) & (corner == points[:-1, 1:])]
-    return np.isin(points, np.unique(repeated[repeated.real == repeated.imag])) | (
-        np.abs(latitude) > 360
-    )
+    codes = repeated[(repeated.real == repeated.imag) | (np.abs(repeated.real) > 90.001)]
+    return np.isin(points, np.unique(codes)) | (np.abs(latitude) > 360)
 
 
 def _among_data_variables(data: xr.Dataset) -> list[Hashable]:

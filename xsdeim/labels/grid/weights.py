@@ -60,9 +60,10 @@ def cell_weights(grid: Grid, weights: Any) -> np.ndarray:
 
 
 def _measure(grid: Grid, field: Field) -> xr.Variable | None:
-    measures = str(field.attrs.get("cell_measures", field.encoding.get("cell_measures", "")))
-    named = re.search(r"area:\s*(\S+)", measures)
-    variables = grid.static.variables
+    named = re.search(r"area:\s*(\S+)", field.reference("cell_measures"))
+    variables = {
+        name: grid.static.variables[name] for name in sorted(grid.static.variables, key=str)
+    }
     declared = [n for n, v in variables.items() if v.attrs.get("standard_name") == "cell_area"]
     declared += [name for name in variables if str(name).lower() in _AREA_NAMES]
     for name in [*(named.groups() if named else ()), *declared]:

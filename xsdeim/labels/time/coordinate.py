@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import declares, holds_dates, tells_dates
+from xsdeim.labels.names import as_text
 from xsdeim.labels.time.counting import counts_in
 from xsdeim.labels.time.zones import split_zone
 
@@ -127,8 +128,10 @@ def _stamps(coords: xr.Coordinates, dim: Hashable) -> xr.Variable | None:
 def _parsed(variable: xr.Variable) -> xr.Variable:
     """ISO 8601 text as dates, and all else unchanged."""
     first = variable.values.flat[0] if variable.size else None
-    if isinstance(first, str) and re.match(r"\d{4}-\d\d", first):
-        texts, zones = zip(*(split_zone(str(own)) for own in variable.values.flat), strict=True)
+    if isinstance(first, str | bytes) and re.match(r"\d{4}-\d\d", as_text(first)):
+        # WRF puts an underscore between the date and the hour.
+        stamps = (re.sub(r"(?<=\d)_(?=\d\d:)", "T", as_text(own)) for own in variable.values.flat)
+        texts, zones = zip(*map(split_zone, stamps), strict=True)
         with contextlib.suppress(ValueError):
             dates = np.array(texts, "M8[us]") - np.array([own or 0 for own in zones], "m8[m]")
             return xr.Variable(variable.dims, dates.reshape(variable.shape))
