@@ -132,11 +132,11 @@ def _in_our_units(name: Hashable, ours: xr.Variable, theirs: xr.Variable) -> xr.
         factor = in_degrees(np.ones(()), theirs) / in_degrees(np.ones(()), ours)
     else:
         factor = conversion(source, target, "")[0] if is_convertible(source, target) else 1
-    if factor == 1 or np.allclose(
-        *(np.sort(v.values, None) for v in (ours, theirs)), 1e-5, 0, True
-    ):
+    if factor == 1:
         return theirs
-    return theirs.to_base_variable() * factor
+    own, other = (np.sort(each.values, None) for each in (ours, theirs))
+    is_equal = own.shape == other.shape and np.allclose(own, other, atol=0, equal_nan=True)
+    return theirs if is_equal else theirs.to_base_variable() * factor
 
 
 def _check_projection(grid: Grid, data: Data, what: str) -> None:
