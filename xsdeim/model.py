@@ -10,7 +10,7 @@ from xsdeim.basis import Basis
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
 from xsdeim.labels.grid.fields import Data
-from xsdeim.labels.grid.records import read_cells
+from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import times_coordinate
 from xsdeim.numerics.checks import check_count
@@ -88,10 +88,11 @@ class Model:
         Returns
         -------
         DataArray
-            Along time and ``sensor``, in the model's units.
+            Along time and ``sensor``, in the model's units. If a Dataset's time bounds put its
+            stamps in other steps, they come along as ``<time>_interval_start`` and ``_end``.
         """
         network = self._contents.network
-        return network.label(read_cells(network.grid, field, network.cells))
+        return network.label(read_series(network.grid, network.clock, field, network.cells))
 
     def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
         """Put faster or irregular readings on the model's steps and stamps.
@@ -444,6 +445,11 @@ class Model:
         (2, 10)
         """
         count, seed = check_count("n_samples", n_samples), check_count("seed", seed, minimum=0)
+        if "sample" in (*self._contents.grid.sizes, self._contents.grid.time_dim):
+            raise ValueError(
+                "Samples lie along 'sample', and so does the training data. Rename that dimension "
+                "with .rename, and fit again."
+            )
         options: dict[str, Any] = {"chunks": chunks, "screen": screen, "causal": causal}
         analysis = Analysis(
             self._contents, readings, points, state, with_errors=True, n_samples=count, **options

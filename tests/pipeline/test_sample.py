@@ -60,3 +60,10 @@ def test_one_step_of_a_dataset_without_sensors():
     samples = model.sample(points=TRUTH[0].rename("a").where(TRUTH.lon < 3), n_samples=50)
     assert samples.b.dims == ("sample", "lon")
     assert samples.a.std("sample")[:, :3].max() < 0.05 < samples.a.std("sample")[:, 4:].min()
+
+
+def test_a_grid_with_a_dimension_named_sample_is_refused():
+    field = TRAIN[:40].rename(lon="sample")
+    model = field.sdeim.fit(4, 2, estimator=QUICK)
+    with pytest.raises(ValueError, match="Rename that dimension"):
+        model.sample(model.observe(field), 2)

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.grid.fields import Data
-from xsdeim.labels.grid.records import read_cells
 from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.states import read_ends, write_state
+from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import limit_blas_for
@@ -32,7 +32,8 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
     history = read_history(network, readings)
     known = np.full(history.values.shape, np.nan)
     if field is not None:
-        known = field_at_readings(network, history, read_cells(model.grid, field, network.cells))
+        at_sensors = read_series(model.grid, network.clock, field, network.cells)
+        known = field_at_readings(network, history, at_sensors)
         if np.isnan(known - history.values).all():
             warn(
                 "The field has no step in common with the readings, so they are calibrated alone. "

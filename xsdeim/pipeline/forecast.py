@@ -39,7 +39,7 @@ def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tup
         return fields, errors
     memory, last = read_last(state, model.identity, model.estimator.blank_memory())
     anchors, basis, dim = model.anchors, model.basis, model.grid.time_dim
-    coords = following_steps(model.grid, model.network.clock, last, n_steps)
+    coords = following_steps(model.grid, model.network.clock, last, state.time_axis, n_steps)
     seasons = model.network.clock.seasons_at(Times.of(coords, dim, n_steps))
     start, covariance = _start(model, memory)
     change, residuals, silence = np.zeros_like(start), NO_OBSERVATIONS, memory.silence

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pint
 import pytest
 import xarray as xr
 from grids_for_networks import GRIDS, haversine
@@ -72,7 +73,51 @@ def celsius_table(table):
     return table
 
 
+def argo(table):
+    """One float's track: a scalar id, and the time and position of each profile."""
+    data = cf_point(table).rename(X="lon", Y="lat", when="time")
+    data["temp"] = in_celsius(data.temp).assign_attrs(standard_name="sea_water_temperature")
+    data.coords["trajectory"] = (), "5900001", {"cf_role": "trajectory_id"}
+    return data.assign_attrs(featureType="trajectory")
+
+
+def with_rejected(table, **column):
+    return pd.concat([table, table[:1].assign(**column)], ignore_index=True)
+
+
+def packed(table):
+    data = cf_point(table)
+    return data.assign_coords(
+        Y=(10 * data.Y).astype("i2").assign_attrs(data.Y.attrs, scale_factor=0.1)
+    )
+
+
+def with_platform_position(table):
+    """A satellite's own latitude comes first, and the values name the one that is theirs."""
+    data = cf_point(table).reset_coords()
+    data = xr.Dataset({"A": (data.Y * 0).assign_attrs(data.Y.attrs), **data})
+    data.temp.attrs["coordinates"] = "when Y X"
+    return data
+
+
 TABLES = {
+    "Argo": argo,
+    "Argo without coordinates": lambda t: argo(t).reset_coords(),
+    "CF packed positions": packed,
+    "CF two latitudes": with_platform_position,
+    "CF valid range": lambda t: cf_point(with_rejected(t, value=292)).assign(
+        temp=lambda data: data.temp.assign_attrs(valid_max=291.9)
+    ),
+    "CF ancillary": lambda t: cf_point(t).assign(
+        temp=lambda data: data.temp.assign_attrs(ancillary_variables="n"), n=("obs", range(12))
+    ),
+    "dict of arrays": lambda t: dict(argo(t).reset_coords().data_vars),
+    "units in a heading": lambda t: t.assign(value=t.value - 273.15).rename(
+        columns={"value": "SST (degC)", "lat": "lat [deg]"}
+    ),
+    "zone in a heading": lambda t: t.assign(time=t.time - pd.Timedelta(hours=8)).rename(
+        columns={"time": "Time (UTC-8)"}
+    ),
     "dict": lambda t: t.to_dict("list"),
     "shuffled": lambda t: t.sample(frac=1, random_state=0),
     "time index": lambda t: t.set_index("time").rename_axis(None),
@@ -139,6 +184,40 @@ def test_paths(model, truth, table, tmp_path):
         parsed(model, tmp_path / "absent.csv")
 
 
+def test_a_float_goes_in_as_it_is_stored(model, truth, tmp_path):
+    """Its profiles come at any hour and between the cells, and skip a step."""
+    table = random_points(truth[[0, 2]], 1)
+    adrift = table.assign(time=table.time + pd.Timedelta("7h13min"), lon=(table.lon + 0.7) % 360)
+    argo(adrift).to_netcdf(tmp_path / "float.nc", encoding={"temp": {"dtype": "f4"}})
+    expected = model.reconstruct(points=table)
+    for points in (tmp_path / "float.nc", xr.load_dataset(tmp_path / "float.nc")):
+        xr.testing.assert_allclose(model.reconstruct(points=points), expected, rtol=0, atol=1e-4)
+    np.testing.assert_array_equal(expected.time, truth.time)
+
+
+def test_pint_quantities_keep_their_units(model, table):
+    data = argo(table)
+    quantity = pint.UnitRegistry().Quantity(data.temp.values, "degC")
+    assert_same(model, data.assign(temp=("obs", quantity)), table)
+
+
+def test_a_fill_code_is_no_longitude(model, table):
+    assert parsed(model, table[:1].assign(lon=9999 + 81)).cell.item() == -1
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_profiles_are_not_averaged_silently(model, table):
+    assert_same(model, table.assign(depth=np.arange(12.0)), table)
+    with pytest.warns(UserWarning, match="profiles along 'depth'"):
+        parsed(model, pd.concat([table.assign(depth=depth) for depth in (0, 50)]))
+
+
+def test_noise_may_have_units_of_its_own(model, truth, table):
+    for data in (argo(table), truth.to_dataset()):
+        stated = data.assign(noise=((), 500, {"units": "mK"}))
+        np.testing.assert_allclose(parsed(model, stated).noise, 0.5)
+
+
 def test_noise_is_converted_without_the_offset(model, truth, table):
     fahrenheit = table.assign(value=table.value * 1.8 - 459.67, noise=0.9, units="degF")
     assert_same(model, fahrenheit, table.assign(noise=0.5))
@@ -150,6 +229,9 @@ def test_noise_is_converted_without_the_offset(model, truth, table):
     ("change", "message"),
     [
         (lambda t: t.drop(columns="time"), "no times"),
+        (lambda t: t.rename(columns={"time": "seen"}).assign(sent=t.time), "the points' times"),
+        (lambda t: pd.concat([t, t.value], axis=1), "several columns named 'value'"),
+        (lambda t: t.to_dict("list") | {"lat": [40, 50]}, "same length"),
         (lambda t: t.drop(columns="lon"), "along 'lon'"),
         (lambda t: t.rename(columns={"value": "a"}).assign(b=1.0), "Cannot tell which"),
         (lambda t: t.assign(value="warm"), "must be numbers"),

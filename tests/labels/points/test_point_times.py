@@ -45,6 +45,7 @@ def test_points_and_forecasts_get_the_models_stamps(kind, tmp_path):
             np.testing.assert_allclose(result.time, expected.time)
         else:
             np.testing.assert_array_equal(result.time, expected.time)
+        assert result.time.dtype.kind == expected.time.dtype.kind
 
     alone, state = model.assimilate(points=late)
     assert_stamps(alone, truth[:5])
@@ -55,6 +56,16 @@ def test_points_and_forecasts_get_the_models_stamps(kind, tmp_path):
     xr.testing.assert_allclose(*(model.reconstruct(readings, points=p) for p in (late, table)))
     assert_stamps(model.forecast(model.warm_state, 6)[0], truth)
     assert_stamps(model.forecast(state, 1)[1], truth[5:])
+
+
+@pytest.mark.parametrize("freq", ["D", "MS"])
+@pytest.mark.parametrize("calendars", [("360_day", "standard"), ("standard", "noleap")])
+def test_a_forecast_keeps_the_calendar_of_its_stream(calendars, freq):
+    trained, read = dates(freq, calendar=calendars[0]), dates(freq, "2020-01-27", calendars[1])
+    field = temperature(N, 4, 5).assign_coords(time=trained)
+    model = field.sdeim.fit(4, 2, estimator=QUICK)
+    state = model.assimilate(model.observe(field[:3]).assign_coords(time=read[:3]))[1]
+    np.testing.assert_array_equal(model.forecast(state, 40)[0].time, read[3:43])
 
 
 def test_unlabelled_time():

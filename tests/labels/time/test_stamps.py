@@ -171,3 +171,46 @@ def test_bounds_that_only_the_readings_have_are_named():
     with pytest.warns(UserWarning, match="training data had no bounds"):
         result = model.reconstruct(stamped(readings, "end", later))
     np.testing.assert_allclose(result, model.reconstruct(readings))
+
+
+def in_intervals(edges, stamp):
+    """A field with a cycle of 12 steps, as a Dataset with bounds."""
+    stamps = {"start": edges[:-1], "middle": edges[:-1] + np.diff(edges) / 2, "end": edges[1:]}
+    data = MONTHS.assign_coords(time=stamps[stamp]).to_dataset()
+    return data.assign(time_bnds=(("time", "side"), np.column_stack([edges[:-1], edges[1:]])))
+
+
+@pytest.mark.parametrize("freq", ["MS", "D", "2h"])
+@pytest.mark.parametrize("trained", ["start", "middle", "end"])
+def test_a_field_is_read_by_its_time_bounds(trained, freq):
+    edges = pd.date_range("1990", periods=73, freq=freq)
+    same = in_intervals(edges, trained)
+    model, same = fit(same.isel(time=slice(60))), same.isel(time=slice(60, None))
+    readings = model.observe(same)
+    assert set(readings.coords) == {"time", *model.sensors.coords, "units"}
+    expected = model.reconstruct(readings)
+    close = functools.partial(np.testing.assert_allclose, atol=1e-4)
+    for stamp in ("start", "middle", "end"):
+        other = in_intervals(edges, stamp).isel(time=slice(60, None))
+        close(model.reconstruct(model.observe(other.chunk(time=5))).u, expected.u)
+        first = other.isel(time=0)
+        close(model.reconstruct(model.observe(first)).u, expected.u[0])
+        sensors = model.calibrate(readings + 1, other).sensors
+        close(sensors.bias, model.calibrate(readings + 1, same).sensors.bias)
+        filled = model.reconstruct(points=other)
+        np.testing.assert_array_equal(filled.time, same.time)
+        close(filled.u, same.u)
+        close(model.reconstruct(readings, points=other).u, same.u)
+
+    # A point belongs to the interval that holds it, wherever that is stamped.
+    inside = edges[61] + (edges[62] - edges[61]) * np.array([0.1, 0.9])
+    points = {"time": inside, "x": [7, 8], "u": same.u.values[1, 7:9]}
+    np.testing.assert_array_equal(model.reconstruct(points=points).time, same.time[1:2])
+    close(model.reconstruct(readings, points=points).u[1, 7:9], points["u"])
+
+
+def test_a_dataset_that_is_stamped_like_the_bare_training_array_keeps_its_stamps():
+    data = in_intervals(EDGES, "end")
+    model = fit(data.u)
+    with pytest.warns(UserWarning, match="training data had no bounds"):
+        xr.testing.assert_identical(model.observe(data), model.observe(data.u))

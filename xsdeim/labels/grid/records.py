@@ -44,6 +44,9 @@ class Record:
     def is_lazy(self) -> bool:
         return not all(isinstance(array, np.ndarray) for array in self.arrays)
 
+    def as_series(self, coords: xr.Coordinates) -> xr.DataArray:
+        return xr.DataArray(xr.Variable((*self.leading, "sensor"), self.arrays[0]), coords)
+
 
 def read_record(grid: Grid, data: Data, *, aligned: bool = False) -> Record:
     """Reads nothing from dask. ``aligned`` says that the grid was made from this very data."""
@@ -58,7 +61,12 @@ def read_record(grid: Grid, data: Data, *, aligned: bool = False) -> Record:
 
 
 def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
-    """The series (*leading, sensor) at some cells, touching only the chunks that hold them."""
+    record = record_at_cells(grid, data, cells)
+    return record.as_series(record.coords)
+
+
+def record_at_cells(grid: Grid, data: Data, cells: np.ndarray) -> Record:
+    """One array (*leading, sensor), which touches only the chunks that hold the cells."""
     owners = grid.owners(cells)
     # Without cells, the first field still gives the steps.
     numbers = np.unique(owners) if len(cells) else np.zeros(1, int)
@@ -78,8 +86,9 @@ def read_cells(grid: Grid, data: Data, cells: np.ndarray) -> xr.DataArray:
     series = parts[0]
     if len(parts) > 1:
         series = np.concatenate(parts, axis=-1)[..., np.argsort(np.argsort(owners, kind="stable"))]
-    readings = _evenly_chunked(xr.Variable((*leading, "sensor"), series))
-    return xr.DataArray(readings, leading_coords(data, leading))
+    series = _evenly_chunked(xr.Variable((*leading, "sensor"), series)).data
+    bounds = _time_bounds(data, grid.time_dim)
+    return Record([series], leading, leading_coords(data, leading), bounds)
 
 
 def leading_coords(data: Data, leading: Sequence[Hashable]) -> xr.Coordinates:
@@ -169,13 +178,18 @@ def _variables(
 
 
 def _time_bounds(data: Data, dim: Hashable) -> xr.Variable | None:
-    """As (time, 2). Only a Dataset can hold them."""
+    """As (time, 2), or (2,) for a lone snapshot. Only a Dataset can hold them."""
     if not isinstance(data, xr.Dataset) or dim not in data.variables:
         return None
-    for name in (reference(data.variables[dim], "bounds"), f"{dim}_bnds", f"{dim}_bounds"):
+    stamps = data.variables[dim]
+    for name in (reference(stamps, "bounds"), f"{dim}_bnds", f"{dim}_bounds"):
         bounds = data.variables.get(name)
-        if bounds is not None and bounds.ndim == 2 and dim in bounds.dims:
-            return bounds.transpose(dim, ...) if bounds.size == 2 * bounds.sizes[dim] else None
+        if (
+            bounds is not None
+            and bounds.ndim == stamps.ndim + 1
+            and {*stamps.dims} < {*bounds.dims}
+        ):
+            return bounds.transpose(*stamps.dims, ...) if bounds.size == 2 * stamps.size else None
     return None
 
 

@@ -12,6 +12,7 @@ from xsdeim.labels.readings.histories import assign_steps
 from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.time.intervals import Intervals
 from xsdeim.numerics.steps import HORIZON
 
 
@@ -29,7 +30,7 @@ def steps_of_points(network: SensorNetwork, points: Points) -> Readings:
     labels = times.labels
     if "steps" not in (clock.kind, times.kind):
         clock.check_kind(times)
-        steps, numbers, _ = assign_steps(clock, times)
+        steps, numbers = _assign(clock, times)
         spanned = _spanned(numbers)
         # Times that are steps already keep their labels, to the last digit.
         is_stamp = np.abs(times.values - steps.stamps[numbers]) <= steps.slack
@@ -68,9 +69,31 @@ def rows_of_points(grid: Grid, clock: Clock, points: Points, steps: Times) -> np
             )
         return points.rows
     clock.check_kind(times)
-    intervals, numbers, _ = assign_steps(clock, times)
-    found = clock.match(replace(times, values=intervals.stamps[numbers]), steps)
+    intervals, numbers = _assign(clock, times)
+    found = clock.match(replace(times, values=intervals.stamps[numbers], bounds=None), steps)
+    if clock.interval_start is not None and _keeps_beat(clock, steps):
+        return found[points.rows]
     return np.where((own := clock.match(times, steps)) >= 0, own, found)[points.rows]
+
+
+def _assign(clock: Clock, times: Times) -> tuple[Intervals, np.ndarray]:
+    """Steps around sorted times, and the step of each time."""
+    if times.bounds is not None:
+        times = replace(times, values=clock.own_stamps(times))
+    steps, numbers, _ = assign_steps(clock, times)
+    if clock.interval_start is None:
+        return steps, numbers
+    # A stamp stands for its own step, even where it is also the start of the next.
+    later = times.values + steps.slack
+    stamped, inside = (np.searchsorted(v, later, "right") - 1 for v in (steps.stamps, steps.starts))
+    is_stamp = np.abs(steps.stamps[stamped] - times.values) <= steps.slack
+    return steps, np.where(is_stamp, stamped, inside)
+
+
+def _keeps_beat(clock: Clock, steps: Times) -> bool:
+    """Whether readings are on the training record's own steps, unlike those at the half hour."""
+    own = replace(steps, values=Intervals.around(clock, steps).stamps, bounds=None)
+    return clock.regular and bool((clock.match(steps, own) >= 0).all())
 
 
 def points_within(grid: Grid, clock: Clock, points: Points, steps: Times) -> Points:

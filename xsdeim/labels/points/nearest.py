@@ -34,7 +34,7 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
     # A stacked dimension may hold levels as well as positions.
     levels = [
         name
-        for dim in spanned
+        for dim in sorted(spanned, key=str)
         for name in grid.stacked.get(dim, [])
         if name not in horizontal
         and (has_role(name, coords[name], "vertical") or set(horizontal) <= set(grid.stacked[dim]))
@@ -73,9 +73,9 @@ def _nearest_in_layer(
     return found, shape
 
 
-def _as_numbers(name: Hashable, values: np.ndarray) -> np.ndarray:
+def as_numbers(name: Hashable, values: np.ndarray) -> np.ndarray:
     try:
-        return pd.to_numeric(values)
+        return pd.to_numeric(values).astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The points' {name!r} must be numbers, or NaN: {error}") from None
 
@@ -89,16 +89,17 @@ def _nearest(
     name, first = next(iter(axes.items()))
     if first.dtype.kind not in "fiu":
         labels = pd.Index(map(as_text, first.values))
-        return labels.get_indexer(pd.Index(map(as_text, given[name]))), first.set_dims(
-            field.space
-        ).shape
+        found = labels.get_indexer(pd.Index(map(as_text, given[name])))
+        return found, first.set_dims(field.space).shape
     geometry = Geometry.of(axes)
     centres = geometry.cells(field, axes)
-    values = [_as_numbers(name, given[name]) for name in geometry.names]
+    values = [as_numbers(name, given[name]) for name in geometry.names]
     points, flat = geometry.points(values), centres.reshape(-1, centres.shape[-1])
     is_usable = np.isfinite(points).all(axis=1)
     if geometry.is_spherical:
-        is_usable &= np.abs(values[0] * geometry.degrees_a_unit) <= 90.001
+        # A fill code for a longitude would wind round to some place on the globe.
+        latitude, longitude = np.abs(values) * geometry.degrees_a_unit
+        is_usable &= (latitude <= 90.001) & (longitude <= 720)
     placed = np.flatnonzero(np.isfinite(flat).all(axis=1))
     if not len(placed):
         return np.full(len(points), -1), centres.shape[:-1]

@@ -9,24 +9,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, is_named, locates, tells_dates
+from xsdeim.labels.conventions import has_role, is_named
 from xsdeim.labels.files.sources import is_path
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
-from xsdeim.labels.names import STATION_NAMES, as_text, find_column, find_columns, find_coordinate
-from xsdeim.labels.points.nearest import containing_cells
+from xsdeim.labels.names import UNITS_NAMES, as_text, find_column, find_coordinate
+from xsdeim.labels.points.columns import (
+    Columns,
+    dataset_columns,
+    table_columns,
+    time_column,
+    value_sources,
+)
+from xsdeim.labels.points.nearest import as_numbers, containing_cells
 from xsdeim.labels.points.opening import open_points
 from xsdeim.labels.points.ragged import without_ragged_layout
 from xsdeim.labels.readings.plausibility import fill_codes
+from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import parse_stamps
 from xsdeim.labels.units import conversion
+from xsdeim.labels.units.quantities import dequantified
+from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 
-Columns = dict[Any, xr.Variable]
 _BY_POINT = ("rows", "cells", "values", "noise", "codes")
 
 
@@ -55,35 +64,20 @@ class Points:
 def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
     if is_path(points):
         points = open_points(grid, clock, points)
-    if isinstance(points, Mapping) and not isinstance(points, xr.Dataset):
-        flat = {name: np.ravel(each) for name, each in points.items()}
-        count = max((len(each) for each in flat.values() if len(each) != 1), default=1)
-        points = pd.DataFrame({n: v.repeat(count) if len(v) == 1 else v for n, v in flat.items()})
-    if isinstance(points, pd.Series):
-        points = points.to_frame("value" if points.name is None else points.name)
-    if isinstance(points, pd.DataFrame):
-        frame = points.reset_index(
-            drop=not any(points.index.names) and points.index.dtype.kind != "M"
-        )
-        units = points.attrs.get("units")
-        stated = units if isinstance(units, Mapping) else {}
-        columns = {
-            name: xr.Variable(
-                "point", _plain(column), {"units": stated[name]} if name in stated else {}
-            )
-            for name, column in frame.items()
-        }
-        return _from_columns(grid, clock, columns, None if isinstance(units, Mapping) else units)
+    if isinstance(points, pd.DataFrame | pd.Series | Mapping) and not isinstance(
+        points, xr.Dataset
+    ):
+        return _from_columns(grid, clock, table_columns(grid, points))
     if not isinstance(points, xr.DataArray | xr.Dataset):
         raise TypeError(
             "points must be a DataFrame, a path, a Dataset of points or a field with gaps, not "
             f"{type(points).__name__}."
         )
-    name = getattr(points, "name", None) if isinstance(points, xr.DataArray) else None
+    points = dequantified(points)
     if isinstance(points, xr.DataArray):
-        is_field = any(name == field.name for field in grid.fields)
-        points = points.to_dataset(name=name if is_field and name is not None else "value")
-    sources = _value_sources(grid, dict(points.data_vars.variables))
+        is_field = points.name is not None and points.name in [own.name for own in grid.fields]
+        points = points.to_dataset(name=points.name if is_field else "value")
+    sources = value_sources(grid, dict(points.data_vars.variables))
     if clock.kind == "dates":
         points = xr.decode_cf(
             points, mask_and_scale=False, decode_coords=False, decode_timedelta=False
@@ -95,70 +89,6 @@ def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
     return parts[0] if len(parts) == 1 else _joined(grid, parts)
 
 
-def _plain(column: pd.Series) -> np.ndarray:
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_convert(None)
-    is_nullable = column.dtype.kind in "fiu" and not isinstance(column.dtype, np.dtype)
-    return column.to_numpy(float, na_value=np.nan) if is_nullable else column.to_numpy()
-
-
-def _value_sources(grid: Grid, variables: Columns) -> dict[int, Hashable]:
-    """For each field that is observed, the variable with its values."""
-    named = {
-        number: source
-        for number, field in enumerate(grid.fields)
-        if field.name is not None and (source := find_column(variables, field.name)) is not None
-    }
-    if named:
-        return named
-    source = find_column(variables, "value")
-    if source is None:
-        spatial = {
-            name: v for field in grid.fields for name, v in grid.spatial_coords(field).items()
-        }
-        known = {find_coordinate(variables, name, own) for name, own in spatial.items()}
-        known |= {*find_columns(variables, [grid.time_dim, "noise", "trajectory", *STATION_NAMES])}
-        left = [
-            name
-            for name, own in variables.items()
-            if name not in known
-            and own.dtype.kind in "fiu"
-            and not (
-                locates(name, own) or tells_dates(own) or name == _time_column(grid, variables)
-            )
-            and own.attrs.keys().isdisjoint(
-                {"flag_values", "flag_masks", "cf_role", "sample_dimension", "instance_dimension"}
-            )
-        ]
-        # What is held once for each platform is no observation.
-        most = max((variables[name].size for name in left), default=0)
-        left = [name for name in left if variables[name].size == most]
-        wanted = grid.fields[0].attrs.get("standard_name", "")
-        left = [
-            name for name in left if variables[name].attrs.get("standard_name") == wanted
-        ] or left
-        if len(left) != 1:
-            raise ValueError(
-                f"Cannot tell which of {left or list(variables)} holds the points' values. Name it "
-                "'value', or like the model's variable."
-            )
-        (source,) = left
-    if len(grid.fields) > 1 and find_column(variables, "variable") is None:
-        raise ValueError(
-            f"The points do not say which of {[field.name for field in grid.fields]} they measure. "
-            "Name their values like it, or add a 'variable' column."
-        )
-    return dict.fromkeys(range(len(grid.fields)), source)
-
-
-def _time_column(grid: Grid, columns: Columns) -> Any:
-    dated = [name for name, own in columns.items() if tells_dates(own)]
-    named = find_column(columns, grid.time_dim, "time", "datetime", "date")
-    if named is None and dated:
-        return next((name for name in dated if has_role(name, columns[name], "time")), dated[0])
-    return find_role(columns, "time") if named is None else named
-
-
 def _from_variable(
     grid: Grid, clock: Clock, data: xr.Dataset, number: int, source: Hashable
 ) -> Points:
@@ -167,7 +97,7 @@ def _from_variable(
     if is_on_grid and array.ndim <= len(field.space) + 1 and "featureType" not in data.attrs:
         # A field of the grid's shape may yet lie elsewhere; then its cells count as points.
         with contextlib.suppress(ValueError):
-            return _from_field(grid, data, number, source)
+            return _from_field(grid, clock, data, number, source)
     if not grid.geographic(field):
         # This refuses another projection, in which the same x and y mean other places.
         find_indexers(grid, data, [], "The field of points")
@@ -179,23 +109,19 @@ def _from_variable(
                 f"The points vary along {dim!r}, and must be one series on the model's levels. "
                 "Select one label."
             )
-    variables = {n: v for n, v in data.variables.items() if set(v.dims) <= set(array.dims)}
-    variables = {n: v for n, v in variables.items() if n not in {f.name for f in grid.fields}}
-    variables["value" if field.name is None else field.name] = decode(source, array.variable)
-    columns = {
-        name: xr.Variable(
-            "point", own.to_base_variable().set_dims(array.sizes).values.ravel(), own.attrs
-        )
-        for name, own in variables.items()
-    }
-    return _from_columns(grid, clock, columns, None)
+    columns = dataset_columns(grid, data, source, "value" if field.name is None else field.name)
+    return _from_columns(grid, clock, columns)
 
 
-def _from_field(grid: Grid, data: xr.Dataset, number: int, source: Hashable) -> Points:
+def _from_field(
+    grid: Grid, clock: Clock, data: xr.Dataset, number: int, source: Hashable
+) -> Points:
     field, array, dim = grid.fields[number], data[source], grid.time_dim
-    record = read_record(replace(grid, fields=(field,), is_dataset=False), array)
+    alone = replace(grid, fields=(replace(field, name=source),), is_dataset=False)
+    record = read_record(alone, data)
     values = mask_sentinels(np.asarray(record.arrays[0], float).reshape(-1, field.size))
-    order, coords = np.argsort(Times.of(record.coords, dim, len(values)).values), record.coords
+    coords = coords_with_bounds(clock, record, dim)
+    order = np.argsort(Times.of(coords, dim, len(values)).values)
     if record.leading[:1] not in ((), (dim,)):
         raise ValueError(f"The points vary along {record.leading[0]!r}, which is not time.")
     if record.leading:
@@ -206,30 +132,28 @@ def _from_field(grid: Grid, data: xr.Dataset, number: int, source: Hashable) -> 
         array.attrs.get("units"), field.units, "the points", array.attrs, field.attrs
     )
     if "noise" in data.variables:
-        stated = array.copy(data=data["noise"].variable.set_dims(array.sizes).values).drop_attrs()
-        on_grid = read_record(replace(grid, fields=(field,), is_dataset=False), stated).arrays[0]
-        noise = abs(factor) * np.reshape(on_grid, values.shape)[order[rows], cells]
+        stated = decode("noise", data["noise"].variable).set_dims(array.sizes)
+        bare = data.assign({source: (stated.dims, stated.data)})
+        on_grid = np.reshape(read_record(alone, bare).arrays[0], values.shape)
+        noise = on_grid[order[rows], cells] * _noise_factor(stated, field, factor)
     codes = fill_codes((seen - offset) / factor)
     cells += grid.starts[number]
     return Points(coords, len(values), rows, cells, seen, noise, codes, record.is_lazy, True)
 
 
-def _from_columns(grid: Grid, clock: Clock, columns: Columns, units: Any) -> Points:
+def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
     if not any(column.size for column in columns.values()):
         nothing = np.empty(0, int)
         return Points(xr.Coordinates(), 0, nothing, nothing, *np.empty((3, 0)))
-    if (time := _time_column(grid, columns)) is None:
-        raise ValueError(
-            f"The points have no times: their columns are {list(columns)}. Add one named "
-            f"{grid.time_dim!r}."
-        )
+    time = time_column(grid, columns)
     rows, stamps = pd.factorize(columns[time].values)
     attrs = {k: v for k, v in columns[time].attrs.items() if k in ("units", "calendar")}
-    coords, n_times, rows = _sorted_times(grid, parse_stamps(pd.Index(stamps), clock), attrs, rows)
+    stamps = parse_stamps(pd.Index(stamps, name=columns[time].attrs.get("zone")), clock)
+    coords, n_times, rows = _sorted_times(grid, stamps, attrs, rows)
     parts = []
-    for number, source in _value_sources(grid, columns).items():
+    for number, source in value_sources(grid, columns).items():
         field = grid.fields[number]
-        raw = mask_sentinels(_numbers(columns, source))
+        raw = mask_sentinels(as_numbers(source, columns[source].values))
         own = ~np.isnan(raw)
         own &= _measures(grid, columns, field)
         if not own.any():
@@ -240,20 +164,15 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns, units: Any) -> Poi
                 f"Point {(own & (rows < 0)).argmax()} has no time. Give it one, or drop it."
             )
         chosen = {name: column[own] for name, column in columns.items()}
-        factor, offset = _conversions(chosen, source, units, field)
-        stated = find_column(chosen, "noise")
-        noise = np.nan * raw[own] if stated is None else _numbers(chosen, stated)
+        factor, offset = _conversions(chosen, source, field)
+        noise = np.full(own.sum(), np.nan)
+        if (stated := find_column(chosen, "noise")) is not None:
+            noise = as_numbers(stated, chosen[stated].values)
+            noise = noise * _noise_factor(chosen[stated], field, factor)
         cells = containing_cells(grid, field, chosen)
         cells[cells >= 0] += grid.starts[number]
-        parts.append(
-            (
-                rows[own],
-                cells,
-                raw[own] * factor + offset,
-                noise * abs(factor),
-                fill_codes(raw[own]),
-            )
-        )
+        _warn_of_profiles(grid, field, chosen, rows[own])
+        parts.append((rows[own], cells, raw[own] * factor + offset, noise, fill_codes(raw[own])))
     joined: Any = map(np.concatenate, zip(*parts, strict=True))
     return Points(coords, n_times, *joined)
 
@@ -274,16 +193,33 @@ def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
     return np.append(np.array(stated, str) == str(field.name), False)[which]
 
 
-def _numbers(columns: Columns, name: Hashable) -> np.ndarray:
-    try:
-        return pd.to_numeric(columns[name].values).astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The points' {name!r} must be numbers, or NaN: {error}") from None
+def _warn_of_profiles(grid: Grid, field: Field, columns: Columns, rows: np.ndarray) -> None:
+    coords = grid.spatial_coords(field)
+    levels = [name for name, own in columns.items() if has_role(name, own, "vertical")]
+    if not levels or any(has_role(name, own, "vertical") for name, own in coords.items()):
+        return
+    places = [find_coordinate(columns, name, own) for name, own in coords.items()]
+    table = pd.DataFrame({n: columns[n].values for n in (*places, *levels) if n is not None})
+    keys = [rows, *(table[name] for name in table if name not in levels)]
+    for name in (name for name in levels if name not in ("value", field.name)):
+        if table[name].groupby(keys).nunique().max() > 1:
+            warn(
+                f"The points hold profiles along {name!r}, and the model has no levels, so each "
+                "profile is averaged. Select the model's level from them."
+            )
+            return
 
 
-def _conversions(columns: Columns, source: Hashable, units: Any, field: Field) -> np.ndarray:
+def _noise_factor(noise: xr.Variable, field: Field, of_values: Any) -> Any:
+    """Without units of its own, noise is in those of the values."""
+    if (units := noise.attrs.get("units")) is None or field.units is None:
+        return abs(of_values)
+    return abs(conversion(units, field.units, "the points' noise", field.attrs)[0])
+
+
+def _conversions(columns: Columns, source: Hashable, field: Field) -> np.ndarray:
     """The factor and the offset (2, point) to the field's units."""
-    units, column = columns[source].attrs.get("units", units), find_column(columns, "units", "unit")
+    units, column = columns[source].attrs.get("units"), find_column(columns, *UNITS_NAMES)
     which, stated = np.full(columns[source].size, -1), np.empty(0)
     if column is not None:
         which, stated = pd.factorize(columns[column].values)

@@ -165,7 +165,7 @@ class Clock:
         monthly = self.monthly
         if monthly is None or times.bounds is None or self.interval_start is not None:
             return
-        is_moved = self._own_stamps(times) != times.values
+        is_moved = self._phase_stamps(times) != times.values
         if (is_moved & monthly.is_stamp(times)).any():
             warn(
                 "The readings are stamped like the training data, and their time bounds put them "
@@ -183,7 +183,7 @@ class Clock:
     def seasons_at(self, times: Times) -> np.ndarray:
         """Phases (row, season) in turns, of times in any order and at any intervals."""
         self.check_kind(times)
-        return _phases(self._own_stamps(times), times, self.seasons)
+        return _phases(self._phase_stamps(times), times, self.seasons)
 
     def check_kind(self, times: Times) -> None:
         """Refuse times of another kind, or in other units."""
@@ -247,7 +247,8 @@ class Clock:
         elif (monthly := self.monthly) is not None:
             ours, theirs = (monthly.steps_of(each, self.interval_start) for each in (times, others))
             reach = 0
-        elif self.kind == "dates":
+        else:
+            ours, theirs = self.own_stamps(times), self.own_stamps(others)
             if times.axis != others.axis:
                 ours = on_same_dates(ours, times.calendar, others.calendar)
             if self.is_daily:
@@ -256,10 +257,10 @@ class Clock:
         found = order[np.searchsorted((theirs[order][1:] + theirs[order][:-1]) / 2, ours)]
         return np.where(np.abs(theirs[found] - ours) <= reach, found, -1)
 
-    def _own_stamps(self, times: Times) -> np.ndarray:
+    def own_stamps(self, times: Times) -> np.ndarray:
         """The times as the training record would have stamped the same steps."""
         values = times.values
-        if not (self.aligns_phases and self.seasons and times.kind == self.kind and len(values)):
+        if times.kind != self.kind or not len(values):
             return values
         if (monthly := self.monthly) is not None:
             moved = monthly.own_stamps(times, self.interval_start)
@@ -270,6 +271,9 @@ class Clock:
             return values
         # Untidy stamps keep the phases that they had in training.
         return np.where(np.abs(moved - values) > 0.1 * self.step, moved, values)
+
+    def _phase_stamps(self, times: Times) -> np.ndarray:
+        return self.own_stamps(times) if self.aligns_phases and self.seasons else times.values
 
     def _are_steps(self, times: Times, reported: np.ndarray, last: float) -> np.ndarray:
         values, keep = times.values, reported.copy()
@@ -287,7 +291,7 @@ class Clock:
         return np.clip(np.rint(np.nan_to_num(gaps / self.step, nan=1)), 1, HORIZON + 1)
 
     def _schedule(self, intervals: np.ndarray, times: Times) -> Schedule:
-        values = self._own_stamps(times)
+        values = self._phase_stamps(times)
         return Schedule(
             intervals.astype(int),
             _phases(values, times, self.cycles),

@@ -44,7 +44,7 @@ class Times:
         cls, coords: xr.Coordinates, dim: Hashable, size: int, *, distinct: bool = True
     ) -> "Times":
         variable = _stamps(coords, dim)
-        if variable is None or not (variable.dtype.kind in "fiumM" or holds_dates(variable)):
+        if variable is None or not _holds_times(variable):
             return cls("steps", np.arange(size, dtype=float), np.arange(size), {})
         times = _read(variable)
         if np.isnan(times.values).any():
@@ -56,7 +56,11 @@ class Times:
                 f"{dim!r} has duplicates, such as {times.labels[order[repeats[0]]]}. Keep one of "
                 f"each with .drop_duplicates({dim!r}), or give separate runs their own dimension."
             )
-        return times
+        edges = [coords.variables.get(name) for name in edge_names(dim)]
+        stated = [each.values for each in edges if each is not None and each.dims == variable.dims]
+        if len(stated) < 2:
+            return times
+        return times.with_bounds(xr.Variable((*variable.dims, "edge"), np.stack(stated, -1)))
 
     def take(self, rows: np.ndarray) -> "Times":
         bounds = None if self.bounds is None else self.bounds[rows]
@@ -64,13 +68,9 @@ class Times:
 
     def with_bounds(self, bounds: xr.Variable | None) -> "Times":
         """``bounds`` (time, 2) are in the order of the times."""
-        edges = None if bounds is None else xr.Variable("edge", bounds.values.ravel())
-        if edges is None or not (edges.dtype.kind in "fiumM" or holds_dates(edges)):
+        pairs = _pairs(bounds, self.kind)
+        if pairs is None or len(pairs) != len(self.values):
             return self
-        read = _read(edges)
-        if read.kind != self.kind or edges.size != 2 * len(self.values):
-            return self
-        pairs = np.sort(read.values.reshape(-1, 2), axis=1)
         is_usable = _are_near(*(pairs.T - self.values))
         return replace(self, bounds=np.where(is_usable[:, None], pairs, np.nan))
 
@@ -84,15 +84,28 @@ def bounds_around(
     bounds: xr.Variable | None, times: Times, stamp: float
 ) -> tuple[float, float] | tuple[None, None]:
     """How long after a stamp its interval starts and ends, from bounds (time, 2) in any order."""
-    edges = None if bounds is None else xr.Variable("edge", bounds.values.ravel())
-    if edges is None or not (edges.dtype.kind in "fiumM" or holds_dates(edges)):
+    if (pairs := _pairs(bounds, times.kind)) is None or np.isnan(stamp):
         return None, None
-    read = _read(edges)
-    if read.kind != times.kind or np.isnan(stamp):
-        return None, None
-    pairs = np.sort(read.values.reshape(-1, 2), axis=1)
     start, end = pairs[np.argsort(pairs[:, 0])][np.searchsorted(times.values, stamp)] - stamp
     return (float(start), float(end)) if _are_near(start, end) else (None, None)
+
+
+def edge_names(dim: Hashable) -> tuple[str, str]:
+    """The coordinates in which a DataArray carries its time bounds."""
+    return f"{dim}_interval_start", f"{dim}_interval_end"
+
+
+def _pairs(bounds: xr.Variable | None, kind: str) -> np.ndarray | None:
+    """Each interval's start and end, if they are times of this kind."""
+    edges = None if bounds is None else xr.Variable("edge", bounds.values.ravel())
+    if edges is None or not _holds_times(edges) or edges.size % 2:
+        return None
+    read = _read(edges)
+    return np.sort(read.values.reshape(-1, 2), axis=1) if read.kind == kind else None
+
+
+def _holds_times(variable: xr.Variable) -> bool:
+    return variable.dtype.kind in "fiumM" or holds_dates(variable)
 
 
 def _are_near(start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -102,6 +115,12 @@ def _are_near(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 def days_a_year(calendar: str | None) -> float:
     return _DAYS_A_YEAR.get(str(calendar)[:3].lower(), _GREGORIAN_YEAR)
+
+
+def calendar_of(axis: str, usual: str | None) -> str | None:
+    """The calendar of times that have this `Times.axis`: the ``usual`` one, if it fits."""
+    calendars = (usual, None, "360_day", "noleap", "all_leap", "julian")
+    return next((each for each in calendars if f" {days_a_year(each)} " in axis), usual)
 
 
 def describe_interval(length: float, kind: str, units: str | None) -> str:
@@ -126,7 +145,9 @@ def _stamps(coords: xr.Coordinates, dim: Hashable) -> xr.Variable | None:
 
 
 def _parsed(variable: xr.Variable) -> xr.Variable:
-    """ISO 8601 text as dates, and all else unchanged."""
+    """ISO 8601 text as dates, zoned dates in UTC, and all else unchanged."""
+    if isinstance(variable.dtype, pd.DatetimeTZDtype) and variable.ndim == 1:
+        return xr.Variable(variable.dims, pd.DatetimeIndex(variable.to_index()).tz_convert(None))
     first = variable.values.flat[0] if variable.size else None
     if isinstance(first, str | bytes) and re.match(r"\d{4}-\d\d", as_text(first)):
         # WRF puts an underscore between the date and the hour.
