@@ -20,11 +20,7 @@ from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import Estimate
 from xsdeim.pipeline.evaluate import evaluate
 from xsdeim.pipeline.forecast import forecast
-from xsdeim.pipeline.reconstruct import (
-    build_estimate,
-    label_fields,
-    plan_chunks,
-)
+from xsdeim.pipeline.reconstruct import build_estimate, label_fields, plan_chunks
 from xsdeim.pipeline.validate import require_sensors, screen_readings, validate
 from xsdeim.plot import ModelPlots
 
@@ -392,14 +388,9 @@ class Model:
         DataArray or Dataset
             Shaped like the reconstruction, in its units.
         """
-        options: dict[str, Any] = {
-            "method": method,
-            "chunks": chunks,
-            "screen": screen,
-            "causal": causal,
-        }
+        options: dict[str, Any] = {"method": method, "chunks": chunks, "screen": screen}
         return Analysis(
-            self._contents, readings, points, state, with_errors=True, **options
+            self._contents, readings, points, state, causal=causal, with_errors=True, **options
         ).standard_error()
 
     def sample(
