@@ -10,7 +10,7 @@ from xsdeim.basis import Basis
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
 from xsdeim.labels.grid.fields import Data
-from xsdeim.labels.grid.records import read_cells
+from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import times_coordinate
 from xsdeim.numerics.checks import check_count
@@ -20,11 +20,7 @@ from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import Estimate
 from xsdeim.pipeline.evaluate import evaluate
 from xsdeim.pipeline.forecast import forecast
-from xsdeim.pipeline.reconstruct import (
-    build_estimate,
-    label_fields,
-    plan_chunks,
-)
+from xsdeim.pipeline.reconstruct import build_estimate, label_fields, plan_chunks
 from xsdeim.pipeline.validate import require_sensors, screen_readings, validate
 from xsdeim.plot import ModelPlots
 
@@ -88,10 +84,11 @@ class Model:
         Returns
         -------
         DataArray
-            Along time and ``sensor``, in the model's units.
+            Along time and ``sensor``, in the model's units. If a Dataset's time bounds put its
+            stamps in other steps, they come along as ``<time>_interval_start`` and ``_end``.
         """
         network = self._contents.network
-        return network.label(read_cells(network.grid, field, network.cells))
+        return network.label(read_series(network.grid, network.clock, field, network.cells))
 
     def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
         """Put faster or irregular readings on the model's steps and stamps.
@@ -391,14 +388,9 @@ class Model:
         DataArray or Dataset
             Shaped like the reconstruction, in its units.
         """
-        options: dict[str, Any] = {
-            "method": method,
-            "chunks": chunks,
-            "screen": screen,
-            "causal": causal,
-        }
+        options: dict[str, Any] = {"method": method, "chunks": chunks, "screen": screen}
         return Analysis(
-            self._contents, readings, points, state, with_errors=True, **options
+            self._contents, readings, points, state, causal=causal, with_errors=True, **options
         ).standard_error()
 
     def sample(
@@ -444,6 +436,11 @@ class Model:
         (2, 10)
         """
         count, seed = check_count("n_samples", n_samples), check_count("seed", seed, minimum=0)
+        if "sample" in (*self._contents.grid.sizes, self._contents.grid.time_dim):
+            raise ValueError(
+                "Samples lie along 'sample', and so does the training data. Rename that dimension "
+                "with .rename, and fit again."
+            )
         options: dict[str, Any] = {"chunks": chunks, "screen": screen, "causal": causal}
         analysis = Analysis(
             self._contents, readings, points, state, with_errors=True, n_samples=count, **options
