@@ -30,34 +30,37 @@ def record(ids=NUMBERS, name="station", dim="station"):
         (list("abcdefgh"), "gauge", "gauge"),
     ],
 )
-def test_sensors_go_by_the_ids_of_the_record(ids, name, dim, tmp_path):
+def test_readings_go_by_the_ids_of_the_record_or_by_number(ids, name, dim, tmp_path):
     data = record(ids, name, dim)
     data.sdeim.fit(4, 3, estimator=QUICK).save(tmp_path / "model.zarr")
     model = xsdeim.open_model(tmp_path / "model.zarr")
-    assert model.sensors.sensor.values.tolist() == model.sensors[name].values.tolist()
+    assert model.sensors.sensor.values.tolist() == [0, 1, 2]
     expected = model.reconstruct(model.observe(data))
     wide = data.swap_dims({dim: name}).to_pandas()
     long = wide.rename_axis(columns="station").stack().rename("tas").reset_index()
-    for readings in (data, data[:, ::-1].to_dataset(), wide, long):
+    values = model.observe(data).values
+    numbered = xr.DataArray(values, {"time": data.time, "sensor": range(3)}, ("time", "sensor"))
+    for readings in (data, data[:, ::-1].to_dataset(), wide, long, numbered, numbered.to_pandas()):
         np.testing.assert_allclose(model.reconstruct(readings), expected)
 
 
-def test_given_sites_keep_their_own_names_or_take_the_ids():
-    basis = record().sdeim.pod(4)
-
-    def labels(n_sensors, fixed):
-        return basis.place_sensors(n_sensors, fixed=fixed).sensor.values.tolist()
-
-    assert labels(2, {"station": [7, 0]}) == [7, 0]
-    assert labels(1, {"lat": [43], "lon": [0]}) == [41002]
-    assert labels(1, {"name": ["pier"], "station": [7]}) == ["pier"]
-    assert set(labels(3, {"station": [7]})) < set(NUMBERS)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_ids_that_look_like_numbers_are_told_by_their_name():
+    data = record(range(8))
+    model = data.sdeim.fit(4, sensors={"station": [2, 0, 1]}, estimator=QUICK)
+    readings = model.observe(data)
+    expected = model.reconstruct(readings)
+    for same in (data[:, :3], data[:, :3].to_pandas(), readings.to_pandas()):
+        np.testing.assert_allclose(model.reconstruct(same), expected)
+    with pytest.warns(UserWarning, match="for the sensors' numbers"):
+        unnamed = model.reconstruct(readings.to_pandas().rename_axis(columns=None))
+    np.testing.assert_allclose(unnamed, expected)
 
 
 def test_two_variables_at_one_station_are_told_apart():
     data = xr.Dataset({"tas": record(), "pr": record() ** 2})
     model = data.sdeim.fit(4, sensors={"station": [7]}, estimator=QUICK)
-    assert model.sensors.sensor.values.tolist() == ["7:tas", "7:pr"]
+    assert model.sensors.sensor.values.tolist() == ["0:tas", "0:pr"]
     xr.testing.assert_allclose(model.reconstruct(data), model.reconstruct(model.observe(data)))
 
 

@@ -22,7 +22,7 @@ from xsdeim.labels.readings.reported_sites import SensorSites
 from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
 from xsdeim.labels.readings.tables import TableReader, as_numbers
 from xsdeim.labels.readings.time_series import SeriesReader, with_stated_bounds
-from xsdeim.labels.sites.stations import with_sensor_labels
+from xsdeim.labels.sites.record_ids import RecordIds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units import conversion, stated_units
@@ -78,6 +78,10 @@ class SensorNetwork:
     @cached_property
     def _sites(self) -> SensorSites:
         return SensorSites(self.grid, self.table, self.cells, self.valid, self.varies)
+
+    @cached_property
+    def _record_ids(self) -> RecordIds | None:
+        return RecordIds.of(self.grid, self.labels, self.cells)
 
     def read(self, readings: Any) -> Readings:
         parsed, codes = self._parse(readings, self.clock.check)
@@ -196,7 +200,26 @@ class SensorNetwork:
         self, readings: Any, check_times: Callable[[Times], None], *, may_omit: bool = False
     ) -> tuple[Readings, np.ndarray]:
         """The readings, and the `fill_codes` among them before their units were converted."""
-        given = readings
+        network, readings = self._as_labelled_in(readings)
+        return network._parse_labelled(readings, check_times, may_omit)
+
+    def _as_labelled_in(self, readings: Any) -> tuple["SensorNetwork", Any]:
+        """After training on a record along stations, readings may go by its ids."""
+        if (ids := self._record_ids) is None:
+            return self, readings
+        readings = from_files(readings, self.grid, self.clock)
+        by_ids = replace(self, table=self.table.assign_coords(sensor=ids.labels))
+        try:
+            offered = by_ids._as_array(ids.as_sensors(readings))[0]["sensor"].values.tolist()
+        except ValueError:
+            return self, ids.as_sensors(readings)
+        if ids.are_meant(readings, offered, self._sensor_index):
+            return by_ids, ids.as_sensors(readings)
+        return self, readings
+
+    def _parse_labelled(
+        self, given: Any, check_times: Callable[[Times], None], may_omit: bool
+    ) -> tuple[Readings, np.ndarray]:
         readings, is_list = self._as_array(given)
         time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
@@ -238,7 +261,6 @@ class SensorNetwork:
         if isinstance(readings, pd.DataFrame | pd.Series):
             return TableReader(self.grid, self.clock, self._sensor_index).read(readings)
         if isinstance(readings, xr.DataArray | xr.Dataset):
-            readings = with_sensor_labels(self.grid, self.table, readings)
             return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
         raise TypeError(
             "Readings must be a path, or a DataArray, a Dataset or a DataFrame with labels, "

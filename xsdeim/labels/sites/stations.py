@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.names import as_text, station_variables
+from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.snapping import Snapper
 
@@ -64,16 +63,14 @@ def locate_sites(
             cell, distance = snappers[key].snap(label, position)
             found.append((row, grid.starts[number] + cell, distance))
     rows, cells, moved = map(np.array, zip(*found, strict=True))
-    if sites.names is None and (own := _station_labels(grid, cells)) is not None:
-        return Sites(cells, own, moved)
     names = (np.arange(len(sites)) if sites.names is None else sites.names)[rows]
-    return Sites(cells, _distinct_names(grid, names, cells), moved)
+    return Sites(cells, distinct_names(grid, names, cells), moved)
 
 
 def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
     """A table along ``sensor``, with the coordinates of each cell."""
     owners = grid.owners(sites.cells)
-    coords = {"sensor": _labels(grid, sites)} | _coordinates(grid, sites.cells)
+    coords = {"sensor": _labels(sites)} | cell_coordinates(grid, sites.cells)
     if grid.is_dataset:
         coords["variable"] = ("sensor", [str(grid.fields[number].name) for number in owners])
     table = xr.Dataset(coords=coords)
@@ -84,53 +81,6 @@ def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
         moved = np.pad(sites.distances, (0, len(sites.cells) - len(sites.distances)))
         table["snap_distance" if "distance" in coords else "distance"] = ("sensor", moved, attrs)
     return table
-
-
-def with_sensor_labels(grid: Grid, table: xr.Dataset, readings: Any) -> Any:
-    """Label readings from the stations of a training record, if the sensors go by their ids."""
-    name = None if "sensor" in readings.coords else _identifier(grid, grid.fields[0])
-    if name not in readings.coords or name not in table.coords:
-        return readings
-    labels = zip(table["sensor"].values, _as_labels(table[name].values), strict=True)
-    if not all(f"{label}:".startswith(f"{station}:") for label, station in labels):
-        return readings
-    stations = readings.coords.variables[name]
-    return readings.assign_coords(sensor=(stations.dims, stations.values))
-
-
-def _identifier(grid: Grid, field: Field) -> Hashable | None:
-    """The coordinate that names each cell, if the field is a record along stations."""
-    coords = {
-        name: each
-        for name, each in grid.spatial_coords(field).items()
-        if name in grid.static.coords and each.shape == (field.size,)
-    }
-    worded = [dim for dim in field.space if dim in coords and coords[dim].dtype.kind in "OSUT"]
-    # Evenly spaced "sites" are the points of a lattice, as in Lorenz-96.
-    if (
-        "site" in coords
-        and coords["site"].dtype.kind in "fiu"
-        and (np.diff(coords["site"].values) == 1).all()
-    ):
-        del coords["site"]
-    return next(iter([*station_variables(coords), *worded]), None)
-
-
-def _as_labels(ids: np.ndarray) -> np.ndarray:
-    if ids.dtype.kind in "fiu" and (ids % 1 == 0).all():
-        return ids.astype(np.int64)
-    return np.array([as_text(each) for each in ids])
-
-
-def _station_labels(grid: Grid, cells: np.ndarray) -> np.ndarray | None:
-    """The ids of a training record's own stations, unless they cannot tell the cells apart."""
-    names = {_identifier(grid, grid.fields[number]) for number in np.unique(grid.owners(cells))}
-    if None in names or len(names) != 1:
-        return None
-    ids = _as_labels(_coordinates(grid, cells)[names.pop()][1])
-    if len(set(zip(ids.tolist(), grid.owners(cells), strict=True))) < len(cells):
-        return None
-    return None if "" in ids.tolist() else _distinct_names(grid, ids, cells)
 
 
 def _fields_at(grid: Grid, sites: SiteList, row: int, measured: list[int]) -> list[int]:
@@ -145,7 +95,7 @@ def _fields_at(grid: Grid, sites: SiteList, row: int, measured: list[int]) -> li
     return [choices[variable]]
 
 
-def _distinct_names(grid: Grid, names: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def distinct_names(grid: Grid, names: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """If a station measures several variables, the names become "station:variable"."""
     variables = [grid.fields[number].name for number in grid.owners(cells)]
     pairs = list(zip(names.tolist(), variables, strict=True))
@@ -157,11 +107,7 @@ def _distinct_names(grid: Grid, names: np.ndarray, cells: np.ndarray) -> np.ndar
     return np.array([f"{name}:{variable}" for name, variable in pairs])
 
 
-def _labels(grid: Grid, sites: Sites) -> np.ndarray:
-    if (own := _station_labels(grid, sites.cells)) is not None:
-        named = [] if sites.names is None else sites.names.tolist()
-        if len(named) < len(own) and named == own[: len(named)].tolist():
-            return own
+def _labels(sites: Sites) -> np.ndarray:
     if sites.names is None or sites.names.tolist() == list(range(len(sites.names))):
         return np.arange(len(sites.cells))
     if len(sites.names) == len(sites.cells):
@@ -172,7 +118,7 @@ def _labels(grid: Grid, sites: Sites) -> np.ndarray:
     return np.array([*given, *itertools.islice(fresh, len(sites.cells) - len(given))])
 
 
-def _coordinates(grid: Grid, cells: np.ndarray) -> dict[Hashable, Any]:
+def cell_coordinates(grid: Grid, cells: np.ndarray) -> dict[Hashable, Any]:
     """NaN where a cell's variable lacks a coordinate, as a surface field lacks depth."""
     owners = grid.owners(cells)
     parts: dict[Hashable, list[pd.Series]] = {}
