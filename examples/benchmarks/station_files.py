@@ -2,7 +2,8 @@
 
     python examples/benchmarks/station_files.py [--rows 1000000 10000000]
 
-Each reader runs in a process of its own. Memory is its peak, less that after the imports.
+Each reader runs in a process of its own. Time is CPU time. Memory is its peak, less that after the
+imports.
 """
 
 import argparse
@@ -23,19 +24,28 @@ import xsdeim
 ISO = {"sep": ",", "decimal": ".", "date_format": "ISO8601"}
 EUROPEAN = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"}
 # The number of stations, and how the file is written.
-FORMS = {"long": (100, ISO), "one station": (1, ISO), "long, European": (100, EUROPEAN)}
+FORMS = {
+    "long": (100, ISO),
+    "one station": (1, ISO),
+    "long, European": (100, EUROPEAN),
+    "wide": (2000, ISO),
+}
+# With more stations, each has a column.
+MOST_IN_ROWS = 100
 
 
 def write(path: Path, n_rows: int, n_stations: int, form: dict[str, str]) -> None:
     times = pd.date_range("2001-01-13", periods=n_rows // n_stations, freq="10min")
     stamps = times.astype(str) if form == ISO else times.strftime(form["date_format"])
     texts = np.array([f"{n / 100:.2f}".replace(".", form["decimal"]) for n in range(3000)], object)
-    table = {
-        "time": np.repeat(stamps.to_numpy(), n_stations),
-        "station": np.tile(np.array([f"S{n}" for n in range(n_stations)], object), len(times)),
-        "value": np.random.default_rng(0).choice(texts, len(times) * n_stations),
-    }
-    pd.DataFrame(table).to_csv(path, sep=form["sep"], index=False)
+    values = np.random.default_rng(0).choice(texts, (len(times), n_stations))
+    names = np.array([f"S{n}" for n in range(n_stations)], object)
+    if n_stations > MOST_IN_ROWS:
+        table = pd.DataFrame(values, stamps.rename("time"), names).reset_index()
+    else:
+        labels = {"time": np.repeat(stamps, n_stations), "station": np.tile(names, len(times))}
+        table = pd.DataFrame(labels | {"value": values.ravel()})
+    table.to_csv(path, sep=form["sep"], index=False)
 
 
 def peak_megabytes() -> float:
@@ -44,12 +54,12 @@ def peak_megabytes() -> float:
 
 
 def measure(path: Path, form: dict[str, Any] | None) -> tuple[float, float]:
-    before, start = peak_megabytes(), time.perf_counter()
+    before, start = peak_megabytes(), time.process_time()
     if form is None:
         xsdeim.open_readings(path)
     else:
         pd.read_csv(path, parse_dates=["time"], **form)
-    return time.perf_counter() - start, peak_megabytes() - before
+    return time.process_time() - start, peak_megabytes() - before
 
 
 def apart(function: Any, *arguments: Any) -> Any:
@@ -62,7 +72,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[1_000_000, 10_000_000])
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
     arguments = parser.parse_args()
-    print("| Table | Rows | `read_csv` | `open_readings` | Ratio |\n|---|---|---|---|---|")
+    print("| Table | Readings | `read_csv` | `open_readings` | Ratio |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "readings.csv")
         # xarray imports some modules on first use.

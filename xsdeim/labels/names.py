@@ -19,8 +19,13 @@ _WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
 
 
 def as_text(label: Any) -> str:
-    text = label.decode() if isinstance(label, bytes) else str(label)
-    return text.lstrip("\ufeff").strip()
+    if isinstance(label, bytes):
+        try:
+            label = label.decode()
+        except UnicodeDecodeError:
+            # netCDF's characters have no stated encoding.
+            label = label.decode("latin-1")
+    return str(label).lstrip("\ufeff").strip()
 
 
 def abridged(labels: list[Any], limit: int = 12) -> str:
@@ -57,6 +62,8 @@ def station_variables(variables: Mapping[Any, xr.Variable], skip: Iterable[Any] 
     """The variables that may identify stations, the likeliest first."""
     along = {name: each for name, each in variables.items() if each.ndim <= 1 and name not in skip}
     marked = [name for name, each in along.items() if each.attrs.get("cf_role") == "timeseries_id"]
+    # A store may list its variables in any order.
+    marked.sort(key=str)
     # A dimension that only counts the stations yields to their names.
     named = sorted(find_columns(along, STATION_NAMES), key=lambda n: along[n].dtype.kind in "iu")
     return list(dict.fromkeys(marked + named))
@@ -67,7 +74,7 @@ class SensorIndex:
 
     def __init__(self, labels: Sequence[Any], variables: Sequence[Hashable]) -> None:
         # Case and leading zeros count only where the sensors could not be told apart otherwise.
-        self._key = _loose if len(set(map(_loose, labels))) == len(labels) else as_text
+        self._key = loose if len(set(map(loose, labels))) == len(labels) else as_text
         self._numbers: dict[str, int] = {}
         self._stations = set()
         for number, (label, variable) in enumerate(zip(labels, variables, strict=True)):
@@ -88,7 +95,7 @@ class SensorIndex:
         return sum(map(self.knows, set(labels)))
 
 
-def _loose(label: Any) -> str:
+def loose(label: Any) -> str:
     """The same for "007", 7 and 7.0, and whatever the case or the Unicode form."""
     text = " ".join(unicodedata.normalize("NFKC", as_text(label)).casefold().split())
     return _WHOLE_NUMBER.sub(r"\1", text)

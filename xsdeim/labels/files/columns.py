@@ -6,41 +6,56 @@ import unicodedata
 from typing import Any
 
 from xsdeim.labels.conventions import is_named
-from xsdeim.labels.names import STATION_NAMES
+from xsdeim.labels.names import STATION_NAMES, as_text
 
 UNNAMED = "Unnamed: "
 # Brackets may also hold a part of a station's name, as in "Portland (OR)".
 USUAL_UNITS = (
     r"(?:0\.0*1 ?)?(?:(?i:(?:°|º|˚|deg(?:rees?)?\.?)[ _]?(?:[cfk]|celsius|fahrenheit|kelvin)?"
-    r"|celsius|fahrenheit|kelvin|[hk]pa|mb|[md]?bar|psu|pp[mbt]v?|knots?|kts?|mph|inhg|inch(?:es)?"
-    r"|percent|met(?:er|re)s?|feet)|[CFK%℃℉]|Pa|[cmk]?m|ft|in"
-    r"|(?:[cmk]?m|[mkuµμ]?(?:g|mol)|W)\^?[23²³]?(?:/| )(?:s|h|hr|d|day|m|kg|[lL])\^?-?[123²³]?)"
+    r"|celsius|fahrenheit|kelvin|[hk]pa|mb|[md]?bar|psu|psi|pp[mbt]v?|knots?|kts?|[mk]ph|cfs"
+    r"|(?:in|mm) ?hg|inch(?:es)?|percent|met(?:er|re)s?|feet)|o?[CF]|[K%℃℉]|Pa|[cmk]?m|ft|in"
+    r"|(?:[cmk]?m|ft|[mkuµμ]?(?:g|mol)|W)\^?[23²³]?[/ .](?:s|h|hr|d|day|m|kg|[lL])\^?-?[123²³]?)"
 )
 _INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u2060\ufeff\u00ad]|\x1b\[[\d;]*m")
 _PLAIN = re.compile(r"[-\w.,:+/]*", re.ASCII)
 _BRACKETS = re.compile(r"(.+?)[\s_]*(?:\[(.*)\]|\((.*)\))")
-_TEMPERATURE_SUFFIX = re.compile(r"(?:.*temp.*|t(?:max|min|avg)?|sst)_(?:deg_?)?([cfk])")
+_TENTHS = re.compile(r"(?<=[(\[])(?:in )?(?:tenths(?: of(?: an?)?)?|1/10|0[.,]1) ?(?=[^\d\s)\]])")
+# Without brackets, units count only after the name of what they could measure.
+_SUFFIXES = {
+    r"(?:.*te?mp.*|t(?:max|min|avg)?|sst)_(?:deg(?:rees?)?_?)?(c|f|k|celsius|fahrenheit|kelvin)": {
+        **dict.fromkeys(("c", "celsius"), "degC"),
+        **dict.fromkeys(("f", "fahrenheit"), "degF"),
+        **dict.fromkeys(("k", "kelvin"), "K"),
+    },
+    r"(?:temp|tmp|dwp)(c|f)": {"c": "degC", "f": "degF"},
+    r".*(?:wind|speed|gust|wspd).*_(mph|kph|kmh|kts?|knots)": {"kmh": "km/h"},
+    r".*(?:pres|slp|baro).*_(hpa|kpa|mb|mbar|inhg)": {"hpa": "hPa", "kpa": "kPa", "inhg": "inHg"},
+    r".*(?:precip|prcp|rain|snow).*_(in|inch|inches)": {},
+}
 _ROLES = {
-    "year": r"year|yr|yy|yyyy",
-    "month": r"month|mon|mo|mm",
-    "day": r"day|dy|dd|da",
+    "year": r"year|yr|yy|yyyy|jahr|année|año",
+    "month": r"month|mon|mo|mm|monat|mois|mes",
+    "day": r"day|dy|dd|da|dom|day_?of_?month|tag|jour|día",
     "day of year": r"doy|day_?of_?year|yday|jday|julian_?day",
-    "hour": r"hour|hr|hh|hhmm",
+    "hour": r"(hour|hr|hh|hhmm|stunde|heure|hora)(_(utc|gmt|local|lst))?",
     "minute": r"minute|min|mn|mi",
     "second": r"second|sec|ss",
     "time": (
-        r"((obs|observation|valid|sample|measurement|local|utc|gmt|unix|epoch)_?)?"
-        r"(times?|dates?|date_?time|time_?stamp|datum|zeit|fecha|yyyymmdd(hh)?)"
-        r"(_?(utc|gmt|local|lst)(_?\d+)*)?|epoch|mess_datum"
+        r"((obs|observation|valid|sample|measurement|local|lst|utc|gmt|unix|epoch|mess)_?)?"
+        r"(times?|dates?|date_?time|time_?stamp|datum|zeit|tid|fecha|(yyyymmdd|aaaammjj)(hh)?)"
+        r"(_?(utc|gmt|local|lst)(_?\d+)*|_(start|begin|beginn|end|ende))?|epoch"
     ),
-    "zone": r"tz|tz_cd|time_?zone|utc_offset",
+    "zone": r"tz|tz_cd|time_?zone|(utc|gmt|tz|time_?zone)_?offset(_(h|hours|s|seconds))?",
     "station": (
         r"(station|stn|site|sensor|buoy|platform|location|mooring|gauge)s?"
-        r"_?(id|name|code|no|nr|number)?|staid|wmo(_?id)?"
+        r"_?(id|identifier|name|abbr|code|no|nr|num|number|nummer)?|.*_station_(id|number)"
+        r"|staid|wmo(_?id)?|wbanno|icao|num_poste"
     ),
-    "latitude": r"(station_|site_|decimal_?)?lat(itude)?(_(deg(rees)?|dd|n))?",
-    "longitude": r"(station_|site_|decimal_?)?(lon|long|lng|longitude)(_(deg(rees)?|dd|e))?",
-    "units": r"units?",
+    "latitude": r"(station_|site_|decimal_?)?lat(itude)?(_(deg(rees)?|dd|n|s|north|south))?",
+    "longitude": (
+        r"(station_|site_|decimal_?)?(lon|long|lng|longitude)(_(deg(rees)?|dd|e|w|east|west))?"
+    ),
+    "units": r"units?(_of_measure(ment)?)?|uom",
     "variable": r"variable|parameter|element|datatype",
     "value": r"values?|readings?|observation|measurement|data_value",
     "note": (
@@ -52,11 +67,13 @@ _ROLES = {
         r"[xyz]|rl(at|on)|easting|northing|depth|height|alt(itude)?|elev(ation)?|p?lev(el)?"
     ),
     "quantity": (
-        r"(.*_)?(temp(eratur[ae]?)?|[aw]tmp|t(max|min|avg|mean|2m|as)|sst|dew_?p(oint)?|pres(sure)?"
-        r"|m?slp|prcp|precip(itation)?|rain(fall)?|humidity|rh|wind|wspd|wdir|speed|salinity|p?sal"
-        r"|discharge)(_.*)?"
+        r"(.*_)?(temp|[a-z]*temperatur[ae]?|[aw]tmp|t(max|min|avg|mean|2m|as)|sst|dew_?p(oint)?"
+        r"|pres(sure)?|m?slp|prcp|precip(itation)?|rain(fall)?|humidity|rh|wind|wspd|wdir|speed"
+        r"|salinity|p?sal|discharge)(_.*)?"
     ),
 }
+_ANY_ROLE = re.compile("|".join(f"(?P<_{n}>{each})" for n, each in enumerate(_ROLES.values())))
+PLACING = ("latitude", "longitude", "position")
 DATE_PARTS = ("year", "month", "day", "day of year", "hour", "minute", "second")
 
 
@@ -70,34 +87,47 @@ def clean(text: Any) -> str:
     return text if wrapped is None else wrapped[wrapped.lastindex or 0].strip()
 
 
-@functools.lru_cache(4096)
+def as_label(cell: Any) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else as_text(cell)
+
+
+@functools.lru_cache(2**16)
 def key(name: Any) -> str:
     return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", str(name)).casefold()))
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(2**16)
 def role(name: str) -> str | None:
     """What a column of this name usually holds."""
     word = key(name)
-    for each, pattern in _ROLES.items():
-        if re.fullmatch(pattern, word):
-            return each
+    if found := _ANY_ROLE.fullmatch(word):
+        return list(_ROLES)[int(str(found.lastgroup)[1:])]
     if word in STATION_NAMES:
         return "station"
     return next((each for each in ("latitude", "longitude") if is_named(word, each)), None)
 
 
+@functools.lru_cache(2**16)
 def split_units(heading: str) -> tuple[str, str | None]:
     """ "temp (degC)" as its name and its units."""
-    if (parts := _BRACKETS.fullmatch(heading)) is not None:
+    # HOBO loggers add their serial numbers.
+    text = _TENTHS.sub("0.1 ", re.sub(r" \(LGR S/N.*", "", heading))
+    if (parts := _BRACKETS.fullmatch(text)) is not None:
         name, units = parts[1], (parts[2] or parts[3] or "").strip()
         is_known = role(name) not in (None, "quantity", "station")
-        if parts[2] is not None or is_known or re.fullmatch(USUAL_UNITS, units):
+        is_compound = role(name) == "quantity" and re.match(r"[a-zµμWJ].*(/|[a-z]\^?-[123])", units)
+        if parts[2] is not None or is_known or is_compound or re.fullmatch(USUAL_UNITS, units):
             return name, units
-    if parts := re.fullmatch(r"(.+?)[ ,/]+(°[CFK]|deg[CFK]|(?:UTC|GMT) ?[-+][\d:]+)", heading):
+    plain = r"(?:0\.1 )?(?:°|deg)[CFK]|(?:UTC|GMT) ?[-+][\d:]+"
+    if parts := re.fullmatch(rf"(.+?)(?: in)?[ ,/]+({plain})", text):
         return parts[1], parts[2]
-    if parts := _TEMPERATURE_SUFFIX.fullmatch(key(heading)):
-        return heading, {"c": "degC", "f": "degF", "k": "K"}[parts[1]]
+    if (parts := re.fullmatch(rf"(.+), ({USUAL_UNITS})", text)) and role(parts[1]) == "quantity":
+        return parts[1], parts[2]
+    if parts := re.search(rf"[(\[]({plain})[)\]]", text):
+        return heading, parts[1]
+    for pattern, spellings in _SUFFIXES.items():
+        if parts := re.fullmatch(pattern, key(heading)):
+            return heading, "0.1 " * ("tenths" in key(heading)) + spellings.get(parts[1], parts[1])
     return heading, None
 
 

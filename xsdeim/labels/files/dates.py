@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xsdeim.labels.files.numbers import CellError, normal
+from xsdeim.labels.files.zones import utc_offset
 
 _MONTH_NAMES = (
     "january januar janvier enero ene",
@@ -34,13 +35,13 @@ MONTHS = {
     if name[:length] != "jui"
 }
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)? ?(.*)", re.IGNORECASE
+    r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)? ?(?:([ap])(?:\.?m\.?|$))? ?(.*)",
+    re.IGNORECASE,
 )
 _STAMP = re.compile(
     r"(.*?)(?:(?:(?<=\d)[T_]|,? (?:at )?)(\d\d?(?::\d\d| ?[AaPp]\.?[Mm]).*)"
     r"|(?<=\d)T(\d.*)|(?<=[-/.\d]{8}) (\d.*))?"
 )
-_OFFSET = re.compile(r"(?:Z|UTC?|GMT)? ?(?:([-+])(\d\d?)(?::?(\d\d))?)?(?: UTC)?", re.IGNORECASE)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)?")
 _NO_DATE = "is not a date such as 2024-01-31 12:00. Correct it, or delete the row."
@@ -99,12 +100,8 @@ def is_date(cell: str) -> bool:
     return bool(_readings(_split(normal(cell))[0]))
 
 
-def utc_offset(zone: str) -> float | None:
-    """Seconds, from "Z", "+02:00" or "UTC-5". None for anything else."""
-    if not zone or (parts := _OFFSET.fullmatch(zone)) is None:
-        return None
-    sign, hours, minutes = parts.groups()
-    return (-60 if sign == "-" else 60) * (60 * int(hours or 0) + int(minutes or 0))
+def has_clock(stamp: str) -> bool:
+    return bool(_split(normal(stamp))[1])
 
 
 def full_years(years: Any) -> Any:
@@ -167,47 +164,8 @@ def parse_clocks(cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     return seconds, offsets
 
 
-def as_zone(timezone: Any) -> Any:
-    # pandas reads "UTC+2" as we do only in some spellings.
-    if isinstance(timezone, str) and (offset := utc_offset(timezone)) is not None:
-        return datetime.timezone(datetime.timedelta(seconds=offset))
-    try:
-        if isinstance(timezone, str | datetime.tzinfo) and timezone:
-            return pd.Timestamp("2000-01-01", tz=timezone).tz
-    except (KeyError, OSError, ValueError):
-        pass
-    raise ValueError(f"timezone={timezone!r} is not a zone such as 'Europe/Oslo' or 'UTC+01:00'.")
-
-
-def to_utc(times: np.ndarray, zone: Any, stations: Any) -> np.ndarray:
-    """The hour that comes twice in autumn is told apart by the order of each station's rows."""
-    local = pd.DatetimeIndex(times)
-    summer, winter = (
-        local.tz_localize(zone, np.full(len(local), dst), "NaT").tz_convert(None).to_numpy()
-        for dst in (True, False)
-    )
-    remedy = "If the clock ignores summer time, pass its offset, as in timezone='UTC+01:00'."
-    if np.isnat(summer).any():
-        raise CellError(np.isnat(summer).argmax(), f"does not exist in {zone}. {remedy}")
-    if not (twice := np.flatnonzero(summer != winter)).size:
-        return summer
-    rows = pd.DataFrame({"time": times, "station": stations})
-    steps = rows.groupby("station")["time"].diff().dropna()
-    is_reversed = (steps < pd.Timedelta(0)).mean() > 0.5
-    repeats = rows.iloc[twice].groupby(["station", "time"])["time"]
-    if (unclear := repeats.transform("size").to_numpy() != 2).any():
-        raise CellError(
-            twice[unclear.argmax()],
-            f"came twice in {zone}, and the file does not show which is meant. Delete the row. "
-            + remedy,
-        )
-    is_later = np.zeros(len(times), bool)
-    is_later[twice] = repeats.cumcount().to_numpy() != is_reversed
-    return np.where(is_later, np.maximum(summer, winter), np.minimum(summer, winter))
-
-
 def _split(cell: str) -> tuple[str, str]:
-    if len(cell) in (10, 12, 14) and cell.isdigit():
+    if re.fullmatch(r"\d{10}((\d\d){0,2}|:\d\d)", cell):
         return cell[:8], cell[8:]
     parts = _STAMP.fullmatch(cell)
     return (cell, "") if parts is None else (parts[1], parts[2] or parts[3] or parts[4] or "")
@@ -251,13 +209,15 @@ def _readings(text: str) -> dict[str, tuple[int, int, int]]:
 def _parse_dates(texts: Sequence[str], dayfirst: bool | None) -> np.ndarray:
     """One order of day and month must fit the whole column."""
     readings = [_readings(text) for text in texts]
-    orders = {"dmy", "mdy", "ymd"} if dayfirst is None else {"dmy" if dayfirst else "mdy"}
+    orders = {None: {"dmy", "mdy", "ymd"}, True: {"dmy"}, False: {"mdy", "ymd"}}[dayfirst]
     for position, own in enumerate(readings):
         if not own:
             raise CellError(position, _NO_DATE)
         if "" not in own and not (orders := orders & own.keys()):
             against = "the dates above it" if dayfirst is None else f"dayfirst={dayfirst}"
             raise CellError(position, f"has its day and month in an order against {against}.")
+    if dayfirst is False and "mdy" in orders:
+        orders = {"mdy"}
     ways = np.array([[own.get("") or own[order] for own in readings] for order in sorted(orders)])
     if (differs := (ways != ways[0]).any(axis=(0, 2))).any():
         dates = ["{}-{:02}-{:02}".format(*date) for date in ways[:, differs.argmax()]]

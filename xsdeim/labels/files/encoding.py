@@ -95,6 +95,8 @@ def _cell_text(cell: Any) -> str:
         # Times are stored as fractions of a day, so a filled series drifts off the second.
         nearest = (cell + datetime.timedelta(seconds=0.5)).replace(microsecond=0)
         cell = nearest if abs((cell - nearest).total_seconds()) < 0.01 else cell
+    if isinstance(cell, datetime.timedelta) and cell == datetime.timedelta(days=1):
+        return "24:00"
     return "" if cell is None else " ".join(str(cell).split())
 
 

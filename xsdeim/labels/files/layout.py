@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from xsdeim.labels.files.columns import (
     DATE_PARTS,
+    PLACING,
     UNNAMED,
     USUAL_UNITS,
     clean,
@@ -19,6 +20,7 @@ from xsdeim.labels.files.columns import (
 )
 from xsdeim.labels.files.dates import is_clock, is_date
 from xsdeim.labels.files.numbers import is_missing, is_number
+from xsdeim.labels.files.zones import mentioned_zone
 
 SPACES = " "
 # "#N/A" and "#3" are cells.
@@ -27,6 +29,16 @@ _SEPARATORS = ("\t", ";", "|", ",")
 # Lines to look at: few, since there may be many files, unless the preamble is long.
 _DEPTHS = (40, 400, 4000)
 _NO_UNITS = re.compile(r"|-+|–|—|n/?a|none|units?|\d+[sdn]", re.IGNORECASE)
+_PLAIN_LINE = re.compile(r"[-\w.,;:+/]*", re.ASCII)
+_DECIMAL = re.compile(r"-?\d+\.?\d*")
+_SETTING = re.compile(r"[#%/\s\"]*([^:=,;\t\"]+)\"?[:=,;\t][\s,;\"]*(.+?)[\s,;\"]*")
+_PLACE = re.compile(
+    r"(?i)\blat(?:itude)?[ :=]+([-+]?[\d.]+°? ?[NS]?)[ ,;]+"
+    r"long?(?:itude)?[ :=]+([-+]?[\d.]+°?(?: ?[EW]\b)?)"
+)
+_ON_TIMES = re.compile(
+    r"(?i)\b(?:times|dates|time ?stamps?|time(?= is| in))\b.*?\b(?:in|are|is) (.*)"
+)
 _KEY_ROLES = ("time", "station", "latitude", "longitude", "value", *DATE_PARTS)
 
 Row = list[str]
@@ -47,9 +59,10 @@ class Layout:
 
 
 def find_layout(data: bytes, name: str) -> Layout:
-    if data.lstrip()[:1] in (b"<", b"{") or data.lstrip()[:2] == b"[{":
+    if re.match(rb"\s*(<|\[?\{)", data):
         raise ValueError(f"{name} is HTML, XML or JSON, not a table. Get it as CSV.")
-    for depth in _DEPTHS:
+    is_wide = data.count(b"\n", 0, 20_000) < 10
+    for depth in (10,) * is_wide + _DEPTHS:
         lines = [line.decode().rstrip("\n") for line in itertools.islice(io.BytesIO(data), depth)]
         lines = _join_quoted(lines)
         declared = re.match(r'"?sep=(.)', lines[0]) if lines else None
@@ -82,7 +95,7 @@ def split_line(line: str, separator: str) -> Row:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
-    return [clean(cell) for cell in cells]
+    return cells if _PLAIN_LINE.fullmatch(line) else [clean(cell) for cell in cells]
 
 
 def _join_quoted(lines: list[str]) -> list[str]:
@@ -116,6 +129,8 @@ def _explains(layout: Layout, lines: list[str]) -> bool:
 
 @functools.lru_cache(8192)
 def _kind(cell: str) -> str:
+    if _DECIMAL.fullmatch(cell):
+        return "number"
     if is_missing(cell):
         return "blank"
     return "date" if is_date(cell) else "number" if is_number(cell) or is_clock(cell) else "text"
@@ -123,6 +138,10 @@ def _kind(cell: str) -> str:
 
 def _known(row: Row) -> int:
     return len({role(split_units(cell)[0]) for cell in row} & {*_KEY_ROLES})
+
+
+def _names_time(row: Row) -> bool:
+    return any(role(split_units(cell)[0]) in ("time", "year") for cell in row)
 
 
 def _has_units(row: Row) -> bool:
@@ -174,9 +193,17 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
         named = [n < len(row) and bool(row[n]) for n in numeric if n]
         return row if all(named) or (_known(row) > 1 and 2 * sum(named) >= len(named)) else None
 
+    # A small table about the station may come before that of its readings.
+    timed = (
+        n
+        for n, own in enumerate(kinds[: valued[-1]])
+        if len(rows[n]) >= width and not {"date", "number"} & {*own} and _names_time(rows[n])
+    )
+    top = next(timed, 0)
+    top = top if any(n < top and len(rows[n]) > 2 for n in valued) else 0
     chosen = None
     above: list[int] = []
-    for line in range(len(rows)):
+    for line in range(top, len(rows)):
         if not is_data(line):
             above.append(line)
             continue
@@ -207,8 +234,12 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
         if not any(row) or (comments[line] and (not comments[header] or len(row) != len(names))):
             continue
         cells = dict(zip(names, row, strict=False))
-        if dated[:1] == [0] and role(row[0]) in ("latitude", "longitude", "position"):
-            described[row[0]] = cells
+        if separator == SPACES and len(row) < len(names):
+            # Spaces do not show which cells are empty, but dates and stations have no units.
+            measured = [n for n in names if role(n) not in ("time", "station", *DATE_PARTS)]
+            cells = dict(zip(measured, row, strict=True)) if len(row) == len(measured) else {}
+        if dated[:1] == [0] and role(split_units(row[0])[0]) in PLACING:
+            described[row[0]] = dict(zip(names, row, strict=False))
         elif comments[line] or _gives_units(row, kinds[line], numeric):
             stated = stated or {n: re.sub(r"^[(\[](.*)[)\]]$", r"\1", c) for n, c in cells.items()}
         elif len(row) > 1:
@@ -217,7 +248,7 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
             break
     units = {n: own for n, own in (stated | units).items() if not _NO_UNITS.fullmatch(own)}
     sample = [rows[n] for n in range(start, len(rows)) if is_data(n)]
-    preamble = _preamble(lines[:header])
+    preamble = read_preamble(lines[:header], separator)
     return Layout(separator, header, start, names, units, described, preamble, sample)
 
 
@@ -243,15 +274,26 @@ def _names(headings: Row) -> tuple[list[str], dict[str, str]]:
     return names, {name: own for name, (_, own) in zip(names, parts, strict=True) if own}
 
 
-def _preamble(lines: list[str]) -> dict[str, str]:
-    """Lines such as "# Latitude: 60.4", by role."""
-    found = {}
-    for line in lines:
-        parts = re.fullmatch(r"[#%/\s\"]*([^:=,;\t\"]+)\"?[:=,;\t][\s,;\"]*(.+?)[\s,;\"]*", line)
-        if parts is not None:
-            is_code = re.fullmatch(
-                r"(missing|fill|no_?data)(_?(value|data|code)s?)?", key(parts[1])
-            )
-            if (own := "missing" if is_code else role(parts[1])) is not None:
-                found[own] = clean(parts[2])
+def read_preamble(lines: list[str], separator: str) -> dict[str, str]:
+    """Lines such as "# Latitude: 60.4", or a row of names over a row of values, by role."""
+    settings: list[tuple[str, str]] = []
+    rows = [split_line(line, separator) if separator != SPACES else [] for line in lines]
+    is_taken = False
+    for line, row, below in zip(lines, rows, [*rows[1:], []], strict=False):
+        if is_taken:
+            is_taken = False
+        elif len(row) == len(below) > 2 and all(row) and sum(bool(role(n)) for n in row) > 1:
+            settings += zip(row, below, strict=True)
+            is_taken = True
+        elif place := _PLACE.search(line):
+            settings += [("lat", place[1]), ("lon", place[2])]
+        elif (said := _ON_TIMES.search(line)) and mentioned_zone(said[1]) is not None:
+            settings.append(("tz", said[1]))
+        elif setting := _SETTING.fullmatch(line):
+            settings.append((setting[1], setting[2]))
+    found: dict[str, str] = {}
+    for name, value in settings:
+        is_code = re.fullmatch(r"(missing|fill|no_?data)(_?(value|data|code)s?)?", key(name))
+        if own := "missing" if is_code else role(split_units(name)[0]):
+            found.setdefault(own, clean(value))
     return found

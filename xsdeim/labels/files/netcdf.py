@@ -1,5 +1,7 @@
 """Read the stations of a netCDF file in any of CF's layouts for time series."""
 
+import contextlib
+import datetime
 import threading
 from collections.abc import Hashable
 from typing import Any
@@ -9,13 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, holds_dates, reference
-from xsdeim.labels.files import dates
-from xsdeim.labels.files.columns import find, role
-from xsdeim.labels.files.numbers import CellError, split_missing, without_codes
+from xsdeim.labels.files import zones
+from xsdeim.labels.files.columns import as_label, find, role
+from xsdeim.labels.files.numbers import CellError, counts_backwards, split_missing, without_codes
 from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series
 from xsdeim.labels.files.sources import File
 from xsdeim.labels.files.table import Options
-from xsdeim.labels.names import abridged, as_text, station_variables
+from xsdeim.labels.grid.validity import ValidRange
+from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column, station_variables
 from xsdeim.messages import require
 
 _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")
@@ -29,7 +32,10 @@ def load_dataset(file: File, data: bytes) -> xr.Dataset:
     try:
         with _LOCK:
             store = xr.backends.NetCDF4DataStore(netcdf4.Dataset("stations", memory=data))
-            with xr.open_dataset(store, decode_timedelta=False) as dataset:
+            with xr.open_dataset(store, decode_cf=False) as dataset:
+                for variable in dataset.variables.values():
+                    _respell(variable.attrs, variable.dtype)
+                dataset = xr.decode_cf(dataset, decode_timedelta=False)
                 is_grid = _is_grid(dataset)
                 dataset = dataset if is_grid else dataset.load()
     except (OSError, RuntimeError, ValueError) as error:
@@ -42,6 +48,10 @@ def load_dataset(file: File, data: bytes) -> xr.Dataset:
     return dataset
 
 
+def is_utc(dataset: xr.Dataset) -> bool:
+    return all(each.attrs.get("time_zone", "UTC") == "UTC" for each in dataset.variables.values())
+
+
 def dataset_series(
     dataset: xr.Dataset, file: File, choice: Choice, options: Options, given: str | None
 ) -> Series:
@@ -49,6 +59,8 @@ def dataset_series(
         raise ValueError(f"{file.name} holds observations that move, not stations. Use xarray.")
     variables = dict(dataset.variables)
     dated = [name for name, each in variables.items() if holds_dates(each) and each.ndim]
+    # The date that each station opened is no axis.
+    dated.sort(key=lambda name: name not in dataset.dims)
     time = find_role({name: variables[name] for name in dated} or variables, "time")
     if (time := time or next(iter(dated), None)) is None:
         raise ValueError(f"{file.name} has no times among {abridged(list(variables))}.")
@@ -71,32 +83,43 @@ def dataset_series(
             f"{n_stations} stations. Open it without station= or a dict."
         )
     if given is None and label is not None:
-        labels = [as_text(each) for each in variables[label].values.ravel()[:n_stations].tolist()]
+        labels = [as_label(each) for each in variables[label].values.ravel()[:n_stations].tolist()]
     elif n_stations > 1:
         labels = [str(number) for number in range(n_stations)]
     else:
-        stated = (as_text(dataset.attrs[key]) for key in _GLOBAL_NAMES if key in dataset.attrs)
-        labels = [given or next(stated, file.stem)]
+        labels = [given or only_station(dataset, file)]
     times, numbers = (
         each.to_base_variable().set_dims(readings.sizes).values.ravel()
         for each in (variables[time], owners)
     )
-    values = without_codes(_valid(readings).ravel(), split_missing(options.missing)[1])
+    values = _measured(readings, split_missing(options.missing)[1])
     # Room that was set aside and never written.
     written = pd.notna(times) & (numbers >= 0) & (numbers < n_stations)
     if (~written & ~np.isnan(values)).any():
         raise ValueError(f"{file.name} has readings of {name!r} without a time or a station.")
     times, numbers, values = times[written], numbers[written].astype(int), values[written]
-    zone = options.times.zone
-    if zone is not None and times.dtype.kind == "M" and not _states_zone(variables[time]):
+    if holds_dates(variables[time]):
+        stated = variables[time].attrs.get("time_zone")
         try:
-            times = dates.to_utc(times, zone, numbers)
+            zone = zones.choose_zone([stated and zones.named_zone(stated)], options.times.zone)
+            times = zones.to_utc(times, zone, numbers)
         except CellError as error:
-            raise ValueError(f"{file.name}: the time {times[error.position]} {error}") from None
+            raise ValueError(
+                f"{file.name}: the time {pd.Index(times)[error.position]} {error}"
+            ) from None
     attrs = _kept(readings)
     units = [attrs.pop("units", None)] * n_stations
-    coords = _coords(variables, dim, skip=(name, time, label))
+    column = find_column(variables, *UNITS_NAMES)
+    if column is not None and variables[column].dims in ((), (dim,)):
+        cells = np.broadcast_to(variables[column].values, n_stations)
+        units = [as_text(cell) or shared for cell, shared in zip(cells, units, strict=True)]
+    coords = _coords(variables, dim, skip=(name, time, label, column))
     return Series(file.name, labels, numbers, times, values, units, str(name), None, coords, attrs)
+
+
+def only_station(dataset: xr.Dataset, file: File) -> str:
+    stated = (as_text(dataset.attrs[key]) for key in _GLOBAL_NAMES if key in dataset.attrs)
+    return next(stated, file.stem)
 
 
 def _is_grid(dataset: xr.Dataset) -> bool:
@@ -110,9 +133,23 @@ def _kept(variable: xr.Variable) -> dict[str, Any]:
     return {key: variable.attrs[key] for key in _KEPT_ATTRS if key in variable.attrs}
 
 
-def _states_zone(time: xr.Variable) -> bool:
-    _, _, clock = reference(time, "units").partition(":")
-    return any(mark in clock for mark in ("Z", "UTC", "+", "-"))
+def _respell(attrs: dict[Any, Any], dtype: np.dtype) -> None:
+    """Put attributes as xarray reads them. A zone that it cannot apply is left in ``time_zone``."""
+    if isinstance(units := attrs.get(find_column(attrs, *UNITS_NAMES)), str):
+        attrs["units"] = units
+    if dtype.kind in "fiu" and isinstance(attrs.get("missing_value"), str):
+        with contextlib.suppress(ValueError):
+            attrs["missing_value"] = float(attrs["missing_value"])
+    if not isinstance(units, str) or " since " not in units:
+        return
+    attrs["units"], stated = zones.split_epoch(units)
+    if stated := stated or str(attrs.get("time_zone", attrs.get("timezone", ""))):
+        attrs["time_zone"] = stated
+        if isinstance(zone := zones.named_zone(stated), datetime.timezone):
+            attrs["time_zone"] = "UTC"
+            if zone != datetime.UTC:
+                clock = "" if ":" in attrs["units"] else " 00:00:00"
+                attrs["units"] += clock + zone.tzname(None).removeprefix("UTC")
 
 
 def _value_variable(
@@ -193,18 +230,28 @@ def _owners(
     return xr.Variable(others, np.arange(np.prod(shape, dtype=int)).reshape(shape))
 
 
-def _valid(readings: xr.Variable) -> np.ndarray:
-    """NaN outside the valid range, which xarray does not apply."""
-    values = readings.values.astype(np.result_type(readings.dtype, np.float32))
-    attrs, encoding = readings.attrs, readings.encoding
-    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    for limit, beyond in ((low, np.less), (high, np.greater)):
-        if isinstance(limit, np.integer) and encoding.keys() & {"scale_factor", "add_offset"}:
-            packed = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
-            values[beyond(packed.round(), limit)] = np.nan
-        elif isinstance(limit, np.number):
-            values[beyond(values, values.dtype.type(limit))] = np.nan
-    return values
+def _measured(readings: xr.Variable, codes: list[float]) -> np.ndarray:
+    """Flat, with NaN for codes and outside the valid range, which xarray does not apply."""
+    values = readings.values.astype(np.result_type(readings.dtype, np.float32)).ravel()
+    if (valid := ValidRange.of(readings)) is not None:
+        values = valid.mask(values)
+    if (packed := packing(readings)) is not None:
+        stored = np.rint((values - packed[1]) / packed[0], dtype=float)
+        # Packing that is fitted to the data puts their extremes at the ends of the type.
+        span = np.fmax.reduce(stored, initial=np.nan) - np.fmin.reduce(stored, initial=np.nan)
+        is_fitted = 2**16 - 6 <= span < 2**16
+        gaps = np.isin(stored, codes) if is_fitted else np.isnan(without_codes(stored, codes))
+        values = np.where(gaps, np.nan, values)
+    return without_codes(values, codes)
+
+
+def packing(variable: xr.Variable) -> tuple[float, float] | None:
+    """The scale and offset that turned stored numbers, and any codes among them, into values."""
+    encoding = variable.encoding
+    if encoding.keys().isdisjoint({"scale_factor", "add_offset"}):
+        return None
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    return float(np.ravel(scale)[0]) or 1, float(np.ravel(offset)[0])
 
 
 def _coords(
@@ -226,5 +273,8 @@ def _coords(
             continue
         if values.dtype.kind in "SO":
             values = np.array([as_text(value) for value in values])
-        coords[names.get(name, str(name))] = values, _kept(each)
+        attrs = _kept(each)
+        if name in names and counts_backwards(str(attrs.get("units"))):
+            values, attrs = -values, {}
+        coords[names.get(name, str(name))] = values, attrs
     return coords

@@ -20,9 +20,13 @@ MISSING_WORDS = frozenset(each for word in _WORDS for each in (word, word.lower(
 _CODES = np.array(
     [
         *(-99, -99.9, -99.99, -999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999),
-        *(-999999, -32767, -32768, 999.9, 9999, 9999.9, 9999.99, 99999, 999999),
+        *(-99999.9, -999999, -9.99e8, -6999, -7999, -8888, -32767, -32768, 1 - 2**31, -(2**31)),
+        *(99.99, 999.9, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 65535, 2**31 - 1),
     ]
 )
+# With nothing to compare, these may well be humidities and pressures.
+_ALSO_USUAL = (99.99, 999.9, 99999)
+_HUGE = 9.9e19
 # NDBC fills each field with nines, so its code depends on the column.
 _NDBC_CODES = {
     **dict.fromkeys(("WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE", "PTDY"), 99.0),
@@ -41,6 +45,7 @@ _PLAIN = {
     mark: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
     for mark in ".,"
 }
+_FLAGGED = re.compile(r"[-+]\d{4},\w|\d{5},\w")
 _WITH_UNITS = re.compile(rf"(.*\d) ?({USUAL_UNITS})")
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
@@ -79,8 +84,11 @@ def is_number(cell: str) -> bool:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell proves. "1,234" proves none."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
+        # Only a cell with the other mark, or with both, could prove more.
+        if marks and ("," if "." in marks else ".") not in cell:
+            continue
         cell = _without_units(normal(cell))[0]
         if len(fits := [mark for mark, form in _FORMS.items() if form.fullmatch(cell)]) == 1:
             marks.add(fits[0])
@@ -101,6 +109,17 @@ def parse_numbers(
     stated = list(dict.fromkeys(filter(None, units)))
     if len(stated) > 1:
         raise CellError(units.index(stated[1]), f"is not in {stated[0]}. Convert to one unit.")
+    given = [text for text in texts if text]
+    if (
+        separator == ","
+        and "." in file_marks
+        and given
+        and all(_FLAGGED.fullmatch(text) for text in given)
+    ):
+        raise CellError(
+            texts.index(given[0]),
+            "is a scaled number and a flag, as in NCEI's hourly files. Split the column.",
+        )
     own_marks = decimal_marks(texts)
     values = np.full(len(texts), np.nan)
     is_grouped = may_be_thousands(texts)
@@ -152,6 +171,11 @@ def parse_angles(cells: Sequence[str], hemispheres: str) -> np.ndarray:
     return values
 
 
+def counts_backwards(heading: str) -> bool:
+    """Whether the name or the units of a position say south or west."""
+    return re.search(r"(?i)(?:\b|_|deg)(?:s|w|south|west)\b", heading) is not None
+
+
 def split_missing(missing: Any) -> tuple[set[str], list[float]]:
     """The user's marks for gaps, as words and as numbers."""
     marks = [] if missing is None else [missing] if np.isscalar(missing) else missing
@@ -169,18 +193,22 @@ def ndbc_codes(names: Sequence[str]) -> dict[str, float]:
 
 
 def without_codes(values: np.ndarray, stated: Sequence[float] = ()) -> np.ndarray:
-    """NaN for the stated codes, and for customary ones that no other value comes halfway to."""
-    if not stated and not (np.abs(values) >= 99).any():
+    """NaN for the stated codes, and for customary ones that no other value comes halfway to.
+
+    Each column of a table is judged on its own.
+    """
+    codes = _CODES.astype(values.dtype)
+    ends = np.array([each.reduce(values, initial=np.nan) for each in (np.fmin, np.fmax)])
+    if not stated and not (np.isin(ends, codes) | (np.abs(ends) >= _HUGE)).any():
         return values
     gaps = np.isin(values, np.array(stated, values.dtype))
-    gaps |= np.isfinite(values) & (np.abs(values) >= 9.9e29)
-    suspects = np.isin(values, _CODES.astype(values.dtype))
-    if suspects.any():
-        others = values[~(suspects | gaps | np.isnan(values))]
-        # With nothing to compare, 999.9 and 99999 may well be pressures.
-        low, high = (others.min(), others.max()) if others.size else (0, 0)
-        far = np.where(values < 0, low > values / 2, high < values / 2)
-        gaps |= suspects & far & (bool(others.size) | ~np.isin(values, (999.9, 99999)))
+    gaps |= np.isfinite(values) & (np.abs(values) >= _HUGE)
+    suspects = np.isin(values, codes)
+    others = np.where(suspects | gaps, np.nan, values)
+    low, high = np.fmin.reduce(others, initial=np.nan), np.fmax.reduce(others, initial=np.nan)
+    is_near = np.where(values < 0, low <= values / 2, high >= values / 2)
+    is_near |= np.isnan(low) & np.isin(values, np.array(_ALSO_USUAL, values.dtype))
+    gaps |= suspects & ~is_near
     return np.where(gaps, np.nan, values) if gaps.any() else values
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, find, key, role, split_units
+from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, as_label, find, key, role, split_units
 from xsdeim.labels.files.dates import MONTHS
-from xsdeim.labels.files.numbers import CellError, ndbc_codes, parse_angles
+from xsdeim.labels.files.numbers import CellError, counts_backwards, ndbc_codes, parse_angles
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.names import STATION_NAMES, abridged
 from xsdeim.labels.units import conversion
@@ -74,7 +74,7 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
         raise ValueError(f"{place}: the row names no station. Name one, or delete the row.")
     else:
         owners, found = pd.factorize(frame[station])
-        labels = [_label(each) for each in found]
+        labels = [as_label(each) for each in found]
     if given is not None and len(labels) > 1:
         raise ValueError(
             f"{table.name} has no column {given!r}, and is not that one station's file: its column "
@@ -120,10 +120,6 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
     return Series(
         table.name, labels, owners, times[rows], values[rows], own_units, name, lines[rows], coords
     )
-
-
-def _label(cell: Any) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
 
 def _column_with_role(table: Table, wanted: str) -> str | None:
@@ -222,7 +218,9 @@ def _value_columns(table: Table, choice: Choice, wanted: Any, taken: list[Any]) 
             )
         return [found]
     numeric = [n for n in names if table.is_numeric(n) and role(n) not in _NO_READINGS]
-    numeric = [n for n in numeric if role(n) not in DATE_PARTS[:5] or len(n) < 3]
+    # "MO" is Missouri, unless a year is beside it.
+    shortest = 0 if "year" in map(role, names) else 3
+    numeric = [n for n in numeric if role(n) not in DATE_PARTS[:5] or len(n) < shortest]
     own = [found for each in choice.variables if (found := find(numeric, each)) is not None]
     numeric = own or [n for n in numeric if role(n) == "value"] or numeric
     if taken[0] is not None:
@@ -275,7 +273,10 @@ def _wide(table: Table, columns: list[str]) -> Series:
             f"{table.name} has a column for each month. Give each time a row, with DataFrame.melt."
         )
     frame = table.frame
-    values = np.column_stack([table.numbers(name) for name in columns])
+    for name in columns:
+        if name in table.faults:
+            raise ValueError(table.faults[name])
+    values = frame[columns].to_numpy()
     coords = {}
     for heading, cells in table.layout.described.items():
         name, units = split_units(heading)
@@ -301,6 +302,8 @@ def _described(
         values = parse_angles(texts, "NS" if role(name) == "latitude" else "EW")
     except CellError as error:
         raise ValueError(f"{table.name}: the {name} {texts[error.position]!r} {error}") from None
+    if role(name) in COORDINATES and counts_backwards(f"{name} {units}"):
+        return -np.abs(values), {}
     return values, {"units": units} if units else {}
 
 

@@ -22,7 +22,8 @@ from xsdeim.labels.files.encoding import HEAD, refuse_binary
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ZIP = b"PK\x03\x04"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_SUFFIXES = re.compile(r"(\.[a-z]\w{0,4})?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+# "St.Paul" has no suffix.
+_SUFFIXES = re.compile(r"(\.([a-z][a-z\d]{0,4}|[A-Z][A-Z\d]{0,3}))?(?i:\.(gz|bz2|xz|zip))?$")
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,24 @@ import io
 import re
 import warnings
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xsdeim.labels.files import numbers
-from xsdeim.labels.files.columns import DATE_PARTS, clean, find, role
+from xsdeim.labels.files.columns import DATE_PARTS, clean, find, key, role, split_units
 from xsdeim.labels.files.dates import is_date
 from xsdeim.labels.files.encoding import as_utf8, sheets_as_text
-from xsdeim.labels.files.layout import COMMENT, SPACES, Layout, find_layout, split_line
+from xsdeim.labels.files.layout import (
+    COMMENT,
+    SPACES,
+    Layout,
+    find_layout,
+    read_preamble,
+    split_line,
+)
 from xsdeim.labels.files.numbers import CellError
 from xsdeim.labels.files.sources import File, is_netcdf, is_workbook, one_file
 from xsdeim.labels.files.times import TimeOptions, find_times, iso_column, spelled_dates
@@ -49,8 +57,12 @@ class Table:
     def place(self, row: int, column: Any) -> str:
         return f"{self.name}, line {self.frame.index[row]}, column {column!r}"
 
+    @cached_property
+    def _floats(self) -> set[str]:
+        return set(_float_columns(self.frame))
+
     def is_numeric(self, column: str) -> bool:
-        return column in self.faults or self.frame[column].dtype.kind == "f"
+        return column in self.faults or column in self._floats
 
     def numbers(self, column: str) -> np.ndarray:
         if column in self.faults:
@@ -80,7 +92,7 @@ def read_table(source: Any, options: Options | None = None) -> pd.DataFrame:
     """
     file, options = one_file(source), options or Options()
     table = only_table(load_tables(file, file.read(), options), file)
-    combine_times(table, options)
+    table = with_times(table, options) or table
     for name in table.faults:
         if role(name) != "note":
             table.numbers(name)
@@ -116,22 +128,24 @@ def load_tables(file: File, data: bytes, options: Options) -> list[Table]:
     return tables if len(tables) > 1 else [replace(tables[0], stem=file.stem)]
 
 
-def combine_times(table: Table, options: Options) -> bool:
-    """Replace the columns that tell the time with one, if there are any."""
-    frame = table.frame
-    stations = [n for n in frame if role(n) == "station" or n == find(frame, options.station)]
-    zone = table.layout.preamble.get("zone")
-    found = find_times(frame, table.units, zone, stations, options.times, table.name)
-    if found is not None:
-        times, used = found
-        for name in used:
-            table.units.pop(name, None)
-            table.faults.pop(name, None)
-        others = frame.drop(columns=used).rename(columns={"time": "time (other)"})
-        table.frame = pd.concat(
-            [pd.Series(times, frame.index, times.dtype, "time"), others], axis=1
-        )
-    return found is not None
+def with_times(table: Table, options: Options) -> Table | None:
+    """With one column, the first, in place of those that tell the time. None if none does."""
+    frame, chosen = table.frame, find(table.frame, options.station)
+    stations = [name for name in frame if role(name) == "station" or name == chosen]
+    if (found := find_times(frame, table.layout, stations, options.times, table.name)) is None:
+        return None
+    times, used = found
+    others = frame.drop(columns=used).rename(columns={"time": "time (other)"})
+    return replace(
+        table,
+        frame=pd.concat([pd.Series(times, frame.index, times.dtype, "time"), others], axis=1),
+        units={name: own for name, own in table.units.items() if name not in used},
+        faults={name: own for name, own in table.faults.items() if name not in used},
+    )
+
+
+def _float_columns(frame: pd.DataFrame) -> list[Any]:
+    return [name for name, dtype in frame.dtypes.items() if dtype.kind == "f"]
 
 
 def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -> Table:
@@ -142,7 +156,8 @@ def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -
             f"{name}, line {layout.header + 1}: two columns are named {repeated!r}. Rename one."
         )
     words, codes = numbers.split_missing(options.missing)
-    codes += numbers.split_missing(layout.preamble.get("missing"))[1]
+    own_words, own_codes = numbers.split_missing(layout.preamble.get("missing"))
+    words, codes = words | own_words, codes + own_codes
     labels = {n for n in names if role(n) in ("station", "time")}
     labels |= {find(names, options.station)}
     sample = {
@@ -161,10 +176,8 @@ def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -
         and (role(each) not in ("note", "units", "variable") or any(cells))
         and not (layout.separator == ";" and _is_unproven(cells))
     }
-    seen = distinct & numbers.MISSING_WORDS
-    # pandas builds a set of these for each column.
-    gaps = [*words, *(numbers.MISSING_WORDS if len(names) < 100 else {"", "NaN", "NA", *seen})]
-    body = _body(data, layout)
+    gaps = [*words, *numbers.MISSING_WORDS]
+    body = _body(data, layout, name)
     stamps = iso_column(names, layout.sample, options.times) - {find(names, options.station)}
     # pandas is quick where the whole column is as plain as its first rows.
     frame = _parse(body, layout, name, plain, stamps, mark, gaps)
@@ -174,30 +187,52 @@ def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -
         frame = _parse(body, layout, name, None, set(), mark, gaps)
     assert frame is not None
     table = Table(name, stem, frame, layout, dict(layout.units))
-    own_codes = numbers.ndbc_codes(names)
-    if own_codes and re.match(r"[a-zA-Z\d]{5}([a-z]\d{4}|\d{5}|_|\.)", stem):
-        table.stem = stem[:5]
+    floats = set(_float_columns(frame))
     for column in names:
-        if column in labels or frame[column].dtype.kind == "M":
-            continue
-        if frame[column].dtype.kind != "f":
+        if column not in labels and column not in floats and frame[column].dtype.kind != "M":
             _convert(table, column, marks, words)
-        if frame[column].dtype.kind != "f" or role(column) in DATE_PARTS[:1]:
-            continue
-        values = frame[column].to_numpy()
-        if role(column) in _HEMISPHERES:
-            # A code for the readings, such as 0 or -99, may be a true position.
-            gaps = (np.abs(values) > 360) & np.isnan(numbers.without_codes(values, codes))
-            frame[column] = np.where(gaps, np.nan, values)
-        elif not _tells_time(column, names):
-            stated = [*codes, own_codes[column]] if column in own_codes else codes
-            if (kept := numbers.without_codes(values, stated)) is not values:
-                frame[column] = kept
+    ndbc_codes = numbers.ndbc_codes(names)
+    if ndbc_codes and re.match(r"[a-zA-Z\d]{5}([a-z]\d{4}|\d{5}|_|\.)", stem):
+        table.stem = stem[:5]
+    roles = {column: role(column) for column in _float_columns(frame)}
+    for column, own in roles.items():
+        if own in _HEMISPHERES:
+            frame[column] = _degrees(table, column, codes)
+        elif column in ndbc_codes:
+            frame[column] = frame[column].where(frame[column] != ndbc_codes[column])
+    unmeasured = (*_HEMISPHERES, "zone", *(DATE_PARTS if "year" in roles.values() else ["hour"]))
+    measured = [column for column, own in roles.items() if own not in unmeasured]
+    values = frame[measured].to_numpy(float)
+    if (kept := numbers.without_codes(values, codes)) is not values:
+        masked = pd.DataFrame(kept, frame.index, measured, copy=False)
+        table.frame = pd.concat([frame.drop(columns=measured), masked], axis=1)[names]
     return table
 
 
-def _tells_time(column: str, names: list[str]) -> bool:
-    return role(column) == "hour" or (role(column) in DATE_PARTS and "year" in map(role, names))
+def _degrees(table: Table, name: str, codes: list[float]) -> np.ndarray:
+    """North or east, with any minutes, seconds and hemisphere from the columns that follow."""
+    frame, hemispheres = table.frame, _HEMISPHERES[str(role(name))]
+    values = frame[name].to_numpy()
+    # A code for the readings, such as 0 or -99, may be a true position.
+    is_beyond = np.abs(values) > (90 if hemispheres == "NS" else 360)
+    values = np.where(is_beyond & np.isnan(numbers.without_codes(values, codes)), np.nan, values)
+    is_turned: Any = False
+    for other in frame.columns[frame.columns.get_loc(name) + 1 :][:3]:
+        if part := re.fullmatch(
+            rf"{key(name)[:2]}[a-z]*_(?:(min)(?:utes)?|sec(?:onds)?)", key(other)
+        ):
+            if key(name).endswith(("deg", "degrees")):
+                extra = np.nan_to_num(table.numbers(other)) / (60 if part[1] else 3600)
+                values = values + np.copysign(extra, values)
+        elif frame[other].dtype == "category" and {*frame[other].cat.categories} <= {*hemispheres}:
+            is_turned = (frame[other] == hemispheres[1]).to_numpy()
+        else:
+            break
+    if numbers.counts_backwards(f"{name} {table.units.get(name, '')}"):
+        table.units.pop(name, None)
+        is_turned = True
+    # Under "°W", some write 77 and some -77.
+    return np.where(is_turned, -np.abs(values), values)
 
 
 def _is_unproven(cells: list[str]) -> bool:
@@ -208,14 +243,19 @@ def _is_unproven(cells: list[str]) -> bool:
     )
 
 
-def _body(data: bytes, layout: Layout) -> bytes:
+def _body(data: bytes, layout: Layout, name: str) -> bytes:
     """The rows, with comments and repeated headers left as empty lines, and no footer."""
     *above, body = data.split(b"\n", layout.start)
     for heading in filter(bytes.strip, above[layout.header :]):
         body = body.replace(b"\n" + heading + b"\n", b"\n\n")
     # One byte is far quicker to look for than several.
     if any(mark[:1] in body and mark in body for mark in (b"#", b"%", b"//", b"======")):
-        body = re.sub(f"(?m)\n{COMMENT}.*".encode(), b"\n", body)
+        comment = re.compile(f"(?m)\n{COMMENT}.*".encode())
+        for found in dict.fromkeys(comment.findall(body)):
+            if _starts_another_table(text := found.decode().strip(), layout):
+                at = layout.start + 2 + body.count(b"\n", 0, body.index(found))
+                raise ValueError(f"{name}, line {at}: {text!r} begins another table. Split them.")
+        body = comment.sub(b"\n", body)
     end = len(body)
     while (start := body.rfind(b"\n", 0, end)) >= 0:
         line = body[start + 1 : end].decode()
@@ -223,7 +263,9 @@ def _body(data: bytes, layout: Layout) -> bytes:
         cells = [cell for cell in row if cell]
         above_it = body[body.rfind(b"\n", 0, start) + 1 : start]
         is_apart = not above_it.strip(b" \t" + layout.separator.encode())
-        is_note = len(cells) == 1 and (len(row) == 1 or is_apart or ": " in line)
+        is_note = len(cells) == 1 and (
+            len(row) == 1 or is_apart or ": " in line or line.count(" ") > 5
+        )
         if layout.separator == SPACES or is_apart:
             is_note |= len(row) != len(layout.names) and not any(map(numbers.is_number, cells))
         is_note |= re.match(COMMENT, line) is not None
@@ -233,6 +275,18 @@ def _body(data: bytes, layout: Layout) -> bytes:
             break
         end = start
     return body if len(body) - end < 2 and not body[end:].strip() else body[:end]
+
+
+def _starts_another_table(comment: str, layout: Layout) -> bool:
+    """As where files were joined, and the next is of another station or has other columns."""
+    stated = read_preamble([comment], layout.separator)
+    if any(
+        own in ("station", "units", "zone") and layout.preamble.get(own, text) != text
+        for own, text in stated.items()
+    ):
+        return True
+    names = [split_units(n)[0] for n in split_line(comment.lstrip("#%/ "), layout.separator)]
+    return len(names) == len(layout.names) and names[0] == layout.names[0] and names != layout.names
 
 
 def _parse(
@@ -254,6 +308,14 @@ def _parse(
         if n >= len(names) or names[n] in (plain or ()):
             types[n] = float if n < len(names) else np.float32
     floats = {n for n, own in types.items() if own is not object}
+    reading: dict[str, Any] = {
+        "dtype": types,
+        "na_values": {n: [""] for n in range(width)} | dict.fromkeys(floats, gaps),
+    }
+    # pandas spends longer on a column's own settings than on some thousand cells.
+    if is_wide := len(floats) > 100:
+        texts = dict.fromkeys(types.keys() - floats, lambda cell: cell or None)
+        reading = {"converters": texts, "na_values": gaps, "low_memory": False}
     too_many = (
         f"more fields than the header's {len(names)}. Name every column, and put quotes around "
         "cells that hold the separator, such as numbers with a decimal comma."
@@ -267,14 +329,13 @@ def _parse(
                 sep=r"\s+" if layout.separator == SPACES else layout.separator,
                 names=range(width),
                 index_col=False,
-                dtype=types,
                 parse_dates=dated,
                 date_format="ISO8601",
-                na_values={n: [""] for n in range(width)} | dict.fromkeys(floats, gaps),
                 keep_default_na=False,
                 decimal=mark,
                 skipinitialspace=True,
                 skip_blank_lines=False,
+                **reading,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         if where := re.search(r"EOF inside string starting at row (\d+)", str(error)):
@@ -287,8 +348,14 @@ def _parse(
         if plain is None:
             raise
         return None
-    if any(frame[n].dtype.kind != "M" for n in dated):
+    kinds = [dtype.kind for dtype in frame.dtypes]
+    if any(kinds[n] != "M" for n in dated) or any(kinds[n] not in "fiu" for n in floats):
         return None
+    if is_wide:
+        # As one block, which later steps pass on without a look at each column.
+        others = [frame.pop(n) for n in (*dated, *texts)]
+        block = pd.DataFrame(frame.to_numpy(float), None, frame.columns, copy=False)
+        frame = pd.concat([*others, block], axis=1).sort_index(axis=1)
     for n in types.keys() - floats:
         frame[n] = _categories(frame[n], name, first)
     frame.index = pd.RangeIndex(first, first + len(frame))
@@ -340,7 +407,7 @@ def _convert(table: Table, name: str, marks: set[str], words: set[str]) -> None:
     except CellError as error:
         given = [cell for cell in cells[:200] if not numbers.is_missing(cell)]
         numeric = [
-            c for c in given if re.match(r"[<>~(]?-?\d", numbers.normal(c)) and not is_date(c)
+            c for c in given if re.match(r"[<>~(]?[-+]?\d", numbers.normal(c)) and not is_date(c)
         ]
         is_expected = role(name) in ("value", *_HEMISPHERES)
         if is_expected or (numeric and 3 * len(numeric) >= len(given) and role(name) != "note"):

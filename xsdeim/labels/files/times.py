@@ -4,21 +4,21 @@ import contextlib
 import datetime
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.files import dates
-from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, find, key, role
+from xsdeim.labels.files import dates, zones
+from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, as_label, find, key, role
 from xsdeim.labels.files.dates import Stamps
+from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.numbers import CellError
 
 _LIMITS = {"year": 9999, "month": 12, "day": 31, "day of year": 366, "hour": 24}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?)?")
-_LOCAL = re.compile(r"(?i:.*local.*|(.*_)?lst)|[A-Z]{1,3}[SDE]T|[A-Z][a-z]+/[A-Z]\w+")
 
 
 @dataclass(frozen=True)
@@ -33,32 +33,38 @@ class TimeOptions:
 
 
 def find_times(
-    frame: pd.DataFrame,
-    units: dict[str, str],
-    stated_zone: str | None,
-    stations: list[str],
-    options: TimeOptions,
-    file: str,
+    frame: pd.DataFrame, layout: Layout, stations: list[str], options: TimeOptions, file: str
 ) -> tuple[np.ndarray, list[str]] | None:
     """The time of each row, and the columns that gave it."""
-    parts = _choose_columns(frame.drop(columns=stations), units, options, file)
-    if not parts:
+    units, own = layout.units, find(frame, options.name)
+    # Most columns of a wide table are numbers whose names say nothing.
+    names = [
+        name
+        for n, (name, dtype) in enumerate(frame.dtypes.items())
+        if n == 0 or dtype.kind != "f" or name == own or role(name)
+    ]
+    names = [name for name in names if name not in stations]
+    parts = _date_parts([name for name in frame if name not in stations])
+    if not (parts := _choose_columns(frame[names], parts, units, options, file)):
         return None
     used = list(parts.values())
+    headings = [f"{name} ({units[name]})" if name in units else name for name in used]
+    order = re.search(r"\b(dd)[-/.]mm[-/.]yy|\bmm[-/.]dd[-/.]yy", " ".join(headings).lower())
+    if order and options.dayfirst is None:
+        options = replace(options, dayfirst=bool(order[1]))
     try:
         for name in used:
             if frame[name].hasnans:
                 raise CellError(frame[name].isna().argmax(), "lacks a time. Delete the row.")
         times, is_settled = _times(frame, parts, units, options)
-        if not is_settled:
-            zones = [frame[n].dropna().unique().tolist() for n in frame if role(n) == "zone"]
-            words = [word for name in used for word in re.split(r"[\s_()]+", name)]
-            hints = [*map(units.get, used), *words, stated_zone, *(z for own in zones for z in own)]
-            zone = _stated_zone([str(hint) for hint in hints if hint], options.zone)
-            times = _in_utc(times, zone, frame[stations])
+        if not is_settled and _are_days(parts, layout):
+            times = zones.to_utc(times, options.zone)
+        elif not is_settled:
+            epoch = zones.split_epoch(units.get(used[0], ""))[1]
+            stated = [zones.named_zone(epoch)] if epoch else map(zones.mentioned_zone, headings)
+            times = _in_utc(times, frame, [*stated], layout, stations, options.zone)
     except CellError as error:
-        cells = frame[used].iloc[error.position].dropna()
-        text = " ".join(f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        text = " ".join(map(as_label, frame[used].iloc[error.position].dropna()))
         columns = " and ".join(map(repr, used))
         line = frame.index[error.position]
         raise ValueError(f"{file}, line {line}, column {columns}: {text!r} {error}") from None
@@ -91,20 +97,35 @@ def _mostly(column: pd.Series, test: Callable[[str], Any]) -> bool:
     return len(cells) > 0 and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
 
 
+def _date_parts(names: list[str]) -> dict[str, str]:
+    """Short names count only in their place: "mm" is also rain, and "min" a minimum."""
+    parts: dict[str, str] = {}
+    keys, last = [key(name) for name in names], None
+    for name, word, before in zip(names, keys, [None, *keys], strict=False):
+        part = {("year", "m"): "month", ("month", "d"): "day"}.get((str(last), word), role(name))
+        if word == "mm" and before in ("hh", "hr"):
+            part = "minute"
+        elif word == "min" and (last != "hour" or before == "hhmm" or "max" in keys):
+            part = None
+        if part is not None and part in DATE_PARTS:
+            parts.setdefault(part, name)
+        last = part
+    return parts
+
+
 def _choose_columns(
-    frame: pd.DataFrame, units: dict[str, str], options: TimeOptions, file: str
+    frame: pd.DataFrame,
+    parts: dict[str, str],
+    units: dict[str, str],
+    options: TimeOptions,
+    file: str,
 ) -> dict[str, str]:
     """Columns by what they give: "date" and perhaps "clock", or the parts of a date."""
     if parsed := [name for name, own in frame.dtypes.items() if own.kind == "M"]:
         return {"date": parsed[0]}
-    parts: dict[str, str] = {}
-    for name in frame:
-        # In "YY MM DD hh mm", only the order tells months from minutes.
-        is_minute = key(name) == "mm" and ("month" in parts or "hour" in parts)
-        if (part := "minute" if is_minute else role(name)) in DATE_PARTS:
-            parts.setdefault(str(part), name)
     clocks = [name for name in frame if _mostly(frame[name], dates.is_clock)]
     named = [n for n in frame if role(n) == "time" or n == find(frame, options.name)]
+    in_utc = [n for n in frame if re.search("utc|gmt", key(f"{n} {units.get(n)}"))]
     spelled = [name for name in frame if _mostly(frame[name], dates.is_date)]
     if options.kind not in (None, "dates", "steps") and named:
         return {"date": named[0]}
@@ -117,10 +138,11 @@ def _choose_columns(
         found = [name for name in named if name not in clocks] or first
         found = sorted(found, key=lambda name: "dat" not in key(name))[:1]
     if len(found) > 1:
-        in_utc = [n for n in found if re.search("utc|gmt", key(f"{n} {units.get(n)}"))]
         timed = [n for n in found if _mostly(frame[n], re.compile(r"\d:\d\d").search)]
         unnamed = [n for n in found if n.startswith(UNNAMED)]
-        found = in_utc or (timed if len(timed) == 1 else unnamed) or found
+        starts = [n for n in found if re.search("start|begin", key(n))] if len(found) == 2 else []
+        universal = [n for n in found if n in in_utc]
+        found = universal or (timed if len(timed) == 1 else unnamed) or starts or found
     if len(found) > 1:
         raise ValueError(
             f"{file} has several columns of times, {found}. Name the one that counts 'time', and "
@@ -137,11 +159,12 @@ def _choose_columns(
         return {}
     elif "month" in parts and "day" in parts:
         parts.pop("day of year", None)
-    hours = [n for n in named if n not in parts.values() and n not in spelled]
+    hours = [n for n in named if n not in (*parts.values(), *spelled, *compact)]
     clocks = [n for n in clocks if role(n) in ("time", "hour")] or clocks[: len(clocks) == 1]
     if clock := clocks or ([] if "hour" in parts else hours):
+        # A file may give both local and universal time.
+        clock.sort(key=lambda name: (name in in_utc) != (parts.get("date") in in_utc))
         return {p: n for p, n in parts.items() if p not in DATE_PARTS[4:]} | {"clock": clock[0]}
-    # "min" without an hour is a minimum.
     for part, needs in (("minute", "hour"), ("second", "minute")):
         if needs not in parts:
             parts.pop(part, None)
@@ -154,7 +177,7 @@ def _each_distinct(column: pd.Series, parse: Callable[[np.ndarray], Any]) -> tup
         codes, cells = column.cat.codes.to_numpy(), column.cat.categories.to_numpy()
     else:
         codes, values = pd.factorize(column)
-        cells = np.array([f"{value:.15g}" for value in values], object)
+        cells = np.array(list(map(as_label, values)), object)
     try:
         return parse(cells), codes
     except CellError as error:
@@ -239,7 +262,7 @@ def _whole_times(cells: np.ndarray, units: str, options: TimeOptions) -> tuple[n
         if np.isnan(values).any():
             raise CellError(np.isnan(values).argmax(), "is not a number, as the times above are.")
         if (counted := _counted_times(cells, values, units, options)) is not None:
-            return counted, True
+            return counted, " since " not in units or options.kind == "numbers"
     stamps = dates.parse_stamps(list(cells), options.dayfirst)
     return stamps.times(options.calendar), not np.isnan(stamps.offsets[0])
 
@@ -251,7 +274,7 @@ def _counted_times(
     if options.kind == "numbers":
         return values
     if " since " in units:
-        attrs = {"units": units, "calendar": options.calendar or "standard"}
+        attrs = {"units": zones.split_epoch(units)[0], "calendar": options.calendar or "standard"}
         try:
             return xr.decode_cf(xr.Dataset({"t": ("row", values, attrs)}))["t"].values
         except (ValueError, OverflowError):
@@ -277,34 +300,40 @@ def _counted_times(
     return values
 
 
-def _stated_zone(hints: list[str], given: Any) -> Any:
-    """From the header, the units row, the preamble or a column of zones, else the user's."""
-    zones = set()
-    for hint in hints:
-        if (offset := dates.utc_offset(hint)) is not None:
-            zones.add(datetime.timezone(datetime.timedelta(seconds=offset)))
-        elif _LOCAL.fullmatch(hint):
-            try:
-                zones.add(dates.as_zone(hint if "/" in hint else given))
-            except ValueError:
-                raise CellError(
-                    0, f"is in local time ({hint}). Pass its zone as timezone= to open_readings."
-                ) from None
-    if len(zones) > 1:
-        if given is not None:
-            return given
-        raise CellError(0, "is among times in several zones. Pass timezone= to open_readings.")
-    return next(iter(zones), given)
+def _are_days(parts: dict[str, str], layout: Layout) -> bool:
+    """Dates without a time of day name the same days, whatever zone the file states."""
+    if parts.keys() != {"date"}:
+        return parts.keys().isdisjoint({"hour", "clock"})
+    at = layout.names.index(parts["date"])
+    is_counted = " since " in layout.units.get(parts["date"], "")
+    return not is_counted and not any(dates.has_clock(row[at]) for row in layout.sample if row[at:])
 
 
-def _in_utc(times: np.ndarray, zone: Any, stations: pd.DataFrame) -> np.ndarray:
-    if zone is None or zone == datetime.UTC:
+def _in_utc(
+    times: np.ndarray,
+    frame: pd.DataFrame,
+    stated: list[zones.Zone | None],
+    layout: Layout,
+    stations: list[str],
+    given: Any,
+) -> np.ndarray:
+    """The headings' word on the zone counts first, then a column of zones, then the preamble."""
+    above = zones.named_zone(layout.preamble["zone"]) if "zone" in layout.preamble else None
+    column = next((name for name in frame if role(name) == "zone"), None)
+    codes, cells = (0, [None]) if column is None else pd.factorize(frame[column], False, False)
+    own = [None if pd.isna(cell) else zones.named_zone(as_label(cell)) for cell in cells]
+    chosen = [zones.choose_zone([*stated, each, above], given) for each in own]
+    if all(zone in (None, datetime.UTC) for zone in chosen):
         return times
-    if times.dtype.kind == "M":
-        groups = (
-            stations.groupby(list(stations), observed=True, dropna=False) if stations.size else None
-        )
-        return dates.to_utc(times, zone, 0 if groups is None else groups.ngroup().to_numpy())
-    if (offset := zone.utcoffset(None)) is None:
-        raise CellError(0, f"is in a model's calendar, which {zone} lacks. Give times in UTC.")
-    return times - offset
+    owners = np.zeros(len(times), int)
+    if stations:
+        owners = frame.groupby(stations, observed=True, dropna=False).ngroup().to_numpy()
+    result = times.copy()
+    for zone in dict.fromkeys(chosen):
+        is_in = np.array([each == zone for each in chosen])[codes]
+        rows = np.flatnonzero(np.broadcast_to(is_in, len(times)))
+        try:
+            result[rows] = zones.to_utc(times[rows], zone, owners[rows])
+        except CellError as error:
+            raise CellError(rows[error.position], str(error)) from None
+    return result

@@ -1,5 +1,6 @@
 """What readings state about their values: units and valid ranges, wherever they state them."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -7,13 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.files.netcdf import packing
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.validity import ValidRange, unpacked_attrs
 from xsdeim.labels.names import UNITS_NAMES, as_text, column_key
+from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.units import Attrs, is_convertible, stated_units
 from xsdeim.messages import warn
 
 # A coordinate along "sensor", for sensors that came in variables of their own.
 _ATTRS = "_sensor_attrs"
+_PACKING = "_packing"
 
 
 def side_by_side(parts: list[xr.DataArray]) -> xr.DataArray:
@@ -38,6 +43,22 @@ def stated_attrs(readings: xr.DataArray) -> list[Attrs]:
     return [readings.attrs] * readings.sizes["sensor"] if own is None else list(own.values)
 
 
+def decoded_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
+    """With what is needed of the encoding, which does not outlive the readings' rearranging."""
+    packed = packing(variable)
+    return unpacked_attrs(variable) | ({} if packed is None else {_PACKING: packed})
+
+
+def stored_codes(values: np.ndarray, attrs: Attrs) -> np.ndarray:
+    """The `fill_codes` among values, also those that unpacking has turned into other numbers."""
+    codes = fill_codes(values)
+    if _PACKING not in attrs:
+        return codes
+    scale, offset = attrs[_PACKING]
+    stored = fill_codes(np.rint((values - offset) / scale))
+    return np.where(np.abs(stored) > 100, stored, codes)
+
+
 def outside_valid_range(
     values: np.ndarray,
     attrs: Attrs,
@@ -51,43 +72,31 @@ def outside_valid_range(
     the sensors' ``usual`` values, which are in the model's units. The readings have no say, so
     that a stream is judged like a single call.
     """
-    low, high = limits = _valid_range(attrs)
-    is_inherited = limits == _valid_range(field.attrs)
-    if limits == (-np.inf, np.inf) or (is_inherited and conversion != (1, 0)):
-        return np.zeros(values.shape, bool)
-    # Limits and values may have been rounded to different precisions.
-    low, high = low - 1e-6 * abs(low), high + 1e-6 * abs(high)
+    valid, inherited = (ValidRange.of(xr.Variable((), 0.0, own)) for own in (attrs, field.attrs))
+    nowhere = np.zeros(values.shape, bool)
+    if valid is None:
+        return nowhere
+    low, high = valid.low, valid.high
+    is_inherited = inherited is not None and np.allclose(
+        (low, high), (inherited.low, inherited.high), rtol=1e-6, atol=0
+    )
+    if is_inherited and conversion != (1, 0):
+        return nowhere
     usual = (usual - conversion[1]) / conversion[0]
     if ((usual < low) | (usual > high)).all():
         if not is_inherited:
             warn(
-                f"Ignoring the readings' valid range, {limits[0]:g} to {limits[1]:g}, which rules "
-                f"out usual values such as {usual[0]:g}. Give it in the readings' own units, or "
-                "drop it."
+                f"Ignoring the readings' valid range, {low:g} to {high:g}, which rules out usual "
+                f"values such as {usual[0]:g}. Give it in the readings' own units, or drop it."
             )
-        return np.zeros(values.shape, bool)
+        return nowhere
     return (values < low) | (values > high)
-
-
-def _valid_range(attrs: Attrs) -> tuple[float, float]:
-    """Limits that are not numbers count as absent."""
-    both = _numbers(attrs.get("valid_range"))
-    low, high = both if len(both) == 2 else (-np.inf, np.inf)
-    lows, highs = _numbers(attrs.get("valid_min")), _numbers(attrs.get("valid_max"))
-    return max([low, *lows[:1]]), min([high, *highs[:1]])
-
-
-def _numbers(value: Any) -> list[float]:
-    if value is None:
-        return []
-    parts = value.replace(",", " ").split() if isinstance(value, str) else np.ravel(value)
-    return pd.to_numeric(pd.Series(parts), errors="coerce").dropna().astype(float).tolist()
 
 
 def split_units_level(columns: pd.Index, grid: Grid, keep: int) -> tuple[pd.Index, list[Any]]:
     """Columns without the level of their header that holds units, and those units or []."""
     names = {field.name for field in grid.fields}
-    for number in set(range(columns.nlevels)) - {keep}:
+    for number in (n for n in range(columns.nlevels) if n != keep):
         level = columns.get_level_values(number)
         if column_key(level.name) in UNITS_NAMES or (
             names.isdisjoint(level) and _holds_units(level.unique(), grid)
@@ -109,12 +118,18 @@ def split_units_row(
         if not is_counted and any(character.isdigit() for character in str(label)):
             continue
         cells = table.iloc[row]
-        texts = [own for own in cells if isinstance(own, str) and not _numbers(own)]
         is_named = column_key(label) in UNITS_NAMES
-        if is_named or (_holds_units(texts, grid) and not any(map(_numbers, cells.dropna()))):
+        if is_named or (not any(map(_is_value, cells.dropna())) and _holds_units(cells, grid)):
             units = {name: _units_in(cell) for name, cell in cells.items()}
             return table.iloc[others].infer_objects(), units
     return table, {}
+
+
+def _is_value(cell: Any) -> bool:
+    return (
+        not isinstance(cell, str)
+        or re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", cell) is not None
+    )
 
 
 def _holds_units(cells: Any, grid: Grid) -> bool:

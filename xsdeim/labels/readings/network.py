@@ -15,9 +15,9 @@ from xsdeim.labels.grid.records import leading_coords
 from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.names import UNITS_NAMES, SensorIndex, abridged, as_text, find_columns
 from xsdeim.labels.readings import histories
-from xsdeim.labels.readings.attributes import outside_valid_range, stated_attrs
+from xsdeim.labels.readings.attributes import outside_valid_range, stated_attrs, stored_codes
 from xsdeim.labels.readings.opening import from_files
-from xsdeim.labels.readings.plausibility import fill_codes, find_impossible, find_impossible_parts
+from xsdeim.labels.readings.plausibility import find_impossible, find_impossible_parts
 from xsdeim.labels.readings.reported_sites import SensorSites
 from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
 from xsdeim.labels.readings.tables import TableReader, as_numbers
@@ -278,7 +278,7 @@ class SensorNetwork:
         raw = readings.variable.set_dims(dims).values[..., columns[sensors]]
         values = np.full((*raw.shape[:-1], len(columns)), np.nan)
         values[..., sensors] = mask_sentinels(as_numbers(raw, [self.labels[n] for n in sensors]))
-        codes, units = fill_codes(values), stated_units(readings, "sensor")
+        codes, units = np.zeros_like(values), stated_units(readings, "sensor")
         attrs = stated_attrs(readings)
         groups: dict[tuple[Any, int, int], list[int]] = {}
         for sensor in sensors.tolist():
@@ -286,11 +286,9 @@ class SensorNetwork:
             groups.setdefault(key, []).append(sensor)
         for (source, number, _), group in groups.items():
             what = f"the readings of sensor {self.labels[group[0]]!r}"
-            own, stated, part = (
-                self.grid.fields[number],
-                attrs[columns[group[0]]],
-                values[..., group],
-            )
+            own, stated = self.grid.fields[number], attrs[columns[group[0]]]
+            part = values[..., group]
+            codes[..., group] = stored_codes(part, stated)
             factor, offset = conversion(source, own.units, what, stated, own.attrs)
             usual = self.plausible_range[:, group].mean(axis=0)
             invalid = outside_valid_range(part, stated, own, (factor, offset), usual)

@@ -1,7 +1,6 @@
 """Open station files as one array of times by stations."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,14 +13,15 @@ import psutil
 import xarray as xr
 from dask.utils import format_bytes
 
-from xsdeim.labels.files.dates import as_zone
-from xsdeim.labels.files.netcdf import dataset_series, load_dataset
+from xsdeim.labels.files.columns import role
+from xsdeim.labels.files.netcdf import dataset_series, is_utc, load_dataset
 from xsdeim.labels.files.series import AbsentVariable, Choice, Series, table_series
 from xsdeim.labels.files.sources import File, find_files, is_netcdf, names_files
-from xsdeim.labels.files.table import Options, Table, combine_times, load_tables
+from xsdeim.labels.files.table import Options, Table, load_tables, with_times
 from xsdeim.labels.files.times import TimeOptions
+from xsdeim.labels.files.zones import as_zone
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import abridged, find_coordinate, station_variables
+from xsdeim.labels.names import abridged, find_coordinate, loose, station_variables
 from xsdeim.labels.sites.lists import coordinate_values
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
@@ -30,6 +30,7 @@ from xsdeim.messages import warn
 
 Path = str | PathLike[str]
 _Loaded = tuple[File, Table | xr.Dataset]
+_PERIOD = re.compile(r"(19|20)\d\d([-_]?\d\d){0,2}|\d\d")
 _SCALED_UNITS = re.compile(r"(0\.0*1) ?([^\d\s].*)")
 
 
@@ -109,7 +110,7 @@ def from_files(source: Any, grid: Grid, clock: Clock | Times) -> Any:
     loaded = list(_load(files, options, needs_times=len(files) > 1 or clock.kind != "steps"))
     file, first = loaded[0]
     if len(loaded) == 1 and file.station is None:
-        if isinstance(first, xr.Dataset) and station_variables(first.variables):
+        if isinstance(first, xr.Dataset) and station_variables(first.variables) and is_utc(first):
             return first
         if isinstance(first, Table) and "time" not in first.frame:
             return first.plain()
@@ -136,24 +137,21 @@ def _load(files: list[File], options: Options, needs_times: bool = True) -> Iter
             continue
         tables = load_tables(file, data, options)
         del data
-        timed = [table for table in tables if combine_times(table, options)]
+        timed = [own for table in tables if (own := with_times(table, options))]
         if needs_times and not timed:
             raise ValueError(
                 f"{tables[0].name}, line {tables[0].layout.header + 1}: none of the columns "
                 f"{abridged(tables[0].layout.names)} holds times. Give each time a row, and name "
                 "their column 'time'."
             )
-        yield from ((file, table) for table in timed or tables)
+        tables = timed or tables
+        yield from ((file, table) for table in tables)
 
 
 def _series(
     loaded: Any, files: list[File], choice: Choice, options: Options, may_lack: bool = False
 ) -> list[Series]:
-    # With a folder for each station, the files all have one name. Years are no stations.
-    folders = {file.location.parent.name for file in files}
-    by_folder = len({file.stem for file in files}) == 1 < len(folders) and not all(
-        re.fullmatch(r"(19|20)\d\d([-_]?\d\d){0,2}|\d\d", folder) for folder in folders
-    )
+    folders = _station_folders(files)
     parts, lacking = [], []
     for file, own in loaded:
         try:
@@ -161,7 +159,7 @@ def _series(
                 parts.append(dataset_series(own, file, choice, options, file.station))
             else:
                 is_alone = len(files) == 1 and (own.name == file.name or own.stem == file.stem)
-                own = replace(own, stem=file.location.parent.name) if by_folder else own
+                own = replace(own, stem=folders[file.path]) if folders else own
                 parts.append(table_series(own, choice, file.station, is_alone))
         except AbsentVariable as error:
             lacking.append((file.name, error))
@@ -169,12 +167,27 @@ def _series(
         if not parts:
             raise ValueError(str(lacking[0][1]))
         warn(f"Leaving out files without {choice.value!r}: {abridged([n for n, _ in lacking])}.")
+    # "temp" and "temperature" are one thing, and "temp" and "rh" two.
+    held = {p.name[:3].lower(): p.name for p in parts if p.name and role(p.name) == "quantity"}
+    if len(held) > 1 and choice.value is None:
+        warn(f"Taking the files' {list(held.values())} for one variable. If not, pass value=.")
     return parts
+
+
+def _station_folders(files: list[File]) -> dict[str, str]:
+    """With a folder for each station, the files all have one name, or are named for their dates."""
+    stems = {file.stem for file in files}
+    if len(stems) == 1 or all(map(_PERIOD.fullmatch, stems)):
+        for level in range(min(len(file.location.parents) for file in files)):
+            names = {file.path: file.location.parents[level].name for file in files}
+            if len({*names.values()}) > 1 and not all(map(_PERIOD.fullmatch, names.values())):
+                return names
+    return {}
 
 
 def _in_units(part: Series, units: str | None) -> Series:
     if units is not None:
-        for own in {own for own in part.units if own and _differ(own, units)}:
+        for own in [own for own in dict.fromkeys(part.units) if own and _differ(own, units)]:
             warn(
                 f"{part.file} gives its units as {own!r}. Taking the values to be in {units!r}, as "
                 "told, without converting them."
@@ -197,8 +210,7 @@ def _differ(one: str, other: str) -> bool:
 
 
 def _spelling(label: str) -> str:
-    text = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-    return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", text)
+    return loose(label).rstrip(".")
 
 
 def _assemble(parts: list[Series]) -> xr.DataArray:

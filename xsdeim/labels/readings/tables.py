@@ -1,5 +1,6 @@
 """Readings from pandas, wide or long, as a DataArray along time and sensor."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import is_named
+from xsdeim.labels.conventions import holds_dates, is_named
+from xsdeim.labels.files.columns import split_units
+from xsdeim.labels.files.numbers import CellError
+from xsdeim.labels.files.zones import mentioned_zone, to_utc
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     STATION_NAMES,
@@ -24,8 +28,10 @@ from xsdeim.labels.readings.attributes import split_units_level, split_units_row
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.parsing import parse_stamps
 from xsdeim.labels.time.zones import split_zone
+from xsdeim.messages import warn
 
 _VALUE_NAMES = ("value", "values", "reading", "readings", "observation", "measurement")
+_ZONED = re.compile(r":\d\d[\d.]*\s*([AP]M\s*)?(Z|UT|GMT|[-+]\d)", re.IGNORECASE)
 _BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—")
 
 
@@ -109,15 +115,42 @@ class TableReader:
             # Spreadsheets leave empty rows behind.
             if table[column].hasnans:
                 table = table.dropna(how="all")
-            return table.drop(columns=column), parse_stamps(pd.Index(table[column]), self.clock)
+            return table.drop(columns=column), self._in_utc(pd.Index(table[column]), table)
         if isinstance(table.index, pd.RangeIndex) and table.index.name is None:
             return table, None
-        return table, parse_stamps(table.index, self.clock)
+        return table, self._in_utc(table.index, table)
+
+    def _in_utc(self, stamps: pd.Index, table: pd.DataFrame) -> np.ndarray:
+        """`parse_stamps` applies only an offset that ends the name, which may have any zone."""
+        times, name = parse_stamps(stamps, self.clock), stamps.name
+        if not isinstance(name, str) or name == self.grid.time_dim or split_zone(name)[1]:
+            return times
+        zone = mentioned_zone(name)
+        if zone is None or not len(times) or not holds_dates(xr.Variable("time", times)):
+            return times
+        are_days = all(t.hour == t.minute == 0 for t in pd.Index(times).unique())
+        if are_days or _ZONED.search(str(stamps[0])):
+            return times
+        remedy = "Give the times their zone with tz_localize, or if they are UTC, name them 'time'."
+        if not isinstance(zone, str):
+            station = self._station_column(table)
+            stations = 0 if station is None else pd.factorize(table[station])[0]
+            try:
+                return to_utc(times, zone, stations)
+            except CellError as error:
+                problem = f"change their offset at {times[error.position]}"
+        elif zone.lower().startswith("local"):
+            # The training data may be in local time too.
+            warn(f"Taking the times in {name!r} for UTC, like the training data's. {remedy}")
+            return times
+        else:
+            problem = f"are in a zone that {zone!r} does not settle"
+        raise ValueError(f"The times in {name!r} {problem}. {remedy}")
 
     def _time_column(self, table: pd.DataFrame) -> Any:
         unknown = [column for column in table.columns if not self.sensor_index.knows(column)]
         others = [column for column in unknown if self._may_be_time(table, column)]
-        named = [c for c in others if is_named(column_key(split_zone(as_text(c))[0]), "time")]
+        named = [c for c in others if is_named(column_key(_without_zone(as_text(c))), "time")]
         named = [c for c in named if column_key(c) != "t"] or named
         exact = find_columns(others, [self.grid.time_dim])
         if exact and len(both := find_columns(others, ["date", "time"])) == 2:
@@ -266,6 +299,10 @@ def as_numbers(values: np.ndarray, labels: list[Any]) -> np.ndarray:
             "na_values=."
         )
     return np.where(blank, "nan", text.to_numpy(str)).astype(float).reshape(values.shape)
+
+
+def _without_zone(name: str) -> str:
+    return name if mentioned_zone(name) is None else split_zone(split_units(name)[0])[0]
 
 
 def _texts(column: pd.Series) -> np.ndarray:

@@ -19,7 +19,6 @@ from xsdeim.labels.conventions import (
 )
 from xsdeim.labels.grid.fields import decode, find_time_dim
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.grid.validity import unpacked_attrs
 from xsdeim.labels.names import (
     UNITS_NAMES,
     SensorIndex,
@@ -29,7 +28,7 @@ from xsdeim.labels.names import (
     find_columns,
     station_variables,
 )
-from xsdeim.labels.readings.attributes import side_by_side
+from xsdeim.labels.readings.attributes import decoded_attrs, side_by_side
 from xsdeim.labels.readings.tables import TableReader
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
@@ -138,7 +137,7 @@ class SeriesReader:
         if readings.dtype.kind in "fiub":
             variable = decode(readings.name, readings.variable)
             if variable is not readings.variable or variable.encoding:
-                readings = xr.DataArray(variable, readings.coords, attrs=unpacked_attrs(variable))
+                readings = xr.DataArray(variable, readings.coords, attrs=decoded_attrs(variable))
         stations = readings.coords.variables[label]
         time = self._time_variable(readings, stations.dims)
         times = readings.coords.variables.get(time)
@@ -275,6 +274,8 @@ def _bounds_name(dataset: xr.Dataset, name: Hashable) -> str | None:
 
 def _find_time(variables: Mapping[Any, xr.Variable], fields: Collection[Hashable]) -> Any:
     """A variable "t" is as often a temperature, so it is time only if nothing else can be."""
+    # A store may list its variables in any order.
+    variables = dict(sorted(variables.items(), key=lambda pair: (pair[0] != "time", str(pair[0]))))
     named = [name for name in variables if is_named(name, "time") and name not in fields]
     found = [
         *(name for name, own in variables.items() if declares(own, "time")),

@@ -12,16 +12,16 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, has_role, in_degrees
 from xsdeim.labels.files import columns as headings
-from xsdeim.labels.files.netcdf import load_dataset
+from xsdeim.labels.files.netcdf import load_dataset, only_station
+from xsdeim.labels.files.numbers import counts_backwards
 from xsdeim.labels.files.series import COORDINATES
-from xsdeim.labels.files.sources import is_netcdf, is_path, one_file
+from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
 from xsdeim.labels.files.table import Options, load_tables, only_table
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, find_column, find_coordinate, station_variables
 from xsdeim.labels.units import conversion
 
 _NO_TABLE = "The site list must be a table with at least one row, a row for each site."
-_PLACING = ("latitude", "longitude", "position")
 _RADIAN_LIMITS = {"latitude": np.pi / 2, "longitude": 2 * np.pi}
 
 
@@ -52,13 +52,13 @@ def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
     """
     file = one_file(path)
     if is_netcdf(data := file.read()):
-        sites = _stations_of(load_dataset(file, data), file.name)
+        sites = _stations_of(load_dataset(file, data), file)
     else:
         tables = load_tables(file, data, Options())
         placed = [each for each in tables if "latitude" in map(headings.role, each.frame)]
         table = only_table(placed or tables, file)
         for name in table.frame:
-            if headings.role(name) in (*COORDINATES, "position") and name in table.faults:
+            if headings.role(name) in headings.PLACING and name in table.faults:
                 table.numbers(name)
         sites = table.plain()
     names = _usual_names(sites)
@@ -66,7 +66,9 @@ def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
     sites = sites.rename(columns=names)
     if "station" in sites:
         # A table of readings repeats its sites.
-        keys = [n for n in sites if n in ("station", "variable") or headings.role(n) in _PLACING]
+        keys = [
+            n for n in sites if n in ("station", "variable") or headings.role(n) in headings.PLACING
+        ]
         sites = sites.drop_duplicates(keys, ignore_index=True) if len(keys) > 1 else sites
     first = [name for name in ("station", "lat", "lon") if name in sites]
     sites = sites[[*first, *sites.columns.drop(first)]]
@@ -197,25 +199,36 @@ def _frame_columns(table: pd.DataFrame) -> tuple[dict[Any, xr.Variable], Any]:
     return {n: xr.Variable("site", own[used], attrs.get(n)) for n, own in columns.items()}, index
 
 
-def _stations_of(dataset: xr.Dataset, file: str) -> pd.DataFrame:
+def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
     variables = dataset.variables
     found = [find_role(variables, "latitude"), *station_variables(variables)]
     dims = next((variables[name].dims for name in found if name is not None), None)
     if dims is None or len(dims) > 1:
-        raise ValueError(f"{file} lists no stations: it needs positions along one dimension.")
+        raise ValueError(f"{file.name} lists no stations: it needs positions along one dimension.")
+    # A lone station may have a dimension for each coordinate.
+    is_lone = all(dataset.sizes[dim] == 1 for dim in dims)
     along = {
-        n: v for n, v in variables.items() if v.dims == dims and "sample_dimension" not in v.attrs
+        name: each
+        for name, each in variables.items()
+        if (each.size == 1 if is_lone else each.dims == dims)
+        and "sample_dimension" not in each.attrs
     }
     sites = pd.DataFrame({name: each.values.ravel() for name, each in along.items()})
     labels = station_variables(along)
     for name in labels:
-        sites[name] = sites[name].map(as_text)
+        sites[name] = sites[name].map(headings.as_label)
+    if is_lone and not labels:
+        sites["station"] = only_station(dataset, file)
     names = {find_role(along, role): name for role, name in COORDINATES.items()}
     if labels and labels[0] != "station":
         sites = sites.drop(columns="station", errors="ignore")
         names[labels[0]] = "station"
     sites = sites.rename(columns=names)
     units = {names.get(n, n): v.attrs["units"] for n, v in along.items() if "units" in v.attrs}
+    for name in COORDINATES.values():
+        if counts_backwards(str(units.get(name))):
+            sites[name] = -sites[name]
+            del units[name]
     sites.attrs["units"] = {name: own for name, own in units.items() if name in sites}
     return sites
 
