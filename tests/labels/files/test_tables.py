@@ -24,7 +24,7 @@ VALUES = [[29.5, 27.5], [28.5, NAN]]
 def save(tmp_path):
     def save(text, name="table.csv"):
         path = tmp_path / name
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
         return path
 
@@ -53,6 +53,10 @@ def stamps(readings):
         LONG + "\nSource: the harbour office\n",
         LONG + LONG,
         LONG + "----------\n",
+        LONG + "These data are valid as of today and free to use,,\n",
+        "# Missing: XX\n" + LONG + "2010-05-16,East,XX\n",
+        LONG + "2010-05-16,East,-7999\n",
+        LONG.replace("station", "Bureau station number"),
         LONG.replace("16,", "16T02:00+02:00,").replace("02:00+02:00,East", "00:00Z,East"),
         LONG + "# serviced, and moved\n2010-05-16,East,#N/A\n",
         LONG.replace("West,28", "WEST.,28"),
@@ -99,6 +103,30 @@ def test_forms_of_one_table(read, text):
         ("year,doy,hour", "2010,106,14", "2010-04-16 14:00"),
         ("time,year,month", "2010-04-16 14:30,2010,4", "2010-04-16 14:30"),
         ("local time,time (UTC)", "2010-04-16 16:30,2010-04-16 14:30", "2010-04-16 14:30"),
+        ("date,hour,min", "2010-04-16,14,30", "2010-04-16 14:30"),
+        ("Year,m,d,Time", "2010,4,16,14:30", "2010-04-16 14:30"),
+        ("Jahr,Monat,Tag,Stunde", "2010,4,16,14", "2010-04-16 14:00"),
+        ("TIMESTAMP_START,TIMESTAMP_END", "201004161430,201004161500", "2010-04-16 14:30"),
+        ("MESS_DATUM", "2010041614:30", "2010-04-16 14:30"),
+        ("Date,Time", "4/16/10,2:30 p", "2010-04-16 14:30"),
+        ("Date (dd/mm/yyyy)", "01/04/2010", "2010-04-01 00:00"),
+        ("Date/Time", "2010-04-16 14:30", "2010-04-16 14:30"),
+        *(
+            (f"time{zone}", "2010-04-16 09:30", "2010-04-16 14:30")
+            for zone in (" (UTC−5)", " (Etc/GMT+5)", " America/Panama", "_utc-5", " (GMT -5h)")
+        ),
+        ("time (UTC+5.5)", "2010-04-16 20:00", "2010-04-16 14:30"),
+        ("time (hours since 2010-04-16 00:00 UTC+2)", "16.5", "2010-04-16 14:30"),
+        ("time,utc_offset", "2010-04-16 16:30,2", "2010-04-16 14:30"),
+        ("local time,tz", "2010-04-16 16:30,Europe/Oslo", "2010-04-16 14:30"),
+        (
+            "Date Local,Time Local,Date GMT,Time GMT",
+            "2010-04-15,20:30,2010-04-16,02:30",
+            "2010-04-16 02:30",
+        ),
+        ("Date Local", "2010-04-16", "2010-04-16 00:00"),
+        ("# Times are in UTC+2\ntime", "2010-04-16 16:30", "2010-04-16 14:30"),
+        ("# Time zone: Asia/Tokyo\ndate", "2010-04-16", "2010-04-16 00:00"),
         ("month", "2010-04", "2010-04-01 00:00"),
         ("date", "12/12/2010 12:05 am", "2010-12-12 00:05"),
     ],
@@ -119,6 +147,17 @@ def test_spellings_of_time(read, header, cells, expected):
         ("time,A\n2024-02-27 00:00 CST,1\n", "line 2.*timezone="),
         ("time (local),A\n2024-02-27 00:00,1\n", "timezone="),
         ("time CET,A\n2024-02-27 00:00,1\n", "timezone="),
+        *(
+            (f"{header},A\n2024-02-27 12:00,1\n", "timezone=")
+            for header in (
+                *("time_cet", "Zeit (MESZ)", "TimeEST", "time (Pacific Time)", "time (GMT/BST)"),
+                *("time (UTC+1/+2)", "# Times are local standard time\ntime", "# tz: Oslo\ntime"),
+                "# Time zone: (UTC-05:00) Eastern Time\ntime",
+            )
+        ),
+        ("# Site: A\ntime,v\n2024-02-27,1\n# Site: B\n2024-02-28,1\n", "line 4.*another table"),
+        ("# time,A,B\n2024-02-27,1,2\n# time,B,A\n2024-02-28,2,1\n", "line 3.*another table"),
+        ('time,lat,TMP\n2024-02-27,1.5,"+0123,1"\n', "line 2.*a flag"),
         ("time,a [hPa],b [degC]\n2024-02-27,1,2\n", "value="),
         ("time,A\n2024-02-27 00:00,1\n2024-02-28 00:00+02:00,2\n", "line 2.*no time zone"),
         ("time,A\n40284,1\n", "serial date"),
@@ -156,6 +195,7 @@ def test_errors_name_the_file_the_place_and_the_remedy(read, text, message):
 def test_arguments_settle_what_the_file_does_not(read):
     assert stamps(read("time,A\n01/02/2024,1\n", dayfirst=True)) == ["2024-02-01 00:00"]
     assert stamps(read("time,A\n01/02/2024,1\n", dayfirst=False)) == ["2024-01-02 00:00"]
+    assert stamps(read("time,A\n24/01/15,1\n", dayfirst=False)) == ["2024-01-15 00:00"]
     check(read("time,temp,wind\n2024-02-27,1,2\n", value="WIND", station="X"), [[2]], "X")
     check(read("time,n,v\n2024-02-27,007,1\n2024-02-27,8,2\n", station="n"), [[1, 2]], ["007", "8"])
     check(read(LONG + "2010-05-16,East,err\n", missing="err"))
@@ -189,6 +229,66 @@ def test_local_times(read):
     assert stamps(read("time (UTC),A\n" + rows[0], timezone="UTC+2")) == ["2024-10-27 01:30"]
     with pytest.raises(ValueError, match="not a zone"):
         read(LONG, timezone="Oslo")
+
+
+def test_each_row_may_have_its_zone(read):
+    rows = "2024-10-27 02:30,+02:00,1\n2024-10-27 02:30,+01:00,2\n"
+    assert stamps(read("time,tz,A\n" + rows)) == ["2024-10-27 00:30", "2024-10-27 01:30"]
+
+
+def test_minima_and_millimetres_are_no_minutes(read):
+    for header, value in (("min,max", "min"), ("mm,temp", "mm")):
+        readings = read(f"date,hour,{header}\n2024-02-27,12,3,5\n", value=value)
+        assert (stamps(readings), readings.item()) == (["2024-02-27 12:00"], 3)
+
+
+@pytest.mark.parametrize(
+    ("heading", "value", "units"),
+    [
+        ('"Temp, °F (LGR S/N: 1001, SEN S/N: 1001)"', 50, "°F"),
+        ("Temp (°F) avg", 50, "°F"),
+        ("air_temp_fahrenheit", 50, "degF"),
+        ("tmpf", 50, "degF"),
+        ("Temp (tenths of degC)", 5, "degC"),
+        ("Temp [1/10 °C]", 5, "°C"),
+        ("wind_mph", 50, "mph"),
+        ("rain (kg m-2 s-1)", 50, "kg m-2 s-1"),
+        ("temp (2m)", 50, None),
+        ("temp_in", 50, None),
+    ],
+)
+def test_units_in_a_heading(read, heading, value, units):
+    readings = read(f"time,station,{heading}\n2024-02-27,A,50\n")
+    assert (readings.item(), readings.attrs.get("units")) == (value, units)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "latitude,longitude,utc_offset_seconds,timezone\n52.5,-1.25,3600,Europe/Paris\n\n"
+        "time,temperature_2m (degC)\n2024-07-01T01:00,1.5\n2024-07-01T02:00,2.5\n",
+        "Source,Latitude,Longitude,Time Zone\nNSRDB,52.5,-1.25,-7\n"
+        "Year,Month,Day,Hour,Temperature [degC]\n2024,6,30,17,1.5\n2024,6,30,18,2.5\n",
+        "Location: 450900E 207200N, Lat 52.5 Lon -1.25, 63 metres amsl\n"
+        "yyyy mm dd hh  temp\n               degC\n2024  7  1  0   1.5\n2024  7  1  1   2.5\n",
+    ],
+)
+def test_a_station_described_above_its_table(read, text):
+    check(readings := read(text), [[1.5], [2.5]], ["table"])
+    assert stamps(readings) == ["2024-07-01 00:00", "2024-07-01 01:00"]
+    assert (readings.lat, readings.lon, readings.units) == (52.5, -1.25, "degC")
+
+
+@pytest.mark.parametrize("form", ["%F", "%d.%m.%Y"])
+@pytest.mark.parametrize("gap", ["", "NA", "-9999", "n/a "])
+def test_a_very_wide_table(read, form, gap):
+    values = np.arange(40 * 900.0).reshape(40, 900) % 97
+    values[30, 7] = NAN
+    days = pd.date_range("2024-01-01", periods=40, name="time")
+    table = pd.DataFrame(values, days).add_prefix("S")
+    text = table.to_csv(date_format=form, na_rep=gap, float_format="%g").replace("\n", "\n\n", 3)
+    check(readings := read(text), values, table.columns)
+    assert (readings.time == days).all()
 
 
 def test_labels_that_only_look_alike(read):
@@ -264,6 +364,20 @@ def test_a_file_for_each_station(save, tmp_path):
         xsdeim.open_readings(tmp_path)
 
 
+@pytest.mark.parametrize(
+    "path", ["St.{}", "St.{}/2010.csv", "St.{}/raw/data.csv", "2010/St.{}.CSV"]
+)
+def test_stations_named_by_their_paths(save, path):
+    paths = [save("time,sst\n2010-04-16,1\n", path.format(name)) for name in ("Paul", "John")]
+    check(xsdeim.open_readings(paths), [[1, 1]], ["St.Paul", "St.John"])
+
+
+def test_files_of_different_quantities(save):
+    paths = [save(f"time,{name}\n2010-04-16,1\n", f"{name}.csv") for name in ("temp", "rh")]
+    with pytest.warns(UserWarning, match="'temp', 'rh'.*value="):
+        xsdeim.open_readings(paths)
+
+
 def test_urls_and_archives(save, tmp_path):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
@@ -315,6 +429,9 @@ def test_read_table(save):
         "station,lat,lon\nWest,0.5,165.25\nEast,-2.5,-95.75\nTotal,-2,69.5\n",
         "Version,2,\nLON;Site Name;Latitude (°N)\n165,25;West;0,5\n−95,75;East;-2,5\n",
         "Place\tlat\tlon\nWest\t0°30'N\t165°15'E\nEast\t2 30 S\tW 95.75\n",
+        "station,Latitude (S),Longitude (°W)\nWest,-0.5,-165.25\nEast,2.5,95.75\n",
+        "station,lat,NS,lon,EW\nWest,0.5,N,165.25,E\nEast,2.5,S,95.75,W\n",
+        "station,lat_deg,lat_min,lon_deg,lon_min\nWest,0,30,165,15\nEast,-2,30,-95,45\n",
         "station,lat,lon,since\nWest,0.5,165.25,01/02/2001\nEast,-2.5,-95.75,unknown\n",
         'station,lat,lon,notes\nWest,0.5,165.25,"two\nlines"\nEast,-2.5,-95.75,\n',
     ],
@@ -322,6 +439,11 @@ def test_read_table(save):
 def test_forms_of_a_list_of_sites(save, text):
     sites = xsdeim.open_sites(save(text))[["station", "lat", "lon"]]
     assert sites.values.tolist() == [["West", 0.5, 165.25], ["East", -2.5, -95.75]]
+
+
+@pytest.mark.parametrize("cell", ["95.75", "-95.75", "95.75 W"])
+def test_longitudes_under_a_heading_of_west(save, cell):
+    assert xsdeim.open_sites(save(f"site,lat,lon (°W)\nA,1,{cell}\n")).lon.item() == -95.75
 
 
 def stations(layout):
@@ -371,3 +493,62 @@ def test_a_netcdf_file_for_each_station(tmp_path):
     one.assign(sst=one.sst.expand_dims(depth=[1, 2])).to_netcdf(tmp_path / "deep.nc")
     with pytest.raises(ValueError, match="depth"):
         xsdeim.open_readings(tmp_path / "deep.nc")
+
+
+@pytest.fixture
+def reopen(tmp_path):
+    def reopen(dataset, **options):
+        dataset.to_netcdf(tmp_path / "a.nc")
+        return xsdeim.open_readings(tmp_path / "a.nc", **options)
+
+    return reopen
+
+
+@pytest.mark.parametrize(
+    ("gap", "attrs", "missing"),
+    [
+        (-9999, {}, None),
+        (32767, {}, None),
+        (-1, {}, -1),
+        (-1, {"missing_value": "-1"}, None),
+        (-1, {"valid_range": np.array([0, 5000], "i2")}, None),
+    ],
+)
+def test_gaps_in_packed_values(reopen, gap, attrs, missing):
+    stored = np.array([[950, 850], [750, gap]], "i2")
+    sst = (("n", "time"), stored, attrs | {"scale_factor": 0.01, "add_offset": 20.0})
+    check(reopen(stations("orthogonal").assign(sst=sst), missing=missing))
+
+
+def test_a_peak_at_the_end_of_fitted_packing_is_a_value(reopen):
+    stored = np.array([[-32767, -32767], [-32000, 32767]], "i2")
+    rain = (("time", "n"), stored, {"scale_factor": 0.001, "add_offset": 32.767})
+    check(reopen(stations("orthogonal").assign(sst=rain)), [[0, 0], [0.767, 65.534]])
+
+
+def test_zones_of_netcdf_times(reopen):
+    def timed(zone, **attrs):
+        attrs["units"] = f"hours since 2010-04-16 {zone}"
+        return stations("orthogonal").assign_coords(time=("time", [2, 3], attrs))
+
+    expected = ["2010-04-16 00:00", "2010-04-16 01:00"]
+    for dataset in (timed("00:00 UTC+2"), timed("+2:00"), timed("", time_zone="Europe/Oslo")):
+        assert stamps(reopen(dataset)) == expected
+    assert stamps(reopen(timed("00:00 CET"), timezone="Europe/Oslo")) == expected
+    with pytest.raises(ValueError, match="a.nc.*'CET'.*timezone="):
+        reopen(timed("00:00 CET"))
+
+
+def test_a_lone_buoy_with_a_dimension_for_each_coordinate(reopen, tmp_path):
+    coords = {"time": pd.to_datetime(["2010-04-16"]), "latitude": [1.5], "longitude": [70.0]}
+    buoy = xr.DataArray([[[29.5]]], coords, attrs={"Units": "degC"}).to_dataset(name="sst")
+    buoy.longitude.attrs["units"] = "degrees_west"
+    readings = reopen(buoy.assign_attrs(station="41001"))
+    assert (readings.lon, readings.units) == (-70, "degC")
+    assert xsdeim.open_sites(tmp_path / "a.nc").values.tolist() == [["41001", 1.5, -70]]
+
+
+def test_netcdf_labels_in_a_code_page(reopen):
+    dataset = stations("orthogonal")
+    dataset["code"] = dataset.code.copy(data=["Røst".encode("latin-1"), b"East"])
+    check(reopen(dataset), stations=["Røst", "East"])

@@ -81,6 +81,14 @@ FORMS = {
     "column T": lambda r: long(r).astype({"date": str}),
     "column t": lambda r: long(r, "t").astype({"date": str}),
     "columns t and T": lambda r: long(r).astype({"date": str}).rename(columns={"date": "t"}),
+    "region in the header": lambda r: (
+        r.to_pandas().shift(1, "h").rename_axis("time (Europe/Oslo)").reset_index().iloc[:, ::-1]
+    ),
+    "region in a long table": lambda r: (
+        long(r.assign_coords(time=r.time + pd.Timedelta("9h")))
+        .astype({"date": str})
+        .rename(columns={"date": "Date (Asia/Tokyo)"})
+    ),
     "zone in the header": lambda r: (
         r.to_pandas().shift(2, "h").rename_axis("Date (UTC+2)").reset_index().astype(str)
     ),
@@ -91,6 +99,37 @@ FORMS = {
 def test_forms(fitted, form):
     model, readings = fitted
     assert_same(model, FORMS[form](readings), readings)
+
+
+def test_a_zone_in_mere_words_is_not_utc(fitted):
+    model, readings = fitted
+    table = readings.to_pandas().shift(1, "h")
+    with pytest.raises(ValueError, match="'CET' does not settle.*tz_localize"):
+        model.reconstruct(table.rename_axis("time (CET)"))
+    with pytest.warns(UserWarning, match="'local time' for UTC"):
+        model.reconstruct(table.rename_axis("local time"))
+    assert_same(model, table.tz_localize("CET").rename_axis("time (CET)"), readings)
+
+
+@pytest.mark.parametrize("decode", [lambda r: r, lambda r: xr.decode_cf(r.to_dataset())])
+def test_undeclared_codes_in_packed_readings_are_outages(fitted, decode):
+    model, readings = fitted
+    packed = np.rint((readings - 280) * 1000).astype("i2")
+    packed[3, 0] = -9999
+    packed.attrs = {"scale_factor": 0.001, "add_offset": 280.0}
+    with pytest.warns(UserWarning, match="'A'"):
+        assert_same(
+            model, decode(packed), (packed * 0.001 + 280).drop_attrs().where(packed > -9999)
+        )
+
+
+def test_the_order_of_variables_does_not_choose_the_time(fitted):
+    model, readings = fitted
+    stations = readings.rename(time="row").drop_vars("row").to_dataset()
+    stamps = readings.time.values
+    times = {"date": ("row", stamps), "timestamp": ("row", stamps + np.timedelta64(1, "D"))}
+    for names in (list(times), list(times)[::-1]):
+        assert_same(model, stations.assign({name: times[name] for name in names}), readings)
 
 
 def test_units_that_change_are_refused(fitted):

@@ -303,7 +303,7 @@ def _described(
     except CellError as error:
         raise ValueError(f"{table.name}: the {name} {texts[error.position]!r} {error}") from None
     if role(name) in COORDINATES and counts_backwards(f"{name} {units}"):
-        return -np.abs(values), {}
+        return (-values if (values > 0).any() else values), {}
     return values, {"units": units} if units else {}
 
 

@@ -1,6 +1,7 @@
 """Read a file's table into a DataFrame of numbers, text and times."""
 
 import io
+import itertools
 import re
 import warnings
 from dataclasses import dataclass, field, replace
@@ -27,6 +28,7 @@ from xsdeim.labels.files.sources import File, is_netcdf, is_workbook, one_file
 from xsdeim.labels.files.times import TimeOptions, find_times, iso_column, spelled_dates
 
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|mean|average|count):?", re.IGNORECASE)
+_WIDE = 100
 _HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 
 
@@ -230,8 +232,8 @@ def _degrees(table: Table, name: str, codes: list[float]) -> np.ndarray:
             break
     if numbers.counts_backwards(f"{name} {table.units.get(name, '')}"):
         table.units.pop(name, None)
-        is_turned = True
-    # Under "°W", some write 77 and some -77.
+        # Under "°W", some write 77 and some -77. Only beside positive ones is -77 east.
+        return -values if (values > 0).any() else values
     return np.where(is_turned, -np.abs(values), values)
 
 
@@ -243,13 +245,20 @@ def _is_unproven(cells: list[str]) -> bool:
     )
 
 
-def _body(data: bytes, layout: Layout, name: str) -> bytes:
-    """The rows, with comments and repeated headers left as empty lines, and no footer."""
-    *above, body = data.split(b"\n", layout.start)
+def _body(data: bytes, layout: Layout, name: str) -> tuple[bytes, int]:
+    """The rows, with comments and repeated headers left as empty lines, and no footer.
+
+    They begin at the offset that is returned, which spares most files a copy.
+    """
+    above = list(itertools.islice(io.BytesIO(data), layout.start))
+    body, offset = data, sum(map(len, above))
     for heading in filter(bytes.strip, above[layout.header :]):
-        body = body.replace(b"\n" + heading + b"\n", b"\n\n")
+        if body.find(b"\n" + heading, offset) >= 0:
+            body, offset = body[offset:].replace(b"\n" + heading, b"\n\n"), 0
     # One byte is far quicker to look for than several.
-    if any(mark[:1] in body and mark in body for mark in (b"#", b"%", b"//", b"======")):
+    marks = (b"#", b"%", b"//", b"======")
+    if any(body.find(mark[:1], offset) >= 0 and body.find(mark, offset) >= 0 for mark in marks):
+        body, offset = body[offset:], 0
         comment = re.compile(f"(?m)\n{COMMENT}.*".encode())
         for found in dict.fromkeys(comment.findall(body)):
             if _starts_another_table(text := found.decode().strip(), layout):
@@ -257,7 +266,7 @@ def _body(data: bytes, layout: Layout, name: str) -> bytes:
                 raise ValueError(f"{name}, line {at}: {text!r} begins another table. Split them.")
         body = comment.sub(b"\n", body)
     end = len(body)
-    while (start := body.rfind(b"\n", 0, end)) >= 0:
+    while (start := body.rfind(b"\n", offset, end)) >= 0:
         line = body[start + 1 : end].decode()
         row = split_line(line, layout.separator)
         cells = [cell for cell in row if cell]
@@ -274,7 +283,7 @@ def _body(data: bytes, layout: Layout, name: str) -> bytes:
         if cells and not is_note and any(map(is_date, cells)):
             break
         end = start
-    return body if len(body) - end < 2 and not body[end:].strip() else body[:end]
+    return (body if len(body) - end < 2 and not body[end:].strip() else body[:end]), offset
 
 
 def _starts_another_table(comment: str, layout: Layout) -> bool:
@@ -290,7 +299,7 @@ def _starts_another_table(comment: str, layout: Layout) -> bool:
 
 
 def _parse(
-    body: bytes,
+    body: tuple[bytes, int],
     layout: Layout,
     name: str,
     plain: set[str] | None,
@@ -300,6 +309,7 @@ def _parse(
 ) -> pd.DataFrame | None:
     """None if the ``plain`` numbers or the ``stamps`` are not that. Without ``plain``, all text."""
     names, first = layout.names, layout.start + 1
+    (stream := io.BytesIO(body[0])).seek(body[1])
     # Spare columns catch what pandas would drop, or take for an index.
     width = max([len(names), *map(len, layout.sample)]) + 1
     dated = [names.index(each) for each in stamps]
@@ -307,13 +317,15 @@ def _parse(
     for n in types if plain is not None else ():
         if n >= len(names) or names[n] in (plain or ()):
             types[n] = float if n < len(names) else np.float32
-    floats = {n for n, own in types.items() if own is not object}
+        elif role(names[n]) == "station" and width < _WIDE and _has_words(layout, n):
+            types[n] = "category"
+    floats = {n for n, own in types.items() if own in (float, np.float32)}
     reading: dict[str, Any] = {
         "dtype": types,
         "na_values": {n: [""] for n in range(width)} | dict.fromkeys(floats, gaps),
     }
     # pandas spends longer on a column's own settings than on some thousand cells.
-    if is_wide := len(floats) > 100:
+    if is_wide := len(floats) > _WIDE:
         texts = dict.fromkeys(types.keys() - floats, lambda cell: cell or None)
         reading = {"converters": texts, "na_values": gaps, "low_memory": False}
     too_many = (
@@ -325,7 +337,7 @@ def _parse(
             # Older pandas warns of stamps in several zones, which are then read as text.
             warnings.simplefilter("ignore", FutureWarning)
             frame = pd.read_csv(
-                io.BytesIO(body),
+                stream,
                 sep=r"\s+" if layout.separator == SPACES else layout.separator,
                 names=range(width),
                 index_col=False,
@@ -351,6 +363,10 @@ def _parse(
     kinds = [dtype.kind for dtype in frame.dtypes]
     if any(kinds[n] != "M" for n in dated) or any(kinds[n] not in "fiu" for n in floats):
         return None
+    # pandas may make numbers of categories, and lose their leading zeros.
+    named = [frame[n].cat.categories for n, own in types.items() if own == "category"]
+    if any(each.inferred_type != "string" for each in named):
+        return None
     if is_wide:
         # As one block, which later steps pass on without a look at each column.
         others = [frame.pop(n) for n in (*dated, *texts)]
@@ -365,7 +381,7 @@ def _parse(
     if frame.iloc[:, 0].hasnans:
         frame = frame.dropna(how="all")
     if layout.separator == SPACES and frame.iloc[:, -1].hasnans:
-        lines = body.split(b"\n")
+        lines = body[0][body[1] :].split(b"\n")
         for line in frame.index[frame.iloc[:, -1].isna()]:
             if len(lines[line - first].split()) < len(names):
                 raise ValueError(
@@ -375,9 +391,17 @@ def _parse(
     return frame.copy(deep=False)
 
 
+def _has_words(layout: Layout, column: int) -> bool:
+    cells = (row[column] for row in layout.sample if row[column:])
+    return any(cell and not numbers.is_number(cell) for cell in cells)
+
+
 def _categories(column: pd.Series, name: str, first: int) -> pd.Categorical:
     """Cleaned text. The work is done once for each distinct cell."""
-    codes, cells = pd.factorize(column.to_numpy())
+    if column.dtype == "category":
+        codes, cells = column.cat.codes.to_numpy(), column.cat.categories.to_numpy(object)
+    else:
+        codes, cells = pd.factorize(column.to_numpy())
     joined = "\0".join(cells)
     if "\n" in joined:
         for position, cell in enumerate(cells):

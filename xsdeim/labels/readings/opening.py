@@ -227,8 +227,8 @@ def _assemble(parts: list[Series]) -> xr.DataArray:
         raise ValueError(f"{parts[0].file} holds no readings.")
     if (stamps[1:] >= stamps[:-1]).all():
         is_new = np.append(True, stamps[1:] != stamps[:-1])
-        steps, times = is_new.cumsum(), stamps[is_new]
-        steps -= 1
+        times, is_new[0] = stamps[is_new], False
+        steps = is_new.cumsum()
     else:
         steps, times = pd.factorize(stamps, sort=True)
     ends = np.cumsum([part.times.size for part in parts])[:-1]
@@ -277,6 +277,8 @@ def _fill(
         cells, given = (x.ravel() if present.all() else x[present] for x in (cells, given))
         other = None if part is parts[0] else flat[cells]
         flat[cells] = given
+        if other is None and (cells[1:] > cells[:-1]).all():
+            continue
         # Among repeats one is kept, so that the others show up as different from it.
         other = flat[cells] if other is None else np.where(np.isnan(other), flat[cells], other)
         unequal = np.flatnonzero(other != given)

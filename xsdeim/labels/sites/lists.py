@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, in_degrees
+from xsdeim.labels.conventions import find_role, has_role, holds_dates, in_degrees
 from xsdeim.labels.files import columns as headings
 from xsdeim.labels.files.netcdf import load_dataset, only_station
 from xsdeim.labels.files.numbers import counts_backwards
@@ -207,10 +207,11 @@ def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
         raise ValueError(f"{file.name} lists no stations: it needs positions along one dimension.")
     # A lone station may have a dimension for each coordinate.
     is_lone = all(dataset.sizes[dim] == 1 for dim in dims)
+    lone = {n for n, v in variables.items() if v.shape in ((), (1,)) and not holds_dates(v)}
     along = {
         name: each
         for name, each in variables.items()
-        if (each.size == 1 if is_lone else each.dims == dims)
+        if (each.dims == dims or (is_lone and name in lone))
         and "sample_dimension" not in each.attrs
     }
     sites = pd.DataFrame({name: each.values.ravel() for name, each in along.items()})
