@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
-from dask._task_spec import Task, convert_legacy_graph
+from dask._task_spec import Alias, Task, convert_legacy_graph
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
@@ -28,7 +28,7 @@ def fused(results: Sequence[Any]) -> list[Delayed]:
         own, waiting = {result.key: layer.pop(result.key)}, [result.key]
         while waiting:
             for other in own[waiting.pop()].dependencies:
-                if isinstance(layer.get(other), Task) and dependents[other] <= own.keys():
+                if isinstance(layer.get(other), Task | Alias) and dependents[other] <= own.keys():
                     own[other] = layer.pop(other)
                     waiting.append(other)
         tasks.append(Task.fuse(*own.values(), key=f"fused-{uuid.uuid4().hex}"))

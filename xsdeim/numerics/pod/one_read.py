@@ -212,8 +212,9 @@ def _compress(
     block: np.ndarray, valid: np.ndarray, offset: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
     """The valid cells less the offset, a step at a time, while it is in cache."""
+    taken = np.empty(len(valid), block.dtype)
     for step, row in zip(block, out, strict=True):
-        np.subtract(step.take(valid, mode="clip"), offset, out=row)
+        np.subtract(step.take(valid, out=taken, mode="clip"), offset, out=row)
     return out
 
 
@@ -271,11 +272,16 @@ def _read_all(
 def _add_row(
     sums: _Sums | None, block: np.ndarray, random: np.ndarray, plan: _Plan, directions: np.ndarray
 ) -> _Sums:
-    """Adds to ``sums`` in place, which is safe since a whole chain is one task."""
+    """Adds to ``sums`` in place, which is safe since a whole chain is one task.
+
+    The loops reuse their arrays. Dask's workers give freed memory straight back to the system, and
+    would spend most of their time getting it again.
+    """
     values = _compress(
         block, plan.valid, plan.offset, np.empty((len(block), len(plan.valid)), plan.offset.dtype)
     )
-    n_seen = block.shape[1] - np.array([np.count_nonzero(np.isnan(step)) for step in block])
+    is_missing = np.empty(block.shape[1], bool)
+    n_seen = len(is_missing) - np.array([np.count_nonzero(np.isnan(s, is_missing)) for s in block])
     values[n_seen == 0] = 0
     series, energy = np.zeros((len(values), len(directions))), np.zeros(len(values))
     if sums is None:
@@ -283,19 +289,23 @@ def _add_row(
         total = np.zeros(len(plan.valid))
         nothing = np.empty((0, len(product))), np.empty(0), block[:0, plan.kept]
         sums = _Sums(product, total, total.copy(), False, *nothing)
+    scratch = np.empty(
+        (max(len(values), len(sums.product) + 1), next(strips(directions)).stop), values.dtype
+    )
     for strip in strips(directions):
         part = values[:, strip]
         series += part @ directions[:, strip].T
-        squares = np.square(part)
+        squares = np.square(part, out=scratch[: len(part), : part.shape[1]])
         energy += squares @ plan.weights[strip]
         sums.squares[strip] += np.ones(len(part), part.dtype) @ squares
     # Rounded as the product sees them.
     both = np.column_stack([series, random * (n_seen > 0)[:, None]]).astype(values.dtype)
     mixing = np.vstack([both.T, np.ones(len(both), both.dtype)])
     for strip in strips(directions):
-        part = mixing @ values[:, strip]
-        sums.product[:, strip] += part[:-1]
-        sums.total[strip] += part[-1]
+        part = values[:, strip]
+        added = np.matmul(mixing, part, out=scratch[: len(mixing), : part.shape[1]])
+        sums.product[:, strip] += added[:-1]
+        sums.total[strip] += added[-1]
     sums.has_gaps |= bool(np.isnan(energy).any() or (n_seen[n_seen > 0] != len(plan.valid)).any())
     residuals = np.where(n_seen > 0, energy - (series**2).sum(axis=1), np.nan)
     for name, own in zip(_BY_STEP, (both, residuals, block[:, plan.kept]), strict=True):
