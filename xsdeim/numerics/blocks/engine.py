@@ -25,7 +25,7 @@ Chunks = tuple[tuple[int, ...], ...]
 # Below the size at which distributed calls a graph large.
 _MESSAGE_BYTES = 8_000_000
 _CHAIN_LENGTH = 16
-_LARGE_MATRIX = 500
+_LARGE_MATRIX = 2000
 _BLAS_LOCK = threading.RLock()
 # By the id of each array marked as constant, the tokens of its views.
 _TOKENS: dict[int, dict[Any, str]] = {}
