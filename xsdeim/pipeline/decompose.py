@@ -176,4 +176,10 @@ def _warn_of_surprises(grid: Grid, data: Data) -> None:
                 f"{name!r} varies along {grid.time_dim!r}, so sites and results will lack it. If "
                 "the grid is fixed, assign the first step of each such coordinate in its place."
             )
+    units = data[grid.time_dim].attrs.get("units", "") if grid.time_dim in data.coords else ""
+    if " as %Y" in str(units):
+        warn(
+            f"{grid.time_dim!r} spells dates as numbers ({units!r}), so the end of a month looks "
+            "like a gap and there are no seasons. Assign real dates, or convert with `cdo -r copy`."
+        )
     warn_unless_space(grid.sizes, data)

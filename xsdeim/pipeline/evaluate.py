@@ -12,6 +12,7 @@ import xarray as xr
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.records import Record, read_record
 from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
@@ -59,10 +60,9 @@ def evaluate(
     truth = project(snapshots, modes, basis.pod, model.network.cells)
     if given is None or rows is None:
         values = truth.readings.reshape(*record.shape, -1)
-        exact = xr.DataArray(values, record.coords, (*record.leading, "sensor"))
+        coords = coords_with_bounds(clock, record, grid.time_dim)
+        exact = xr.DataArray(values, coords, (*record.leading, "sensor"))
         given = model.network.read(exact.assign_coords(sensor=model.network.labels))
-        bounds = times.with_bounds(record.time_bounds).take(np.argsort(times.values)).bounds
-        given = replace(given, times=replace(given.times, bounds=bounds))
         bias = estimator.instruments.bias.at(clock.seasons_at(given.times))
         given = replace(given, values=given.values + bias / estimator.scale)
         rows = _matching_rows(clock, grid.time_dim, record, times, given)

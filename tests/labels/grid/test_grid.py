@@ -70,6 +70,13 @@ def test_other_types_become_floats(dtype, expected):
     np.testing.assert_allclose(mean, field.values.mean(axis=0), rtol=1e-6)
 
 
+def test_dates_spelled_as_numbers_are_not_taken_silently():
+    field = temperature(40)
+    spelled = field.time.dt.strftime("%Y%m%d").astype(float).assign_attrs(units="day as %Y%m%d.%f")
+    with pytest.warns(UserWarning, match="spells dates as numbers"):
+        field.assign_coords(time=spelled.variable).sdeim.pod(3)
+
+
 def test_a_latitude_that_varies_in_time_is_not_dropped_silently():
     field = curvilinear(temperature(30))
     drift = xr.Variable("time", np.arange(30.0))

@@ -117,6 +117,13 @@ def test_a_grid_of_stations_matches_exactly(labels):
         snap(field, station=41003)
 
 
+def test_sites_in_degrees_west_lie_west():
+    field = GRIDS["regular"]()
+    lat, lon = float(field.lat[-2]), float(field.lon[-2])
+    sites = xr.Dataset({"lat": ("site", [lat]), "lon": ("site", [-lon], {"units": "degrees_west"})})
+    assert field.sdeim.fit(3, sensors=sites).sensors.lon.item() == lon != 0
+
+
 def test_a_mesh_in_radians_takes_sites_in_degrees_and_its_own_in_radians():
     field = GRIDS["unstructured"]()
     expected = snap(field, lat=50.5, lon=-7)

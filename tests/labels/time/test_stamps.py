@@ -214,3 +214,6 @@ def test_a_dataset_that_is_stamped_like_the_bare_training_array_keeps_its_stamps
     model = fit(data.u)
     with pytest.warns(UserWarning, match="training data had no bounds"):
         xr.testing.assert_identical(model.observe(data), model.observe(data.u))
+    with pytest.warns(UserWarning, match="training data had no bounds"):
+        scores = model.evaluate(data)
+    np.testing.assert_allclose(scores.relative_error, model.evaluate(data.u).relative_error)

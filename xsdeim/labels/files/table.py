@@ -363,6 +363,9 @@ def _parse(
     kinds = [dtype.kind for dtype in frame.dtypes]
     if any(kinds[n] != "M" for n in dated) or any(kinds[n] not in "fiu" for n in floats):
         return None
+    # Before version 3, pandas gives a stamp without a zone that of the row above.
+    if pd.__version__.startswith("2.") and any(frame[n].dt.tz is not None for n in dated):
+        return None
     # pandas may make numbers of categories, and lose their leading zeros.
     named = [frame[n].cat.categories for n, own in types.items() if own == "category"]
     if any(each.inferred_type != "string" for each in named):

@@ -153,6 +153,8 @@ def coordinate_values(
         is_same = (factor, offset) == (1, 0)
         return given.values if is_same else given.values.astype(float) * factor + offset
     theirs, ours = (float(in_degrees(np.ones(()), each)) for each in (given, own))
+    if source is not None and counts_backwards(str(source)) != counts_backwards(str(target)):
+        theirs = -theirs
     if theirs == ours or (column == name and source is None and _could_be_radians(columns, column)):
         return given.values
     return given.values.astype(float) * theirs / ours
