@@ -7,7 +7,6 @@ python examples/benchmarks/accuracy.py FOLDER --pyshred pyshred/bin/python [--on
 
 import argparse
 import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -15,12 +14,10 @@ from unittest import mock
 import numpy as np
 from accuracy_peers import best_pysensors, best_pyshred
 from baselines import Anomalies, OptimalInterpolation, tuned_gridpp
-from records import Record, load_records, parser_with_folder, print_table
+from records import Record, Rows, load_records, parser_with_folder, print_chosen
 
 import xsdeim
 from xsdeim.numerics.placement import exchange
-
-Rows = Iterator[list[Any]]
 
 GIVEN = ("ERA5", "A1B", "OSTIA", "HadGEM", "NCEP air", "NCEP pressure", "DUACS")
 GIVEN_COUNTS = (10, 50, 200)
@@ -146,15 +143,10 @@ def draw(errors: dict[str, list[list[float]]], path: Path) -> None:
 
 
 def main() -> None:
-    tables = {each.__name__: each for each in (given, placed, pyshred, parts)}
     parser = parser_with_folder(__doc__)
-    parser.add_argument("--only", nargs="+", choices=tables, default=tables)
     parser.add_argument("--pyshred", help="the Python of an environment with PySHRED")
     parser.add_argument("--picture", type=Path, help="where to draw error against stations")
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        rows = tables[name](arguments)
-        print_table(name, next(rows), rows)
+    print_chosen(parser, given, placed, pyshred, parts)
 
 
 if __name__ == "__main__":

@@ -7,17 +7,14 @@ import argparse
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from baselines import Anomalies, OptimalInterpolation, on_sphere
-from records import load_records, parser_with_folder, print_table
+from records import Rows, load_records, parser_with_folder, print_chosen
 from scipy.spatial.distance import cdist
 
 import xsdeim
-
-Rows = Iterator[list[Any]]
 
 
 def pairs(folder: Path) -> Iterator[tuple[str, xr.DataArray, xr.DataArray, int, int]]:
@@ -126,13 +123,6 @@ def invented(arguments: argparse.Namespace) -> Rows:
         yield [record.name, *errors, f"{100 * float((model.screen(readings).flag > 0).mean()):.2f}"]
 
 
-def main() -> None:
-    arguments = parser_with_folder(__doc__).parse_args()
-    warnings.filterwarnings("ignore", "Screening left out")
-    for table in (real, invented):
-        rows = table(arguments)
-        print_table(table.__name__, next(rows), rows)
-
-
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", "Screening left out")
+    print_chosen(parser_with_folder(__doc__), real, invented)

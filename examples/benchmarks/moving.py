@@ -6,7 +6,6 @@ python examples/benchmarks/moving.py FOLDER [--only ships clouds ...]
 import argparse
 import time
 import tracemalloc
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,7 @@ from baselines import (
     lagged_regression,
     linear_filling,
 )
-from records import Record, load_records, parser_with_folder, print_table
-
-Rows = Iterator[list[Any]]
+from records import Record, Rows, load_records, parser_with_folder, print_chosen
 
 LEADS = (1, 2, 3, 6, 12)
 BOXES = {
@@ -199,15 +196,5 @@ def samples(arguments: argparse.Namespace) -> Rows:
             ]
 
 
-def main() -> None:
-    parts = {each.__name__: each for each in (ships, clouds, pixels, argo, forecasts, samples)}
-    parser = parser_with_folder(__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        rows = parts[name](arguments)
-        print_table(name, next(rows), rows)
-
-
 if __name__ == "__main__":
-    main()
+    print_chosen(parser_with_folder(__doc__), ships, clouds, pixels, argo, forecasts, samples)

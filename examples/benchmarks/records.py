@@ -1,7 +1,7 @@
 """The real records of the benchmarks, each split in time into training and test parts."""
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 import xsdeim
+
+Rows = Iterator[list[Any]]
 
 IRIS = Path(iris_sample_data.path)
 RECORDS = {
@@ -84,6 +86,16 @@ def parser_with_folder(description: str) -> argparse.ArgumentParser:
         help="leave the test period out, and test on the last fifth of the rest",
     )
     return parser
+
+
+def print_chosen(parser: argparse.ArgumentParser, *tables: Callable[..., Rows]) -> None:
+    """Each table takes the arguments, and yields its header and then its rows."""
+    by_name = {table.__name__: table for table in tables}
+    parser.add_argument("--only", nargs="+", choices=by_name, default=by_name)
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        rows = by_name[name](arguments)
+        print_table(name, next(rows), rows)
 
 
 def load_records(arguments: argparse.Namespace, names: Iterable[str]) -> Iterator[Record]:

@@ -23,10 +23,6 @@ def measure(folder: Path, *arguments: str) -> dict[str, Any]:
     return json.loads(output.splitlines()[-1])
 
 
-def race(folder: Path, *contenders: tuple[str, ...]) -> list[dict[str, Any]]:
-    return [measure(folder, *each) for each in contenders]
-
-
 def row(name: str, run: dict[str, Any], remark: str = "") -> None:
     print(f"| {name} | {run['seconds']:.2f} | {run['peak_gib']:.2f} | {remark} |", flush=True)
 
@@ -46,7 +42,7 @@ def compare_pod(folder: Path) -> None:
 
 
 def compare_fit(folder: Path, growth: bool) -> None:
-    fit, mean, cluster = race(folder, ("fit",), ("read",), ("cluster",))
+    fit, mean, cluster = (measure(folder, each) for each in ("fit", "read", "cluster"))
     row('Read once, for `.mean("time")`', mean)
     row("`fit`", fit, f"{fit['seconds'] / mean['seconds']:.1f} x the read")
     remark = f"{cluster['seconds'] / fit['seconds']:.1f} x the time on threads; peak of a worker"
@@ -77,7 +73,7 @@ def compare_networks(data: Path) -> None:
 
 def compare_placement(folder: Path) -> None:
     methods = ("cpqr", "variance", "sdeim")
-    peer, *runs = race(folder, *(("placement", each) for each in ("pysensors", *methods)))
+    peer, *runs = (measure(folder, "placement", each) for each in ("pysensors", *methods))
     row("Placement, PySensors `QR`", peer)
     for method, run in zip(methods, runs, strict=True):
         remark = f"{peer['seconds'] / run['seconds']:.1f} x as fast"
@@ -90,7 +86,7 @@ def compare_placement(folder: Path) -> None:
 
 def compare_reservoir(folder: Path) -> None:
     libraries = ("xsdeim", "reservoirpy")
-    runs = race(folder, *(("reservoir", library) for library in libraries))
+    runs = [measure(folder, "reservoir", library) for library in libraries]
     for library, run in zip(libraries, runs, strict=True):
         row(f"Reservoir, {library}", run, f"error {run['error']:.1%}")
 
