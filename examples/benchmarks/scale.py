@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 CONTENDERS = Path(__file__).with_name("scale_contenders.py")
+REPEATS = 5
 
 
 def measure(folder: Path, *arguments: str) -> dict[str, Any]:
@@ -42,11 +43,18 @@ def compare_pod(folder: Path) -> None:
 
 
 def compare_fit(folder: Path, growth: bool) -> None:
-    fit, mean, cluster = (measure(folder, each) for each in ("fit", "read", "cluster"))
+    # Short runs vary much, so these take turns, and each gives its median.
+    jobs = (["fit"], ["read"], ["cluster"], ["cluster", "kept"])
+    rounds = [[measure(folder, *job) for job in jobs] for _ in range(REPEATS)]
+    fit, mean, *clusters = (
+        sorted(runs, key=lambda run: run["seconds"])[REPEATS // 2]
+        for runs in zip(*rounds, strict=True)
+    )
     row('Read once, for `.mean("time")`', mean)
     row("`fit`", fit, f"{fit['seconds'] / mean['seconds']:.1f} x the read")
-    remark = f"{cluster['seconds'] / fit['seconds']:.1f} x the time on threads; peak of a worker"
-    row("`fit` on 2 workers", cluster | {"peak_gib": cluster["worker_gib"]}, remark)
+    for name, run in zip(("", " that keep freed memory"), clusters, strict=True):
+        remark = f"{run['seconds'] / fit['seconds']:.2f} x the time on threads; peak of a worker"
+        row(f"`fit` on 2 workers{name}", run | {"peak_gib": run["worker_gib"]}, remark)
     for dim, name in {"time": "steps", "lon": "cells"}.items() if growth else ():
         run = measure(folder, "fit", dim)
         time, memory = (run[key] / fit[key] for key in ("seconds", "peak_gib"))

@@ -93,11 +93,13 @@ def apply(folder: Path) -> Timed:
     return lambda: {name: _seconds(call, readings, chunks=False)[0] for name, call in calls.items()}
 
 
-def cluster(folder: Path) -> Timed:
+def cluster(folder: Path, freed_memory: str = "returned") -> Timed:
     from distributed import Client, LocalCluster
 
     options = {"memory_limit": "2GiB", "host": "127.0.0.1", "dashboard_address": None}
     dask.config.set({"temporary-directory": str(folder)})
+    if freed_memory == "kept":
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     client = Client(LocalCluster(n_workers=2, threads_per_worker=1, **options))
     field = open_store(folder)
     # The workers' imports are left out too.
