@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import xsdeim
 
@@ -38,6 +39,20 @@ def weather():
     )
 
 
+def slow_field(n_steps):
+    """A smooth field that changes little from day to day, on more cells than a state can hold."""
+    noise = np.random.default_rng(0).standard_normal((n_steps, 15, 20))
+    values = gaussian_filter(noise, (0, 1.5, 1.5))
+    for step in range(1, n_steps):
+        values[step] = 0.95 * values[step - 1] + np.sqrt(1 - 0.95**2) * values[step]
+    coords = {
+        "time": xr.date_range("1990", periods=n_steps),
+        "lat": ("lat", 30.0 + np.arange(15), {"units": "degrees_north"}),
+        "lon": ("lon", np.arange(20.0), {"units": "degrees_east"}),
+    }
+    return xr.DataArray(288 + 5 * values, coords, ("time", "lat", "lon"), "sst", {"units": "K"})
+
+
 def save(saved, path, zarr_format=None):
     """A Zarr store is zipped, to keep it one file."""
     if zarr_format is None:
@@ -51,7 +66,7 @@ def as_dataset(data):
     return data if isinstance(data, xr.Dataset) else data.to_dataset()
 
 
-def write_model(folder, model, truth, zarr_format):
+def write_model(folder, model, truth, zarr_format, points=None):
     folder.mkdir()
     save(model, folder / "model", zarr_format)
     readings = model.observe(truth).copy()
@@ -67,6 +82,13 @@ def write_model(folder, model, truth, zarr_format):
         "warm": model.assimilate(readings, model.warm_state)[0],
         **{m: model.reconstruct(readings, method=m) for m in ("sdeim", "direct", "linear")},
     }
+    if points is not None:
+        state = model.assimilate(readings[:N_SEEN], model.warm_state, points=points)[1]
+        state.to_netcdf(folder / "state_with_points.nc")
+        following = readings[N_SEEN : N_SEEN + 1]
+        expected["after_points"] = model.reconstruct(following, state=state)
+        expected["error_after_points"] = model.standard_error(following, state)
+        expected["truth_after_points"] = truth[N_SEEN : N_SEEN + 1]
     write_expected(folder, expected)
 
 
@@ -86,8 +108,19 @@ def write_expected(folder, expected):
         shutil.make_archive(folder / "expected", "zip", scratch)
 
 
+def write_points_and_large_network(folder):
+    field, reservoir = slow_field(270), xsdeim.Reservoir(size=20, n_reservoirs=1)
+    train, test = field[:200], field[200:]
+    points = test[:N_SEEN].where(np.random.default_rng(1).random(test[:N_SEEN].shape) < 0.3)
+    model = train.sdeim.fit(20, 4, estimator=reservoir, noise=0.05)
+    write_model(folder / "points", model, test, zarr_format=3, points=points)
+    model = train.sdeim.fit(20, 260, estimator=reservoir, noise=0.1, placement="variance")
+    write_model(folder / "large", model, test, zarr_format=3)
+
+
 def main(folder):
     folder.mkdir()
+    write_points_and_large_network(folder)
     both = weather()
     train, test = both.isel(time=slice(N_TRAINING)), both.isel(time=slice(N_TRAINING, None))
     sites = {"name": ["A", "B", "C"], "lat": [28, 9, -9], "lon": [95, -170, 2]}

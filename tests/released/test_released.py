@@ -13,6 +13,7 @@ from xsdeim.storage.archive import FORMAT_VERSION
 
 HERE = Path(__file__).parent
 MODELS = sorted(path.parent for path in HERE.glob("format-*/*/model.*"))
+WITH_POINTS = sorted(path.parent for path in HERE.glob("format-*/*/state_with_points.nc"))
 BASES = sorted(path.parent for path in HERE.glob("format-*/*/basis.*"))
 
 
@@ -78,6 +79,24 @@ def test_a_released_state_continues_its_stream(folder, tmp_path):
     unseen = {"time": slice(10, None)}
     field = model.assimilate(sample.recorded("readings").isel(unseen), state)[0]
     sample.check(field, "warm", **unseen)
+
+
+@pytest.mark.parametrize("folder", WITH_POINTS, ids=sample_id)
+def test_a_released_state_remembers_its_points(folder, tmp_path):
+    """Results with points may change for the better, so the next step is scored, not compared."""
+    sample = Sample(folder, tmp_path)
+    model = xsdeim.open_model(sample.path("model"))
+    state = xr.load_dataset(sample.path("state_with_points"))
+    reading, truth = sample.recorded("readings")[10:11], sample.recorded("truth_after_points")
+
+    def rmse(field):
+        return float(np.sqrt(((field - truth) ** 2).mean()))
+
+    recorded, without_points = rmse(sample.recorded("after_points")), rmse(sample.recorded("warm"))
+    assert recorded < 0.6 * without_points
+    field, error = model.reconstruct(reading, state=state), model.standard_error(reading, state)
+    assert rmse(field) < 1.1 * recorded
+    assert 0.7 < rmse(field) / float(np.sqrt((error**2).mean())) < 1.4
 
 
 @pytest.mark.parametrize("folder", BASES, ids=sample_id)
