@@ -17,12 +17,14 @@ from xsdeim.labels.grid.records import read_record
 from xsdeim.labels.readings.noise import noise_by_field
 from xsdeim.numerics.blocks.engine import as_dask, assemble, pure_task
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
+from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.projection import project, project_lazily
 from xsdeim.pipeline.contents import BasisContents
 from xsdeim.pipeline.decompose import PodPlan
+from xsdeim.pipeline.label import derived_attrs
 from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
-from xsdeim.pipeline.reconstruct import build_fields, derived_attrs, plan_chunks
+from xsdeim.pipeline.targets import OnGrid, plan_chunks
 
 
 class Basis:
@@ -164,7 +166,8 @@ class Basis:
         else:
             coefficients = project(snapshots, modes, pod).coefficients.reshape(*record.shape, -1)
             plan = plan_chunks(contents, sizes, contents.chunks if lazy else None, lazy)
-        return build_fields(contents, grid, coefficients, record.leading, record.coords, plan)
+        arrays = OnGrid(contents, grid, plan).expand(Estimate(coefficients))
+        return grid.label(arrays, record.leading, record.coords)
 
     def place_sensors(
         self,

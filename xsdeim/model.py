@@ -14,14 +14,15 @@ from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import times_coordinate
 from xsdeim.numerics.checks import check_count
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.pipeline.calibrate import calibrate
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.estimate import Estimate
 from xsdeim.pipeline.evaluate import evaluate
-from xsdeim.pipeline.forecast import forecast
-from xsdeim.pipeline.reconstruct import build_estimate, label_fields, plan_chunks
-from xsdeim.pipeline.validate import require_sensors, screen_readings, validate
+from xsdeim.pipeline.label import label_fields
+from xsdeim.pipeline.results import Results, forecast
+from xsdeim.pipeline.screen import screen_readings
+from xsdeim.pipeline.targets import OnGrid, plan_chunks
+from xsdeim.pipeline.validate import validate
 from xsdeim.plot import ModelPlots
 
 
@@ -117,7 +118,7 @@ class Model:
         >>> model.resample(model.observe(field)).shape
         (400, 10)
         """
-        require_sensors(self._contents, "resample for")
+        self._contents.require_sensors("resample for")
         return self._contents.network.resample(readings, how, min_share)
 
     def calibrate(self, readings: Any, field: Data | None = None) -> "Model":
@@ -147,7 +148,7 @@ class Model:
         >>> round(float(calibrated.sensors.bias.mean()), 1)
         2.0
         """
-        require_sensors(self._contents, "calibrate")
+        self._contents.require_sensors("calibrate")
         with stages(1, None) as begin:
             begin("calibrating")
             return Model(calibrate(self._contents, readings, field))
@@ -181,25 +182,32 @@ class Model:
         """
         return screen_readings(self._contents, readings, state)
 
-    def validate(self, readings: Any, *, screen: bool | None = None) -> xr.Dataset:
-        """Score the model where there is no true field: predict each station from the others.
+    def validate(
+        self, readings: Any = None, *, screen: bool | None = None, points: Any = None
+    ) -> xr.Dataset:
+        """Score the model where there is no true field, by withholding observations.
 
-        A prediction uses the other stations at the same step, and none of the station's own
-        readings. Use readings that the calibration did not see.
+        Each station is withheld at all steps, and compared with what `reconstruct` gives without
+        it. Beyond 24 stations, several distant ones are withheld at once. Use readings that the
+        calibration did not see.
 
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
             As for `reconstruct`.
         screen : bool, optional
-            As for `reconstruct`. Flagged readings are not scored.
+            As for `reconstruct`. Flagged observations are not scored.
+        points : DataFrame, path, Dataset or DataArray, optional
+            Score these in place of the stations. They are withheld in blocks of space, at all
+            times, and predicted from the other points and any readings.
 
         Returns
         -------
         Dataset
             Along ``sensor``: ``rmse`` and ``bias`` of reading less prediction, which include the
             station's own noise; the share of readings in the 90 % interval, ``coverage``;
-            ``climatology_rmse``, the score without any station; and ``n_readings``.
+            ``climatology_rmse``, the score without any station; and ``n_readings``. With
+            ``points``, each score is one number, or one for each ``variable`` of a Dataset.
 
         Examples
         --------
@@ -210,7 +218,7 @@ class Model:
         >>> bool(scores.rmse < scores.climatology_rmse)
         True
         """
-        return validate(self._contents, readings, screen)
+        return validate(self._contents, readings, screen, points)
 
     def climatology(self, times: Any, *, chunks: Any = None) -> Any:
         """The field expected without readings: the mean, and any cycles that predict well.
@@ -244,7 +252,8 @@ class Model:
         plan = plan_chunks(
             contents.basis, sizes, contents.chunks, contents.basis.modes.is_lazy, chunks
         )
-        return label_fields(contents, build_estimate(contents, estimate, plan), list(sizes), coords)
+        arrays = OnGrid(contents.basis, grid, plan).expand(estimate)
+        return label_fields(contents, arrays, list(sizes), coords)
 
     def reconstruct(
         self,
@@ -287,8 +296,8 @@ class Model:
         DataArray or Dataset
             Labelled like the training data, on the readings' times in ascending order.
         """
-        options: dict[str, Any] = {"method": method, "chunks": chunks, "screen": screen}
-        return Analysis(self._contents, readings, points, state, causal=causal, **options).field()
+        given = self._contents, readings, points, state, chunks
+        return Results.of(*given, method=method, screen=screen, causal=causal).field()
 
     def assimilate(
         self,
@@ -329,13 +338,12 @@ class Model:
         >>> now.shape
         (40,)
         """
-        analysis = Analysis(
-            self._contents, readings, points, state, method=method, chunks=chunks, screen=screen
-        )
-        return analysis.field(), analysis.state()
+        given = self._contents, readings, points, state, chunks
+        results = Results.of(*given, method=method, screen=screen)
+        return results.field(), results.analysis.state()
 
     def forecast(self, state: xr.Dataset, n_steps: int, *, chunks: Any = None) -> tuple[Any, Any]:
-        """The steps after a state. They relax to the climatology, and their error bars grow.
+        """The steps after a state. They are an outage: the field relaxes, and its errors grow.
 
         Parameters
         ----------
@@ -388,10 +396,9 @@ class Model:
         DataArray or Dataset
             Shaped like the reconstruction, in its units.
         """
-        options: dict[str, Any] = {"method": method, "chunks": chunks, "screen": screen}
-        return Analysis(
-            self._contents, readings, points, state, causal=causal, with_errors=True, **options
-        ).standard_error()
+        given = self._contents, readings, points, state, chunks
+        results = Results.of(*given, method=method, screen=screen, causal=causal, with_errors=True)
+        return results.standard_error()
 
     def sample(
         self,
@@ -408,7 +415,7 @@ class Model:
         """Fields that the observations allow, to give any index an error bar.
 
         Their mean and spread are those of `reconstruct` and `standard_error`. Their errors are
-        coherent in space, and independent from one step to the next.
+        coherent in space, and in time within a call.
 
         Parameters
         ----------
@@ -417,7 +424,8 @@ class Model:
         n_samples : int, default 100
             How many fields to draw for each step.
         seed : int, default 0
-            The same seed gives the same samples, whatever the chunks.
+            The same seed gives the same samples, whatever the chunks, and other errors at other
+            times.
         chunks, state, screen, points, causal
             As for `reconstruct`.
 
@@ -441,11 +449,8 @@ class Model:
                 "Samples lie along 'sample', and so does the training data. Rename that dimension "
                 "with .rename, and fit again."
             )
-        options: dict[str, Any] = {"chunks": chunks, "screen": screen, "causal": causal}
-        analysis = Analysis(
-            self._contents, readings, points, state, with_errors=True, n_samples=count, **options
-        )
-        return analysis.samples(seed)
+        given = self._contents, readings, points, state, chunks, count
+        return Results.of(*given, screen=screen, causal=causal, with_errors=True).samples(seed)
 
     def evaluate(
         self, field: Data, readings: Any = None, *, screen: bool | None = None

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from synthetic import mean_error
 
-from xsdeim.numerics.estimation.estimator import METHODS
+from xsdeim.numerics.estimation.background.estimator import METHODS
 from xsdeim.numerics.steps import HORIZON
 
 

@@ -15,8 +15,7 @@ from synthetic import QUICK, coverage, kriging, random_points, rmse, split, weat
 
 import xsdeim
 from xsdeim.numerics import memory
-from xsdeim.numerics.estimation.moving.fine_part import Residuals
-from xsdeim.pipeline import analyse
+from xsdeim.numerics.estimation.posterior import posterior
 
 FIELD, COVARIANCE = weather(440, 8, 10)
 TRAIN, TRUTH = FIELD[:400], FIELD[400:]
@@ -289,7 +288,7 @@ def test_cells_under_cloud_change_with_their_neighbours(monkeypatch):
     state = model.assimilate(points=cloudy[:3])[1]
     xr.testing.assert_allclose(model.reconstruct(points=cloudy[3:], state=state), filled[3:])
 
-    monkeypatch.setattr(analyse, "carry_forward", lambda *given: Residuals.of(given[-1]))
+    monkeypatch.setattr(posterior, "carry_forward", lambda *given: given[-1])
     assert rmse(filled[1:], truth[1:]) < 0.97 * rmse(
         model.reconstruct(points=cloudy)[1:], truth[1:]
     )
@@ -297,6 +296,6 @@ def test_cells_under_cloud_change_with_their_neighbours(monkeypatch):
 
 def test_a_short_record_teaches_how_slowly_new_patterns_change():
     model = slow_and_rough(60)[0].sdeim.fit(n_sensors=0)
-    persistence = np.diag(model._contents.anchors.transition)
+    persistence = np.linalg.eigvals(model._contents.error_process.climate.transition).real
     # It is 0.98, and the record's own steps would put it at 0.15.
     assert 0.8 < np.median(persistence) < 0.99

@@ -12,7 +12,7 @@ from synthetic import QUICK
 
 import xsdeim
 from xsdeim.numerics.blocks import engine
-from xsdeim.numerics.estimation import local
+from xsdeim.numerics.estimation import fields
 from xsdeim.numerics.pod import routes
 
 
@@ -49,8 +49,8 @@ def test_the_result_is_lazy_if_the_readings_or_the_training_data_were(model, tra
     [({"time": 3}, 4), ({"lat": slice(5), "lon": slice(6)}, 3), ({"time": 3, "lon": 0}, 2)],
 )
 def test_a_selection_computes_only_its_blocks(model, readings, monkeypatch, region, n_blocks):
-    expected, expand, calls = model.reconstruct(readings).isel(region), local.expand, []
-    monkeypatch.setattr(local, "expand", lambda *blocks: calls.append(1) or expand(*blocks))
+    expected, expand, calls = model.reconstruct(readings).isel(region), fields.expand, []
+    monkeypatch.setattr(fields, "expand", lambda *blocks: calls.append(1) or expand(*blocks))
     field = model.reconstruct(readings, chunks={"time": 10, "lat": 5, "lon": 6})
     assert not calls
     with dask.config.set(scheduler="synchronous"):

@@ -1,6 +1,7 @@
-"""Keep the estimator's memory in a Dataset, between one call and the next."""
+"""Keep what one call passes to the next in a Dataset. docs/storage.md describes its contents."""
 
-from collections.abc import Hashable, Sequence
+import zlib
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,122 +9,110 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.readings.network import Readings
-from xsdeim.numerics.estimation.estimator import Memory
-from xsdeim.numerics.estimation.moving.fine_part import Residuals
+from xsdeim.numerics.estimation.background.estimator import Memory
+from xsdeim.numerics.estimation.posterior.carried import Carried
+from xsdeim.numerics.estimation.posterior.kalman import Gaussian
+from xsdeim.numerics.estimation.posterior.remainder import Residuals
+from xsdeim.numerics.estimation.posterior.surprise import Surprise
+from xsdeim.numerics.steps import HORIZON
 
-STATE_VERSION = 2
-_VERSION_1_DIMS = {
-    "rnn": ("state_unit",),
-    "readings": ("state_sensor",),
-    "covariance": ("state_sensor", "state_other_sensor"),
-    "age": (),
-    "silence": (),
+STATE_VERSION = 3
+# Each variable's own dimensions, by the format version that brought it.
+_OF_THE_MEMORY: dict[int, dict[str, tuple[str, ...]]] = {
+    1: {
+        "network": ("state_unit",),
+        "readings": ("state_sensor",),
+        "covariance": ("state_sensor", "state_other_sensor"),
+        "age": (),
+        "silence": (),
+    },
+    2: {
+        "site_anomalies": ("state_site",),
+        "site_covariance": ("state_site", "state_other_site"),
+        "history_lost": (),
+        "site_averages": ("state_rate", "state_site"),
+        "last_estimate": ("state_weight",),
+        "last_readings": ("state_sensor",),
+        "repeats": ("state_sensor",),
+        "recent_misfit": ("state_sensor",),
+        "suspect": ("state_sensor",),
+        "disagreement": (),
+        "n_compared": (),
+        "has_warned": (),
+    },
+    3: {"n_steps": (), "level": ("state_site",)},
 }
-_STATE_DIMS = _VERSION_1_DIMS | {
-    "site_anomalies": ("state_site",),
-    "site_covariance": ("state_site", "state_other_site"),
-    "history_lost": (),
-    "site_averages": ("state_rate", "state_site"),
-    "last_estimate": ("state_weight",),
-    "last_readings": ("state_sensor",),
-    "repeats": ("state_sensor",),
-    "recent_misfit": ("state_sensor",),
-    "suspect": ("state_sensor",),
-    "disagreement": (),
-    "n_compared": (),
-    "has_warned": (),
+_OF_THE_POSTERIOR: dict[int, dict[str, tuple[str, ...]]] = {
+    2: {
+        "anchor_mean": ("state_anchor",),
+        "anchor_covariance": ("state_anchor", "state_other_anchor"),
+        **{f"point_{n}": ("state_point",) for n in ("steps", "cells", "values", "noise", "drift")},
+    },
+    3: {
+        "anchor_cells": ("state_anchor",),
+        "remainder_share": (),
+        "unobserved": (),
+        "has_points": (),
+        "surprise_total": (),
+        "surprise_count": (),
+    },
 }
-# The names in a state that differ from those in `Memory`.
-_STORED_AS = {"rnn": "network"}
-_OF_POINTS = ("steps", "cells", "values", "noise", "drift")
+# The fields of `Memory` that have another name in a state.
+_FIELDS = {"network": "rnn"}
 _DAMAGED = (
     "This is not a whole stream state. Store what assimilate returns unchanged, with its "
     "attributes, or start afresh with state=None."
 )
 
+Arrays = dict[str, np.ndarray]
+
 
 @dataclass(frozen=True)
-class Tracked:
-    """What points have added: at the anchors, and as each cell's last residual."""
+class SeriesState:
+    """One series after its step at ``last_time``. Only a posterior that is active is ``carried``."""
 
-    mean: np.ndarray
-    covariance: np.ndarray
-    residuals: Residuals
-
-    def whitened(self, whitening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if len(self.mean) != len(whitening):
-            raise ValueError(_DAMAGED)
-        return self.mean @ whitening, whitening.T @ self.covariance @ whitening
-
-
-def write_tracked(state: xr.Dataset, tracked: Tracked) -> xr.Dataset:
-    residuals: dict[str, Any] = {
-        f"point_{n}": ("state_point", getattr(tracked.residuals, n)) for n in _OF_POINTS
-    }
-    return state.assign(
-        anchor_mean=("state_anchor", tracked.mean),
-        anchor_covariance=(("state_anchor", "state_other_anchor"), tracked.covariance),
-        **residuals,
-    )
-
-
-def read_tracked(state: xr.Dataset) -> Tracked | None:
-    """None for a stream that has had no points."""
-    names = ["anchor_mean", "anchor_covariance", *(f"point_{name}" for name in _OF_POINTS)]
-    arrays = [state.variables[name].values for name in names if name in state.variables]
-    if not arrays:
-        return None
-    if len(arrays) < len(names) or not all(np.isfinite(each).all() for each in arrays):
-        raise ValueError(_DAMAGED)
-    mean, covariance, steps, cells, *rest = arrays
-    return Tracked(mean, covariance, Residuals(steps.astype(int), cells.astype(int), *rest))
-
-
-def read_last(state: Any, identity: str, blank: Memory) -> tuple[Memory, float]:
-    """The memory of a state with one series, to forecast from."""
-    _check_state(state, identity)
-    if state.attrs["format_version"] == 1:
-        raise ValueError(
-            "A state of format version 1 holds no estimate to forecast from. Assimilate one more "
-            "step, and forecast from the state that this gives."
-        )
-    return read_ends(state, blank, {})[0]
+    memory: Memory
+    last_time: float = np.nan
+    carried: Carried | None = None
 
 
 def write_state(
     identity: str,
-    ends: Sequence[tuple[Memory, float]],
+    ends: Sequence[SeriesState],
     extra: dict[Hashable, int],
     coords: xr.Coordinates,
     time_axis: str,
 ) -> xr.Dataset:
-    def stack(values: list[Any], dims: tuple[str, ...]) -> xr.Variable:
-        array = np.array(values)
-        return xr.Variable((*extra, *dims), array.reshape((*extra.values(), *array.shape[1:])))
-
-    variables = {
-        _STORED_AS.get(name, name): stack([getattr(memory, name) for memory, _ in ends], dims)
-        for name, dims in _STATE_DIMS.items()
-        if np.size(getattr(ends[0][0], name))
+    """``ends`` are in C order of the ``extra`` dimensions."""
+    by_series = [_arrays_of(end) for end in ends]
+    fullest = max(by_series, key=len)
+    # Beside a series that carries a posterior, one that does not gets an expired one.
+    expired = {
+        name: np.zeros_like(fullest[name]) for name in fullest.keys() & _dims(_OF_THE_POSTERIOR)
     }
-    variables["last_time"] = stack([time for _, time in ends], ())
+    expired["unobserved"] = np.array(HORIZON)
+    by_series = [{name: (expired | own)[name] for name in fullest} for own in by_series]
+    by_series = [own | {"checksum": np.array(_checksum(own))} for own in by_series]
+    dims, variables = _dims(_OF_THE_MEMORY) | _dims(_OF_THE_POSTERIOR), {}
+    for name, first in by_series[0].items():
+        stacked = np.array([own[name] for own in by_series]).reshape(
+            (*extra.values(), *first.shape)
+        )
+        variables[name] = xr.Variable((*extra, *dims.get(name, ())), stacked)
     attrs = {
         "xsdeim_kind": "state",
         "format_version": STATE_VERSION,
         "model": identity,
         "time_axis": time_axis,
     }
-    return xr.Dataset(
-        variables, {dim: _labels(coords[dim]) for dim in extra if dim in coords}, attrs
-    )
+    labels = {dim: _labels(coords[dim]) for dim in extra if dim in coords}
+    return xr.Dataset(variables, labels, attrs)
 
 
-def read_state(
-    state: Any, identity: str, blank: Memory, readings: Readings
-) -> list[tuple[Memory, float]]:
-    """Each series' memory and the time of its last step, in C order of the readings."""
+def read_state(state: Any, identity: str, blank: Memory, readings: Readings) -> list[SeriesState]:
+    """Each series' state, in C order of the readings."""
     if state is None:
-        return [(blank, np.nan) for _ in np.ndindex(*readings.values.shape[:-2])]
+        return [SeriesState(blank) for _ in np.ndindex(*readings.values.shape[:-2])]
     _check_state(state, identity)
     theirs, ours = state.attrs["time_axis"], readings.times.axis
     if theirs != ours and "steps" not in (theirs, ours):
@@ -134,16 +123,32 @@ def read_state(
         if dim in state.coords and dim in readings.coords:
             state = _select(state, dim, _labels(readings.coords[dim]))
     wanted = dict(zip(readings.extra, readings.values.shape, strict=False))
-    return read_ends(state, blank, wanted)
+    return read_series_states(state, blank, wanted)
 
 
-def read_ends(
+def time_to_forecast_from(state: Any, identity: str) -> float:
+    """The last time of a state with one series."""
+    _check_state(state, identity)
+    if state.attrs["format_version"] == 1:
+        raise ValueError(
+            "A state of format version 1 holds no estimate to forecast from. Assimilate one more "
+            "step, and forecast from the state that this gives."
+        )
+    return float(state["last_time"])
+
+
+def read_series_states(
     state: xr.Dataset, blank: Memory, wanted: dict[Any, int]
-) -> list[tuple[Memory, float]]:
-    """What a state of version 1 lacks starts afresh."""
-    known = _VERSION_1_DIMS if state.attrs.get("format_version") == 1 else _STATE_DIMS
-    stored = {name: dims for name, dims in known.items() if np.size(getattr(blank, name))}
-    if {_STORED_AS.get(name, name) for name in stored} - set(state.variables):
+) -> list[SeriesState]:
+    """For each entry of the ``wanted`` dimensions. What an older state lacks is as in ``blank``."""
+    version = state.attrs.get("format_version", STATE_VERSION)
+    expected = _memory_arrays(blank, version)
+    names = {name: _dims(_OF_THE_MEMORY)[name] for name in expected} | {"last_time": ()}
+    if version >= 3:
+        names["checksum"] = ()
+    if _dims(_OF_THE_POSTERIOR).keys() & set(state.variables):
+        names |= _dims(_OF_THE_POSTERIOR, version)
+    if names.keys() - set(state.variables):
         raise ValueError(_DAMAGED)
     offered = dict(state.variables["age"].sizes)
     if not offered.items() <= wanted.items():
@@ -151,19 +156,99 @@ def read_ends(
             f"The state has the extra dimensions {offered}, and the readings {wanted}. Select "
             "matching ones."
         )
-    arrays: dict[str, Any] = {}
-    for name, dims in {**stored, "last_time": ()}.items():
-        variable = state.variables[_STORED_AS.get(name, name)]
-        sizes = wanted | {dim: variable.sizes[dim] for dim in dims if dim in variable.dims}
-        arrays[name] = (variable.set_dims(sizes) if wanted else variable).values
-    for name in stored:
-        shape = (*wanted.values(), *np.shape(getattr(blank, name)))
-        if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+    arrays = {}
+    for name, dims in names.items():
+        variable = state.variables[name]
+        if not set(variable.dims) - set(wanted) == set(dims):
             raise ValueError(_DAMAGED)
-    return [
-        (replace(blank, **{n: arrays[n][index] for n in stored}), float(arrays["last_time"][index]))
-        for index in np.ndindex(*wanted.values())
-    ]
+        sizes = wanted | {dim: variable.sizes[dim] for dim in dims}
+        arrays[name] = (variable.set_dims(sizes) if wanted else variable).values
+    by_series = (
+        {n: each[index] for n, each in arrays.items()} for index in np.ndindex(*wanted.values())
+    )
+    return [_series_of(own, blank, expected) for own in by_series]
+
+
+def _dims(
+    table: Mapping[int, dict[str, tuple[str, ...]]], version: int = STATE_VERSION
+) -> dict[str, tuple[str, ...]]:
+    return {
+        name: dims for since, own in table.items() if since <= version for name, dims in own.items()
+    }
+
+
+def _memory_arrays(memory: Memory, version: int = STATE_VERSION) -> Arrays:
+    """Empty ones are not stored."""
+    arrays = (
+        (n, np.asarray(getattr(memory, _FIELDS.get(n, n)))) for n in _dims(_OF_THE_MEMORY, version)
+    )
+    return {name: array for name, array in arrays if array.size}
+
+
+def _arrays_of(end: SeriesState) -> Arrays:
+    arrays = _memory_arrays(end.memory) | {"last_time": np.array(end.last_time)}
+    if (carried := end.carried) is None:
+        return arrays
+    residuals = carried.residuals
+    of_the_posterior = {
+        "anchor_cells": carried.anchors,
+        "anchor_mean": carried.correction.mean,
+        "anchor_covariance": carried.correction.covariance,
+        "remainder_share": carried.remainder_share,
+        "unobserved": carried.silence,
+        "has_points": int(carried.has_points),
+        "surprise_total": carried.surprise.total,
+        "surprise_count": carried.surprise.count,
+        "point_steps": residuals.steps,
+        "point_cells": residuals.locations,
+        "point_values": residuals.values,
+        "point_noise": residuals.noise,
+        "point_drift": residuals.drift,
+    }
+    return arrays | {name: np.asarray(each) for name, each in of_the_posterior.items()}
+
+
+def _series_of(arrays: Arrays, blank: Memory, expected: Arrays) -> SeriesState:
+    if any(arrays[name].shape != each.shape for name, each in expected.items()):
+        raise ValueError(_DAMAGED)
+    if "checksum" in arrays:
+        is_whole = arrays.pop("checksum") == _checksum(arrays)
+    else:
+        is_whole = all(np.isfinite(each).all() for n, each in arrays.items() if n != "last_time")
+    if not is_whole:
+        raise ValueError(_DAMAGED)
+    stored: dict[str, Any] = {_FIELDS.get(name, name): arrays[name] for name in expected}
+    carried = None
+    if "anchor_mean" in arrays and arrays.get("unobserved", 0) < HORIZON:
+        steps, cells = (arrays[f"point_{name}"].astype(int) for name in ("steps", "cells"))
+        numbers = (arrays[f"point_{name}"] for name in ("values", "noise", "drift"))
+        carried = Carried(
+            anchors=arrays["anchor_cells"].astype(int) if "anchor_cells" in arrays else None,
+            correction=Gaussian(arrays["anchor_mean"], arrays["anchor_covariance"]),
+            remainder_share=float(arrays["remainder_share"])
+            if "remainder_share" in arrays
+            else None,
+            silence=int(arrays.get("unobserved", 0)),
+            has_points=bool(arrays.get("has_points", True)),
+            residuals=Residuals(steps, cells, *numbers),
+            surprise=Surprise(*(float(arrays.get(f"surprise_{n}", 0)) for n in ("total", "count"))),
+        )
+    return SeriesState(replace(blank, **stored), float(arrays["last_time"]), carried)
+
+
+def _checksum(arrays: Arrays) -> int:
+    """A CRC-32 of the values, whatever types a file gives them, in 31 bits for netCDF-3's sake."""
+    checksum = 0
+    for name in sorted(arrays):
+        values = np.asarray(arrays[name], "<f8")
+        if values.ndim == 2:
+            # The sums of each row's bits tell as much, at a tenth of the cost.
+            values = values.view("<u8").sum(axis=1).astype("<u8")
+        else:
+            # Files keep neither the payload of a NaN nor always the sign of a zero.
+            values = np.where(np.isnan(values), np.inf, values + 0.0)
+        checksum = zlib.crc32(values.tobytes(), checksum)
+    return checksum >> 1
 
 
 def _check_state(state: Any, identity: str) -> None:

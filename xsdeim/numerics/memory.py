@@ -62,11 +62,11 @@ def check_estimator_memory(settings: Reservoir | LSTM) -> None:
     _check(what, needed, *_local_memory(), "Choose a smaller size.")
 
 
-def check_track_memory(n_steps: int, n_anchors: int, with_errors: bool) -> None:
-    """Each of the steps keeps a covariance, and for error bars its factor in single precision."""
+def check_posterior_memory(n_steps: int, n_anchors: int, n_copies: int) -> None:
+    """Each of the steps keeps so many covariances."""
     _check(
         f"Keeping a {n_anchors} × {n_anchors} covariance for each of {n_steps:,} steps",
-        n_steps * n_anchors**2 * (8 + 4 * with_errors),
+        8 * n_copies * n_steps * n_anchors**2,
         *_local_memory(),
         "Work through shorter periods, each from the state that assimilate gives for those before.",
     )

@@ -7,8 +7,6 @@ import numpy as np
 # After this many steps without a reading, history is dropped and the estimator starts afresh.
 HORIZON = 32
 _HARMONICS = 3
-_AVERAGING_RATES = np.array([[1.0], [0.5], [0.2], [0.05]])
-N_AVERAGES = len(_AVERAGING_RATES)
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,11 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Timeline:
-    """Every step, including inserted ones. ``rows`` says where the original rows went."""
+    """Every step, including inserted ones. ``rows`` says where the original rows went.
+
+    ``clock`` counts the steps since the one before the first. It jumps at a break, which is a gap
+    longer than the `HORIZON`, and has no inserted steps.
+    """
 
     readings: np.ndarray
     calendar: np.ndarray
@@ -46,6 +48,7 @@ class Timeline:
     n_cycles: int
     silence: int
     seasons: np.ndarray
+    clock: np.ndarray
 
 
 def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) -> Timeline:
@@ -71,6 +74,7 @@ def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) ->
         n_cycles=len(schedule.phase_step),
         silence=min(HORIZON, int(clock[-1] - last_heard[-1])),
         seasons=seasons,
+        clock=clock,
     )
 
 
@@ -90,12 +94,3 @@ def fading(silence: np.ndarray) -> np.ndarray:
     """The share of a forecast to keep at each step of a silence, so that a restart is no jump."""
     waited = silence / (HORIZON + 1)
     return np.where(waited < 0.4, 1, 1 - np.minimum(waited, 1) ** 8)
-
-
-def moving_averages(values: np.ndarray, restarts: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Exponential averages (step, rate, column), the first of which is the value itself."""
-    averages = np.empty((len(values), *start.shape))
-    for step, own in enumerate(values):
-        before = 0 * start if restarts[step] else start
-        averages[step] = start = before + _AVERAGING_RATES * (own - before)
-    return averages

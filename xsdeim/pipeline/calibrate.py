@@ -7,19 +7,21 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.network import Readings, SensorNetwork
-from xsdeim.labels.states import read_ends, write_state
+from xsdeim.labels.states import read_series_states, write_state
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import limit_blas_for
+from xsdeim.numerics.estimation.background.run import warm_memories
+from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
 from xsdeim.numerics.estimation.covariance.folds import make_folds
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.calibration import History
 from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.jumps import steps_after_jumps
 from xsdeim.numerics.estimation.instruments.tolerances import calibrated_instruments
-from xsdeim.numerics.estimation.run import warm_memories
-from xsdeim.numerics.estimation.training import SensorCells, train_estimator
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
@@ -50,17 +52,15 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
             trained = train_estimator(
                 series, prior, folds, instruments, cells, recipe.settings, recipe.seed
             )
-            estimator, errors = (
-                trained.estimator,
-                cross_validated_errors(model.basis, series, trained),
-            )
+            estimator = replace(trained.estimator, forecasts_outages=estimator.forecasts_outages)
+            errors = cross_validated_errors(model.basis, series, trained)
             summary |= {**trained.choices, "cross_validated_error": errors}
     identity = estimator.identity(model.identity)
     old = model.warm_state
-    ends = read_ends(old, estimator.blank_memory(), dict(old["age"].sizes))
+    ends = read_series_states(old, estimator.blank_memory(), dict(old["age"].sizes))
     if recipe is not None:
         memories = warm_memories(estimator, model.series)
-        ends = [(memory, time) for memory, (_, time) in zip(memories, ends, strict=True)]
+        ends = [replace(end, memory=memory) for memory, end in zip(memories, ends, strict=True)]
     warm_state = write_state(identity, ends, dict(old["age"].sizes), old.coords, old.time_axis)
     summary |= estimator.describe(network.clock.seasons)
     return replace(
@@ -113,7 +113,7 @@ def calibrate_instruments(
     field: np.ndarray,
 ) -> tuple[Instruments, SensorNetwork]:
     """The instruments, and the network with what was learnt in its table."""
-    readings, truth, schedules = [], [], []
+    readings, truth, schedules, stamps = [], [], [], []
     for index in np.ndindex(*history.values.shape[:-2]):
         reported = ~np.isnan(history.values[index]).all(axis=-1)
         if reported.any():
@@ -121,6 +121,7 @@ def calibrate_instruments(
             readings.append(history.values[index][rows])
             truth.append(field[index][rows])
             schedules.append(schedule)
+            stamps.extend(history.times.labels[rows])
     scaled, known = ((np.vstack(each) - cells.mean) * cells.scale for each in (readings, truth))
     schedule = _joined(schedules)
     if _is_unrelated(prior, stated, scaled, known, schedule):
@@ -129,6 +130,16 @@ def calibrate_instruments(
             "with a free-running model or another time zone. Calibrating from the readings alone."
         )
         known[:] = np.nan
+    starts = steps_after_jumps(prior, stated.sites, scaled, known, schedule.seasons)
+    if starts.any():
+        moved = np.flatnonzero(starts)
+        warn(
+            f"The bias of the sensors {abridged([network.labels[n] for n in moved])} jumps during "
+            f"their history: that of {network.labels[moved[0]]!r} at {stamps[starts[moved[0]]]}. They "
+            "are calibrated on their readings since then. If those are the faulty ones, set them to "
+            "NaN and calibrate again."
+        )
+        scaled[np.arange(len(scaled))[:, None] < starts] = np.nan
     past = History(scaled, known, schedule, network.grid.owners(network.cells))
     instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
     units = {} if network.grid.is_dataset else {"units": network.grid.fields[0].units}

@@ -11,12 +11,11 @@ from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.estimation.background.estimator import Estimator
+from xsdeim.numerics.estimation.background.training import SensorCells
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
-from xsdeim.numerics.estimation.covariance.terms import Cells, cell_table
-from xsdeim.numerics.estimation.estimator import Estimator
-from xsdeim.numerics.estimation.moving.anchors import Anchors
-from xsdeim.numerics.estimation.moving.leads import Leads
-from xsdeim.numerics.estimation.training import SensorCells
+from xsdeim.numerics.estimation.locations import Locations, cell_table
+from xsdeim.numerics.estimation.posterior.process import ErrorProcess
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
@@ -72,8 +71,8 @@ class BasisContents:
         scale = np.where(pod.valid, self.by_cell(1 / self.field_spread), 0)
         return cell_table(pod.truncation, scale, *cell_positions(self.grid))
 
-    def cells(self, numbers: np.ndarray) -> Cells:
-        return Cells.of(self.modes.at(numbers), self.cell_table[numbers])
+    def cells(self, numbers: np.ndarray) -> Locations:
+        return Locations.of(self.modes.at(numbers), self.cell_table[numbers])
 
     def by_cell(self, by_field: np.ndarray) -> np.ndarray:
         return np.repeat(by_field, np.diff(self.grid.starts))
@@ -109,13 +108,19 @@ class ModelContents:
     bounds: np.ndarray
 
     @cached_property
-    def anchors(self) -> Anchors:
+    def error_process(self) -> ErrorProcess:
+        """Fitted on first use, since a model that only sees its sensors never needs it."""
+        basis, cells = self.basis, self.series.cells.numbers
+        truncation = basis.truncation[cells] * basis.cell_table["scale"][cells] ** 2
         with limit_blas():
-            return Anchors.fit(self.estimator.prior, self.series)
+            return ErrorProcess.fit(self.estimator, self.series, truncation, basis.pod.valid.sum())
 
-    @cached_property
-    def leads(self) -> Leads:
-        return Leads(self.anchors, self.series)
+    def require_sensors(self, purpose: str) -> None:
+        if not len(self.network.cells):
+            raise ValueError(
+                f"The model has no fixed sensors to {purpose}. Give observations as points=, or "
+                "fit a model with sensors."
+            )
 
     @property
     def point_noise(self) -> np.ndarray:
@@ -136,7 +141,7 @@ class ModelContents:
     @property
     def follows_seasons(self) -> bool:
         estimator = self.estimator
-        return bool(estimator.background is not None and estimator.prior.climatology.orders.any())
+        return bool(estimator.term is not None and estimator.prior.climatology.orders.any())
 
     @property
     def sensor_cells(self) -> SensorCells:

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from xsdeim.messages import warn
+from xsdeim.numerics.estimation.background.estimator import Estimator
+from xsdeim.numerics.estimation.background.training import Training
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries, make_folds
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.estimator import Estimator
-from xsdeim.numerics.estimation.training import Training
 from xsdeim.numerics.pod.projection import Projection
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents
@@ -90,7 +90,7 @@ def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, f
             "mean (100%). Use more sensors, a longer record, or the default placement and "
             "estimator."
         )
-    if estimator.background is None and sdeim > max(_AMPLIFIED * direct, direct + _NOTICEABLE):
+    if estimator.term is None and sdeim > max(_AMPLIFIED * direct, direct + _NOTICEABLE):
         problems.append(
             f"Passing {n_modes} modes through the readings of these {n_sensors} sensors amplifies "
             f"noise and truncation error: expect about {sdeim / direct:.0f} times the error from "

@@ -18,12 +18,13 @@ from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
 from xsdeim.numerics.deim import interpolate
-from xsdeim.numerics.estimation.estimator import METHODS
+from xsdeim.numerics.estimation.background.estimator import METHODS
 from xsdeim.numerics.estimation.residuals import squared_errors
 from xsdeim.numerics.pod.projection import project
+from xsdeim.pipeline.analyse import Analysis, Request
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.estimate import Passes
-from xsdeim.pipeline.reconstruct import derived_attrs
+from xsdeim.pipeline.label import derived_attrs
+from xsdeim.pipeline.targets import AtCells
 
 _ESTIMATES = (*METHODS, "best_fit")
 _LONG_NAMES = {
@@ -67,28 +68,30 @@ def evaluate(
         given = replace(given, values=given.values + bias / estimator.scale)
         rows = _matching_rows(clock, grid.time_dim, record, times, given)
 
-    passes = Passes(model, given, None, screen=screen)
-    passes.warn()
-    estimates = [passes.estimate(method).step(rows) for method in METHODS]
+    analysis = Analysis(model, given, None, None, Request(screen=screen))
+    analysis.warn()
+    passes, sdeim = analysis.passes, analysis.estimate.step(rows)
+    estimates = [sdeim, *(passes.estimate(method).step(rows) for method in METHODS[1:])]
     n_rows = math.prod(given.shape)
     seasons = passes.gather(lambda run: run.seasons).reshape(n_rows, -1)[rows]
     normal = estimator.prior.climatology.at(seasons)
     coefficients = np.stack(
         [*(each.coefficients for each in estimates), truth.coefficients, normal], axis=1
     )
-    weights = estimates[0].weights
-    local = None if weights is None else (estimator.local_part, weights, basis.cell_table)
+    further = None
+    if sdeim.term is not None and sdeim.weights is not None:
+        further = sdeim.term, sdeim.weights, basis.cell_table
     is_bounded = np.isfinite(model.bounds).any()
     limits = np.array([basis.by_cell(each) for each in model.bounds.T]) if is_bounded else None
     by_step, by_cell, projected = squared_errors(
-        snapshots, modes, basis.pod, coefficients, local, limits
+        snapshots, modes, basis.pod, coefficients, further, limits
     )
     energy = np.where(truth.energy > 0, truth.energy, np.nan)
 
     observed = passes.gather(lambda run: run.readings).reshape(n_rows, -1)[rows]
     at_sensors = coefficients[:, :-1] @ estimator.sensor_modes.T
-    if weights is not None:
-        at_sensors[:, 0] += estimator.local_part.at_sites(weights)[:, estimator.instruments.sites]
+    (at_cells,) = AtCells(basis, model.network.cells).expand(sdeim)
+    at_sensors[:, 0] = (at_cells - estimator.centre) * estimator.scale
     if limits is not None:
         at_sensors = at_sensors.clip(
             *(limits[:, model.network.cells] - estimator.centre) * estimator.scale
@@ -101,7 +104,7 @@ def evaluate(
         estimator.sensor_modes, error @ estimator.sensor_modes.T + 0 * observed, 0 * error
     )
     off_modes = by_step[:, -2]
-    if weights is not None or is_bounded:
+    if further is not None or is_bounded:
         off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
     scores = {
         "relative_error": np.sqrt(by_step[:, :-1] / energy[:, None]).T,

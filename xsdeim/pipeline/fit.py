@@ -17,14 +17,14 @@ from xsdeim.labels.readings.opening import from_files
 from xsdeim.labels.readings.reported_sites import sites_of_readings
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
-from xsdeim.labels.states import write_state
+from xsdeim.labels.states import SeriesState, write_state
 from xsdeim.labels.time.clock import Clock
 from xsdeim.messages import require
 from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.checks import check_count
+from xsdeim.numerics.estimation.background.run import warm_memories
+from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
-from xsdeim.numerics.estimation.run import warm_memories
-from xsdeim.numerics.estimation.training import SensorCells, train_estimator
 from xsdeim.numerics.memory import check_estimator_memory, check_network_memory
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered
@@ -232,7 +232,7 @@ class FitPlan:
             "cross_validated_error": errors,
         }
         identity = estimator.identity(repr((self.settings, self.seed)), series.coefficients)
-        ends = zip(warm_memories(estimator, series), self._last_times(by_member), strict=True)
+        ends = map(SeriesState, warm_memories(estimator, series), self._last_times(by_member))
         members = dict(zip(training.record.leading[:-1], training.record.shape, strict=False))
         return ModelContents(
             basis=basis,

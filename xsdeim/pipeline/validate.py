@@ -1,14 +1,21 @@
-"""Judge the readings, and the model by the readings, where there is no true field."""
+"""Score a model where there is no true field, by withholding observations from its own estimate."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.points.sources import Points
+from xsdeim.labels.readings.network import Readings
+from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.instruments.screening import Flag
-from xsdeim.numerics.estimation.instruments.withheld import predict_withheld
+from xsdeim.numerics.estimation.withholding import block_folds, scattered_folds
+from xsdeim.pipeline.analyse import Analysis, Request, read_observations
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.estimate import Passes
+from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
+from xsdeim.pipeline.targets import at_pairs
 
 _NINETY_PERCENT = 1.645
 _SCORES = {
@@ -20,80 +27,120 @@ _SCORES = {
 }
 
 
-def require_sensors(model: ModelContents, purpose: str) -> None:
-    if not len(model.network.cells):
-        raise ValueError(
-            f"The model has no fixed sensors to {purpose}. Give observations to reconstruct as "
-            "points=, or fit a model with sensors."
-        )
+@dataclass(frozen=True)
+class _Withheld:
+    """Observations in the field's units and without their bias, with the variance of their noise.
+
+    Each lies in one of the readings' ``rows``, counted in C order, and in one of the ``cells``. It
+    is withheld with the others of its ``fold``, and scored with those of its ``group``.
+    """
+
+    rows: np.ndarray
+    cells: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+    fold: np.ndarray
+    group: np.ndarray
 
 
-def screen_readings(model: ModelContents, given: Any, state: xr.Dataset | None) -> xr.Dataset:
-    require_sensors(model, "screen")
-    readings = model.network.read(given)
-    passes = Passes(model, readings, state, screen=True)
-    flags = passes.gather(lambda run: run.flags, Flag.MISSING).astype(np.int8)
-    expected = passes.gather(lambda run: run.expected_readings()[0])
-    spread = passes.gather(lambda run: run.expected_readings()[1])
-    flag_attrs = {
-        "long_name": "quality flag",
-        "flag_values": np.array(list(Flag), np.int8),
-        "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
-    }
-    z_scores = (readings.values.reshape(expected.shape) - expected) / spread
-    dims = (*readings.leading, "sensor")
-    variables = {
-        "flag": (dims, flags, flag_attrs),
-        "expected": (
-            dims,
-            expected,
-            _attrs(model, "reading expected from the others and the past"),
-        ),
-        "z_score": (
-            dims,
-            z_scores,
-            {"long_name": "standardised reading less expected", "units": "1"},
-        ),
-    }
-    return _along_sensors(model, xr.Dataset(variables, readings.coords))
-
-
-def validate(model: ModelContents, given: Any, screen: bool | None) -> xr.Dataset:
-    require_sensors(model, "validate")
-    readings = model.network.read(given)
-    estimator = model.estimator
-    prior, instruments = estimator.prior, estimator.instruments
-    passes = Passes(model, readings, None, screen=screen)
-    passes.warn()
-    good, seasons = (
-        passes.gather(part).reshape(readings.values[..., 0].size, -1)
-        for part in (lambda run: run.readings, lambda run: run.seasons)
+def validate(
+    model: ModelContents, readings: Any, screen: bool | None, points: Any = None
+) -> xr.Dataset:
+    if points is None:
+        model.require_sensors("validate")
+    whole = Analysis(
+        model, *read_observations(model, readings, points), None, Request(screen=screen)
     )
-    misses, variance = predict_withheld(prior, instruments, good, seasons)
-    anomalies = good - prior.expected(seasons)[:, instruments.sites]
-    counts = (~np.isnan(good)).sum(axis=0)
+    whole.warn()
+    # Screening is done once, with all the observations.
+    flags = whole.passes.gather(lambda run: run.flags, int(Flag.MISSING))
+    is_good = flags.reshape(whole.readings.values.shape) == Flag.GOOD
+    good = replace(whole.readings, values=np.where(is_good, whole.readings.values, np.nan))
+    if points is None:
+        return _validate_sensors(whole, good)
+    return _validate_points(whole, good, whole.good_points())
+
+
+def _validate_sensors(whole: Analysis, readings: Readings) -> xr.Dataset:
+    model, estimator = whole.model, whole.model.estimator
+    cells, n_rows = model.network.cells, readings.values[..., 0].size
+    scaled = whole.passes.gather(lambda run: run.readings).reshape(n_rows, -1)
+    seasons = whole.passes.gather(lambda run: run.seasons).reshape(n_rows, -1)
+    noise = estimator.instruments.noise_variance(seasons) / estimator.scale**2
+    rows, sensors = np.nonzero(~np.isnan(scaled))
+    values = (scaled / estimator.scale + estimator.centre)[rows, sensors]
+    folds = scattered_folds(model.basis.cells(cells))
+    withheld = _Withheld(
+        rows, cells[sensors], values, noise[rows, sensors], folds[sensors], sensors
+    )
+
+    def without(fold: int) -> tuple[Readings, None]:
+        return replace(readings, values=np.where(folds == fold, np.nan, readings.values)), None
+
+    scores = _scores(whole, withheld, without, len(cells))
+    return label_by_sensor(model, _as_dataset(model, scores, "sensor"))
+
+
+def _validate_points(
+    whole: Analysis, readings: Readings, usable: tuple[Points, np.ndarray]
+) -> xr.Dataset:
+    model, (points, rows) = whole.model, usable
+    if not len(rows):
+        raise ValueError(
+            "None of the points can be scored. Check their positions, times and units, or leave "
+            "points out to score the fixed sensors."
+        )
+    distinct, where = np.unique(points.cells, return_inverse=True)
+    folds = block_folds(model.basis.cells(distinct))[where]
+    fields = model.grid.owners(points.cells)
+    withheld = _Withheld(rows, points.cells, points.values, points.noise**2, folds, fields)
+    names = [field.name for field in model.grid.fields]
+    scores = _scores(
+        whole, withheld, lambda fold: (readings, points.take(folds != fold)), len(names)
+    )
+    result = _as_dataset(model, scores, "variable")
+    return (
+        result.assign_coords(variable=names) if model.grid.is_dataset else result.isel(variable=0)
+    )
+
+
+def _scores(
+    whole: Analysis,
+    withheld: _Withheld,
+    without: Callable[[int], tuple[Readings, Points | None]],
+    n_groups: int,
+) -> dict[str, np.ndarray]:
+    """Each score (group). ``without`` gives the readings and the points that a fold leaves."""
+    model, n_rows = whole.model, whole.readings.values[..., 0].size
+    predicted, errors = np.empty((2, len(withheld.rows)))
+    for fold in np.unique(withheld.fold).tolist():
+        rest = Analysis(model, *without(fold), None, Request(screen=False, with_errors=True))
+        own = withheld.fold == fold
+        where = n_rows, withheld.rows[own], withheld.cells[own]
+        predicted[own] = at_pairs(model.basis, rest.fields, *where)
+        errors[own] = at_pairs(model.basis, rest.errors, *where)
+    low, high = model.bounds[model.grid.owners(withheld.cells)].T
+    misses = withheld.values - predicted.clip(low, high)
+    climatology = Estimate(whole.passes.gather(lambda run: run.climatology[run.rows]))
+    normal = at_pairs(
+        model.basis, lambda cells: cells.expand(climatology), n_rows, withheld.rows, withheld.cells
+    )
+    counts = np.bincount(withheld.group, minlength=n_groups)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
+        return np.bincount(withheld.group, values, n_groups) / np.where(counts > 0, counts, np.nan)
 
-    scores = {
-        "rmse": np.sqrt(mean(misses**2)) / estimator.scale,
-        "bias": mean(misses) / estimator.scale,
-        "coverage": mean(misses**2 <= _NINETY_PERCENT**2 * variance),
-        "climatology_rmse": np.sqrt(mean(anomalies**2)) / estimator.scale,
+    return {
+        "rmse": np.sqrt(mean(misses**2)),
+        "bias": mean(misses),
+        "coverage": mean(misses**2 <= _NINETY_PERCENT**2 * (errors**2 + withheld.noise)),
+        "climatology_rmse": np.sqrt(mean((withheld.values - normal) ** 2)),
         "n_readings": counts,
     }
-    result = xr.Dataset({n: ("sensor", v, _attrs(model, _SCORES[n])) for n, v in scores.items()})
+
+
+def _as_dataset(model: ModelContents, scores: dict[str, np.ndarray], dim: str) -> xr.Dataset:
+    result = xr.Dataset({n: (dim, v, attrs_in_units(model, _SCORES[n])) for n, v in scores.items()})
     for name in ("coverage", "n_readings"):
         result[name].attrs["units"] = "1"
-    return _along_sensors(model, result)
-
-
-def _attrs(model: ModelContents, long_name: str) -> dict[str, Any]:
-    units = None if model.grid.is_dataset else model.grid.fields[0].units
-    return {"long_name": long_name} | ({} if units is None else {"units": units})
-
-
-def _along_sensors(model: ModelContents, result: xr.Dataset) -> xr.Dataset:
-    blank = xr.DataArray(np.zeros(len(model.network.cells)), dims="sensor")
-    return result.assign_coords(model.network.label(blank).coords)
+    return result

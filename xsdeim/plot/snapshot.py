@@ -14,9 +14,10 @@ from xsdeim.labels.points.sources import read_points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.blocks.snapshots import mask_fill_values
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Analysis, Request
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import check_method
+from xsdeim.pipeline.targets import OnGrid, plan_chunks
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,24 @@ class Snapshot:
             # Later points are no mistake here, so they go without a warning.
             points = read_points(grid, network.clock, points)
             points = points_within(grid, network.clock, points, parsed.times)
-        analysis = Analysis(model, parsed, points, None, method=method)
+        analysis = Analysis(model, parsed, points, None, Request(method=method))
+        analysis.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
-        estimate, observed = analysis.snapshot(row)
+        estimate, observed = _one_step(analysis, row % len(parsed.times.values))
         truth = np.concatenate([np.asarray(array, float).ravel() for array in record.arrays])
         caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
         return cls(mask_fill_values(truth), estimate, observed, caption)
+
+
+def _one_step(analysis: Analysis, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate by cell, and the cells that points observed."""
+    model, basis = analysis.model, analysis.model.basis
+    target = OnGrid(basis, model.grid, plan_chunks(basis, {}, None, basis.modes.is_lazy))
+    arrays = target.expand(analysis.estimate.step(row))
+    values = np.concatenate([np.asarray(array, float).ravel() for array in arrays])
+    bounded = values.clip(*map(basis.by_cell, model.bounds.T))
+    return bounded, np.unique(analysis.points.during(row, row).locations)
 
 
 def select_runs(data: Any, labels: Mapping[Hashable, Any]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.readings.network import SensorNetwork
+from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
@@ -51,3 +52,12 @@ def upgrade(
         prior, series, sample.sites, noise / basis.field_spread[owners]
     )
     return replace(network, clock=clock), noise, prior, instruments, series
+
+
+def with_cycles_of(clock: Clock, series: TrainingSeries) -> TrainingSeries:
+    """The series with the cycles that the RNN expects, which those of its basis need not be."""
+    schedule, phase_step = series.schedule, clock.step / np.array(list(clock.cycles.values()))
+    if schedule.phase_step.shape == phase_step.shape:
+        return series
+    phases = np.cumsum(schedule.intervals)[:, None] * phase_step
+    return replace(series, schedule=replace(schedule, phases=phases, phase_step=phase_step))

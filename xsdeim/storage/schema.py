@@ -1,9 +1,11 @@
-"""What format version 2 holds.
+"""What format version 3 holds.
 
 The names listed here are the format. If a class renames a field, map the old name to it here.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,21 @@ import numpy as np
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks import tiling
-from xsdeim.numerics.estimation.background import Background
+from xsdeim.numerics.estimation.background.averages import Level
+from xsdeim.numerics.estimation.background.blend import Blend
+from xsdeim.numerics.estimation.background.disturbances import SpinUp
+from xsdeim.numerics.estimation.background.estimator import Estimator
+from xsdeim.numerics.estimation.background.local import LocalEstimator
+from xsdeim.numerics.estimation.background.modal import ModalEstimator
+from xsdeim.numerics.estimation.background.modal_errors import ErrorModel
+from xsdeim.numerics.estimation.background.outages import OutageFilter
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.covariance.terms import Cells, Covariance, Patterns
-from xsdeim.numerics.estimation.disturbances import SpinUp
-from xsdeim.numerics.estimation.estimator import Estimator
+from xsdeim.numerics.estimation.covariance.terms import Covariance, Patterns
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
-from xsdeim.numerics.estimation.modal_errors import ErrorModel
-from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.interface import Rnn
@@ -46,7 +52,15 @@ _ARRAYS = {
         "present",
     ),
     "sensors": ("cells", "limits"),
-    "estimator": ("centre", "scale", "sensor_modes", "linear", "input_patterns"),
+    "estimator": (
+        "centre",
+        "scale",
+        "sensor_modes",
+        "linear",
+        "input_patterns",
+        "forecasts_outages",
+    ),
+    "level": ("rate", "ends"),
     "outages": ("mean", "covariance", "forecast", "innovation"),
     "spin_up": ("trust", "excess", "shape"),
     "errors": ("joint", "sensitivity", "outage_excess"),
@@ -59,11 +73,11 @@ _ARRAYS = {
     "patterns": ("anomalies", "cycle"),
     **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
     **dict.fromkeys(
-        ("error_scale", "gain", "unexplained"), ("points", "layers", "reach", "seen", "predicted")
+        ("error_scale", "anomaly_scale", "gain", "unexplained"),
+        ("points", "layers", "reach", "seen", "predicted"),
     ),
     "instruments": ("sites", "tolerance", "most_repeats", "shared", "is_calibrated"),
     **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
-    "background": ("shares",),
     "series": ("lengths", "coefficients", "energy", "weights"),
     **dict.fromkeys(
         ("schedule", "series_schedule"),
@@ -121,7 +135,7 @@ def read_basis(reader: Reader, entry: Entry) -> BasisContents:
 
 def write_model(writer: Writer, model: ModelContents) -> Entry:
     estimator, sensors = model.estimator, model.network
-    prior, instruments, background = estimator.prior, estimator.instruments, estimator.background
+    prior, instruments = estimator.prior, estimator.instruments
     return {
         "layout": write_layout(model.grid),
         "clock": {name: encode(getattr(sensors.clock, name)) for name in _CLOCK},
@@ -145,20 +159,13 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             patterns=prior.covariance.patterns,
             sites=prior.sites,
             error_scale=prior.error_scale,
+            anomaly_scale=prior.anomaly_scale,
+            level=estimator.level,
             instruments=instruments,
             bias=instruments.bias,
             variance=instruments.variance,
         ),
-        **(
-            {}
-            if background is None
-            else _write(
-                writer,
-                background=background,
-                gain=background.gain,
-                unexplained=background.unexplained,
-            )
-        ),
+        **(_write_blend(writer, estimator) if isinstance(estimator, LocalEstimator) else {}),
         "training": _write_series(writer, model.series),
         "recipe": None if model.recipe is None else _write_recipe(model.recipe),
         "field_noise": writer.array("field_noise", model.field_noise),
@@ -183,8 +190,12 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         prior = Prior(
             climatology=Climatology(**part("climatology")),
             covariance=Covariance(Patterns(**part("patterns")), **part("covariance")),
-            sites=Cells(**part("sites")),
+            sites=Locations(**part("sites")),
             error_scale=ErrorScale(**part("error_scale")),
+            # Version 2 has one scale for both.
+            anomaly_scale=ErrorScale(
+                **part("anomaly_scale" if "anomaly_scale" in entry else "error_scale")
+            ),
             **part("prior"),
         )
         bias, variance = Cycle(**part("bias")), Cycle(**part("variance"))
@@ -196,21 +207,24 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         network, noise, prior, instruments, series = format_1.upgrade(
             basis, network, noise, warm_state
         )
-    background = None
+    # A model of version 1 may have been saved again since.
+    series = format_1.with_cycles_of(network.clock, series)
+    kind: Callable[..., Estimator] = ModalEstimator
     if "background" in entry:
-        gain, unexplained = (ErrorScale(**part(name)) for name in ("gain", "unexplained"))
-        background = Background(part("background")["shares"], gain, unexplained)
+        linear, history, direct = part("background")["shares"].tolist()
+        scales = (ErrorScale(**part(name)) for name in ("gain", "unexplained"))
+        kind = partial(LocalEstimator, blend=Blend(linear, history, direct, *scales))
     return ModelContents(
         basis=basis,
         network=network,
-        estimator=Estimator(
+        estimator=kind(
             outages=OutageFilter(**part("outages")),
             rnn=_read_rnn(reader, entry["network"]),
             spin_up=SpinUp(**part("spin_up")),
             errors=ErrorModel(**part("errors")),
             prior=prior,
             instruments=instruments,
-            background=background,
+            level=Level(**part("level")) if "level" in entry else Level.fit(prior, series),
             **part("estimator"),
         ),
         noise=noise,
@@ -223,6 +237,15 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         bounds=bounds,
         recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
     )
+
+
+def _write_blend(writer: Writer, estimator: LocalEstimator) -> Entry:
+    blend = estimator.blend
+    shares = writer.array(
+        "background_shares", np.array([blend.linear, blend.history, blend.direct])
+    )
+    scales = _write(writer, gain=blend.remaining, unexplained=blend.unexplained)
+    return {"background": {"shares": shares}, **scales}
 
 
 def _write_recipe(recipe: Recipe) -> Entry:
@@ -249,7 +272,7 @@ def _write_series(writer: Writer, series: TrainingSeries) -> Entry:
 def _read_series(reader: Reader, entry: Entry) -> TrainingSeries:
     return TrainingSeries(
         schedule=Schedule(**_read(reader, entry["series_schedule"])),
-        cells=Cells(**_read(reader, entry["cells"])),
+        cells=Locations(**_read(reader, entry["cells"])),
         values=np.hstack([reader.array(entry[name]) for name in ("at_sites", "at_probes")]),
         **_read(reader, entry["series"]),
     )

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from xsdeim.numerics.estimation.disturbances import Disturbances
-from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.estimation.background.disturbances import Disturbances
+from xsdeim.numerics.estimation.background.outages import OutageFilter
 from xsdeim.numerics.rnn.interface import TrainingSet
 from xsdeim.numerics.steps import Schedule, lay_out
 

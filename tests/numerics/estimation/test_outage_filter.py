@@ -1,6 +1,6 @@
 import numpy as np
 
-from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.estimation.background.outages import OutageFilter
 from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 
 

@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from xsdeim.numerics.blocks.engine import fold
 from xsdeim.numerics.blocks.snapshots import Snapshots, strips
-from xsdeim.numerics.estimation.local import LocalPart
+from xsdeim.numerics.estimation.fields import Term
 from xsdeim.numerics.pod.result import Pod
 
 
@@ -18,13 +18,13 @@ def squared_errors(
     modes: Sequence[Delayed],
     pod: Pod,
     coefficients: np.ndarray,
-    local: tuple[LocalPart, np.ndarray, np.ndarray] | None = None,
+    further: tuple[Term, np.ndarray, np.ndarray] | None = None,
     bounds: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weighted sums (step, estimate) and means (estimate, cell) over the values that exist.
 
-    ``coefficients`` is (step, estimate, mode). The first estimate may have a ``local`` part, given
-    with its weights (step, site) and the table of cells. All are clipped to any ``bounds``
+    ``coefficients`` is (step, estimate, mode). The first estimate may have a ``further`` term, given
+    with its weights (step, weight) and the table of cells. All are clipped to any ``bounds``
     (2, cell). The coefficients of what these two add to the first estimate are returned last.
     """
     tiling, engine = snapshots.tiling, snapshots.engine
@@ -36,13 +36,13 @@ def squared_errors(
         by_column += [[None] * len(modes)] * 2
     else:
         by_column += [tiling.split_vector(each - pod.mean, engine) for each in bounds]
-    if local is None:
+    if further is None:
         parts: list[list[Any]] = snapshots.map(_measure, by_row, by_column)
     else:
-        part, weights, table = local
-        by_column += [tiling.split_vector(table, engine), [engine.share_object(part)] * len(modes)]
+        term, weights, table = further
+        by_column += [tiling.split_vector(table, engine), [engine.share_object(term)] * len(modes)]
         parts = snapshots.map(
-            _measure_with_local_part, [*by_row, snapshots.split_series(weights)], by_column
+            _measure_with_term, [*by_row, snapshots.split_series(weights)], by_column
         )
     rows = [fold(operator.add, [part[0] for part in row]) for row in parts]
     columns = [fold(operator.add, [part[1] for part in c]) for c in zip(*parts, strict=True)]
@@ -53,7 +53,7 @@ def squared_errors(
     return by_step, by_cell, projected
 
 
-def _measure_with_local_part(
+def _measure_with_term(
     block: np.ndarray,
     coefficients: np.ndarray,
     weights: np.ndarray,
@@ -63,10 +63,10 @@ def _measure_with_local_part(
     low: np.ndarray | None,
     high: np.ndarray | None,
     table: np.ndarray,
-    part: LocalPart,
+    term: Term,
 ) -> tuple[np.ndarray, np.ndarray]:
     added = np.zeros(block.shape)
-    part.add_to(added, weights, modes, table)
+    term.add_to(added, weights, modes, table)
     return _measure(block, coefficients, modes, mean, norm_weights, low, high, added)
 
 

@@ -11,6 +11,10 @@ from xsdeim.numerics.blocks.snapshots import Snapshots, centred, strips
 from xsdeim.numerics.pod.result import Pod
 
 _NO_SENSORS = np.empty(0, int)
+# About this share of a truncated mode passes for a kept one, once some cells are hidden.
+_ALIASED_SHARE = 0.2
+# Of the most modes that a record can have. Weaker ones would fit any guess at its gaps.
+_TRUSTED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ def project_lazily(
     modes: Sequence[Delayed],
     pod: Pod,
     sensors: np.ndarray = _NO_SENSORS,
+    noise: float | None = None,
 ) -> list[Delayed]:
     """One `Projection` for each row of blocks."""
     tiling, engine = snapshots.tiling, snapshots.engine
@@ -62,13 +67,18 @@ def project_lazily(
     mean = tiling.split_vector(pod.mean, engine)
     norm_weights = tiling.split_vector(pod.norm_weights, engine)
     parts = snapshots.map(_project_block, by_column=[modes, mean, norm_weights, columns])
-    # No truncated mode is stronger than the last one kept, or than all of them together.
-    variance, truncated = (
-        pod.mode_variance,
-        pod.norm_weights @ pod.truncation,
-    )
-    shrinkage = max(min(variance[-1], truncated), 1e-6 * variance[-1]) / variance
+    shrinkage = (gap_noise(pod) if noise is None else noise) / pod.mode_variance
     return [pure_task(_finish)(fold(_Partial.merge, row), shrinkage) for row in parts]
+
+
+def gap_noise(pod: Pod) -> float:
+    """The variance of the noise against which the modes are fitted to a step with gaps."""
+    variance = pod.mode_variance
+    # No truncated mode is stronger than the last one kept, or than all of them together.
+    truncated = min(float(variance[-1]), float(pod.norm_weights @ pod.truncation))
+    n_trusted = int(_TRUSTED_SHARE * min(len(pod.coefficients), np.count_nonzero(pod.varies)))
+    untrusted = variance[n_trusted] if n_trusted < len(variance) else 0
+    return float(max(_ALIASED_SHARE * truncated, untrusted, 1e-6 * variance[-1]))
 
 
 def project(
@@ -76,8 +86,9 @@ def project(
     modes: Sequence[Delayed],
     pod: Pod,
     sensors: np.ndarray = _NO_SENSORS,
+    noise: float | None = None,
 ) -> Projection:
-    rows = snapshots.engine.compute(project_lazily(snapshots, modes, pod, sensors))
+    rows = snapshots.engine.compute(project_lazily(snapshots, modes, pod, sensors, noise))
     return Projection(
         snapshots.join_series([row.coefficients for row in rows]),
         snapshots.join_series([row.energy for row in rows]),
@@ -125,8 +136,8 @@ def _finish(partial: _Partial, shrinkage: np.ndarray) -> Projection:
     identity = np.eye(len(shrinkage))
     for step, hidden in partial.hidden.items():
         if partial.cells_seen[step]:
-            # Least squares on the visible cells. The less of a weak mode is visible, the more
-            # it is shrunk, since the truncated modes then pass for it.
-            normal = identity - hidden + np.diag(np.diag(hidden) * shrinkage)
-            coefficients[step] = np.linalg.solve(normal, partial.products[step])
+            # The hidden cells get their conditional mean, by ridge regression on the visible ones,
+            # and the filled snapshot is projected.
+            fitted = np.linalg.solve(identity - hidden + np.diag(shrinkage), partial.products[step])
+            coefficients[step] += hidden @ fitted
     return Projection(coefficients, partial.energy, partial.readings)

@@ -11,7 +11,7 @@ from xsdeim.numerics.blocks.snapshots import Snapshots
 from xsdeim.numerics.pod.exact import exact_pod
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered, Wanted, one_read_pod, suits_one_read
-from xsdeim.numerics.pod.projection import project
+from xsdeim.numerics.pod.projection import gap_noise, project
 from xsdeim.numerics.pod.randomized import randomized_pod, sketch_snapshots
 from xsdeim.numerics.pod.result import Pod, PodRequest
 
@@ -19,7 +19,7 @@ from xsdeim.numerics.pod.result import Pod, PodRequest
 EXACT_VALUES = 2**23
 # Larger modes stay on the cluster that computed them.
 LOCAL_MODE_BYTES = 2**28
-_FILL_ROUNDS = 8
+_FILL_ROUNDS, _FIRST_MODES = 8, 4
 _FILL_TOLERANCE = 1e-3
 
 
@@ -87,12 +87,18 @@ def _pod_with_gaps(
     coefficients = np.where(cells.present, 0.0, np.nan)[:, None]
     mean = np.where(kept, cells.mean, np.nan)
     pod, modes = _complete_pod(filled(mean, coefficients, zeros), request)
-    for _ in range(_FILL_ROUNDS if (seen[kept] < 1).any() else 0):
+    for number in range(_FILL_ROUNDS if (seen[kept] < 1).any() else 0):
         before = pod
-        coefficients = project(snapshots, modes, before).coefficients
+        # Weak modes hold the errors of the last fill, so they join in only round by round.
+        n_trusted, least = _FIRST_MODES * 2**number, gap_noise(before)
+        noise = max([least, *before.mode_variance[n_trusted : n_trusted + 1]])
+        coefficients = project(snapshots, modes, before, noise=noise).coefficients
         pod, modes = _complete_pod(filled(before.mean, coefficients, modes), request)
         change = np.abs(pod.variance - before.variance)
-        if before.norm_weights @ change < _FILL_TOLERANCE * before.total_variance:
+        if (
+            noise == least
+            and before.norm_weights @ change < _FILL_TOLERANCE * before.total_variance
+        ):
             break
     # Filled values lie on the modes, so they hide their share of the truncation error.
     return replace(pod, truncation=pod.truncation / np.maximum(seen, 0.5)), modes

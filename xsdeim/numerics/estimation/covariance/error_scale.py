@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import harmonics
-from xsdeim.numerics.estimation.covariance.terms import Cells, distances
+from xsdeim.numerics.estimation.covariance.terms import distances
+from xsdeim.numerics.estimation.locations import Locations
 
 _NEIGHBOURS = 8
 _POOLING = 1.2
@@ -29,10 +30,14 @@ class ErrorScale:
 
     @classmethod
     def fit(
-        cls, probes: Cells, squares: np.ndarray, predicted: np.ndarray, seasons: np.ndarray
+        cls,
+        probes: Locations,
+        squares: np.ndarray,
+        predicted: np.ndarray,
+        seasons: np.ndarray | None = None,
     ) -> "ErrorScale":
-        """``squares`` (step, probe) are the squared errors."""
-        waves = _fundamentals(seasons)
+        """``squares`` (step, probe) are the squared errors. Without ``seasons`` it has no cycle."""
+        waves = np.ones((len(squares), 1)) if seasons is None else _fundamentals(seasons)
         penalty = np.diag([0, *[1 + 0.05 * len(waves)] * (waves.shape[1] - 1)])
         seen = np.linalg.solve(waves.T @ waves + penalty, waves.T @ squares).T
         places = np.unique(probes.points, axis=0)
@@ -50,8 +55,17 @@ class ErrorScale:
         total, seen, count, points = np.hsplit(pooled, np.cumsum([1, seen.shape[1], 1]))
         return cls(points / count, probes.layers[firsts], reach, seen, total[:, 0])
 
-    def at(self, cells: Cells, seasons: np.ndarray) -> np.ndarray:
-        """The factor (step, cell). Without a column in ``seasons`` it is the mean over them."""
+    def at(self, cells: Locations, seasons: np.ndarray) -> np.ndarray:
+        """The factor (step, cell), in the ``seasons`` (step, season)."""
+        ratios, waves = self._ratios(cells), _fundamentals(seasons)
+        return np.maximum(waves @ ratios[: waves.shape[1]], _QUIETEST * ratios[0])
+
+    def mean_at(self, cells: Locations) -> np.ndarray:
+        """The factor (cell), averaged over the seasons."""
+        return self._ratios(cells)[0]
+
+    def _ratios(self, cells: Locations) -> np.ndarray:
+        """The factor's harmonics (harmonic, cell), by inverse-distance weighting of both sums."""
         centre = self.points.mean(axis=0)
         ours, theirs = (
             ((each - centre) / self.reach).astype(np.float32)
@@ -63,9 +77,7 @@ class ErrorScale:
         closeness = 1 / (closeness * closeness * closeness).astype(float)
         if self.layers.any() or cells.layers.any():
             closeness[self.layers[:, None] != cells.layers] *= _OTHER_LAYER
-        ratios = self.seen.T @ closeness / (self.predicted @ closeness)
-        waves = _fundamentals(seasons)
-        return np.maximum(waves @ ratios[: waves.shape[1]], _QUIETEST * ratios[0])
+        return self.seen.T @ closeness / (self.predicted @ closeness)
 
 
 def _fundamentals(seasons: np.ndarray) -> np.ndarray:

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
-from xsdeim.numerics.estimation.covariance.terms import Cells, Loadings, Patterns
+from xsdeim.numerics.estimation.covariance.terms import Loadings, Patterns
+from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.ridge import contiguous_folds
 from xsdeim.numerics.steps import Schedule
 
 _HELD_OUT_STEPS = 256
+# Fewer probes than this, and than there are sites, are too few to tune on.
+_FEWEST_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class TrainingSeries:
     lengths: np.ndarray
     coefficients: np.ndarray
     energy: np.ndarray
-    cells: Cells
+    cells: Locations
     values: np.ndarray
     weights: np.ndarray
 
@@ -37,6 +40,16 @@ class TrainingSeries:
     def seasons(self) -> np.ndarray:
         return self.schedule.seasons
 
+    @property
+    def lacks_probes(self) -> bool:
+        """Whether nearly every cell is a site, as in a record along stations."""
+        sites, probes = np.split(self.cells.numbers, [self.n_sites])
+        return len(np.setdiff1d(probes, sites)) < min(_FEWEST_PROBES, self.n_sites // 2)
+
+    def anomalies(self, climatology: Climatology, columns: slice | np.ndarray) -> np.ndarray:
+        """The values (step, cell) of some cells, less the climatology."""
+        return self.values[:, columns] - climatology.at(self.seasons) @ self.cells.modes[columns].T
+
 
 @dataclass(frozen=True)
 class Fold:
@@ -47,7 +60,7 @@ class Fold:
     """
 
     steps: np.ndarray
-    cells: Cells
+    cells: Locations
     patterns: Patterns
     expected: np.ndarray
     anomalies: np.ndarray

@@ -12,13 +12,13 @@ modes alone.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
+from xsdeim.numerics.estimation.locations import Locations, strips_of_tile
 
 BAND_STARTS = (0, 2, 8, 30)
 N_MODAL_TERMS = len(BAND_STARTS) + 1
@@ -31,51 +31,10 @@ _STRIP_VALUES = 2**16
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Some cells, with ``modes`` (cell, mode) and ``truncation`` in units of their field's spread.
-
-    ``points`` (cell, axis) are horizontal positions, and ``numbers`` tell the cells apart.
-    """
-
-    modes: np.ndarray
-    truncation: np.ndarray
-    points: np.ndarray
-    layers: np.ndarray
-    numbers: np.ndarray
-
-    @classmethod
-    def of(cls, modes: np.ndarray, table: np.ndarray) -> "Cells":
-        """From modes (cell, mode) in the field's units, and rows of a `cell_table`."""
-        scale = table["scale"]
-        columns = (np.ascontiguousarray(table[name]) for name in ("point", "layer", "number"))
-        return cls(modes * scale[:, None], table["truncation"] * scale**2, *columns)
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    def take(self, rows: Any) -> "Cells":
-        return Cells(*(getattr(self, each.name)[rows] for each in fields(self)))
-
-
-def cell_table(
-    truncation: np.ndarray, scale: np.ndarray, points: np.ndarray, layers: np.ndarray
-) -> np.ndarray:
-    """All that `Cells` holds but the modes, as one record a cell, which is easily cut into tiles.
-
-    ``scale`` is one over the field's spread, and zero on masked cells.
-    """
-    numbers = [("truncation", "f8"), ("scale", "f8"), ("layer", "i8"), ("number", "i8")]
-    table = np.empty(len(scale), [*numbers, ("point", "f8", points.shape[1:])])
-    table["truncation"], table["scale"], table["point"] = truncation, scale, points
-    table["layer"], table["number"] = layers, np.arange(len(scale))
-    return table
-
-
-@dataclass(frozen=True)
 class Loadings:
     """For each tapered term an array (cell, factor), and the variance of the anomalies."""
 
-    cells: Cells
+    cells: Locations
     terms: list[np.ndarray]
     variance: np.ndarray
 
@@ -115,7 +74,7 @@ class Patterns:
         cycle = climatology.weights[1:].T / np.sqrt(2)
         return cls(vectors[:, kept] * np.sqrt(variances[kept]), cycle)
 
-    def loadings(self, cells: Cells) -> Loadings:
+    def loadings(self, cells: Locations) -> Loadings:
         modal = cells.modes @ self.anomalies
         weak = modal[:, int((1 - _WEAK_SHARE) * modal.shape[1]) :]
         variance = np.einsum("cf,cf->c", modal, modal) + cells.truncation + _LEAST_VARIANCE
@@ -138,6 +97,10 @@ class Covariance:
     shares: np.ndarray
     least_variances: np.ndarray
 
+    def with_nugget(self, share: float) -> "Covariance":
+        """With a further ``share`` of each cell's variance that it has to itself."""
+        return replace(self, shares=np.append(self.shares[:-1], self.shares[-1] + share))
+
     def between(self, one: Loadings, other: Loadings) -> np.ndarray:
         total = np.zeros((len(one.cells), len(other.cells)))
         # In strips, whose temporaries stay in cache.
@@ -146,6 +109,10 @@ class Covariance:
             rows = slice(start, start + height)
             self._add_terms(total[rows], one.take(rows), other)
         return total
+
+    def of(self, one: Locations, other: Locations) -> np.ndarray:
+        """The matrix (one, other), for locations whose loadings are needed only once."""
+        return self.between(self.patterns.loadings(one), self.patterns.loadings(other))
 
     def _add_terms(self, total: np.ndarray, one: Loadings, other: Loadings) -> None:
         apart = distances(one.cells.points, other.cells.points)
@@ -165,19 +132,18 @@ class Covariance:
     def variance_if_observed(self, loadings: Loadings) -> np.ndarray:
         return self.variance(loadings) + loadings.shortfall(self.least_variances)
 
-    def towards(
-        self, sites: Cells, modes: np.ndarray, table: np.ndarray
+    def with_tile(
+        self, sites: Locations, modes: np.ndarray, table: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Loadings, np.ndarray]]:
         """Go through a tile (mode, cell) in strips, so that no array is cells times sites.
 
         Yields the positions of a strip's valid cells, their loadings, and their covariance
         (cell, site).
         """
-        at_sites, valid = self.patterns.loadings(sites), np.flatnonzero(table["scale"])
+        at_sites = self.patterns.loadings(sites)
         width = max(512, 8 * _STRIP_VALUES // max(len(sites), 128))
-        for start in range(0, len(valid), width):
-            strip = valid[start : start + width]
-            own = self.patterns.loadings(Cells.of(modes[:, strip].T, table[strip]))
+        for strip, cells in strips_of_tile(modes, table, width):
+            own = self.patterns.loadings(cells)
             yield strip, own, self.between(own, at_sites)
 
 

@@ -14,8 +14,8 @@ from xsdeim.numerics.estimation.covariance.climatology import harmonics, resolve
 from xsdeim.numerics.estimation.covariance.dynamics import independent_count
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Cycle
+from xsdeim.numerics.estimation.instruments.precision import Precision
 from xsdeim.numerics.estimation.instruments.screening import MEDIAN_OF_NORMAL, THRESHOLD
-from xsdeim.numerics.estimation.instruments.withheld import Precision
 from xsdeim.numerics.ridge import contiguous_folds
 from xsdeim.numerics.steps import Schedule
 
@@ -89,9 +89,11 @@ class _Fit:
         overlaps: np.ndarray,
         consecutive: np.ndarray,
     ) -> None:
-        self._among, self._overlaps = prior.among[np.ix_(sites, sites)], overlaps
+        self._among, self._overlaps = prior.site_covariance[np.ix_(sites, sites)], overlaps
         self._alike, self._consecutive = groups[:, None] == groups, consecutive
-        self._persistence = np.trace(prior.among @ prior.transition) / np.trace(prior.among)
+        self._persistence = np.trace(prior.site_covariance @ prior.transition) / np.trace(
+            prior.site_covariance
+        )
         self._correlation = 0.0
         self.departures = departures
         self.bias = _median(departures)

@@ -37,20 +37,21 @@ class FilterState:
     @classmethod
     def blank(cls, prior: Prior, n_sensors: int) -> "FilterState":
         nothing = np.zeros(n_sensors)
-        return cls(np.zeros(len(prior.sites)), prior.among, nothing > 0, nothing)
+        return cls(np.zeros(len(prior.sites)), prior.site_covariance, nothing > 0, nothing)
 
 
 @dataclass(frozen=True)
 class Filtered:
     """For each step: the anomalies at the sites, and if screened the verdict on each reading.
 
-    ``unknown`` is the share of the sites' variance that outages leave open. ``errors`` is filled
-    only on request, and steps with the same error share one object.
+    ``unknown`` is the share of the sites' variance that outages leave open. ``errors`` has the
+    error at each step where it was kept, and steps with the same error share one object. It is
+    kept on request, and always before a step without readings, from where a forecast starts.
     """
 
     anomalies: np.ndarray
     unknown: np.ndarray
-    errors: list[SiteError]
+    errors: dict[int, SiteError]
     outliers: np.ndarray
     expected: np.ndarray
     spread: np.ndarray
@@ -71,17 +72,19 @@ def run_filter(
     normal = prior.expected(timeline.seasons)[:, at]
     values = timeline.readings - normal
     # The filter's own covariance ignores place and season, so they go into the noise.
-    scale = prior.error_scale.at(prior.sites, timeline.seasons)[:, at]
+    scale = prior.anomaly_scale.at(prior.sites, timeline.seasons)[:, at]
     noise = instruments.noise_variance(timeline.seasons) / scale
     tolerance = instruments.tolerance * np.sqrt(scale)
     present = ~np.isnan(values)
     anomalies = _site_means(np.where(noise == 0, values, np.nan), at, n_sites)
     is_exact = ~np.isnan(anomalies).any(axis=1) & (not screen)
 
-    unknown, errors = np.zeros(n_steps), [EXACT] * n_steps * keep_errors
+    is_heard = present.any(axis=1)
+    is_kept = keep_errors | (is_heard & np.append(~is_heard[1:], False))
+    unknown, errors = np.zeros(n_steps), dict.fromkeys(np.flatnonzero(is_kept).tolist(), EXACT)
     outliers = np.zeros(values.shape, bool)
     expected, spread = np.full((2, n_steps * screen, len(at)), np.nan)
-    retained = _retained(present.any(axis=1), timeline.restarts, silence)
+    retained = _retained(is_heard, timeline.restarts, silence)
     error, suspect = SiteError.of(state.covariance), state.suspect
     update: Any = None
     recent = state.recent_misfit.copy()
@@ -114,9 +117,9 @@ def run_filter(
         known[at[outliers[step]]] = False
         anomalies[step] = np.where(known & ~np.isnan(anomalies[step]), anomalies[step], estimate)
         out = np.bincount(at[seen[kept]], minlength=n_sites)[error.sites] == 0
-        shares = np.diag(error.covariance) / np.diag(prior.among)[error.sites]
+        shares = np.diag(error.covariance) / np.diag(prior.site_covariance)[error.sites]
         unknown[step] = min(1.0, shares @ out / n_sites) if n_sites else 1.0
-        if keep_errors:
+        if is_kept[step]:
             errors[step] = error
         if screen:
             expected[step] = normal[step] + anomalies[step, at]

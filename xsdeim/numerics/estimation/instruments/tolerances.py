@@ -31,7 +31,7 @@ def stated_instruments(
     # The field itself may repeat, as water under ice does.
     longest = _repeats(series.values[:, sites]).max(axis=0)
     most_repeats = _UNKNOWN_REPEATS + 3 * longest * (longest >= _LEAST_REPEATS)
-    scale = prior.error_scale.at(prior.sites, np.empty((1, 0)))[0]
+    scale = prior.anomaly_scale.mean_at(prior.sites)
     excess = (prior.withheld_error * np.diag(prior.precision) / scale)[sites]
     bias, variance = Cycle.constant(np.zeros(len(sites))), Cycle.constant(noise**2)
     tolerance = np.sqrt(np.maximum(excess, 1))

@@ -54,7 +54,7 @@ class SteadyState:
 
     @cached_property
     def noise(self) -> np.ndarray:
-        scale = self.prior.error_scale.at(self.prior.sites, np.empty((1, 0)))[0]
+        scale = self.prior.anomaly_scale.mean_at(self.prior.sites)
         return self.instruments.variance.mean / scale[self.instruments.sites]
 
     @cached_property
@@ -62,11 +62,21 @@ class SteadyState:
         at = self.instruments.sites
         if not self.noise.any():
             return EXACT
-        error = SiteError.of(self.prior.among)
+        error = SiteError.of(self.prior.site_covariance)
         for number in range(2 if self.is_large else _SETTLING_STEPS):
             update = Update(self.prior, at, error, min(number, 1), np.arange(len(at)), self.noise)
             error = update.apply(0 * self.noise, at >= 0)[1]
         return error
+
+    @property
+    def omitted_error(self) -> SiteError:
+        """What the errors of the filter's steps leave out: for a large network, the steady one."""
+        return self.error if self.is_large else EXACT
+
+    @property
+    def error_of_a_step(self) -> SiteError:
+        """The steady error, as the filter's steps give it."""
+        return EXACT if self.is_large else self.error
 
     @cached_property
     def precision(self) -> np.ndarray:
@@ -75,7 +85,7 @@ class SteadyState:
 
     @cached_property
     def cold_precision(self) -> np.ndarray:
-        return self._of_readings(self.prior.among)
+        return self._of_readings(self.prior.site_covariance)
 
     @cached_property
     def carried(self) -> np.ndarray:
@@ -101,11 +111,13 @@ class Update:
         noise: np.ndarray,
     ) -> None:
         self._before, self._retained, self._seen, self._noise = before, retained, seen, noise
-        self._covariance = prior.among
+        self._covariance = prior.site_covariance
         if retained:
             self._covariance = prior.forecast_error(before.sites, before.covariance)
         if 0 < retained < 1:
-            self._covariance = prior.among + retained**2 * (self._covariance - prior.among)
+            self._covariance = prior.site_covariance + retained**2 * (
+                self._covariance - prior.site_covariance
+            )
         self._sites = at[seen]
         self._towards = self._covariance[self._sites]
         among = self._towards[:, self._sites]

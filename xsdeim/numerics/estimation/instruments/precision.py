@@ -1,11 +1,9 @@
-"""Predict each reading from the other sensors of its step, without history."""
+"""The precision matrix of whichever sensors reported."""
 
 import numpy as np
 
 from xsdeim.numerics.deim import outage_patterns
-from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.covariance.terms import inverse
-from xsdeim.numerics.estimation.instruments.errors import Instruments
 
 
 class Precision:
@@ -33,25 +31,3 @@ class Precision:
         lost = self._inverse[~seen]
         across = lost[:, seen]
         return self._inverse[seen][:, seen] - across.T @ np.linalg.solve(lost[:, ~seen], across)
-
-
-def predict_withheld(
-    prior: Prior, instruments: Instruments, readings: np.ndarray, seasons: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each unbiased reading less its prediction, and the variance expected of that."""
-    at = instruments.sites
-    scale = prior.error_scale.at(prior.sites, seasons)[:, at]
-    precision = Precision(prior.among[np.ix_(at, at)], instruments.variance.mean)
-    weights, diagonals = precision.apply(readings - prior.expected(seasons)[:, at])
-    of_the_field = np.maximum(1 / diagonals - instruments.variance.mean, 0)
-    return weights / diagonals, scale * of_the_field + instruments.noise_variance(seasons)
-
-
-def withheld_misfits(prior: Prior, instruments: Instruments) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix from complete readings to each one's misfit with the others, and the square of
-    that misfit which the training record leads one to expect.
-    """
-    at, noise = instruments.sites, instruments.variance.mean
-    mixing = Precision(prior.among[np.ix_(at, at)], noise).among(at >= 0)
-    mixing /= np.diag(mixing).copy()
-    return mixing, prior.withheld_error[at] + np.einsum("s,sr,sr->r", noise, mixing, mixing)

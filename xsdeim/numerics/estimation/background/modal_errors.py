@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsdeim.numerics.deim import pseudo_inverse
-from xsdeim.numerics.estimation.disturbances import SpinUp
+from xsdeim.numerics.estimation.background.disturbances import SpinUp
 
 
 def joint_covariance(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xsdeim.numerics.estimation.outages import OutageFilter
+from xsdeim.numerics.estimation.background.outages import OutageFilter
 from xsdeim.numerics.ridge import apply_readout
 from xsdeim.numerics.rnn.interface import Rnn, TrainingSet
 

@@ -1,0 +1,228 @@
+"""Everything that turns readings into estimates, and what it carries from step to step."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xsdeim.numerics.deim import interpolate
+from xsdeim.numerics.estimation.background.averages import FAST_RATES, Level
+from xsdeim.numerics.estimation.background.disturbances import SpinUp
+from xsdeim.numerics.estimation.background.modal_errors import ErrorModel
+from xsdeim.numerics.estimation.background.outages import Filled, OutageFilter
+from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.fields import Term
+from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.precision import Precision
+from xsdeim.numerics.estimation.instruments.updates import SteadyState
+from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.ridge import apply_readout
+from xsdeim.numerics.rnn.interface import Rnn
+from xsdeim.numerics.steps import HORIZON
+
+if TYPE_CHECKING:
+    from xsdeim.numerics.estimation.background.run import Run
+
+METHODS = ("sdeim", "direct", "linear", "qdeim")
+
+
+@dataclass(frozen=True)
+class Memory:
+    """All that one step passes to the next."""
+
+    rnn: np.ndarray
+    # The `OutageFilter`'s filled readings and their error, or empty where it is not run.
+    readings: np.ndarray
+    covariance: np.ndarray
+    # Steps since the last restart, since the last reading, and since the stream began.
+    age: int
+    silence: int
+    n_steps: int
+    # The filter of the sites: its estimate and that estimate's error.
+    site_anomalies: np.ndarray
+    site_covariance: np.ndarray
+    history_lost: float
+    # Where a forecast starts: the coefficients less the climatology's, and then the weights.
+    last_estimate: np.ndarray
+    # Where it heads: the sites' fast averages (rate, site), and their slow level.
+    site_averages: np.ndarray
+    level: np.ndarray
+    # For screening.
+    last_readings: np.ndarray
+    repeats: np.ndarray
+    suspect: np.ndarray
+    recent_misfit: np.ndarray
+    # For the warning that the model needs calibrating.
+    disagreement: float = 0.0
+    n_compared: int = 0
+    has_warned: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
+    """The parts that S-DEIM needs, whichever way it spreads the misfit at the sensors.
+
+    It works on y = (readings - ``centre``) * ``scale``, and ``sensor_modes`` (sensor, mode) is Θ on
+    that scale. ``linear`` is the readout of the regression on y. The RNN of a large network sees
+    only the ``input_patterns`` (sensor, pattern) of y.
+
+    With ``forecasts_outages``, the posterior takes over in steps without readings. Models saved
+    before format 3 lack it, so that they keep their numbers.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    sensor_modes: np.ndarray
+    linear: np.ndarray
+    outages: OutageFilter
+    rnn: Rnn
+    spin_up: SpinUp
+    errors: ErrorModel
+    prior: Prior
+    instruments: Instruments
+    level: Level
+    input_patterns: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    forecasts_outages: bool = False
+
+    @property
+    @abstractmethod
+    def term(self) -> Term | None:
+        """What turns the weights of an estimate into a field."""
+
+    @property
+    @abstractmethod
+    def n_weights(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def n_filled(self) -> int:
+        """How many filled readings the memory holds."""
+
+    @property
+    @abstractmethod
+    def shares(self) -> dict[str, float]:
+        """How far the estimate follows each of its ingredients, if it blends them."""
+
+    @abstractmethod
+    def inputs(self, readings: np.ndarray, filtered: np.ndarray) -> np.ndarray:
+        """What to use of the readings (step, sensor), given their ``filtered`` values."""
+
+    @abstractmethod
+    def fill(self, run: "Run") -> Filled:
+        """Complete readings for the RNN."""
+
+    @abstractmethod
+    def fill_error(self, run: "Run", step: int) -> np.ndarray:
+        """The error covariance (sensor, sensor) of what `fill` stands in with at a step."""
+
+    @abstractmethod
+    def direct(self, run: "Run", steps: np.ndarray) -> np.ndarray:
+        """The coefficients (step, mode) that the RNN gives."""
+
+    @abstractmethod
+    def sdeim(self, run: "Run", steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients (step, mode), and the weights (step, weight) of the `term`."""
+
+    @abstractmethod
+    def term_at(self, weights: np.ndarray, locations: Locations) -> np.ndarray:
+        """The `term` (step, location), in units of the field's spread."""
+
+    @abstractmethod
+    def settled_variance(self, locations: Locations, truncation: np.ndarray) -> np.ndarray:
+        """The squared error of `sdeim` on new data, once all sensors have long been reporting.
+
+        ``truncation`` (location) is the variance off the modes to expect of new data.
+        """
+
+    @cached_property
+    def unexpected_noise(self) -> np.ndarray:
+        """The variance of any noise in the `inputs` that the RNN was not trained with."""
+        return np.zeros(len(self.centre))
+
+    @cached_property
+    def steady_state(self) -> SteadyState:
+        return SteadyState(self.prior, self.instruments)
+
+    @cached_property
+    def agreement(self) -> tuple[np.ndarray, np.ndarray]:
+        """How well each reading should agree with the others of its step.
+
+        Anomalies times the matrix (sensor, sensor) give each reading less its interpolation from
+        the others. The vector is the square of that which the training record leads one to expect.
+        """
+        at, noise = self.instruments.sites, self.instruments.variance.mean
+        operator = Precision(self.prior.site_covariance[np.ix_(at, at)], noise).among(at >= 0)
+        operator /= np.diag(operator).copy()
+        from_noise = np.einsum("s,sr,sr->r", noise, operator, operator)
+        return operator, self.prior.withheld_error[at] + from_noise
+
+    def rnn_inputs(self, readings: np.ndarray) -> np.ndarray:
+        return readings @ self.input_patterns if self.input_patterns.size else readings
+
+    def without_history(self, method: str, readings: np.ndarray) -> np.ndarray:
+        """The coefficients (step, mode) of the regression, or of Q-DEIM, which is Θ⁺y."""
+        if method == "linear":
+            return apply_readout(self.linear, self.outages.fill_without_history(readings))
+        nothing = np.zeros((len(readings), self.sensor_modes.shape[1]))
+        return interpolate(self.sensor_modes, readings, nothing)
+
+    def coefficient_error(
+        self, method: str, mode_variance: np.ndarray, nugget: np.ndarray, case: np.ndarray
+    ) -> np.ndarray:
+        """The covariance (mode, mode) of the coefficients' errors in one of `Run.modal_cases`.
+
+        ``nugget`` is the variance that truncation and noise add to each reading.
+        """
+        rows = self.sensor_modes
+        if method in ("sdeim", "direct"):
+            errors = self.errors.with_noise(self.unexpected_noise)
+            return errors.covariance(rows, self.spin_up, method == "sdeim", case)
+        # The other methods are affine, â = yG + c, so their impulse responses give the gain G.
+        # With y = aΘᵀ + noise, the error is a(ΘᵀG - I) + noise G.
+        impulses = np.where(case[1:] > 0, np.nan, np.eye(len(rows) + 1, len(rows), -1))
+        responses = self.without_history(method, impulses)
+        gain = responses[1:] - responses[0]
+        missed = rows.T @ gain - np.eye(len(mode_variance))
+        return (missed.T * mode_variance) @ missed + (gain.T * nugget) @ gain
+
+    def identity(self, origin: str, *others: np.ndarray) -> str:
+        """A digest that ties stream states to this estimator."""
+        digest, instruments = hashlib.sha256(origin.encode()), self.instruments
+        shares = np.array(list(self.shares.values()))
+        arrays = (self.centre, self.sensor_modes, np.diag(self.errors.joint), shares, *others)
+        for array in (*arrays, instruments.bias.weights, instruments.variance.weights):
+            digest.update(array.tobytes())
+        return digest.hexdigest()[:32]
+
+    def describe(self, seasons: Iterable[str]) -> dict[str, Any]:
+        orders = zip(seasons, self.prior.climatology.orders.tolist(), strict=True)
+        return {
+            "interpolation": "local" if self.shares else "modes",
+            "calibrated": self.instruments.is_calibrated,
+            "climatology": {name: order for name, order in orders if order},
+        } | ({"background": self.shares} if self.shares else {})
+
+    def blank_memory(self) -> Memory:
+        n_sensors, n_sites = len(self.centre), len(self.prior.sites)
+        return Memory(
+            rnn=np.zeros(self.rnn.state_size),
+            readings=np.zeros(self.n_filled),
+            covariance=np.zeros((self.n_filled, self.n_filled)),
+            age=0,
+            silence=HORIZON,
+            n_steps=0,
+            site_anomalies=np.zeros(n_sites),
+            site_covariance=self.prior.site_covariance,
+            history_lost=1.0,
+            site_averages=np.zeros((len(FAST_RATES), n_sites)),
+            level=np.zeros(n_sites),
+            last_estimate=np.zeros(self.sensor_modes.shape[1] + self.n_weights),
+            last_readings=np.zeros(n_sensors),
+            repeats=np.full(n_sensors, -1),
+            recent_misfit=np.ones(n_sensors),
+            suspect=np.zeros(n_sensors, np.int8),
+        )

@@ -1,0 +1,166 @@
+"""The local part CHᵀw of the field, and the standard error that goes with it, on a tile."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xsdeim.numerics.estimation.background.blend import Blend
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.estimation.covariance.terms import Covariance, Loadings
+from xsdeim.numerics.estimation.instruments.updates import SiteError
+from xsdeim.numerics.estimation.locations import Locations
+
+# Of a cell's variance. Rounding leaves about this much at a perfect sensor.
+_LEAST_SHARE = 1e-8
+# A call of so few steps is a live update, for which so many covariances are kept.
+_LIVE_STEPS, _KEPT_VALUES = 2, 3 * 2**23
+
+# Positions in a tile, the loadings of those cells, and their covariance (cell, site).
+Strip = tuple[np.ndarray, Loadings, np.ndarray]
+
+
+@dataclass(frozen=True)
+class LocalPart:
+    """Spreads a weight at each site over the cells, by their covariance.
+
+    A second half of the weights, if there is one, goes to the sites' own cells alone.
+    """
+
+    covariance: Covariance
+    sites: Locations
+
+    def add_to(
+        self, field: np.ndarray, weights: np.ndarray, modes: np.ndarray, table: np.ndarray
+    ) -> None:
+        for strip, loadings, cross_covariance in self._strips(modes, table, len(weights)):
+            added = self._spread(weights, loadings.cells, cross_covariance)
+            field[:, strip] += added / table["scale"][strip]
+
+    def at(self, weights: np.ndarray, locations: Locations) -> np.ndarray:
+        """The local part (step, location), in units of the field's spread."""
+        return self._spread(weights, locations, self.covariance.of(locations, self.sites))
+
+    def _spread(
+        self, weights: np.ndarray, locations: Locations, cross_covariance: np.ndarray
+    ) -> np.ndarray:
+        spread, own = np.hsplit(weights, [len(self.sites)])
+        values = spread @ cross_covariance.T
+        if own.size:
+            rows, sites = np.nonzero(locations.numbers[:, None] == self.sites.numbers)
+            values[:, rows] += own[:, sites]
+        return values
+
+    def _strips(self, modes: np.ndarray, table: np.ndarray, n_steps: int) -> Iterable[Strip]:
+        """A live update would spend nearly all its time here, so it keeps what a budget allows."""
+        strips = self.covariance.with_tile(self.sites, modes, table)
+        if n_steps > _LIVE_STEPS:
+            return strips
+        key, kept = table["number"].tobytes(), self._kept
+        if key not in kept:
+            size = int(np.count_nonzero(table["scale"])) * (len(self.sites) + len(modes))
+            if size + sum(size for size, _ in list(kept.values())) > _KEPT_VALUES:
+                return strips
+            kept[key] = size, list(strips)
+        return kept[key][1]
+
+    @cached_property
+    def _kept(self) -> dict[bytes, tuple[int, list[Strip]]]:
+        return {}
+
+
+@dataclass(frozen=True)
+class LocalError:
+    """The variance of the local estimate. With the gain K = CHᵀ(HCHᵀ)⁻¹, it is the diagonal of
+
+        (C - KHC) + K E Kᵀ,
+
+    the error of interpolating from exact sites plus the filter's error E at the sites. The two
+    scales of the `Prior` calibrate these parts, and the ``blend`` says what history takes off them.
+
+    ``precision`` is (HCHᵀ)⁻¹. ``shared`` (site, site) is a further error that no step changes, such
+    as that common to several sensors, or it is empty.
+    """
+
+    part: LocalPart
+    precision: np.ndarray
+    error_scale: ErrorScale
+    anomaly_scale: ErrorScale
+    blend: Blend
+    shared: np.ndarray
+
+    def settled(self, locations: Locations, site_error: SiteError) -> np.ndarray:
+        """The variance (location) with all history, averaged over the seasons."""
+        loadings = self.part.covariance.patterns.loadings(locations)
+        cross_covariance = self.part.covariance.of(locations, self.part.sites)
+        step = np.zeros(1, int), np.zeros((1, 1)), np.empty((1, 0))
+        return self.variance(loadings, cross_covariance, [site_error], *step, np.dtype(float))[0]
+
+    def variance(
+        self,
+        loadings: Loadings,
+        cross_covariance: np.ndarray,
+        site_errors: list[SiteError],
+        which: np.ndarray,
+        history_lost: np.ndarray,
+        seasons: np.ndarray,
+        dtype: np.dtype,
+    ) -> np.ndarray:
+        """The variance (step, cell). ``which`` (step) picks each step's among the ``site_errors``.
+
+        ``history_lost`` is (step, 1), and ``seasons`` (step, season).
+        """
+        cells, blend = loadings.cells, self.blend
+        gain, total = cross_covariance @ self.precision, self.part.covariance.variance(loadings)
+        is_site = np.isin(cells.numbers, self.part.sites.numbers)
+        unexplained = np.where(is_site, 0, total - np.einsum("cs,cs->c", gain, cross_covariance))
+        unexplained = np.maximum(unexplained, _LEAST_SHARE * total)
+        unexplained *= self.error_scale.mean_at(cells) / self.anomaly_scale.mean_at(cells)
+
+        by_case, by_site = np.tile(unexplained, (len(site_errors), 1)), gain.T.copy()
+        for row, error in zip(by_case, site_errors, strict=True):
+            rows = by_site[error.sites]
+            row += np.abs(np.einsum("sc,sc->c", error.covariance @ rows, rows))
+        variance = by_case.astype(dtype)[which]
+        variance *= self.anomaly_scale.at(cells, seasons)
+        at_sites = variance[:, is_site]
+
+        removed = 1 - np.minimum(blend.remaining.mean_at(cells), 1)
+        variance *= 1 - removed.astype(dtype) * (1 - history_lost).astype(dtype)
+        if blend.direct:
+            # The RNN's own error does not vanish beside a site. At one, both precisions add up.
+            direct = np.tile(total * blend.unexplained.mean_at(cells), (len(which), 1))
+            direct[:, is_site] = 1 / (1 / direct[:, is_site] + 1 / at_sites)
+            variance = direct + (1 - blend.direct * (1 - history_lost)) ** 2 * (variance - direct)
+        if self.shared.size:
+            variance += np.maximum(np.einsum("cs,cs->c", gain @ self.shared, gain), 0)
+        return variance
+
+
+def local_standard_error(
+    which: np.ndarray,
+    history_lost: np.ndarray,
+    seasons: np.ndarray,
+    modes: np.ndarray,
+    mean: np.ndarray,
+    table: np.ndarray,
+    site_errors: Sequence[SiteError],
+    error: LocalError,
+) -> np.ndarray:
+    """The standard error on a tile, for series (*leading, column). NaN where ``which`` is -1.
+
+    The first column of the ``seasons`` is padding.
+    """
+    steps = np.flatnonzero(which.ravel() >= 0)
+    cases, inverse = np.unique(which.ravel()[steps], return_inverse=True)
+    errors = [site_errors[case] for case in cases.tolist()]
+    series = history_lost.reshape(-1, 1)[steps], seasons.reshape(which.size, -1)[steps, 1:]
+    result, part = np.full((which.size, mean.size), np.nan, mean.dtype), error.part
+    rows = slice(None) if len(steps) == which.size else steps[:, None]
+    for strip, loadings, cross_covariance in part.covariance.with_tile(part.sites, modes, table):
+        variance = error.variance(loadings, cross_covariance, errors, inverse, *series, mean.dtype)
+        np.sqrt(variance, out=variance)
+        variance /= table.ravel()["scale"][strip].astype(mean.dtype)
+        result[rows, strip] = variance
+    return result.reshape(which.shape[:-1] + mean.shape)

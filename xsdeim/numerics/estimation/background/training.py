@@ -1,0 +1,189 @@
+"""Fit every part of an estimator to the training series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xsdeim.numerics.deim import interpolate
+from xsdeim.numerics.estimation.background.averages import Level
+from xsdeim.numerics.estimation.background.blend import Blend
+from xsdeim.numerics.estimation.background.disturbances import Disturbances, SpinUp
+from xsdeim.numerics.estimation.background.estimator import Estimator
+from xsdeim.numerics.estimation.background.local import LocalEstimator
+from xsdeim.numerics.estimation.background.modal import ModalEstimator
+from xsdeim.numerics.estimation.background.modal_errors import ErrorModel, joint_covariance
+from xsdeim.numerics.estimation.background.outages import OutageFilter
+from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
+from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
+from xsdeim.numerics.estimation.instruments.updates import SteadyState
+from xsdeim.numerics.ridge import fit_ridge
+from xsdeim.numerics.rnn.interface import TrainingSet
+from xsdeim.numerics.rnn.lstm_training import train_lstm
+from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
+from xsdeim.numerics.rnn.reservoir_training import train_reservoir
+from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.numerics.steps import HORIZON, Timeline, lay_out
+
+# A dense network tells the present so well that a few patterns serve for the past.
+_INPUT_PATTERNS = 48
+
+
+@dataclass(frozen=True)
+class SensorCells:
+    """What the basis knows about each sensor's cell, in the field's units."""
+
+    mean: np.ndarray
+    truncation: np.ndarray
+    scale: np.ndarray
+    noise: np.ndarray
+
+
+@dataclass(frozen=True)
+class Training:
+    """``held_out_errors`` has each method's squared coefficient error by step, or NaN.
+
+    ``local_error`` is the mean relative error of S-DEIM with the local part, if it has one.
+    """
+
+    estimator: Estimator
+    choices: dict[str, Any]
+    held_out_errors: dict[str, np.ndarray]
+    local_error: float | None
+
+
+def train_estimator(
+    series: TrainingSeries,
+    prior: Prior,
+    folds: Sequence[Fold] | None,
+    instruments: Instruments,
+    cells: SensorCells,
+    settings: Reservoir | LSTM,
+    seed: int,
+) -> Training:
+    """A `LocalEstimator`, or without ``folds`` a `ModalEstimator`."""
+    schedule, coefficients, at = series.schedule, series.coefficients, instruments.sites
+    if not len(at):
+        return _without_sensors(series, prior, instruments, cells)
+    sensor_modes, clean = prior.sites.modes[at], series.values[:, at]
+    published = isinstance(settings, Reservoir) and settings.published
+    steady, variance = SteadyState(prior, instruments), instruments.variance.mean
+    if folds is not None:
+        # Noise also keeps the regressions from magnifying a site that hardly varied.
+        loadings = prior.covariance.patterns.loadings(prior.sites)
+        variance = variance + loadings.shortfall(prior.covariance.least_variances)[at]
+    noise = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
+    readings, mirrored = clean, None
+    if variance.any() and not published:
+        readings, mirrored = clean + noise, clean - noise
+    timeline = lay_out(readings, schedule)
+    # A local estimator bridges outages with the filter of the sites, so this one needs no history.
+    outages = OutageFilter.fit(timeline, with_history=folds is None)
+
+    patterns = np.empty((0, 0))
+    if steady.is_large and folds is not None and not published:
+        patterns = np.linalg.svd(clean, full_matrices=False)[2][:_INPUT_PATTERNS].T
+
+    def rnn_inputs(values: np.ndarray) -> np.ndarray:
+        steps = lay_out(values, schedule)
+        if folds is None or len(steps.readings) == len(values):
+            filled = outages.fill(steps, outages.mean, outages.covariance).readings
+        else:
+            filled = _filled_by_the_filter(steady, steps)
+        return filled @ patterns if patterns.size else filled
+
+    inputs = rnn_inputs(readings), None if mirrored is None else rnn_inputs(mirrored)
+    training = TrainingSet(timeline, *inputs, coefficients, cells.scale, seed)
+    if isinstance(settings, LSTM):
+        trained = train_lstm(training, settings)
+    else:
+        trained = train_reservoir(training, settings)
+    linear, linear_held_out = fit_ridge(readings, coefficients, mirrored)
+    intercept, sensitivity = linear.weights[0], linear.weights[1:]
+    on_inputs = np.vstack([intercept, patterns.T @ sensitivity if patterns.size else sensitivity])
+    disturbances = Disturbances(training, trained.rnn, on_inputs)
+
+    is_scored = ~np.isnan(trained.held_out[:, 0])
+    joint = joint_covariance(
+        errors=(trained.held_out - coefficients)[is_scored],
+        off_modes=(readings - coefficients @ sensor_modes.T)[is_scored],
+        expected=cells.truncation * cells.scale**2 + variance,
+        sensitivity=sensitivity,
+    )
+    parts: dict[str, Any] = {
+        "centre": cells.mean,
+        "scale": cells.scale,
+        "sensor_modes": sensor_modes,
+        "linear": linear.weights,
+        "outages": outages,
+        "rnn": trained.rnn,
+        "prior": prior,
+        "instruments": instruments,
+        "level": Level.fit(prior, series),
+        "input_patterns": patterns,
+        "forecasts_outages": True,
+    }
+    estimator: Estimator
+    if folds is None:
+        errors = ErrorModel(joint, sensitivity, disturbances.outage_excess(outages))
+        spin_up, local_error = disturbances.spin_up(cautious=not published), None
+        estimator = ModalEstimator(spin_up=spin_up, errors=errors, **parts)
+    else:
+        blend, local_error = Blend.fit(
+            steady, series, folds, noise, linear_held_out, trained.held_out
+        )
+        errors = ErrorModel(joint, sensitivity, np.zeros((coefficients.shape[1],) * 2))
+        # An RNN that the estimate leans on may overshoot after a cold start.
+        spin_up = disturbances.spin_up(cautious=blend.direct > 0 and not published)
+        estimator = LocalEstimator(spin_up=spin_up, errors=errors, blend=blend, **parts)
+
+    held_out = {
+        "sdeim": interpolate(sensor_modes, readings, trained.held_out),
+        "direct": trained.held_out,
+        "linear": linear_held_out,
+        "qdeim": estimator.without_history("qdeim", readings),
+    }
+    squared = {
+        method: np.where(is_scored, ((estimate - coefficients) ** 2).sum(axis=1), np.nan)
+        for method, estimate in held_out.items()
+    }
+    return Training(estimator, trained.choices, squared, local_error)
+
+
+def _filled_by_the_filter(steady: SteadyState, timeline: Timeline) -> np.ndarray:
+    """The readings (step, sensor), with the estimate of the sites' filter in their gaps."""
+    prior, at = steady.prior, steady.instruments.sites
+    blank = FilterState.blank(prior, len(at))
+    anomalies = run_filter(steady, timeline, blank, HORIZON, screen=False).anomalies
+    at_sensors = (anomalies + prior.expected(timeline.seasons))[:, at]
+    return np.where(np.isnan(timeline.readings), at_sensors, timeline.readings)
+
+
+def _without_sensors(
+    series: TrainingSeries, prior: Prior, instruments: Instruments, cells: SensorCells
+) -> Training:
+    """An estimator that answers with the climatology, for points to correct."""
+    n_modes, n_waves = series.coefficients.shape[1], 2 * len(series.schedule.phase_step)
+    n_features = 1 + lay_out(series.values[:, :0], series.schedule).calendar.shape[1]
+    nothing, square = np.empty((0, 0)), np.zeros((n_modes, n_modes))
+    neurons = Neurons.of((0, 0), np.empty((n_waves, 0)), np.empty(0), 1)
+    estimator = LocalEstimator(
+        centre=cells.mean,
+        scale=cells.scale,
+        sensor_modes=square[:0],
+        linear=square[:1],
+        outages=OutageFilter(np.empty(0), nothing, np.empty((n_features, 0)), nothing),
+        rnn=ReservoirRnn(neurons, nothing, np.zeros((n_features, n_modes))),
+        spin_up=SpinUp(np.ones(1), np.zeros(1), square),
+        errors=ErrorModel(square, square[:0], square),
+        prior=prior,
+        instruments=instruments,
+        level=Level.fit(prior, series),
+        blend=Blend.none(prior),
+        forecasts_outages=True,
+    )
+    missed = ((series.coefficients - prior.climatology.at(series.seasons)) ** 2).sum(axis=1)
+    return Training(estimator, {}, {"sdeim": missed}, None)

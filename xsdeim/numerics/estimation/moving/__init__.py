@@ -1,1 +1,0 @@
-"""The whole field's dynamics, for moving observations, smoothing, forecasts and samples."""

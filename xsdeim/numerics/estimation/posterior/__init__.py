@@ -1,0 +1,1 @@
+"""The second stage: what points, later readings and the dynamics add to the background."""

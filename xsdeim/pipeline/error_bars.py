@@ -1,0 +1,59 @@
+"""The standard error of the first stage."""
+
+from functools import partial
+
+import numpy as np
+
+from xsdeim.numerics.blocks import synthesis
+from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.estimation.background.local import LocalEstimator
+from xsdeim.numerics.estimation.background.local_part import local_standard_error
+from xsdeim.numerics.estimation.background.run import Run
+from xsdeim.pipeline.estimate import Passes
+from xsdeim.pipeline.targets import Target
+
+# Of a cell's truncation variance: what rounding leaves at a perfect sensor.
+_LEAST_SHARE = 1e-6
+
+
+def background_error(passes: Passes, method: str, target: Target) -> list[Array]:
+    """The passes must have kept their errors."""
+    estimator = passes.model.estimator
+    if method != "sdeim" or not isinstance(estimator, LocalEstimator):
+        return _within_the_modes(passes, method, target)
+    which, site_errors = passes.cases(Run.site_errors, id)
+    history_lost = passes.gather(lambda run: run.history_lost[run.rows, None])
+    series = [which, history_lost, padded_seasons(passes)]
+    return target.on_cells(local_standard_error, series, [site_errors, estimator.error])
+
+
+def padded_seasons(passes: Passes) -> np.ndarray:
+    """The seasons (*leading, 1 + season) behind a column of zeros, since no block may be empty."""
+    return passes.gather(lambda run: np.insert(run.seasons, 0, 0, axis=1))
+
+
+def _within_the_modes(passes: Passes, method: str, target: Target) -> list[Array]:
+    """√(φᵀPφ + truncation) in a cell with the row φ, for the coefficients' error covariance P."""
+    model = passes.model
+    basis, cells, estimator = model.basis, model.network.cells, model.estimator
+    which, cases = passes.cases(lambda run: run.modal_cases(method), np.ndarray.tobytes)
+    floor = np.where(basis.pod.valid, np.sqrt(basis.truncation), np.nan)
+    noise = estimator.instruments.variance.mean
+    nugget = basis.truncation[cells] * estimator.scale**2 + noise
+    covariance = partial(estimator.coefficient_error, method, basis.pod.mode_variance, nugget)
+
+    # With enough modes, interpolation reproduces a site's mean reading, and so has its error.
+    sites, site_of_sensor = np.unique(cells, return_inverse=True)
+    site_of_cell = np.full(len(floor), -1, np.int32)
+    site_of_cell[sites] = np.arange(len(sites))
+    by_site = np.eye(len(sites))[site_of_sensor]  # Sums (…, sensor) to (…, site).
+    reported = ~np.isnan(passes.gather(lambda run: run.readings))
+    counts = reported @ by_site
+    reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= basis.n_modes)
+    reproduced &= method in ("sdeim", "qdeim")
+    variances = np.maximum(noise / estimator.scale**2, _LEAST_SHARE * basis.truncation[cells])
+    at_sites = np.sqrt(reported * variances @ by_site) / np.where(reproduced, counts, np.nan)
+    constants = [np.array(cases), covariance]
+    return target.apply(
+        synthesis.standard_error, [which, at_sites], [floor, site_of_cell], constants
+    )

@@ -1,0 +1,93 @@
+"""What the estimates of a model return: an `Analysis` on the grid, with its labels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.states import time_to_forecast_from
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.time.following import following_steps
+from xsdeim.numerics.checks import check_count
+from xsdeim.pipeline.analyse import Analysis, Request, read_observations
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.label import label_fields, label_standard_error
+from xsdeim.pipeline.targets import OnGrid, plan_chunks
+
+
+class Results:
+    """``n_samples`` is for `samples`, whose dimension may have ``chunks`` of its own."""
+
+    def __init__(self, analysis: Analysis, chunks: Any, n_samples: int | None = None) -> None:
+        self.analysis, self._model, self._n_samples = analysis, analysis.model, n_samples
+        model, self._readings = analysis.model, analysis.readings
+        sizes = dict(zip(self._readings.leading, self._readings.shape, strict=True))
+        sample = {} if n_samples is None else {"sample": n_samples}
+        lazy = analysis.is_lazy or model.basis.modes.is_lazy
+        plan = plan_chunks(model.basis, sample | sizes, model.chunks, lazy, chunks)
+        self._with_samples = OnGrid(model.basis, model.grid, plan)
+        self._target = replace(
+            self._with_samples, chunks=[own and own[len(sample) :] for own in plan]
+        )
+
+    @classmethod
+    def of(
+        cls,
+        model: ModelContents,
+        readings: Any,
+        points: Any,
+        state: xr.Dataset | None,
+        chunks: Any,
+        n_samples: int | None = None,
+        **options: Any,
+    ) -> "Results":
+        """From what the user gave. The options are those of a `Request`."""
+        request = Request(**options)
+        analysis = Analysis(model, *read_observations(model, readings, points), state, request)
+        results = cls(analysis, chunks, n_samples)
+        analysis.warn()
+        return results
+
+    def field(self) -> Any:
+        arrays = self.analysis.fields(self._target)
+        return label_fields(self._model, arrays, self._readings.leading, self._readings.coords)
+
+    def standard_error(self) -> Any:
+        arrays, readings = self.analysis.errors(self._target), self._readings
+        return label_standard_error(self._model, arrays, readings.leading, readings.coords)
+
+    def samples(self, seed: int) -> Any:
+        """The field, plus its standard error times errors of unit variance."""
+        analysis, readings, count = self.analysis, self._readings, self._n_samples or 0
+        parts = (
+            analysis.fields(self._target),
+            analysis.errors(self._target),
+            analysis.unit_errors(self._with_samples, count, seed),
+        )
+        arrays = [field + error * unit for field, error, unit in zip(*parts, strict=True)]
+        coords = readings.coords.assign(sample=np.arange(count))
+        return label_fields(self._model, arrays, ("sample", *readings.leading), coords)
+
+
+def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tuple[Any, Any]:
+    """The field and its standard error in the steps after a state, none of which has a reading."""
+    check_count("n_steps", n_steps)
+    if isinstance(state, xr.Dataset) and "age" in state and state["age"].ndim:
+        # Each series goes on from its own last time.
+        dim = state["age"].dims[0]
+        by_series = [
+            forecast(model, state.isel({dim: n}), n_steps, chunks) for n in range(state.sizes[dim])
+        ]
+        along = state[dim] if dim in state.coords else dim
+        fields, errors = (xr.concat(a, along, join="outer") for a in zip(*by_series, strict=True))
+        return fields, errors
+    last, grid = time_to_forecast_from(state, model.identity), model.grid
+    coords = following_steps(grid, model.network.clock, last, state.time_axis, n_steps)
+    values = np.full((n_steps, len(model.network.cells)), np.nan)
+    times = Times.of(coords, grid.time_dim, n_steps)
+    nothing = Readings(values, times, (), (grid.time_dim,), coords, is_lazy=False)
+    request = Request(with_errors=True, is_forecast=True)
+    results = Results(Analysis(model, nothing, None, state, request), chunks)
+    return results.field(), results.standard_error()
