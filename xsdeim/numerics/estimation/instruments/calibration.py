@@ -1,10 +1,10 @@
 """Learn each sensor's bias and noise from its past readings.
 
-A reading less the field is bias plus noise. Where the field is unknown, a reading less the
-climatology also holds the anomaly, whose covariance the prior knows. One likelihood covers both.
+At a step where the field is known, the departure is the reading less the field, and is distributed
+as N(b, R), for the biases b and the diagonal noise R. At any other step it is the reading less the
+climatology, and is N(b, HCHᵀ + R), with the prior's covariance C. One likelihood covers both.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,8 +25,25 @@ _MOST_STEPS, _LEAST_OF_A_SENSOR = 600, 40
 # The network's noise counts as this many readings of each sensor.
 _POOLED_READINGS = 4.0
 _LEAST_VARIANCE = 1e-8
+# The noise variance starts at this share of the sites' mean variance.
+_INITIAL_NOISE = 0.1
+# A sensor without readings has this weight in its group, so that no mean is over nothing.
+_LEAST_WEIGHT = 1e-6
+# Even the most persistent errors average out in the end.
+_MOST_CORRELATION = 0.95
+# Scores that hardly scatter must not turn small departures into faults.
+_LEAST_SCATTER = 0.1
+# Without the field a fault taints its neighbours, so a round removes only the scores above this
+# share of their step's worst.
+_SHARE_OF_WORST = 0.7
+# Squared errors are cut at three standard deviations, so that a few cannot make a noisy season.
+_MOST_SQUARED_SCORE = 9
 _SEASONAL_RIDGES = (3.0, 30.0, 300.0, 1e9)
-_LEAST_SEASONAL_GAIN = 0.01
+_SEASONAL_FOLDS, _MOST_HARMONICS = 8, 2
+# A further harmonic must remove this share of the error, so that chance does not add one.
+_LEAST_IMPROVEMENT = 0.01
+# A cycle is fitted only if the readings leave no gap in it much longer than a quarter.
+_LONGEST_GAP = 0.26
 
 
 @dataclass(frozen=True)
@@ -46,38 +63,40 @@ def learn_errors(
     prior: Prior, sites: np.ndarray, history: History
 ) -> tuple[Cycle, Cycle, np.ndarray, np.ndarray]:
     """The bias, the noise variance, the covariance between sensors, and the faults left out."""
-    overlaps = ~np.isnan(history.field).all(axis=1)
-    used = np.sort(np.append(np.flatnonzero(overlaps), _sample(history.readings, ~overlaps)))
-    seasons, overlaps = history.schedule.seasons[used], overlaps[used]
-    normal = np.where(overlaps[:, None], history.field[used], prior.expected(seasons)[:, sites])
-    departures = history.readings[used] - normal
-    had = ~np.isnan(departures)
+    has_field = ~np.isnan(history.field).all(axis=1)
+    used = np.sort(np.append(np.flatnonzero(has_field), _sample(history.readings, ~has_field)))
+    seasons, has_field = history.schedule.seasons[used], has_field[used]
+    reference = np.where(has_field[:, None], history.field[used], prior.expected(seasons)[:, sites])
+    departures = history.readings[used] - reference
+    present = ~np.isnan(departures)
     consecutive = (np.diff(used) == 1) & (history.schedule.intervals[used[1:]] == 1)
-    fit = _Fit(prior, sites, history.groups, departures, overlaps, consecutive)
-    cycle = Cycle.constant(np.zeros(len(sites)))
+    fit = _Fit(prior, sites, history.groups, departures, has_field, consecutive)
+    season_step, bias_cycle = history.schedule.season_step, Cycle.constant(np.zeros(len(sites)))
     for number in range(_ROUNDS):
-        errors = fit.improve(cycle.at(seasons), trim=number < _ROUNDS - 1)
+        errors = fit.improve(bias_cycle.at(seasons), trim=number < _ROUNDS - 1)
         if number == _ROUNDS // 2:
-            cycle = _seasonal(errors, seasons, history.schedule.season_step, history.groups)
-    excess = np.minimum(errors**2 / np.maximum(_mean(errors**2), 1e-30), 9)
-    swing = _seasonal(excess - _mean(excess), seasons, history.schedule.season_step, history.groups)
+            bias_cycle = _seasonal(errors, seasons, season_step, history.groups)
+    squares = np.minimum(errors**2 / np.maximum(_mean(errors**2), 1e-30), _MOST_SQUARED_SCORE)
+    noise_cycle = _seasonal(squares - _mean(squares), seasons, season_step, history.groups)
     faults = np.zeros(history.readings.shape, bool)
-    faults[used] = had & np.isnan(fit.departures)
+    faults[used] = present & np.isnan(fit.departures)
+    bias = np.vstack([fit.bias + bias_cycle.mean, bias_cycle.weights[1:]])
+    # What is left of the bias after its correction counts as noise.
+    mean_variance = fit.variance + np.diag(fit.bias_error)
+    variance = np.vstack([mean_variance, noise_cycle.weights[1:] * fit.variance])
     return (
-        Cycle(cycle.orders, np.vstack([fit.bias + cycle.mean, cycle.weights[1:]])),
-        Cycle(
-            swing.orders,
-            np.vstack([fit.variance + np.diag(fit.bias_error), swing.weights[1:] * fit.variance]),
-        ),
+        Cycle(bias_cycle.orders, bias),
+        Cycle(noise_cycle.orders, variance),
         fit.shared(errors),
         faults,
     )
 
 
 class _Fit:
-    """Alternates between the biases, the faults and the noise.
+    """Alternates between the faults, the noise and the biases.
 
-    ``bias_error`` is the covariance of the biases' estimates.
+    ``departures`` (step, sensor) become NaN where a fault is found. ``variance`` is the diagonal of
+    R, and ``bias_error`` (sensor, sensor) the covariance of the estimate ``bias``.
     """
 
     def __init__(
@@ -86,147 +105,173 @@ class _Fit:
         sites: np.ndarray,
         groups: np.ndarray,
         departures: np.ndarray,
-        overlaps: np.ndarray,
+        has_field: np.ndarray,
         consecutive: np.ndarray,
     ) -> None:
-        self._among, self._overlaps = prior.site_covariance[np.ix_(sites, sites)], overlaps
-        self._alike, self._consecutive = groups[:, None] == groups, consecutive
-        self._persistence = np.trace(prior.site_covariance @ prior.transition) / np.trace(
-            prior.site_covariance
-        )
-        self._correlation = 0.0
+        self._site_covariance = prior.site_covariance[np.ix_(sites, sites)]
+        self._has_field, self._consecutive = has_field, consecutive
+        self._same_group = groups[:, None] == groups
+        lagged_covariance = prior.site_covariance @ prior.transition
+        self._field_correlation = np.trace(lagged_covariance) / np.trace(prior.site_covariance)
+        self._noise_correlation = 0.0
         self.departures = departures
         self.bias = _median(departures)
-        self.variance = np.full(len(sites), 0.1 * np.diag(self._among).mean() + _LEAST_VARIANCE)
+        variance = _INITIAL_NOISE * np.diag(self._site_covariance).mean() + _LEAST_VARIANCE
+        self.variance = np.full(len(sites), variance)
         self.bias_error = np.zeros((len(sites), len(sites)))
 
-    def improve(self, cycle: np.ndarray, *, trim: bool) -> np.ndarray:
-        """One round. Returns the likeliest noise in each reading."""
-        precision = Precision(self._among, self.variance)
-        weights = (self.departures - cycle - self.bias) / self.variance
-        diagonals = 0 * weights + 1 / self.variance
-        if not self._overlaps.all():
-            alone = ~self._overlaps
-            weights[alone], diagonals[alone] = precision.apply(weights[alone] * self.variance)
+    def improve(self, bias_cycle: np.ndarray, *, trim: bool) -> np.ndarray:
+        """Do one round, and return the likeliest noise in each reading (step, sensor).
+
+        For unbiased departures d with the precision Λ, that noise is RΛd. Reading i has the
+        leave-one-out z-score (Λd)ᵢ / √Λᵢᵢ, and gives the noise (RΛ)ᵢᵢ degrees of freedom.
+        """
+        precision = Precision(self._site_covariance, self.variance)
+        weights = (self.departures - bias_cycle - self.bias) / self.variance
+        diagonals = np.where(np.isnan(weights), np.nan, 1 / self.variance)
+        if not self._has_field.all():
+            steps = ~self._has_field
+            weights[steps], diagonals[steps] = precision.apply(weights[steps] * self.variance)
         if trim:
             self.departures[self._faults(weights / np.sqrt(diagonals))] = np.nan
         errors = np.where(np.isnan(self.departures), np.nan, weights * self.variance)
-        self._update_noise(errors - _mean(errors), diagonals * self.variance + 0 * errors)
-        self._update_bias(self.departures - cycle)
+        freedom = np.where(np.isnan(errors), np.nan, diagonals * self.variance)
+        self._update_noise(errors - _mean(errors), freedom)
+        self._update_bias(self.departures - bias_cycle)
         return errors
 
     def shared(self, errors: np.ndarray) -> np.ndarray:
-        """The covariance between different sensors' errors.
+        """The covariance between different sensors' errors, with zeros on the diagonal.
 
         Without the field, an error that looks like the field cannot be seen. It is taken to have
         twice the variance of the noise that can.
         """
-        known = errors[self._overlaps]
-        counts, known = (~np.isnan(known)).astype(float), np.nan_to_num(known)
-        scale = np.sqrt(2 * self.variance / np.diag(self._among))
-        assumed = _POOLED_READINGS * self._among * np.outer(scale, scale)
-        covariance = (known.T @ known + assumed) / (counts.T @ counts + _POOLED_READINGS)
+        errors = errors[self._has_field]
+        present, errors = (~np.isnan(errors)).astype(float), np.nan_to_num(errors)
+        scale = np.sqrt(2 * self.variance / np.diag(self._site_covariance))
+        assumed = _POOLED_READINGS * self._site_covariance * np.outer(scale, scale)
+        covariance = (errors.T @ errors + assumed) / (present.T @ present + _POOLED_READINGS)
         return (covariance + self.bias_error) * (1 - np.eye(len(scale)))
 
     def _faults(self, scores: np.ndarray) -> np.ndarray:
+        """Outliers by each sensor's median absolute deviation, shrunk towards its group's."""
         scores = np.abs(scores - _median(scores))
-        counts, typical = (~np.isnan(scores)).sum(axis=0), _median(scores) / MEDIAN_OF_NORMAL
-        pooled = _median(np.where(self._alike & (counts > 0)[:, None], typical[:, None], np.nan))
-        typical = (counts * typical + 2 * _POOLED_READINGS * pooled) / (
-            counts + 2 * _POOLED_READINGS
-        )
-        scores = np.nan_to_num(scores / np.maximum(typical, 0.1))
-        # Without the field a fault taints its neighbours, so only a step's worst go in each round.
-        worst = 0.7 * scores.max(axis=1, keepdims=True) * ~self._overlaps[:, None]
-        return scores > np.maximum(THRESHOLD, worst)
+        counts, scatter = (~np.isnan(scores)).sum(axis=0), _median(scores) / MEDIAN_OF_NORMAL
+        is_peer = self._same_group & (counts > 0)[:, None]
+        pooled = _median(np.where(is_peer, scatter[:, None], np.nan))
+        weight = 2 * _POOLED_READINGS
+        scatter = (counts * scatter + weight * pooled) / (counts + weight)
+        scores = np.nan_to_num(scores / np.maximum(scatter, _LEAST_SCATTER))
+        near_worst = _SHARE_OF_WORST * scores.max(axis=1, keepdims=True)
+        return scores > np.maximum(THRESHOLD, np.where(self._has_field[:, None], 0, near_worst))
 
     def _update_noise(self, errors: np.ndarray, freedom: np.ndarray) -> None:
-        """MacKay's update: the squared errors over their degrees of freedom."""
+        """MacKay's update, Σ errors² / Σ degrees of freedom, shrunk towards the group's noise."""
         scores = errors / np.sqrt(np.maximum(_mean(errors**2), 1e-30))
         pairs = (scores[1:] * scores[:-1])[self._consecutive]
-        self._correlation = float(np.clip(_mean(pairs.ravel()), 0, 0.95))
+        self._noise_correlation = float(np.clip(_mean(pairs.ravel()), 0, _MOST_CORRELATION))
         squares = np.nansum(errors**2, axis=0)
+        # The bias uses up one reading's worth.
         freedom = np.maximum(np.nansum(freedom, axis=0) - _mean(freedom), 0)
         # A variable with no history at all is taken to be as noisy as the start assumed.
-        votes = np.minimum(freedom, 4 * _POOLED_READINGS) + 1e-6
-        own = (squares + 1e-6 * self.variance) / (freedom + 1e-6)
-        pooled = self._alike @ (votes * own) / (self._alike @ votes)
+        by_sensor = (squares + _LEAST_WEIGHT * self.variance) / (freedom + _LEAST_WEIGHT)
+        # The cap keeps one long history from speaking for its whole group.
+        votes = np.minimum(freedom, 4 * _POOLED_READINGS) + _LEAST_WEIGHT
+        pooled = self._same_group @ (votes * by_sensor) / (self._same_group @ votes)
         weight = _POOLED_READINGS**2 / (_POOLED_READINGS + freedom)
         self.variance = (squares + weight * pooled) / (freedom + weight) + _LEAST_VARIANCE
 
     def _update_bias(self, departures: np.ndarray) -> None:
-        known, alone = departures[self._overlaps], departures[~self._overlaps]
-        counts = (~np.isnan(known)).sum(axis=0)
-        evidence = independent_count(counts, self._correlation) / self.variance
-        information, pull = np.diag(evidence), evidence * _mean(known)
-        if len(alone):
-            total, own = np.zeros_like(information), np.zeros_like(pull)
-            precision = Precision(self._among, self.variance)
-            for seen, steps in outage_patterns(alone):
-                among = precision.among(seen)
-                total[np.ix_(seen, seen)] += len(steps) * among
-                own[seen] += among @ alone[np.ix_(steps, seen)].sum(axis=0)
-            # The field's own mean over the history, such as a warm year, is no bias.
-            shared = self._among / independent_count(len(alone), self._persistence)
-            discount = np.linalg.inv(np.eye(len(own)) + total @ shared)
-            information, pull = information + discount @ total, pull + discount @ own
-        # The biases scatter about their group's mean, by as much as their estimates suggest.
-        votes = (~np.isnan(departures)).any(axis=0) + 1e-6
-        share = self._alike * votes / (self._alike @ votes)[:, None]
-        centre = share @ self.bias
-        scatter = (
-            share @ ((self.bias - centre) ** 2 + np.abs(np.diag(self.bias_error))) + _LEAST_VARIANCE
+        """For the prior N(0, B), the biases have the error E = (I + BJ)⁻¹B and the mean Eh."""
+        information, vector = self._bias_likelihood(departures)
+        covariance = self._bias_prior(departures)
+        error = np.linalg.solve(np.eye(len(vector)) + covariance @ information, covariance)
+        self.bias, self.bias_error = error @ vector, error
+
+    def _bias_likelihood(self, departures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The information matrix J = ΣΛ and vector h = ΣΛd, discounted for correlation in time."""
+        with_field, without_field = departures[self._has_field], departures[~self._has_field]
+        counts = (~np.isnan(with_field)).sum(axis=0)
+        diagonal = independent_count(counts, self._noise_correlation) / self.variance
+        information, vector = np.diag(diagonal), diagonal * _mean(with_field)
+        if not len(without_field):
+            return information, vector
+        precision_sum, weighted_sum = np.zeros_like(information), np.zeros_like(vector)
+        precisions = Precision(self._site_covariance, self.variance)
+        for seen, steps in outage_patterns(without_field):
+            precision = precisions.among(seen)
+            precision_sum[np.ix_(seen, seen)] += len(steps) * precision
+            weighted_sum[seen] += precision @ without_field[np.ix_(steps, seen)].sum(axis=0)
+        # The field's mean over the history, such as a warm year, is no bias. It is integrated out.
+        count = independent_count(len(without_field), self._field_correlation)
+        discount = np.linalg.inv(
+            np.eye(len(vector)) + precision_sum @ (self._site_covariance / count)
         )
-        scatter += centre**2 / (self._alike @ votes) ** 2
-        belief = np.diag(scatter) + self._alike * (centre**2 + scatter / (self._alike @ votes))
-        posterior = np.linalg.solve(np.eye(len(pull)) + belief @ information, belief)
-        self.bias, self.bias_error = posterior @ pull, posterior
+        return information + discount @ precision_sum, vector + discount @ weighted_sum
+
+    def _bias_prior(self, departures: np.ndarray) -> np.ndarray:
+        """B by empirical Bayes: each group has a common bias, about which its sensors scatter."""
+        votes = (~np.isnan(departures)).any(axis=0) + _LEAST_WEIGHT
+        group_size = self._same_group @ votes
+        averaging = self._same_group * votes / group_size[:, None]
+        common = averaging @ self.bias
+        squares = (self.bias - common) ** 2 + np.abs(np.diag(self.bias_error))
+        variance = averaging @ squares + _LEAST_VARIANCE + common**2 / group_size**2
+        return np.diag(variance) + self._same_group * (common**2 + variance / group_size)
 
 
 def _seasonal(
     values: np.ndarray, seasons: np.ndarray, season_step: np.ndarray, groups: np.ndarray
 ) -> Cycle:
-    """Each sensor's cycle, shrunk towards its group's, if that predicts held-out blocks better."""
+    """The cycle of ``values`` (step, sensor), with the orders and ridge of least held-out error."""
     heard = ~np.isnan(values).all(axis=1)
     values, seasons = values[heard], seasons[heard]
-    around = np.sort(seasons % 1, axis=0)
-    is_covered = np.diff(around, axis=0, append=around[:1] + 1).max(axis=0, initial=0) < 0.26
+    phases = np.sort(seasons % 1, axis=0)
+    gaps = np.diff(phases, axis=0, append=phases[:1] + 1).max(axis=0, initial=0)
     present, filled = (~np.isnan(values)).astype(float), np.nan_to_num(values)
-    worth = 1 / np.maximum(_mean(values**2), 1e-30)
-    alike = (groups[:, None] == np.unique(groups)).astype(float)
+    sensor_weights = 1 / np.maximum(_mean(values**2), 1e-30)
+    membership = (groups[:, None] == np.unique(groups)).astype(float)
     best, least = Cycle.constant(np.zeros(len(groups))), np.inf
-
-    def solve(grams: np.ndarray, crosses: np.ndarray, ridge: float) -> np.ndarray:
-        is_wave = np.diag(np.arange(grams.shape[1]) > 0)
-        # Each sensor has its own mean, which must not pass for the group's cycle.
-        leak = grams[:, :, :1] / (grams[:, :1, :1] + 1e-9)
-        centred, left = grams - leak * grams[:, :1], crosses - leak * crosses[:, :1]
-        pooled = np.linalg.solve(
-            np.tensordot(alike.T, centred, 1) + np.eye(len(is_wave)), np.tensordot(alike.T, left, 1)
-        )
-        start = np.tensordot(alike, pooled, 1)
-        penalty = ridge * is_wave + 1e-6 * np.eye(len(is_wave))
-        return (start + np.linalg.solve(grams + penalty, crosses - grams @ start))[..., 0].T
-
-    blocks = contiguous_folds(len(values), 8)
-    for orders in resolved_orders(np.where(is_covered, season_step, 1), 2):
+    blocks = contiguous_folds(len(values), _SEASONAL_FOLDS)
+    # A step of a whole period resolves no harmonic.
+    for orders in resolved_orders(np.where(gaps < _LONGEST_GAP, season_step, 1), _MOST_HARMONICS):
         waves = harmonics(seasons, orders)
         pairs = waves[:, :, None] * waves[:, None, :]
         grams = np.array([np.tensordot(present[b].T, pairs[b], 1) for b in blocks])
         crosses = np.array([filled[b].T @ waves[b] for b in blocks])[..., None]
         gram, cross = grams.sum(axis=0), crosses.sum(axis=0)
-        for ridge in itertools.islice(_SEASONAL_RIDGES, None if any(orders) else 1):
-            error = sum(
-                np.nansum((values[b] - waves[b] @ solve(gram - g, cross - c, ridge)) ** 2 * worth)
-                for b, g, c in zip(blocks, grams, crosses, strict=True)
-            )
-            if (error := error * (1 + _LEAST_SEASONAL_GAIN * sum(orders))) < least:
-                best, least = Cycle(np.array(orders, int), solve(gram, cross, ridge)), error
+        for ridge in _SEASONAL_RIDGES if any(orders) else _SEASONAL_RIDGES[:1]:
+            error = 0.0
+            for block, block_gram, block_cross in zip(blocks, grams, crosses, strict=True):
+                weights = _pooled_ridge(gram - block_gram, cross - block_cross, membership, ridge)
+                error += np.nansum((values[block] - waves[block] @ weights) ** 2 * sensor_weights)
+            error *= 1 + _LEAST_IMPROVEMENT * sum(orders)
+            if error < least:
+                weights = _pooled_ridge(gram, cross, membership, ridge)
+                best, least = Cycle(np.array(orders, int), weights), error
     return best
 
 
+def _pooled_ridge(
+    grams: np.ndarray, crosses: np.ndarray, membership: np.ndarray, ridge: float
+) -> np.ndarray:
+    """Weights (harmonic, sensor), by a ridge regression that shrinks towards the group's cycle.
+
+    ``grams`` (sensor, harmonic, harmonic) and ``crosses`` (sensor, harmonic, 1) are each sensor's
+    XᵀX and Xᵀy. ``membership`` is (sensor, group).
+    """
+    identity, is_wave = np.eye(grams.shape[1]), np.diag(np.arange(grams.shape[1]) > 0)
+    # Each sensor's mean is removed first, so that it cannot pass for the group's cycle.
+    means = grams[:, :, :1] / (grams[:, :1, :1] + 1e-9)
+    group_grams = np.tensordot(membership.T, grams - means * grams[:, :1], 1)
+    group_crosses = np.tensordot(membership.T, crosses - means * crosses[:, :1], 1)
+    pooled = np.tensordot(membership, np.linalg.solve(group_grams + identity, group_crosses), 1)
+    penalty = ridge * is_wave + 1e-6 * identity
+    return (pooled + np.linalg.solve(grams + penalty, crosses - grams @ pooled))[..., 0].T
+
+
 def _sample(readings: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """Steps with readings, in pairs to show persistence, and enough for each sensor."""
+    """Draw steps with readings, in pairs to show persistence, and enough for each sensor."""
     steps = np.flatnonzero(allowed & ~np.isnan(readings).all(axis=1))
     rank = np.random.default_rng(0).random(len(readings) // 2 + 1)[steps // 2]
     steps = steps[np.argsort(rank, kind="stable")]
@@ -236,7 +281,7 @@ def _sample(readings: np.ndarray, allowed: np.ndarray) -> np.ndarray:
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
-    """Along the first axis, and zero where there is no value."""
+    """The mean along the first axis, and zero where there is no value."""
     return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import harmonics
 
+# No season is trusted to have less noise than this share of the mean variance.
 _QUIETEST = 0.25
 
 
@@ -25,6 +26,7 @@ class Cycle:
         return self.weights[0]
 
     def at(self, seasons: np.ndarray) -> np.ndarray:
+        """The values (step, sensor)."""
         return harmonics(seasons, self.orders) @ self.weights
 
 
@@ -46,8 +48,9 @@ class Instruments:
     is_calibrated: bool = False
 
     def site_noise(self) -> np.ndarray:
-        """The variance of the mean of each site's readings, weighted by their noise."""
+        """The noise variance 1 / Σ(1 / r) of the precision-weighted mean of each site's sensors."""
         return 1 / np.bincount(self.sites, 1 / np.maximum(self.variance.mean, 1e-300))
 
     def noise_variance(self, seasons: np.ndarray) -> np.ndarray:
+        """The diagonal of R at each step (step, sensor)."""
         return np.maximum(self.variance.at(seasons), _QUIETEST * self.variance.mean)

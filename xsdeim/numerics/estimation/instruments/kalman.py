@@ -25,8 +25,11 @@ _MISFIT_MEMORY = 10
 
 @dataclass(frozen=True)
 class FilterState:
-    """The anomalies at the sites, their error covariance, and for screening the sensors
-    flagged last and each one's recent mean squared z-score.
+    """What the filter takes from one step to the next.
+
+    ``mean`` (site) has the anomalies, and ``covariance`` (site, site) their error. For screening,
+    ``suspect`` (sensor) marks those flagged last, and ``recent_misfit`` (sensor) is a running mean
+    of the squared z-scores.
     """
 
     mean: np.ndarray
@@ -36,17 +39,21 @@ class FilterState:
 
     @classmethod
     def blank(cls, prior: Prior, n_sensors: int) -> "FilterState":
-        nothing = np.zeros(n_sensors)
-        return cls(np.zeros(len(prior.sites)), prior.site_covariance, nothing > 0, nothing)
+        """The state before any reading, which is the climatology."""
+        mean, suspect = np.zeros(len(prior.sites)), np.zeros(n_sensors, bool)
+        return cls(mean, prior.site_covariance, suspect, np.zeros(n_sensors))
 
 
 @dataclass(frozen=True)
 class Filtered:
-    """For each step: the anomalies at the sites, and if screened the verdict on each reading.
+    """The filter's ``anomalies`` (step, site), and its ``state`` after the last step.
 
-    ``unknown`` is the share of the sites' variance that outages leave open. ``errors`` has the
-    error at each step where it was kept, and steps with the same error share one object. It is
+    ``unknown`` (step) is the share of the sites' variance that outages leave open. ``errors`` has
+    the error at each step where it was kept, and steps with the same error share one object. It is
     kept on request, and always before a step without readings, from where a forecast starts.
+
+    Screening marks the ``outliers`` (step, sensor). It gives each reading's ``expected`` value
+    given the others, and the ``spread`` about that. Without screening, those two have no rows.
     """
 
     anomalies: np.ndarray
@@ -66,75 +73,101 @@ def run_filter(
     screen: bool,
     keep_errors: bool = False,
 ) -> Filtered:
-    """The timeline's readings have had their bias removed."""
+    """Forecast, screen and update at each step, for readings whose bias has been removed.
+
+    ``silence`` counts the steps without a reading before the first. Unless it is screened, a step
+    at which a perfect sensor reads every site needs no filtering.
+    """
     prior, instruments = steady.prior, steady.instruments
     at, n_sites, n_steps = instruments.sites, len(prior.sites), len(timeline.restarts)
-    normal = prior.expected(timeline.seasons)[:, at]
-    values = timeline.readings - normal
-    # The filter's own covariance ignores place and season, so they go into the noise.
+    climatology = prior.expected(timeline.seasons)[:, at]
+    observed = timeline.readings - climatology
+    # The filter's covariance is not calibrated by place and season, so the noise is scaled instead.
     scale = prior.anomaly_scale.at(prior.sites, timeline.seasons)[:, at]
     noise = instruments.noise_variance(timeline.seasons) / scale
     tolerance = instruments.tolerance * np.sqrt(scale)
-    present = ~np.isnan(values)
-    anomalies = _site_means(np.where(noise == 0, values, np.nan), at, n_sites)
+    present = ~np.isnan(observed)
+    anomalies = _site_means(np.where(noise == 0, observed, np.nan), at, n_sites)
     is_exact = ~np.isnan(anomalies).any(axis=1) & (not screen)
 
     is_heard = present.any(axis=1)
-    is_kept = keep_errors | (is_heard & np.append(~is_heard[1:], False))
-    unknown, errors = np.zeros(n_steps), dict.fromkeys(np.flatnonzero(is_kept).tolist(), EXACT)
-    outliers = np.zeros(values.shape, bool)
-    expected, spread = np.full((2, n_steps * screen, len(at)), np.nan)
+    keeps_error = keep_errors | (is_heard & np.append(~is_heard[1:], False))
+    unknown, errors = np.zeros(n_steps), dict.fromkeys(np.flatnonzero(keeps_error).tolist(), EXACT)
+    outliers = np.zeros(observed.shape, bool)
+    expected, spread = np.full((2, n_steps if screen else 0, len(at)), np.nan)
     retained = _retained(is_heard, timeline.restarts, silence)
     error, suspect = SiteError.of(state.covariance), state.suspect
     update: Any = None
-    recent = state.recent_misfit.copy()
+    recent_misfit = state.recent_misfit.copy()
     for step in np.flatnonzero(~is_exact).tolist():
         if step and is_exact[step - 1]:
             error = EXACT
-        forecast = (
-            retained[step] * (anomalies[step - 1] if step else state.mean)
-        ) @ prior.transition
-        seen, kept = np.flatnonzero(present[step]), np.ones(present[step].sum(), bool)
+        previous = anomalies[step - 1] if step else state.mean
+        forecast = (retained[step] * previous) @ prior.transition
+        seen = np.flatnonzero(present[step])
+        innovations, kept = observed[step, seen] - forecast[at[seen]], np.ones(len(seen), bool)
         if steady.is_large:
             update = LowRankUpdate(steady, error, retained[step], seen)
-        elif update is None or not update.repeats(error, retained[step], seen, noise[step]):
+        elif update is None or not update.applies_to(error, retained[step], seen, noise[step]):
             update = Update(prior, at, error, retained[step], seen, noise[step])
-        innovations = values[step, seen] - forecast[at[seen]]
+
         if screen and len(seen):
-            usual = np.maximum(recent[seen], 1)
-            faulty, misfit, spread[step, seen] = find_outliers(
-                innovations, update.precision, tolerance[step, seen] * np.sqrt(usual), suspect[seen]
+            faulty, misfit, spread[step, seen], recent_misfit[seen] = _screen(
+                innovations,
+                update.precision,
+                tolerance[step, seen],
+                suspect[seen],
+                recent_misfit[seen],
             )
-            squares = usual * (misfit / spread[step, seen]) ** 2
-            recent[seen] += ~faulty * (squares - recent[seen]) / _MISFIT_MEMORY
             outliers[step, seen], kept = faulty, ~faulty
             suspect = np.where(present[step], outliers[step], suspect)
-        change, error = update.apply(innovations, kept)
-        estimate = forecast + change
+
+        increment, error = update.apply(innovations, kept)
         # Rounding must not move what perfect sensors read.
-        known = np.ones(n_sites, bool)
-        known[error.sites] = False
-        known[at[outliers[step]]] = False
-        anomalies[step] = np.where(known & ~np.isnan(anomalies[step]), anomalies[step], estimate)
-        out = np.bincount(at[seen[kept]], minlength=n_sites)[error.sites] == 0
-        shares = np.diag(error.covariance) / np.diag(prior.site_covariance)[error.sites]
-        unknown[step] = min(1.0, shares @ out / n_sites) if n_sites else 1.0
-        if is_kept[step]:
+        is_estimated = np.isnan(anomalies[step])
+        is_estimated[error.sites] = is_estimated[at[outliers[step]]] = True
+        anomalies[step] = np.where(is_estimated, forecast + increment, anomalies[step])
+        unknown[step] = _unknown_share(prior, error, at[seen[kept]])
+        if keeps_error[step]:
             errors[step] = error
+
         if screen:
-            expected[step] = normal[step] + anomalies[step, at]
-            variance = (
-                np.bincount(error.sites, np.diag(error.covariance), n_sites)[at] + noise[step]
-            )
-            spread[step] = np.where(
-                present[step], spread[step], np.sqrt(variance) * tolerance[step]
-            )
+            # A missing reading is expected at the filter's estimate of its site.
+            expected[step] = climatology[step] + anomalies[step, at]
+            site_variance = np.bincount(error.sites, np.diag(error.covariance), n_sites)
+            spread_if_missing = np.sqrt(site_variance[at] + noise[step]) * tolerance[step]
+            spread[step] = np.where(present[step], spread[step], spread_if_missing)
             if len(seen):
                 expected[step, seen] = timeline.readings[step, seen] - misfit
     if is_exact[-1]:
         error = EXACT
-    state = FilterState(anomalies[-1], error.dense(n_sites), suspect, recent)
+    state = FilterState(anomalies[-1], error.dense(n_sites), suspect, recent_misfit)
     return Filtered(anomalies, unknown, errors, outliers, expected, spread, state)
+
+
+def _screen(
+    innovations: np.ndarray,
+    precision: np.ndarray,
+    tolerance: np.ndarray,
+    suspect: np.ndarray,
+    recent_misfit: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """`find_outliers` with a tolerance that recent misfits widen, and their new running mean."""
+    inflation = np.maximum(recent_misfit, 1)
+    faulty, misfit, spread = find_outliers(
+        innovations, precision, tolerance * np.sqrt(inflation), suspect
+    )
+    squares = inflation * (misfit / spread) ** 2
+    change = ~faulty * (squares - recent_misfit) / _MISFIT_MEMORY
+    return faulty, misfit, spread, recent_misfit + change
+
+
+def _unknown_share(prior: Prior, error: SiteError, sites_read: np.ndarray) -> float:
+    """The error variance over the climate's, averaged over the sites, with zero for those read."""
+    n_sites = len(prior.sites)
+    is_out = np.bincount(sites_read, minlength=n_sites)[error.sites] == 0
+    shares = np.diag(error.covariance) / np.diag(prior.site_covariance)[error.sites]
+    return min(1.0, shares @ is_out / n_sites) if n_sites else 1.0
 
 
 def _site_means(values: np.ndarray, at: np.ndarray, n_sites: int) -> np.ndarray:
@@ -146,7 +179,7 @@ def _site_means(values: np.ndarray, at: np.ndarray, n_sites: int) -> np.ndarray:
 
 
 def _retained(heard: np.ndarray, restarts: np.ndarray, silence: int) -> np.ndarray:
-    """The share of the forecast to keep."""
+    """The share (step) of the forecast to keep. It fades in a silence, and is zero at a restart."""
     steps = np.arange(len(heard))
     last_heard = np.maximum.accumulate(
         np.append(-1 - silence, np.where(heard, steps, -1 - silence))

@@ -8,6 +8,7 @@ import numpy as np
 THRESHOLD = 5.0
 # A sensor that has jumped stays flagged until it is back within this.
 _RECOVERY = 3.0
+# The median absolute value of a standard normal variable.
 MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -28,60 +29,65 @@ def count_repeats(
     """
     values = np.vstack([np.where(repeats < 0, np.nan, last), readings])
     steps, present = np.arange(len(values))[:, None], ~np.isnan(values)
-    held = np.take_along_axis(values, np.maximum.accumulate(steps * present), axis=0)
-    same = values[1:] == held[:-1]
+    latest = np.take_along_axis(values, np.maximum.accumulate(steps * present), axis=0)
+    same = values[1:] == latest[:-1]
     total = np.cumsum(same, axis=0) + repeats + 1
     changed = present[1:] & ~same
     counts = total - np.maximum.accumulate(np.where(changed, total, 0))
     # Until its first change, a run goes on from before.
-    return counts - ~np.logical_or.accumulate(changed), np.nan_to_num(held[-1])
+    return counts - ~np.logical_or.accumulate(changed), np.nan_to_num(latest[-1])
 
 
 def find_outliers(
     innovations: np.ndarray, precision: np.ndarray, tolerance: np.ndarray, suspect: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which readings of one step are outliers, and each one's misfit and spread given the rest.
+    """A buddy check of one step: the outliers, and each reading's misfit and its spread.
 
-    The worst reading goes first, since it makes its neighbours look wrong too. Where those that
-    stay are far off as well, the field is extreme and not the sensor, so the bar is raised.
+    For the ``innovations`` d with the ``precision`` Λ, the misfit of reading i given the others is
+    (Λd)ᵢ / Λᵢᵢ, of variance 1 / Λᵢᵢ. The worst reading goes first, since it makes its neighbours
+    look wrong too, and at most half of them go. If those that stay are far off as well, it is the
+    field that is extreme, so the threshold is raised by their robust standard deviation.
     """
-    bar = np.where(suspect, _RECOVERY, THRESHOLD)
-    left, kept = precision, np.ones(len(innovations), bool)
+    threshold = np.where(suspect, _RECOVERY, THRESHOLD)
+    remaining, kept = precision, np.ones(len(innovations), bool)
     for _ in range(max(1, len(kept) // 2)):
-        scores = np.abs(left @ innovations) / np.sqrt(np.where(kept, np.diag(left), np.inf))
-        if not (over := scores > bar * tolerance).any():
+        scores = np.abs(remaining @ innovations) / np.sqrt(
+            np.where(kept, np.diag(remaining), np.inf)
+        )
+        if not (exceeds := scores > threshold * tolerance).any():
             break
-        worst = np.argmax(scores * over)
-        left, kept[worst] = left - np.outer(left[worst], left[worst] / left[worst, worst]), False
-    misfit, variance = _given_the_kept(innovations, precision, kept)
+        worst = np.argmax(scores * exceeds)
+        kept[worst], row = False, remaining[worst]
+        remaining = remaining - np.outer(row, row / row[worst])
+    misfit, variance = _leave_one_out(innovations, precision, kept)
     z_scores = misfit / np.sqrt(variance) / tolerance
     if kept.all():
         return ~kept, misfit, np.sqrt(variance) * tolerance
     others = np.abs(z_scores[kept])
-    unrest = max(1.0, np.median(others) / MEDIAN_OF_NORMAL) if len(others) else 1.0
-    outliers = ~kept & (np.abs(z_scores) > bar * unrest)
+    inflation = max(1.0, np.median(others) / MEDIAN_OF_NORMAL) if len(others) else 1.0
+    outliers = ~kept & (np.abs(z_scores) > threshold * inflation)
     if (outliers != ~kept).any():
-        misfit, variance = _given_the_kept(innovations, precision, ~outliers)
+        misfit, variance = _leave_one_out(innovations, precision, ~outliers)
     return outliers, misfit, np.sqrt(variance) * tolerance
 
 
 def without(precision: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    """The precision of the other readings, with zeros for the dropped ones."""
+    """The precision of the other readings, as a Schur complement with zeros for the dropped."""
     if not dropped.any():
         return precision
     rows = precision[dropped]
-    left = precision - rows.T @ np.linalg.solve(rows[:, dropped], rows)
-    left[dropped], left[:, dropped] = 0, 0
-    return left
+    remaining = precision - rows.T @ np.linalg.solve(rows[:, dropped], rows)
+    remaining[dropped], remaining[:, dropped] = 0, 0
+    return remaining
 
 
-def _given_the_kept(
+def _leave_one_out(
     innovations: np.ndarray, precision: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each reading less its expectation given the other kept ones, and the variance of that."""
-    left = without(precision, ~kept)
-    variance = 1 / np.where(kept, np.abs(np.diag(left)), 1)
-    misfit = left @ innovations * variance
+    remaining = without(precision, ~kept)
+    variance = 1 / np.where(kept, np.abs(np.diag(remaining)), 1)
+    misfit = remaining @ innovations * variance
     if not kept.all():
         covariance = np.linalg.inv(precision[np.ix_(~kept, ~kept)])
         misfit[~kept] = covariance @ precision[~kept] @ innovations

@@ -16,11 +16,20 @@ from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 # Without a history, readings may be coarse enough to repeat every other step.
 _UNKNOWN_REPEATS = 13
 _LEAST_REPEATS = 3
+# Where the field itself repeats, a run may be this many times the longest in training.
+_RUN_MARGIN = 3
+# A run is a fault once a working sensor would make it less often than this.
 _CHANCE_OF_A_RUN = 1e-4
+# The cap keeps the longest run finite for a sensor that nearly always repeats.
+_MOST_CHANCE_OF_A_REPEAT = 0.9
+# Before any reading, the network counts as having made this many repeats in this many readings.
+_ASSUMED_REPEATS, _ASSUMED_READINGS = 0.5, 10
 _RECENT_STEPS = 300
-# The network's habits count as this many readings of each sensor.
+# The network's statistics count as this many readings of each sensor.
 _POOLED_READINGS = 30
 _QUANTILE, _QUANTILE_OF_NORMAL = 0.95, 1.96
+# While the tolerance is being measured, screening should remove only gross faults.
+_LENIENT_TOLERANCE = 3.0
 _LEAST_TOLERANCE = 0.7
 
 
@@ -30,8 +39,9 @@ def stated_instruments(
     """Unbiased sensors with this noise."""
     # The field itself may repeat, as water under ice does.
     longest = _repeats(series.values[:, sites]).max(axis=0)
-    most_repeats = _UNKNOWN_REPEATS + 3 * longest * (longest >= _LEAST_REPEATS)
+    most_repeats = _UNKNOWN_REPEATS + _RUN_MARGIN * longest * (longest >= _LEAST_REPEATS)
     scale = prior.anomaly_scale.mean_at(prior.sites)
+    # Each site's held-out leave-one-out error, over the variance 1 / Λᵢᵢ that is predicted for it.
     excess = (prior.withheld_error * np.diag(prior.precision) / scale)[sites]
     bias, variance = Cycle.constant(np.zeros(len(sites))), Cycle.constant(noise**2)
     tolerance = np.sqrt(np.maximum(excess, 1))
@@ -53,8 +63,9 @@ def calibrated_instruments(
     )
     variance.weights[0] = np.maximum(variance.mean, least_noise**2)
     readings[faults] = np.nan
+    tolerance = np.full(len(least_noise), _LENIENT_TOLERANCE)
     lenient = Instruments(
-        before.sites, bias, variance, 3 + 0 * least_noise, most_repeats, shared, True
+        before.sites, bias, variance, tolerance, most_repeats, shared, is_calibrated=True
     )
     unbiased = readings - bias.at(history.schedule.seasons)
     tolerance = _tolerance(prior, lenient, unbiased, history.schedule)
@@ -63,17 +74,24 @@ def calibrated_instruments(
 
 def _repeats(readings: np.ndarray) -> np.ndarray:
     unheard = np.full(readings.shape[1], -1)
-    return count_repeats(readings, 0 * unheard, unheard)[0]
+    return count_repeats(readings, np.zeros_like(unheard), unheard)[0]
 
 
 def _most_repeats(repeats: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """From how often runs begin and go on, where a sensor that was stuck counts only once."""
-    reaching = np.array([((repeats == n) & present).sum(axis=0) for n in range(3)])
-    pooled = (reaching[1:].sum(axis=1) + 0.5) / (reaching[:-1].sum(axis=1) + 10)
-    chance = (reaching[1:] + _POOLED_READINGS * pooled[:, None]) / (
-        reaching[:-1] + _POOLED_READINGS
+    """The longest run of equal readings that each sensor may make by chance.
+
+    Runs are taken to be geometric. The chance of a repeat comes from the first two repeats of each
+    run alone, so that a sensor that was stuck for long counts only once.
+    """
+    run_counts = np.array([((repeats == n) & present).sum(axis=0) for n in range(3)])
+    pooled = (run_counts[1:].sum(axis=1) + _ASSUMED_REPEATS) / (
+        run_counts[:-1].sum(axis=1) + _ASSUMED_READINGS
     )
-    most = np.log(_CHANCE_OF_A_RUN) / np.log(np.minimum(chance.max(axis=0), 0.9))
+    chance = (run_counts[1:] + _POOLED_READINGS * pooled[:, None]) / (
+        run_counts[:-1] + _POOLED_READINGS
+    )
+    chance = np.minimum(chance.max(axis=0), _MOST_CHANCE_OF_A_REPEAT)
+    most = np.log(_CHANCE_OF_A_RUN) / np.log(chance)
     return np.maximum(np.ceil(most), _LEAST_REPEATS).astype(int)
 
 
@@ -86,11 +104,13 @@ def _tolerance(
     timeline = lay_out(readings[rows], schedule.part(rows))
     blank = FilterState.blank(prior, readings.shape[1])
     filtered = run_filter(SteadyState(prior, instruments), timeline, blank, HORIZON, screen=True)
-    sizes = np.abs(timeline.readings - filtered.expected) / filtered.spread * instruments.tolerance
-    counts, pooled = (~np.isnan(sizes)).sum(axis=0), np.nanquantile(sizes, _QUANTILE)
+    misfits = np.abs(timeline.readings - filtered.expected)
+    z_scores = misfits / filtered.spread * instruments.tolerance
+    counts, pooled = (~np.isnan(z_scores)).sum(axis=0), np.nanquantile(z_scores, _QUANTILE)
+    # Each sensor's quantile is shrunk towards the network's, and that towards a normal one's.
     pooled = (counts.sum() * pooled + _POOLED_READINGS * _QUANTILE_OF_NORMAL) / (
         counts.sum() + _POOLED_READINGS
     )
-    own = np.nanquantile(np.where(counts > 0, sizes, 0), _QUANTILE, axis=0)
-    typical = (counts * own + _POOLED_READINGS * pooled) / (counts + _POOLED_READINGS)
+    by_sensor = np.nanquantile(np.where(counts > 0, z_scores, 0), _QUANTILE, axis=0)
+    typical = (counts * by_sensor + _POOLED_READINGS * pooled) / (counts + _POOLED_READINGS)
     return np.maximum(typical / _QUANTILE_OF_NORMAL, _LEAST_TOLERANCE)
