@@ -21,11 +21,15 @@ def squared_errors(
     further: tuple[Term, np.ndarray, np.ndarray] | None = None,
     bounds: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weighted sums (step, estimate) and means (estimate, cell) over the values that exist.
+    """The squared errors of each estimate, over the values that exist.
 
-    ``coefficients`` is (step, estimate, mode). The first estimate may have a ``further`` term, given
-    with its weights (step, weight) and the table of cells. All are clipped to any ``bounds``
-    (2, cell). The coefficients of what these two add to the first estimate are returned last.
+    ``coefficients`` is (step, estimate, mode). The first estimate may have a ``further`` term,
+    given with its weights (step, weight) and the table of cells. All estimates are clipped to any
+    ``bounds`` (2, cell).
+
+    Returns the weighted sums over the cells (step, estimate), the means over the steps
+    (estimate, cell), and the coefficients (step, mode) of what the term and the clipping add to
+    the first estimate.
     """
     tiling, engine = snapshots.tiling, snapshots.engine
     mean = tiling.split_vector(pod.mean, engine)
@@ -80,23 +84,28 @@ def _measure(
     high: np.ndarray | None,
     added: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``low`` and ``high`` are anomalies. The last row of the sums by cell counts the values."""
+    """One block's part of `squared_errors`, as two arrays that can be summed over blocks.
+
+    The first is (step, estimate + mode), with the errors and then the added coefficients. The
+    second is (estimate + 1, cell), whose last row counts the values. The bounds ``low`` and
+    ``high`` are anomalies, and ``added`` (step, cell) is the first estimate's further term.
+    """
     n_steps, n_estimates, _ = coefficients.shape
     by_step, by_cell = np.zeros((n_steps, n_estimates)), np.empty((n_estimates + 1, len(mean)))
     projected = np.zeros((n_steps, len(modes)))
     for strip in strips(block):
-        truth, patterns = block[:, strip] - mean[strip], modes[:, strip].astype(float)
+        truth, strip_modes = block[:, strip] - mean[strip], modes[:, strip].astype(float)
         missing = np.isnan(truth)
         by_cell[-1, strip] = n_steps - missing.sum(axis=0)
         for estimate in range(n_estimates):
-            anomalies = modal = coefficients[:, estimate] @ patterns
-            if added is not None and not estimate:
+            anomalies = modal = coefficients[:, estimate] @ strip_modes
+            if added is not None and estimate == 0:
                 anomalies = modal + added[:, strip]
             if low is not None and high is not None:
                 # Unlike clip, these pass over the NaN bounds of masked cells.
                 anomalies = np.fmin(np.fmax(anomalies, low[strip]), high[strip])
-            if anomalies is not modal and not estimate:
-                projected += ((anomalies - modal) * norm_weights[strip]) @ patterns.T
+            if anomalies is not modal and estimate == 0:
+                projected += ((anomalies - modal) * norm_weights[strip]) @ strip_modes.T
             squares = (anomalies - truth) ** 2
             squares[missing] = 0
             by_step[:, estimate] += squares @ norm_weights[strip]

@@ -12,14 +12,18 @@ from xsdeim.numerics.rnn.interface import Rnn, TrainingSet
 SPIN_UP_STEPS = 64
 _COLD_STARTS = 16
 _RECENT_STEPS = 512
+# The share of the readings that simulated outages remove.
 _OUTAGE_RATE = 0.2
 _TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
 class SpinUp:
-    """By steps since a restart: how far to follow the RNN away from the linear estimate,
-    and the squared error that remains, whose covariance is ``shape`` (of trace one) times that.
+    """How the RNN errs after a restart, by the number of steps since.
+
+    ``trust`` (step) says how far to follow the RNN away from the linear estimate. ``excess`` (step)
+    is the squared error that remains. Its covariance is that times ``shape`` (mode, mode), whose
+    trace is one.
     """
 
     trust: np.ndarray
@@ -43,7 +47,12 @@ class Disturbances:
         self._warm = self._run(self._timeline.readings)
 
     def spin_up(self, cautious: bool) -> SpinUp:
-        """An RNN that is not ``cautious`` is followed from its first step."""
+        """Compare cold starts with the warm run, as departures from the linear estimate.
+
+        The trust is the least-squares slope of warm on cold, lowered so that it never falls with
+        time. The excess is raised so that it never grows. An RNN that is not ``cautious`` is
+        followed from its first step.
+        """
         readings, n_steps = self._timeline.readings, len(self._warm)
         length = min(SPIN_UP_STEPS, n_steps // 3)
         starts = np.unique(np.linspace(length, n_steps - length, _COLD_STARTS).astype(int))
@@ -54,28 +63,32 @@ class Disturbances:
 
         trust, excess = np.ones(SPIN_UP_STEPS + 1), np.zeros(SPIN_UP_STEPS + 1)
         if cautious:
-            size = (cold**2).sum(axis=(0, 2))
-            best = ((cold * warm).sum(axis=(0, 2)) + _TINY) / (size + _TINY)
-            trust[:length] = np.minimum.accumulate(np.clip(best, 0, 1)[::-1])[::-1]
+            energy = (cold**2).sum(axis=(0, 2))
+            slope = ((cold * warm).sum(axis=(0, 2)) + _TINY) / (energy + _TINY)
+            trust[:length] = np.minimum.accumulate(np.clip(slope, 0, 1)[::-1])[::-1]
         errors = trust[:length, None] * cold - warm
         excess[:length] = np.maximum.accumulate((errors**2).sum(axis=2).mean(axis=0)[::-1])[::-1]
         flat = errors.reshape(-1, errors.shape[-1])
         return SpinUp(trust, excess, flat.T @ flat / max((flat**2).sum(), _TINY))
 
     def outage_excess(self, outages: OutageFilter) -> np.ndarray:
-        """The error covariance that outages add beyond their effect on the linear estimate.
+        """The error covariance (mode, mode) that outages add beyond their linear effect.
 
-        It is given per unit of that effect's trace.
+        That effect is SᵀPS, for the error P of the filled readings and the linear estimate's
+        sensitivity S. The excess is given per unit of its trace.
         """
         readings, sensitivity = self._timeline.readings, self._linear[1:]
         lost = np.random.default_rng([self._seed, 2]).random(readings.shape) < _OUTAGE_RATE
         gappy = replace(self._timeline, readings=np.where(lost, np.nan, readings))
         filled = outages.fill(gappy, outages.mean, outages.covariance)
         errors = self._run(filled.readings) - self._warm
-        total = sum(filled.covariances.values(), np.zeros_like(outages.covariance))
-        expected = sensitivity.T @ total @ sensitivity
-        energies, vectors = np.linalg.eigh(errors.T @ errors - expected)
-        return (vectors * np.maximum(energies, 0)) @ vectors.T / (np.trace(expected) or np.inf)
+        fill_covariance = sum(filled.covariances.values(), np.zeros_like(outages.covariance))
+        linear_effect = sensitivity.T @ fill_covariance @ sensitivity
+        variances, vectors = np.linalg.eigh(errors.T @ errors - linear_effect)
+        # Only the positive part of the difference is a covariance.
+        return (
+            (vectors * np.maximum(variances, 0)) @ vectors.T / (np.trace(linear_effect) or np.inf)
+        )
 
     def _run(self, readings: np.ndarray, steps: slice = slice(None)) -> np.ndarray:
         restarts = np.append(True, self._timeline.restarts[steps][1:])

@@ -1,4 +1,9 @@
-"""The covariance of S-DEIM's coefficient errors, step by step."""
+"""The covariance of S-DEIM's coefficient errors, step by step.
+
+The direct estimate has the error e (mode), and the readings have a part r (sensor) off the modes.
+With the modes Θ at the sensors, S-DEIM's error is (I - Θ⁺Θ)e + Θ⁺r. So its covariance follows from
+the joint covariance of e and r, which is (mode + sensor, mode + sensor).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,10 +16,10 @@ from xsdeim.numerics.estimation.background.disturbances import SpinUp
 def joint_covariance(
     errors: np.ndarray, off_modes: np.ndarray, expected: np.ndarray, sensitivity: np.ndarray
 ) -> np.ndarray:
-    """The covariance of held-out errors together with the part of the readings off the modes.
+    """The covariance of the held-out ``errors`` e and the readings' part ``off_modes`` r.
 
-    The modes fit the training readings better than they will fit new ones, so the latter's
-    variance is raised to ``expected``, and passed on to the errors through ``sensitivity``.
+    The modes fit the training readings better than they will fit new ones. So the variance of r is
+    raised to ``expected``, and the rise is passed on to e through the ``sensitivity``.
     """
     samples = np.hstack([errors, off_modes])
     shortfall = np.maximum(expected - np.mean(off_modes**2, axis=0), 0)
@@ -22,9 +27,10 @@ def joint_covariance(
 
 
 def _add_noise(joint: np.ndarray, sensitivity: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    n_modes, passed_on = sensitivity.shape[1], sensitivity.T * variance
-    joint[:n_modes] += np.hstack([passed_on @ sensitivity, passed_on])
-    joint[n_modes:, :n_modes] += passed_on.T
+    """Add noise n of this ``variance`` (sensor) in place: r grows by n, and e by nS."""
+    n_modes, cross_covariance = sensitivity.shape[1], sensitivity.T * variance
+    joint[:n_modes] += np.hstack([cross_covariance @ sensitivity, cross_covariance])
+    joint[n_modes:, :n_modes] += cross_covariance.T
     joint[n_modes:, n_modes:][np.diag_indices(len(variance))] += variance
     return joint
 
@@ -38,7 +44,8 @@ def describe_case(age: int, outage: np.ndarray) -> np.ndarray:
 class ErrorModel:
     """How the direct estimate errs when settled (``joint``), and more so in outages.
 
-    ``sensitivity`` turns an error in a reading into errors in the coefficients.
+    The ``sensitivity`` S (sensor, mode) turns errors in the readings into errors in the
+    coefficients.
     """
 
     joint: np.ndarray
@@ -52,12 +59,15 @@ class ErrorModel:
     def covariance(
         self, sensor_modes: np.ndarray, spin_up: SpinUp, interpolates: bool, case: np.ndarray
     ) -> np.ndarray:
-        """Of S-DEIM's errors, or without interpolation of the direct estimate's."""
+        """S-DEIM's error covariance (mode, mode), for a ``case`` from `describe_case`.
+
+        Unless it ``interpolates``, this is the covariance of the direct estimate.
+        """
         n_sensors, n_modes = sensor_modes.shape
         outage = case[1:].reshape(n_sensors, n_sensors)
-        passed_on = self.sensitivity.T @ outage @ self.sensitivity
+        linear_effect = self.sensitivity.T @ outage @ self.sensitivity
         joint = self.joint.copy()
-        joint[:n_modes, :n_modes] += passed_on + np.trace(passed_on) * self.outage_excess
+        joint[:n_modes, :n_modes] += linear_effect + np.trace(linear_effect) * self.outage_excess
         joint[:n_modes, :n_modes] += spin_up.excess[int(case[0])] * spin_up.shape
         return _interpolated(joint, sensor_modes, reported=(np.diag(outage) == 0) & interpolates)
 
@@ -69,6 +79,7 @@ class ErrorModel:
 
 
 def _interpolated(joint: np.ndarray, sensor_modes: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    """The covariance of (I - Θ⁺Θ)e + Θ⁺r, where Θ has only the sensors that ``reported``."""
     inverse = np.zeros(sensor_modes.T.shape)
     inverse[:, reported] = pseudo_inverse(sensor_modes[reported])
     transfer = np.hstack([np.eye(len(inverse)) - inverse @ sensor_modes, inverse])

@@ -19,9 +19,11 @@ class Filled:
 
 @dataclass(frozen=True)
 class OutageFilter:
-    """A Kalman filter whose state is the readings themselves.
+    """A Kalman filter whose state is the readings themselves, which it observes without noise.
 
-    ``forecast`` is a readout from the previous readings and the calendar.
+    ``mean`` and ``covariance`` are those of the climate. ``forecast`` (1 + sensor + harmonic,
+    sensor) is a readout from the previous readings and the calendar, whose rows for the sensors
+    are the transition T. ``innovation`` is the covariance Q of its held-out errors.
     """
 
     mean: np.ndarray
@@ -50,12 +52,16 @@ class OutageFilter:
         forecast += readout.weights
         transition = forecast[1 : 1 + n_sensors]
         transition += persistence * np.eye(n_sensors)
+        # A spectral radius above one would make a long outage diverge.
         transition /= max(1.0, np.abs(np.linalg.eigvals(transition)).max())
         forecast[0] -= mean @ transition
         return cls(mean, covariance, forecast, _covariance(change - held_out))
 
     def fill(self, timeline: Timeline, last: np.ndarray, last_covariance: np.ndarray) -> Filled:
-        """Fill causally, given the filled readings of the step before and their covariance."""
+        """Fill causally, given the filled readings of the step before and their covariance P.
+
+        Each step conditions the forecast, of covariance TᵀPT + Q, on the sensors that reported.
+        """
         readings = timeline.readings.copy()
         transition = self.forecast[1 : 1 + len(last)]
         covariances = {-1: last_covariance}
@@ -71,21 +77,23 @@ class OutageFilter:
             gain = _gain(covariance, reported)
             estimate = mean + (readings[step] - mean)[reported] @ gain
             readings[step, ~reported] = estimate[~reported]
-            unknown = np.outer(~reported, ~reported)
-            covariances[step] = unknown * (covariance - covariance[:, reported] @ gain)
+            both_missing = np.outer(~reported, ~reported)
+            covariances[step] = both_missing * (covariance - covariance[:, reported] @ gain)
         del covariances[-1]
         return Filled(readings, covariances)
 
     def fill_without_history(self, readings: np.ndarray) -> np.ndarray:
+        """Fill each step by optimal interpolation from its other readings."""
         filled = np.empty_like(readings)
         for reported, steps in outage_patterns(readings):
-            known = readings[np.ix_(steps, reported)]
+            values = readings[np.ix_(steps, reported)]
             gain = _gain(self.covariance, reported)
-            filled[steps] = self.mean + (known - self.mean[reported]) @ gain
+            filled[steps] = self.mean + (values - self.mean[reported]) @ gain
         return np.where(np.isnan(readings), filled, readings)
 
 
 def _gain(covariance: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    """Cᵣᵣ⁻¹Cᵣ (reported, sensor), which regresses every sensor on those that reported."""
     return np.linalg.solve(covariance[np.ix_(reported, reported)], covariance[reported])
 
 

@@ -9,16 +9,22 @@ import numpy as np
 from xsdeim.numerics.ridge import contiguous_folds
 
 _MOST_HARMONICS = 4
-# In steps: a short record is shrunk towards its mean where cross-validation asks for it.
+# Ridge penalties, in steps. The larger one shrinks the cycle of a short record towards its mean.
 _RIDGES = (1e-3, 1.0)
-# A further harmonic must gain this share of the error, so that chance does not add one.
-_LEAST_GAIN = 0.002
-# In a single year, any slow change passes for a season.
-_LEAST_GAIN_OF_ONE_TURN = 0.15
+# A further harmonic must remove this share of the error, so that chance does not add one.
+_LEAST_IMPROVEMENT = 0.002
+# In a record of fewer periods than this, any slow change passes for a season, so more is asked.
+_FEW_PERIODS, _LEAST_IMPROVEMENT_OF_FEW_PERIODS = 1.5, 0.15
+# The Nyquist frequency in periods per step, with room for steps of uneven length.
+_NYQUIST = 0.51
 
 
 def harmonics(seasons: np.ndarray, orders: Sequence[int] | np.ndarray) -> np.ndarray:
-    """A column of ones, then each season's cosines and sines; zero where its phase is unknown."""
+    """The design matrix (step, harmonic) for ``seasons`` (step, season), counted in periods.
+
+    A column of ones comes first, then each season's cosines and sines up to its order. They are
+    zero where the phase is unknown.
+    """
     waves = [
         np.nan_to_num(wave(2 * np.pi * order * (seasons[:, season] % 1)))
         for season, highest in enumerate(orders)
@@ -30,13 +36,17 @@ def harmonics(seasons: np.ndarray, orders: Sequence[int] | np.ndarray) -> np.nda
 
 def resolved_orders(season_step: np.ndarray, most: int) -> list[tuple[int, ...]]:
     """Every choice of a highest harmonic for each season that the step resolves, simplest first."""
-    choices = [[n for n in range(most + 1) if n * step < 0.51] for step in season_step]
+    choices = [[n for n in range(most + 1) if n * step < _NYQUIST] for step in season_step]
     return sorted(itertools.product(*choices), key=sum)
 
 
 @dataclass(frozen=True)
 class Climatology:
-    """``weights`` (harmonic, mode) give the coefficients expected without readings."""
+    """A ridge regression of the modes' coefficients on the `harmonics` of these ``orders``.
+
+    With the design matrix X, the ``weights`` (harmonic, mode) are (XᵀX + λI)⁻¹Xᵀa, where λ is the
+    ``ridge``. The mean is not penalised.
+    """
 
     orders: np.ndarray
     ridge: float
@@ -63,14 +73,17 @@ class Climatology:
         options = list(itertools.product(resolved_orders(season_step, _MOST_HARMONICS), _RIDGES))
         errors = np.zeros(len(options))
         for fold in contiguous_folds(len(coefficients)):
-            kept = np.delete(coefficients, fold, axis=0), np.delete(seasons, fold, axis=0)
+            training = np.delete(coefficients, fold, axis=0), np.delete(seasons, fold, axis=0)
             for number, option in enumerate(options):
-                expected = cls.fit(*kept, *option).at(seasons[fold])
+                expected = cls.fit(*training, *option).at(seasons[fold])
                 errors[number] += ((coefficients[fold] - expected) ** 2).sum()
-        turns = np.ptp(np.nan_to_num(seasons), axis=0) + season_step
-        gains = np.where(turns < 1.5, _LEAST_GAIN_OF_ONE_TURN, _LEAST_GAIN)
-        needed = np.array([gains @ orders for orders, _ in options])
-        return cls.fit(coefficients, seasons, *options[(errors * (1 + needed)).argmin()])
+        periods = np.ptp(np.nan_to_num(seasons), axis=0) + season_step
+        per_harmonic = np.where(
+            periods < _FEW_PERIODS, _LEAST_IMPROVEMENT_OF_FEW_PERIODS, _LEAST_IMPROVEMENT
+        )
+        penalties = np.array([per_harmonic @ orders for orders, _ in options])
+        return cls.fit(coefficients, seasons, *options[(errors * (1 + penalties)).argmin()])
 
     def at(self, seasons: np.ndarray) -> np.ndarray:
+        """The expected coefficients (step, mode)."""
         return harmonics(seasons, self.orders) @ self.weights

@@ -10,6 +10,7 @@ from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.ridge import contiguous_folds
 from xsdeim.numerics.steps import Schedule
 
+# A longer block is sampled, which bounds the cost of tuning.
 _HELD_OUT_STEPS = 256
 # Fewer probes than this, and than there are sites, are too few to tune on.
 _FEWEST_PROBES = 32
@@ -53,10 +54,11 @@ class TrainingSeries:
 
 @dataclass(frozen=True)
 class Fold:
-    """Some held-out ``steps``, and their anomalies (step, cell) about the other steps' climatology.
+    """Some held-out ``steps``, as a model that was fitted to the other steps sees them.
 
-    ``cells`` holds modes that were regressed on the other steps too. The POD's own have seen every
-    step, and would make the field seem far easier to rebuild than it is.
+    ``expected`` (step, mode) is that model's climatology, and the ``anomalies`` (step, cell) are
+    about it. ``cells`` holds modes that were regressed on the other steps too. The POD's modes have
+    seen every step, and would make the field seem far easier to rebuild than it is.
     """
 
     steps: np.ndarray
@@ -75,22 +77,23 @@ class Fold:
             np.delete(each, block, axis=0)
             for each in (series.coefficients, series.values, series.seasons)
         )
-        own = Climatology.fit(coefficients, seasons, climatology.orders, climatology.ridge)
+        refitted = Climatology.fit(coefficients, seasons, climatology.orders, climatology.ridge)
         centre, mean = coefficients.mean(axis=0), values.mean(axis=0, dtype=float)
         modes = _regress(coefficients - centre, values - mean)
-        unseen, seen_as = series.values[steps], series.coefficients[steps]
-        regressed = (unseen - mean - (seen_as - centre) @ modes) ** 2
-        if ((unseen - seen_as @ series.cells.modes.T) ** 2).sum() > regressed.sum():
-            # The basis comes from another record, so it is the regression that would flatter.
-            centre, mean, modes = 0 * centre, 0 * mean, series.cells.modes.T
+        held_out, held_out_coefficients = series.values[steps], series.coefficients[steps]
+        regression_error = ((held_out - mean - (held_out_coefficients - centre) @ modes) ** 2).sum()
+        pod_error = ((held_out - held_out_coefficients @ series.cells.modes.T) ** 2).sum()
+        if pod_error > regression_error:
+            # The basis comes from another record, so here the regression is the optimistic one.
+            centre, mean, modes = np.zeros_like(centre), np.zeros_like(mean), series.cells.modes.T
         truncation = np.mean((values - mean - (coefficients - centre) @ modes) ** 2, axis=0)
-        expected = own.at(series.seasons[steps])
+        expected = refitted.at(series.seasons[steps])
         return cls(
             steps,
             replace(series.cells, modes=modes.T, truncation=truncation),
-            Patterns.of(coefficients, seasons, own),
+            Patterns.of(coefficients, seasons, refitted),
             expected,
-            unseen - mean - (expected - centre) @ modes,
+            held_out - mean - (expected - centre) @ modes,
         )
 
     def loadings(self, rows: slice | np.ndarray = slice(None)) -> Loadings:
@@ -102,7 +105,8 @@ def make_folds(series: TrainingSeries, climatology: Climatology) -> list[Fold]:
 
 
 def _regress(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    sizes = np.maximum(np.linalg.norm(features, axis=0), np.finfo(float).tiny)
-    features = features / sizes
+    """Least-squares weights (feature, target). Scaling keeps weak features above the cut-off."""
+    norms = np.maximum(np.linalg.norm(features, axis=0), np.finfo(float).tiny)
+    features = features / norms
     inverse = np.linalg.pinv(features.T @ features, 1e-10, hermitian=True)
-    return inverse @ (features.T @ targets) / sizes[:, None]
+    return inverse @ (features.T @ targets) / norms[:, None]

@@ -1,14 +1,18 @@
 """The covariance of the anomalies between any two cells, from what a POD keeps.
 
-It is a sum of terms, each the product of the two cells' loadings and a taper of their distance:
+It is a sum of localised terms. Term k has a share sₖ, loadings Lₖ (cell, factor), and a taper ρ of
+the distance d with the length ℓₖ:
+
+    C(i, j) = Σₖ sₖ ρ(dᵢⱼ / ℓₖ) (LₖLₖᵀ)ᵢⱼ
+
+The loadings are, in this order:
 
 - bands of the anomalies' modes, strongest first, and the shapes of the climatology's cycle;
-- the cells' standard deviations, which knows nothing but distance;
-- the standard deviations of what the strong modes leave out;
-- a variance that each cell has to itself.
+- the cells' standard deviations, so that the correlation depends on distance alone;
+- the standard deviations of what the strong modes leave out.
 
-The last three join only cells of one layer. Levels and variables inform each other through the
-modes alone.
+A nugget comes last, which is a variance that each cell has to itself. The last three terms join
+only cells of one layer. Levels and variables inform each other through the modes alone.
 """
 
 from collections.abc import Iterator
@@ -27,12 +31,15 @@ N_TAPERS = N_MODAL_TERMS + 2
 _WEAK_SHARE = 0.3
 # Keeps a cell that never varied, such as water under ice, from making a matrix singular.
 _LEAST_VARIANCE = 1e-10
+# Temporaries of this many values stay in cache.
 _STRIP_VALUES = 2**16
+# Up to this size, the general inverse is quick enough.
+_SMALL_MATRIX = 32
 
 
 @dataclass(frozen=True)
 class Loadings:
-    """For each tapered term an array (cell, factor), and the variance of the anomalies."""
+    """The loadings Lₖ (cell, factor) of the tapered ``terms``, and each cell's ``variance``."""
 
     cells: Locations
     terms: list[np.ndarray]
@@ -42,13 +49,14 @@ class Loadings:
         return Loadings(self.cells.take(rows), [t[rows] for t in self.terms], self.variance[rows])
 
     def products(self, other: "Loadings") -> Iterator[np.ndarray]:
-        """Each term before its taper and its share, and last the one that has no taper."""
+        """Each term's LₖLₖᵀ (cell, other cell), before its taper and share, and then the nugget."""
         same_layer = self.cells.layers[:, None] == other.cells.layers
         for number, (ours, theirs) in enumerate(zip(self.terms, other.terms, strict=True)):
             yield ours @ theirs.T if number < N_MODAL_TERMS else ours * theirs.T * same_layer
         yield (self.cells.numbers[:, None] == other.cells.numbers) * other.variance
 
     def shortfall(self, least_variances: np.ndarray) -> np.ndarray:
+        """How far each cell's variance is below the least of its layer, if that has one."""
         least = np.append(least_variances, 0)[np.minimum(self.cells.layers, len(least_variances))]
         return np.maximum(least - self.variance, 0)
 
@@ -59,7 +67,11 @@ class Loadings:
 
 @dataclass(frozen=True)
 class Patterns:
-    """Combinations (mode, factor) of the modes: of the anomalies, by strength, and of the cycle."""
+    """Square roots (mode, factor) of two covariances of the modes' coefficients.
+
+    That of the ``anomalies`` has their principal components, strongest first. That of the
+    ``cycle`` has the climatology's harmonics, each of which has a mean square of one half.
+    """
 
     anomalies: np.ndarray
     cycle: np.ndarray
@@ -78,18 +90,19 @@ class Patterns:
         modal = cells.modes @ self.anomalies
         weak = modal[:, int((1 - _WEAK_SHARE) * modal.shape[1]) :]
         variance = np.einsum("cf,cf->c", modal, modal) + cells.truncation + _LEAST_VARIANCE
-        left = np.einsum("cf,cf->c", weak, weak) + cells.truncation
+        residual_variance = np.einsum("cf,cf->c", weak, weak) + cells.truncation
         bands = [modal[:, start:stop] for start, stop in pairwise([*BAND_STARTS, None])]
-        spreads = [np.sqrt(variance)[:, None], np.sqrt(left)[:, None]]
+        spreads = [np.sqrt(variance)[:, None], np.sqrt(residual_variance)[:, None]]
         return Loadings(cells, [*bands, cells.modes @ self.cycle, *spreads], variance)
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """``lengths`` has each taper's reach, and ``shares`` each term's weight.
+    """The covariance C, with the tapers' ``lengths`` and the terms' ``shares``.
 
     A cell that hardly varied, such as water under ice, may vary later, and its readings must not
-    then be magnified. So a site has at least its layer's ``least_variances``, all of them its own.
+    then be magnified. So a site's nugget makes up any shortfall from its layer's entry in
+    ``least_variances``.
     """
 
     patterns: Patterns
@@ -98,12 +111,12 @@ class Covariance:
     least_variances: np.ndarray
 
     def with_nugget(self, share: float) -> "Covariance":
-        """With a further ``share`` of each cell's variance that it has to itself."""
+        """The covariance with a further ``share`` of each cell's variance in the nugget."""
         return replace(self, shares=np.append(self.shares[:-1], self.shares[-1] + share))
 
     def between(self, one: Loadings, other: Loadings) -> np.ndarray:
+        """The matrix (one, other). A cell that is in both counts as observed."""
         total = np.zeros((len(one.cells), len(other.cells)))
-        # In strips, whose temporaries stay in cache.
         height = max(32, _STRIP_VALUES // max(len(other.cells), 1))
         for start in range(0, len(total), height):
             rows = slice(start, start + height)
@@ -143,15 +156,15 @@ class Covariance:
         at_sites = self.patterns.loadings(sites)
         width = max(512, 8 * _STRIP_VALUES // max(len(sites), 128))
         for strip, cells in strips_of_tile(modes, table, width):
-            own = self.patterns.loadings(cells)
-            yield strip, own, self.between(own, at_sites)
+            loadings = self.patterns.loadings(cells)
+            yield strip, loadings, self.between(loadings, at_sites)
 
 
 def inverse(covariance: np.ndarray) -> np.ndarray:
-    """By Cholesky's factor, at a third of the cost, unless rounding has spoilt the matrix."""
+    """Invert by Cholesky's factor, at a third of the cost, unless rounding spoilt the matrix."""
     from scipy.linalg import lapack
 
-    if len(covariance) > 32:
+    if len(covariance) > _SMALL_MATRIX:
         root, failure = lapack.dpotrf(covariance)
         if not failure:
             upper = lapack.dpotri(root, overwrite_c=True)[0]
@@ -168,7 +181,10 @@ def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def taper(distance: np.ndarray, length: float) -> np.ndarray:
-    """The Matérn function of smoothness 3/2, which is positive definite in any dimension."""
+    """The Matérn function of smoothness 3/2: (1 + x) exp(-x), at x = √3 distance / length.
+
+    It is positive definite in any dimension.
+    """
     scaled = distance * (-np.sqrt(3) / length)
     decay = np.exp(scaled)
     np.subtract(1, scaled, out=scaled)
