@@ -26,17 +26,21 @@ from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
 
+# A sensor needs this many steps in common with the field to tell whether it follows it.
 _LEAST_OVERLAP = 50
+# Readings whose anomalies agree less with the field's in sign are unrelated to it.
+_LEAST_SIGN_CORRELATION = 0.1
 
 
 def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelContents:
+    """The model with calibrated instruments, and retrained for their noise if it has a recipe."""
     network, estimator, recipe = model.network, model.estimator, model.recipe
     history = read_history(network, readings)
-    known = np.full(history.values.shape, np.nan)
+    truth = np.full(history.values.shape, np.nan)
     if field is not None:
         at_sensors = read_series(model.grid, network.clock, field, network.cells)
-        known = field_at_readings(network, history, at_sensors)
-        if np.isnan(known - history.values).all():
+        truth = field_at_readings(network, history, at_sensors)
+        if np.isnan(truth - history.values).all():
             warn(
                 "The field has no step in common with the readings, so they are calibrated alone. "
                 "Check the times of both, and select one member of an ensemble."
@@ -44,7 +48,7 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
     prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
     with limit_blas_for(len(network.cells)):
         instruments, network = calibrate_instruments(
-            network, prior, estimator.instruments, cells, history, known
+            network, prior, estimator.instruments, cells, history, truth
         )
         estimator = replace(estimator, instruments=instruments)
         if recipe is not None:
@@ -57,11 +61,12 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
             summary |= {**trained.choices, "cross_validated_error": errors}
     identity = estimator.identity(model.identity)
     old = model.warm_state
-    ends = read_series_states(old, estimator.blank_memory(), dict(old["age"].sizes))
+    members = dict(old["age"].sizes)
+    ends = read_series_states(old, estimator.blank_memory(), members)
     if recipe is not None:
         memories = warm_memories(estimator, model.series)
         ends = [replace(end, memory=memory) for memory, end in zip(memories, ends, strict=True)]
-    warm_state = write_state(identity, ends, dict(old["age"].sizes), old.coords, old.time_axis)
+    warm_state = write_state(identity, ends, members, old.coords, old.time_axis)
     summary |= estimator.describe(network.clock.seasons)
     return replace(
         model,
@@ -74,6 +79,7 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
 
 
 def read_history(network: SensorNetwork, readings: Any) -> Readings:
+    """The past readings, with NaN in place of impossible values."""
     history = network.read_history(readings)
     values = np.where(history.impossible, np.nan, history.values)
     if np.isnan(values).all():
@@ -89,19 +95,19 @@ def field_at_readings(network: SensorNetwork, history: Readings, field: xr.DataA
 
     An ensemble that the readings do not share has no step in common with them.
     """
-    dim, nothing = network.grid.time_dim, np.full(history.values.shape, np.nan)
+    dim, aligned = network.grid.time_dim, np.full(history.values.shape, np.nan)
     if not set(field.dims) <= {*history.extra, dim, "sensor"}:
-        return nothing
+        return aligned
     times = Times.of(field.coords, dim, field.sizes.get(dim, 1))
     rows = network.clock.match(history.times, times)
     if (rows < 0).all():
-        return nothing
+        return aligned
     shared = {
         d: history.coords[d] for d in history.extra if d in field.indexes and d in history.coords
     }
     matched = field.isel({dim: rows[rows >= 0]}, missing_dims="ignore").reindex(shared)
-    nothing[..., rows >= 0, :] = matched.variable.set_dims((*history.extra, dim, "sensor")).values
-    return nothing
+    aligned[..., rows >= 0, :] = matched.variable.set_dims((*history.extra, dim, "sensor")).values
+    return aligned
 
 
 def calibrate_instruments(
@@ -113,42 +119,48 @@ def calibrate_instruments(
     field: np.ndarray,
 ) -> tuple[Instruments, SensorNetwork]:
     """The instruments, and the network with what was learnt in its table."""
-    readings, truth, schedules, stamps = [], [], [], []
+    # The members of an ensemble go one after another, as one history.
+    member_readings, member_fields, schedules, stamps = [], [], [], []
     for index in np.ndindex(*history.values.shape[:-2]):
         reported = ~np.isnan(history.values[index]).all(axis=-1)
         if reported.any():
             rows, schedule = network.clock.place(history.times, reported, np.nan)
-            readings.append(history.values[index][rows])
-            truth.append(field[index][rows])
+            member_readings.append(history.values[index][rows])
+            member_fields.append(field[index][rows])
             schedules.append(schedule)
             stamps.extend(history.times.labels[rows])
-    scaled, known = ((np.vstack(each) - cells.mean) * cells.scale for each in (readings, truth))
+    readings = (np.vstack(member_readings) - cells.mean) * cells.scale
+    truth = (np.vstack(member_fields) - cells.mean) * cells.scale
     schedule = _joined(schedules)
-    if _is_unrelated(prior, stated, scaled, known, schedule):
+    if _is_unrelated(prior, stated, readings, truth, schedule):
         warn(
             "The readings follow the field no better than its climatology at the same times, as "
             "with a free-running model or another time zone. Calibrating from the readings alone."
         )
-        known[:] = np.nan
-    starts = steps_after_jumps(prior, stated.sites, scaled, known, schedule.seasons)
+        truth[:] = np.nan
+    starts = steps_after_jumps(prior, stated.sites, readings, truth, schedule.seasons)
     if starts.any():
-        moved = np.flatnonzero(starts)
+        jumped = np.flatnonzero(starts)
+        labels = [network.labels[n] for n in jumped]
         warn(
-            f"The bias of the sensors {abridged([network.labels[n] for n in moved])} jumps during "
-            f"their history: that of {network.labels[moved[0]]!r} at {stamps[starts[moved[0]]]}. They "
-            "are calibrated on their readings since then. If those are the faulty ones, set them to "
-            "NaN and calibrate again."
+            f"The bias of the sensors {abridged(labels)} jumps during their history: that of "
+            f"{labels[0]!r} at {stamps[starts[jumped[0]]]}. They are calibrated on their readings "
+            "since then. If those are the faulty ones, set them to NaN and calibrate again."
         )
-        scaled[np.arange(len(scaled))[:, None] < starts] = np.nan
-    past = History(scaled, known, schedule, network.grid.owners(network.cells))
+        readings[np.arange(len(readings))[:, None] < starts] = np.nan
+    past = History(readings, truth, schedule, network.grid.owners(network.cells))
     instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
+    return instruments, _with_calibration(network, instruments, cells.scale, counts)
+
+
+def _with_calibration(
+    network: SensorNetwork, instruments: Instruments, scale: np.ndarray, counts: np.ndarray
+) -> SensorNetwork:
+    """Add each sensor's bias and noise to the table, in the field's units."""
     units = {} if network.grid.is_dataset else {"units": network.grid.fields[0].units}
     columns = {
-        "bias": (instruments.bias.mean / cells.scale, "mean of reading less field"),
-        "noise": (
-            np.sqrt(instruments.variance.mean) / cells.scale,
-            "standard deviation of the error",
-        ),
+        "bias": (instruments.bias.mean / scale, "mean of reading less field"),
+        "noise": (np.sqrt(instruments.variance.mean) / scale, "standard deviation of the error"),
     }
     table = network.table.assign(
         {
@@ -157,11 +169,11 @@ def calibrate_instruments(
         }
         | {"n_readings": ("sensor", counts, {"long_name": "good readings in the calibration"})}
     )
-    return instruments, replace(network, table=table)
+    return replace(network, table=table)
 
 
 def _joined(schedules: list[Schedule]) -> Schedule:
-    """One after another, with a break between them."""
+    """The schedules one after another, with a break before each."""
     return replace(
         schedules[0],
         intervals=np.concatenate([np.append(HORIZON + 1, s.intervals[1:]) for s in schedules]),
@@ -173,11 +185,15 @@ def _joined(schedules: list[Schedule]) -> Schedule:
 def _is_unrelated(
     prior: Prior, stated: Instruments, readings: np.ndarray, field: np.ndarray, schedule: Schedule
 ) -> bool:
+    """Whether the anomalies fail a test of their signs, which faults and biases hardly sway."""
     both = ~np.isnan(readings - field)
     sensors = both.sum(axis=0) >= _LEAST_OVERLAP
     if not sensors.any():
         return False
-    normal = prior.expected(schedule.seasons)[:, stated.sites]
-    ours, theirs = (np.where(both, each - normal, np.nan)[:, sensors] for each in (readings, field))
-    ours, theirs = (np.sign(each - np.nanmedian(each, axis=0)) for each in (ours, theirs))
-    return bool(np.nanmean(ours * theirs) < 0.1 * np.nanmean(theirs**2))
+    climatology = prior.expected(schedule.seasons)[:, stated.sites]
+    anomalies = (
+        np.where(both, each - climatology, np.nan)[:, sensors] for each in (readings, field)
+    )
+    reading_signs, field_signs = (np.sign(each - np.nanmedian(each, axis=0)) for each in anomalies)
+    agreement = np.nanmean(reading_signs * field_signs)
+    return bool(agreement < _LEAST_SIGN_CORRELATION * np.nanmean(field_signs**2))

@@ -13,17 +13,20 @@ from xsdeim.numerics.pod.projection import Projection
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents
 
+# A relative error this large is no better than the training mean's.
 _NO_SKILL = 0.99
 # Interpolation is flagged where it multiplies the relative error by this, and adds this to it.
 _AMPLIFIED, _NOTICEABLE = 2.0, 0.05
-_PROBE_COUNTS = (192, 640)
-_PROBE_VALUES = 2**20
+# The probes' series hold about this many values, within these counts of probes.
+_PROBE_VALUES, _PROBE_COUNTS = 2**20, (192, 640)
+_LEAST_PROBES_OF_A_FIELD = 8
 
 
 class Sample:
     """The ``cells`` whose series a fit keeps: each site once, and then the probes.
 
-    ``sites`` says where each sensor is among them.
+    ``sites`` has each sensor's position in ``cells``. If only some cells are ``available``, the
+    probes are drawn from those.
     """
 
     def __init__(
@@ -31,16 +34,17 @@ class Sample:
         basis: BasisContents,
         sensor_cells: np.ndarray,
         n_steps: int,
-        among: np.ndarray | None = None,
+        available: np.ndarray | None = None,
     ) -> None:
         self._basis = basis
         self.sites, distinct = pd.factorize(sensor_cells)
-        probes, self._weights = _probes(basis, distinct, n_steps, among)
+        probes, self._weights = _probes(basis, distinct, n_steps, available)
         self.cells = np.append(distinct, probes)
 
     def series(
         self, projection: Projection, schedule: Schedule, lengths: np.ndarray
     ) -> TrainingSeries:
+        """The training series, from a ``projection`` that has read these cells."""
         basis, coefficients = self._basis, projection.coefficients
         cells, scale = basis.cells(self.cells), basis.cell_table["scale"][self.cells]
         values = (projection.readings - basis.pod.mean[self.cells]) * scale
@@ -48,7 +52,8 @@ class Sample:
             # A gap in the training field is no outage: the modes fill it.
             values = np.where(np.isnan(values), coefficients @ cells.modes.T, values)
         probes = values[:, -len(self._weights) :]
-        probes[:] = probes.astype(np.float32)  # As they are stored.
+        # The probes are stored in single precision, and a saved model must calibrate alike.
+        probes[:] = probes.astype(np.float32)
         return TrainingSeries(
             schedule, lengths, coefficients, projection.energy, cells, values, self._weights
         )
@@ -69,7 +74,7 @@ def cross_validated_errors(
     pod = basis.pod
     truncated = np.maximum(series.energy - (series.coefficients**2).sum(axis=1), 0)
     shortfall = max(0.0, pod.norm_weights @ basis.truncation - truncated.mean())
-    # What the modes lose on new data was counted among their variance in training.
+    # What the modes lose on new data was counted available their variance in training.
     energy = np.where(series.energy > 0, series.energy + shortfall, np.nan)
     errors = {
         method: float(np.nanmean(np.sqrt((truncated + shortfall + squares) / energy)))
@@ -79,6 +84,7 @@ def cross_validated_errors(
 
 
 def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, float]) -> None:
+    """Warn if the model has no skill, or if interpolating through the modes amplifies errors."""
     pod, (n_sensors, n_modes) = basis.pod, estimator.sensor_modes.shape
     # The error model, unlike the training readings, holds the truncation error of new data.
     squared = estimator.errors.settled(estimator.sensor_modes) + pod.norm_weights @ basis.truncation
@@ -106,7 +112,7 @@ def probe_count(n_steps: int) -> int:
 
 
 def _probes(
-    basis: BasisContents, sites: np.ndarray, n_steps: int, among: np.ndarray | None
+    basis: BasisContents, sites: np.ndarray, n_steps: int, available: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Equally many random cells of each field, and the part of the norm that each stands for."""
     pod, grid = basis.pod, basis.grid
@@ -114,11 +120,13 @@ def _probes(
     cells = np.setdiff1d(counted, sites) if len(np.setdiff1d(counted, sites)) else counted
     cells = cells[np.argsort(grid.cell_ranks()[cells])]
     groups = [cells[grid.owners(cells) == field] for field in np.unique(grid.owners(cells))]
-    quota = max(8, probe_count(n_steps) // len(groups))
-    orders = (np.random.default_rng(0).permutation(own) for own in groups)
-    chosen = [(own if among is None else own[np.isin(own, among)])[:quota] for own in orders]
-    each = [np.full(len(few), len(own) / len(few)) for few, own in zip(chosen, groups, strict=True)]
+    quota = max(_LEAST_PROBES_OF_A_FIELD, probe_count(n_steps) // len(groups))
+    chosen, cells_per_probe = [], []
+    for group in groups:
+        order = np.random.default_rng(0).permutation(group)
+        drawn = (order if available is None else order[np.isin(order, available)])[:quota]
+        chosen.append(drawn)
+        cells_per_probe.append(np.full(len(drawn), len(group) / len(drawn)))
     probes = np.concatenate(chosen)
-    return probes, np.concatenate(each) * pod.norm_weights[probes] / basis.cell_table["scale"][
-        probes
-    ] ** 2
+    weights = np.concatenate(cells_per_probe) * pod.norm_weights[probes]
+    return probes, weights / basis.cell_table["scale"][probes] ** 2

@@ -30,14 +30,18 @@ from xsdeim.numerics.pod.one_read import Gathered, Wanted
 from xsdeim.numerics.pod.result import PodRequest
 from xsdeim.pipeline.contents import BasisContents, SpatialChunks
 
-# With the number of modes left open: more rarely help, and every pass would pay for them.
+# The most modes to keep if their number is left open. More rarely help, and slow every pass.
 AUTOMATIC_MODES = 100
+# More chunks than this in one field would make the task graphs of its results slow.
 _MAX_SPATIAL_BLOCKS = 1024
 
 
 @dataclass(frozen=True)
 class TrainingRecord:
-    """A record whose matrix rows run through time in order, one member after another."""
+    """A record whose matrix rows run through time in order, one member after another.
+
+    ``times`` are sorted, and ``positions`` has the matrix row of each step as it is stored.
+    """
 
     grid: Grid
     record: Record
@@ -61,6 +65,7 @@ class TrainingRecord:
         return tile_snapshots(arrays, n_leading, n_modes, positions=self.positions, lazy=lazy)
 
     def by_member(self, present: np.ndarray) -> np.ndarray:
+        """A mask of the rows, as (member, step)."""
         return present.reshape(-1, len(self.times.values))
 
     def label(self, series: np.ndarray) -> xr.DataArray:
@@ -115,9 +120,9 @@ class PodPlan:
         n_steps, n_cells = training.n_steps, int(grid.starts[-1])
         if n_steps < 2:
             raise ValueError("The field has too few snapshots: POD needs at least 2, and it has 1.")
-        most = min(n_steps - 1, n_cells)
+        max_rank = min(n_steps - 1, n_cells)
         request = PodRequest(
-            min(AUTOMATIC_MODES, most) if n_modes is None else check_count("n_modes", n_modes),
+            min(AUTOMATIC_MODES, max_rank) if n_modes is None else check_count("n_modes", n_modes),
             tuple(describe(field.name) for field in grid.fields),
             n_modes is None,
             None if power_steps is None else check_count("power_steps", power_steps),
@@ -127,26 +132,26 @@ class PodPlan:
         # The plan may run after the caller has changed the weights.
         plan = cls(training, request, copy.deepcopy(weights))
         # Small data in memory is decomposed at once, which tells its true rank.
-        if plan.n_modes > most and (
+        if plan.n_modes > max_rank and (
             training.record.is_lazy or n_steps * n_cells > routes.EXACT_VALUES
         ):
             raise ValueError(
                 f"n_modes={n_modes} is more than the data supports: {n_steps} snapshots of "
-                f"{n_cells} cells have at most {most} modes. Ask for fewer."
+                f"{n_cells} cells have at most {max_rank} modes. Ask for fewer."
             )
-        return plan._affordable()
+        return plan._checked_for_memory()
 
     def for_sensors(self, n_sensors: int) -> "PodPlan":
-        """Keep an open number of modes well above the sensors', where Θ is well conditioned."""
+        """If the number of modes is open, allow twice the sensors, so Θ is well conditioned."""
         if not self.request.at_most:
             return self
-        most = min(self.training.n_steps - 1, int(self.training.grid.starts[-1]))
-        n_modes = max(self.n_modes, min(2 * n_sensors, most))
+        max_rank = min(self.training.n_steps - 1, int(self.training.grid.starts[-1]))
+        n_modes = max(self.n_modes, min(2 * n_sensors, max_rank))
         return replace(
             self, request=replace(self.request, n_modes=n_modes, n_sensors=n_sensors)
-        )._affordable()
+        )._checked_for_memory()
 
-    def _affordable(self) -> "PodPlan":
+    def _checked_for_memory(self) -> "PodPlan":
         training = self.training
         shape = training.n_steps, int(training.grid.starts[-1])
         width = min(self.n_modes + self.request.oversampling, *shape)
@@ -158,14 +163,14 @@ class PodPlan:
         return self.run_gathering(None)[0]
 
     def run_gathering(self, wanted: Wanted | None) -> tuple[BasisContents, Gathered | None]:
+        """The basis, and the series at any ``wanted`` cells if the same read could gather them."""
         training, grid = self.training, self.training.grid.loaded()
         request = replace(self.request, weights=cell_weights(grid, self.weights))
         pod, stacks, gathered = routes.decompose(training.snapshots(self.n_modes), request, wanted)
         present, modes = training.by_member(pod.present), Modes(stacks)
         schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
-        return BasisContents(
-            grid, pod, modes, schedule, training.output_chunks(len(modes))
-        ), gathered
+        chunks = training.output_chunks(len(modes))
+        return BasisContents(grid, pod, modes, schedule, chunks), gathered
 
 
 def _warn_of_surprises(grid: Grid, data: Data) -> None:

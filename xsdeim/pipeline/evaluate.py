@@ -19,6 +19,7 @@ from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
 from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.background.estimator import METHODS
+from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.residuals import squared_errors
 from xsdeim.numerics.pod.projection import project
 from xsdeim.pipeline.analyse import Analysis, Request
@@ -40,6 +41,7 @@ _LONG_NAMES = {
 def evaluate(
     model: ModelContents, field: Data, readings: Any, screen: bool | None = None
 ) -> xr.Dataset:
+    """Errors by step and by cell. Without ``readings``, the sensors read the field exactly."""
     basis, grid, estimator = model.basis, model.grid, model.estimator
     if not len(model.network.cells):
         raise ValueError(
@@ -60,12 +62,7 @@ def evaluate(
     modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
     truth = project(snapshots, modes, basis.pod, model.network.cells)
     if given is None or rows is None:
-        values = truth.readings.reshape(*record.shape, -1)
-        coords = coords_with_bounds(clock, record, grid.time_dim)
-        exact = xr.DataArray(values, coords, (*record.leading, "sensor"))
-        given = model.network.read(exact.assign_coords(sensor=model.network.labels))
-        bias = estimator.instruments.bias.at(clock.seasons_at(given.times))
-        given = replace(given, values=given.values + bias / estimator.scale)
+        given = _exact_readings(model, record, truth.readings)
         rows = _matching_rows(clock, grid.time_dim, record, times, given)
 
     analysis = Analysis(model, given, None, None, Request(screen=screen))
@@ -74,9 +71,10 @@ def evaluate(
     estimates = [sdeim, *(passes.estimate(method).step(rows) for method in METHODS[1:])]
     n_rows = math.prod(given.shape)
     seasons = passes.gather(lambda run: run.seasons).reshape(n_rows, -1)[rows]
-    normal = estimator.prior.climatology.at(seasons)
+    climatology = estimator.prior.climatology.at(seasons)
+    # These are (step, estimate, mode), for the methods, the best fit and the climatology.
     coefficients = np.stack(
-        [*(each.coefficients for each in estimates), truth.coefficients, normal], axis=1
+        [*(each.coefficients for each in estimates), truth.coefficients, climatology], axis=1
     )
     further = None
     if sdeim.term is not None and sdeim.weights is not None:
@@ -89,37 +87,58 @@ def evaluate(
     energy = np.where(truth.energy > 0, truth.energy, np.nan)
 
     observed = passes.gather(lambda run: run.readings).reshape(n_rows, -1)[rows]
-    at_sensors = coefficients[:, :-1] @ estimator.sensor_modes.T
-    (at_cells,) = AtCells(basis, model.network.cells).expand(sdeim)
-    at_sensors[:, 0] = (at_cells - estimator.centre) * estimator.scale
-    if limits is not None:
-        at_sensors = at_sensors.clip(
-            *(limits[:, model.network.cells] - estimator.centre) * estimator.scale
-        )
-    misfit = np.nansum((at_sensors - observed[:, None]) ** 2, axis=2)
-    observed_energy = np.nansum(observed**2, axis=1, keepdims=True)
     # S-DEIM's error splits into what lies off the modes, in Θ's row space, and in its kernel.
+    # Θ has only the sensors that reported, and Θ⁺Θ projects on to its row space.
     error = coefficients[:, 0] + projected - truth.coefficients
-    seen = interpolate(
-        estimator.sensor_modes, error @ estimator.sensor_modes.T + 0 * observed, 0 * error
-    )
-    off_modes = by_step[:, -2]
+    error_at_sensors = np.where(np.isnan(observed), np.nan, error @ estimator.sensor_modes.T)
+    in_row_space = interpolate(estimator.sensor_modes, error_at_sensors, np.zeros_like(error))
+    off_modes = by_step[:, _ESTIMATES.index("best_fit")]
     if further is not None or is_bounded:
         off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
     scores = {
         "relative_error": np.sqrt(by_step[:, :-1] / energy[:, None]).T,
-        "sensor_error": np.sqrt(misfit / np.where(observed_energy > 0, observed_energy, np.nan)).T,
+        "sensor_error": _sensor_errors(model, sdeim, coefficients[:, :-1], observed, limits).T,
         "climatology_error": np.sqrt(by_step[:, -1] / energy),
         "truncation_term": off_modes / energy,
-        "interpolation_term": (seen**2).sum(axis=1) / energy,
-        "kernel_term": ((error - seen) ** 2).sum(axis=1) / energy,
+        "interpolation_term": (in_row_space**2).sum(axis=1) / energy,
+        "kernel_term": ((error - in_row_space) ** 2).sum(axis=1) / energy,
     }
     result = _rmse_maps(model, np.sqrt(by_cell[:-1])).assign_coords(record.coords)
     for name, values in scores.items():
-        dims = ("method", *record.leading)[2 - values.ndim :]
+        dims = ("method", *record.leading) if values.ndim == 2 else record.leading
         attrs = {"long_name": _LONG_NAMES[name], "units": "1"}
         result[name] = (dims, values.reshape(values.shape[:-1] + record.shape), attrs)
     return result.isel({grid.time_dim: np.argsort(times.values)}, missing_dims="ignore")
+
+
+def _exact_readings(model: ModelContents, record: Record, at_sensors: np.ndarray) -> Readings:
+    """The field (step, sensor) as readings, plus the bias that the estimator will remove."""
+    network, estimator = model.network, model.estimator
+    coords = coords_with_bounds(network.clock, record, model.grid.time_dim)
+    exact = xr.DataArray(at_sensors.reshape(*record.shape, -1), coords, (*record.leading, "sensor"))
+    readings = network.read(exact.assign_coords(sensor=network.labels))
+    bias = estimator.instruments.bias.at(network.clock.seasons_at(readings.times))
+    return replace(readings, values=readings.values + bias / estimator.scale)
+
+
+def _sensor_errors(
+    model: ModelContents,
+    sdeim: Estimate,
+    coefficients: np.ndarray,
+    observed: np.ndarray,
+    limits: np.ndarray | None,
+) -> np.ndarray:
+    """The misfit (step, estimate) to the ``observed`` anomalies (step, sensor), over their norm."""
+    estimator, cells = model.estimator, model.network.cells
+    at_sensors = coefficients @ estimator.sensor_modes.T
+    # S-DEIM comes first, and may have a part beyond the modes.
+    (at_cells,) = AtCells(model.basis, cells).expand(sdeim)
+    at_sensors[:, 0] = (at_cells - estimator.centre) * estimator.scale
+    if limits is not None:
+        at_sensors = at_sensors.clip(*(limits[:, cells] - estimator.centre) * estimator.scale)
+    misfit = np.nansum((at_sensors - observed[:, None]) ** 2, axis=2)
+    energy = np.nansum(observed**2, axis=1, keepdims=True)
+    return np.sqrt(misfit / np.where(energy > 0, energy, np.nan))
 
 
 def _rmse_maps(model: ModelContents, rmse: np.ndarray) -> xr.Dataset:
@@ -138,7 +157,10 @@ def _rmse_maps(model: ModelContents, rmse: np.ndarray) -> xr.Dataset:
 
 
 def _warn_of_missed_times(clock: Clock, readings: Readings, rows: np.ndarray) -> None:
-    """Reindexing readings to the field's times hides that they were taken at others."""
+    """Warn of the field's times that have no readings, or fall between their steps.
+
+    Reindexing readings to the field's times would otherwise hide that they were taken at others.
+    """
     reported = ~np.isnan(readings.values).all(axis=-1)
     remedy = "Check that both cover the same period, or align them with Model.resample."
     if not reported.ravel()[rows].any():

@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
 from xsdeim.labels.readings.network import SensorNetwork
@@ -22,6 +23,7 @@ from xsdeim.labels.time.clock import Clock
 from xsdeim.messages import require
 from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.checks import check_count
+from xsdeim.numerics.estimation.background.estimator import Memory
 from xsdeim.numerics.estimation.background.run import warm_memories
 from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
@@ -44,7 +46,11 @@ from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
 
 # Each of the five folds needs a step, and what is left of the record must still vary.
 MIN_SNAPSHOTS = 6
+# The series of a field's candidate sites hold about this many values, within these counts of cells.
 _POOL_VALUES, _POOL_SIZES = 2**22, (768, 4096)
+_CANDIDATES_PER_SITE = 8
+# This share of the mean spread is added to each cell's, so that quiet cells are candidates too.
+_SPREAD_FLOOR = 0.1
 INTERPOLATIONS = ("auto", "modes", "local")
 
 
@@ -111,6 +117,7 @@ class FitPlan:
 
     @cached_property
     def n_sites(self) -> int:
+        """The number of sensors. Any given sites, noise and readings are checked on the way."""
         if self.sensors is None:
             return self.n_sensors or 0
         # The mask is not known yet, but malformed sites or readings need not wait for the POD.
@@ -131,27 +138,36 @@ class FitPlan:
         return len(sites.cells)
 
     @property
+    def _is_published(self) -> bool:
+        return getattr(self.settings, "published", False)
+
+    @property
     def is_local(self) -> bool:
-        published = getattr(self.settings, "published", False)
+        """Whether the estimate has a local part, or interpolates through the modes alone."""
         return (
             not self.n_sites
             or self.interpolation == "local"
-            or (self.interpolation == "auto" and not published)
+            or (self.interpolation == "auto" and not self._is_published)
         )
 
     def wanted_cells(self, sample: CellStatistics) -> np.ndarray:
-        """Judged by a sample of the record: the sites or candidates for them, and probes."""
+        """The cells whose series the POD should gather, judged by a ``sample`` of the record.
+
+        They are the probes, and the sites or candidates for them.
+        """
         grid, valid, rng = self.training.grid.loaded(), sample.count > 0, np.random.default_rng(0)
         varies, measured = sample.variance > 0, measured_fields(grid, self.measured)
         size = int(np.clip(_POOL_VALUES // self.training.n_steps, *_POOL_SIZES))
         cells = []
         for number, (start, stop) in enumerate(pairwise(grid.starts)):
-            own = start + np.flatnonzero(varies[start:stop])
-            cells.append(rng.permutation(own)[: probe_count(self.training.n_steps)])
+            varying = start + np.flatnonzero(varies[start:stop])
+            cells.append(rng.permutation(varying)[: probe_count(self.training.n_steps)])
             if self.sensors is None and number in measured:
-                spread = np.sqrt(sample.variance[own])
-                arrival = rng.exponential(size=len(own)) / (spread + 0.1 * spread.mean())
-                cells.append(own[np.argsort(arrival)[: max(size, 8 * self.n_sites)]])
+                # Sorting exponential keys draws without replacement, in proportion to the spread.
+                spread = np.sqrt(sample.variance[varying])
+                keys = rng.exponential(size=len(varying)) / (spread + _SPREAD_FLOOR * spread.mean())
+                n_candidates = max(size, _CANDIDATES_PER_SITE * self.n_sites)
+                cells.append(varying[np.argsort(keys)[:n_candidates]])
         if self.sensors is not None:
             # The whole record may tell otherwise, and then has the last word.
             with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
@@ -161,6 +177,7 @@ class FitPlan:
     def run(
         self, basis: BasisContents, gathered: Gathered | None, begin: Callable[[str], None]
     ) -> ModelContents:
+        """Place the sensors, read their series, calibrate and train. ``begin`` names each stage."""
         training, pod = self.training, basis.pod
         grid = replace(training.grid, static=basis.grid.static)
         bounds = bounds_by_field(grid, self.bounds)
@@ -173,26 +190,22 @@ class FitPlan:
         table = sensor_table(basis, sites, noise)
 
         begin("reading the sensor series")
-        sample, everything = self._series(basis, cells, gathered)
-        present = ~np.isnan(everything.coefficients[:, 0])
+        sample, projection = self._series(basis, cells, gathered)
+        present = ~np.isnan(projection.coefficients[:, 0])
         _check_length(int(present.sum()))
-        at_sensors = everything.readings[:, sample.sites]
-        if (empty := np.isnan(at_sensors).all(axis=0)).any():
-            raise ValueError(
-                f"The field has no data at sensor {table['sensor'].values[empty].tolist()[0]!r}. "
-                "Choose sites on this field's own mask."
-            )
+        at_sensors = projection.readings[:, sample.sites]
+        _check_sensors_have_data(at_sensors, table["sensor"].values)
 
         begin("training the estimator" if self.readings is None else "calibrating")
         by_member, spread = training.by_member(present), basis.field_spread[owners]
         clock = self._clock(by_member)
         clock.warn_if_irregular()
         schedule = clock.training_schedule(training.times, by_member)
-        series = sample.series(everything.take(present), schedule, by_member.sum(axis=1))
-        del everything
-        known = SensorCells(pod.mean[cells], basis.truncation[cells], 1 / spread, noise)
+        series = sample.series(projection.take(present), schedule, by_member.sum(axis=1))
+        del projection
+        sensor_cells = SensorCells(pod.mean[cells], basis.truncation[cells], 1 / spread, noise)
         plausible_range = _plausible_range(
-            series.values[:, sample.sites] * spread + known.mean, spread + noise
+            series.values[:, sample.sites] * spread + sensor_cells.mean, spread + noise
         )
         network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range, pod.varies)
         with limit_blas_for(len(cells)):
@@ -202,7 +215,7 @@ class FitPlan:
                 history = read_history(network, self.readings)
                 field = field_at_readings(network, history, training.label(at_sensors))
                 instruments, network = calibrate_instruments(
-                    network, prior, stated, known, history, field
+                    network, prior, stated, sensor_cells, history, field
                 )
                 begin("training the estimator")
             trained = train_estimator(
@@ -210,11 +223,12 @@ class FitPlan:
                 prior,
                 folds if self.is_local else None,
                 instruments if self.is_local else stated,
-                known,
+                sensor_cells,
                 self.settings,
                 self.seed,
             )
         estimator = replace(trained.estimator, instruments=instruments)
+
         errors = cross_validated_errors(basis, series, trained)
         if len(cells):
             warn_if_weak(basis, estimator, errors)
@@ -225,15 +239,13 @@ class FitPlan:
             "cadence": clock.cadence,
             "cycles": list(clock.cycles),
             "placement": self.placement if self.sensors is None else "given",
-            "estimator": type(self.settings).__name__
-            + ".paper" * getattr(self.settings, "published", False),
+            "estimator": type(self.settings).__name__ + (".paper" if self._is_published else ""),
             **estimator.describe(clock.seasons),
             **trained.choices,
             "cross_validated_error": errors,
         }
         identity = estimator.identity(repr((self.settings, self.seed)), series.coefficients)
-        ends = map(SeriesState, warm_memories(estimator, series), self._last_times(by_member))
-        members = dict(zip(training.record.leading[:-1], training.record.shape, strict=False))
+        memories = warm_memories(estimator, series)
         return ModelContents(
             basis=basis,
             network=network,
@@ -241,9 +253,7 @@ class FitPlan:
             noise=noise,
             chunks=training.output_chunks(len(basis.modes)),
             identity=identity,
-            warm_state=write_state(
-                identity, list(ends), members, training.record.coords, training.times.axis
-            ),
+            warm_state=self._warm_state(identity, memories, by_member),
             summary=summary,
             series=series,
             recipe=Recipe(self.settings, self.seed) if self.is_local else None,
@@ -256,7 +266,7 @@ class FitPlan:
     def _series(
         self, basis: BasisContents, cells: np.ndarray, gathered: Gathered | None
     ) -> tuple[Sample, Projection]:
-        """From what the POD gathered, or else from another read."""
+        """The series at the sites and probes, from what the POD gathered or from another read."""
         training, pod = self.training, basis.pod
         if gathered is not None and np.isin(cells, gathered.cells).all():
             sample = Sample(basis, cells, training.n_steps, gathered.cells)
@@ -286,12 +296,16 @@ class FitPlan:
         measured = measured_fields(basis.grid, self.measured)
         return locate_sites(basis.grid, self.sensors, basis.pod.valid, measured, basis.pod.varies)
 
-    def _last_times(self, present: np.ndarray) -> list[float]:
-        times = self.training.times
-        return [
-            times.values[run][-1] if run.any() and times.kind != "steps" else np.nan
-            for run in present
+    def _warm_state(self, identity: str, memories: list[Memory], present: np.ndarray) -> xr.Dataset:
+        """The state at the end of each member's record. ``present`` is (member, step)."""
+        times, record = self.training.times, self.training.record
+        last_times = [
+            times.values[steps][-1] if steps.any() and times.kind != "steps" else np.nan
+            for steps in present
         ]
+        ends = list(map(SeriesState, memories, last_times))
+        members = dict(zip(record.leading[:-1], record.shape, strict=False))
+        return write_state(identity, ends, members, record.coords, times.axis)
 
 
 def _is_zero(count: Any) -> bool:
@@ -306,7 +320,15 @@ def _check_length(n_steps: int) -> None:
         )
 
 
+def _check_sensors_have_data(at_sensors: np.ndarray, labels: np.ndarray) -> None:
+    if (empty := np.isnan(at_sensors).all(axis=0)).any():
+        raise ValueError(
+            f"The field has no data at sensor {labels[empty].tolist()[0]!r}. "
+            "Choose sites on this field's own mask."
+        )
+
+
 def _plausible_range(readings: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Wide enough for a season or a climate that training never saw."""
+    """Limits (2, sensor) wide enough for a season or a climate that training never saw."""
     margin = 2 * np.maximum(np.ptp(readings, axis=0), 3 * spread)
     return np.array([readings.min(axis=0) - margin, readings.max(axis=0) + margin])
