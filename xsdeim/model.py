@@ -385,7 +385,8 @@ class Model:
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
-            As for `reconstruct`. Only their times and gaps matter, and what screening drops.
+            As for `reconstruct`. Only their times and gaps matter, and what screening drops. Points
+            that keep surprising the model also widen the result.
         state : Dataset, optional
             The state that these readings continue, as given to `assimilate`.
         method, chunks, screen, points, causal

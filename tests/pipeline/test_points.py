@@ -59,8 +59,11 @@ def test_points_improve_on_fixed_sensors(models, kind):
     readings = model.observe(TRUTH)
     with_points = model.reconstruct(readings, points=POINTS)
     assert rmse(with_points, TRUTH) < 0.9 * rmse(model.reconstruct(readings), TRUTH)
-    error = model.standard_error(readings, points=POINTS)
-    assert (error <= model.standard_error(readings)).all()
+    error, without = model.standard_error(readings, points=POINTS), model.standard_error(readings)
+    # The error bars shrink by as much as the error does.
+    stated = np.sqrt((error**2).mean() / (without**2).mean())
+    actual = rmse(with_points, TRUTH) / rmse(model.reconstruct(readings), TRUTH)
+    assert float(stated) == pytest.approx(actual, rel=0.15)
     assert 0.8 < coverage(with_points, error + 1e-3, TRUTH) < 0.98
 
 

@@ -67,3 +67,32 @@ def test_a_grid_with_a_dimension_named_sample_is_refused():
     model = field.sdeim.fit(4, 2, estimator=QUICK)
     with pytest.raises(ValueError, match="Rename that dimension"):
         model.sample(model.observe(field), 2)
+
+
+def test_errors_persist_as_the_field_does():
+    field = weather(900, 6, 8, persistence=0.9)[0]
+    model, truth = field[:700].sdeim.fit(20, 3, estimator=QUICK), field[700:]
+    readings = model.observe(truth)
+    samples = model.sample(readings, 60)
+    errors = (samples - model.reconstruct(readings)).values
+    lag_one = np.mean(errors[:, 1:] * errors[:, :-1]) / np.mean(errors**2)
+    assert lag_one == pytest.approx(0.9, abs=0.05)
+    low, high = samples.coarsen(time=20).mean().quantile([0.05, 0.95], "sample")
+    means = truth.coarsen(time=20).mean()
+    assert 0.8 < ((low <= means) & (means <= high)).where(high - low > 1e-3).mean() < 0.97
+
+
+@pytest.mark.parametrize("has_times", [True, False])
+def test_random_numbers_belong_to_the_time_and_not_to_the_call(has_times):
+    field = FIELD if has_times else FIELD.drop_vars("time")
+    model = field[:400].sdeim.fit(20, 3, estimator=QUICK)
+    readings, state, errors = model.observe(field[400:]), model.warm_state, []
+    for step in range(3):
+        now = readings[step : step + 1]
+        errors.append(model.sample(now, 50, state=state) - model.reconstruct(now, state=state))
+        state = model.assimilate(now, state)[1]
+    whole = model.sample(readings, 50, state=model.warm_state)
+    whole -= model.reconstruct(readings, state=model.warm_state)
+    assert abs(np.corrcoef(errors[1].values.ravel(), errors[2].values.ravel())[0, 1]) < 0.2
+    # This field has no persistence, so a step's errors are those of its own random numbers.
+    assert np.corrcoef(errors[2].values.ravel(), whole[:, 2].values.ravel())[0, 1] > 0.95

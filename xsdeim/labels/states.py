@@ -69,7 +69,7 @@ Arrays = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class SeriesState:
-    """One series after its step at ``last_time``. Only a posterior that is active is ``carried``."""
+    """One series after its step at ``last_time``. Only an active posterior is ``carried``."""
 
     memory: Memory
     last_time: float = np.nan

@@ -6,6 +6,8 @@ import numpy as np
 
 # After this many steps without a reading, history is dropped and the estimator starts afresh.
 HORIZON = 32
+# The Nyquist frequency in periods per step, with room for steps of uneven length.
+NYQUIST = 0.51
 _HARMONICS = 3
 
 
@@ -84,7 +86,7 @@ def _harmonics(phases: np.ndarray, phase_step: np.ndarray) -> np.ndarray:
         wave(2 * np.pi * order * (phases[:, cycle] % 1))
         for order in range(1, _HARMONICS + 1)
         for cycle, step in enumerate(phase_step)
-        if order * step < 0.51
+        if order * step < NYQUIST
         for wave in (np.cos, np.sin)
     ]
     return np.column_stack(columns) if columns else np.empty((len(phases), 0))

@@ -220,6 +220,6 @@ def _along_steps(by_step: np.ndarray, array: Array) -> np.ndarray:
 
 
 def _n_changes(points: Observations) -> int:
-    """How often the observed cells change. While they do not, the filter settles on one covariance."""
+    """How often the observed cells change. Otherwise the filter settles on one covariance."""
     fingerprints = np.bincount(points.steps, np.sqrt(points.locations + 1))
     return 1 + int(np.count_nonzero(np.diff(fingerprints)))

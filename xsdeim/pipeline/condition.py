@@ -14,7 +14,7 @@ from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.observations import Observations
 from xsdeim.numerics.estimation.posterior import sampling, tiles
 from xsdeim.numerics.estimation.posterior.posterior import Options, Posterior
-from xsdeim.numerics.estimation.posterior.tiles import Case, Correction, Uncertainty
+from xsdeim.numerics.estimation.posterior.tiles import Case, Cases, Correction
 from xsdeim.pipeline.error_bars import padded_seasons
 from xsdeim.pipeline.estimate import Passes, Series
 from xsdeim.pipeline.targets import Target
@@ -75,12 +75,12 @@ class Posteriors:
                     which[-1][row] = len(cases)
                     cases.append(posterior.case(step))
         series = [self._passes.arrange(which, -1), padded_seasons(self._passes)]
-        return target.on_cells(tiles.error_factor, series, [self._climate, cases])
+        return target.on_cells(tiles.error_factor, series, [Cases.of(self._climate, cases)])
 
     def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:
         """Errors (sample, *leading, *space) of unit variance."""
         which, draws = [], []
-        cases: list[Uncertainty] = []
+        cases: list[Case] = []
         for number, (posterior, steps) in enumerate(self._rows()):
             times = self._absolute_steps(self._passes.series[number], posterior.background)
             rows, own = set(steps), []
@@ -92,12 +92,14 @@ class Posteriors:
                 for step, values, covariance in drawn:
                     if step in rows:
                         own.append(values.astype(np.float32).ravel())
-                        cases.append(replace(posterior.case(step).posterior, covariance=covariance))
+                        case = posterior.case(step)
+                        drawn_from = replace(case.posterior, covariance=covariance)
+                        cases.append(replace(case, posterior=drawn_from, prior=drawn_from))
             draws.append(np.array(own))
         by_step = self._passes.arrange(draws)
         by_sample = np.moveaxis(by_step.reshape(*by_step.shape[:-1], n_samples, -1), -2, 0)
         picks = np.broadcast_to(self._passes.arrange(which, -1), (*by_sample.shape[:-1], 1))
-        constants = [self._climate, cases, self._process.shifted_share, seed]
+        constants = [Cases.of(self._climate, cases), self._process.shifted_share, seed]
         return target.on_cells(sampling.unit_errors, [by_sample, picks], constants)
 
     def carry(self, ends: Sequence[SeriesState]) -> list[SeriesState]:
@@ -110,11 +112,8 @@ class Posteriors:
         return [(posterior, posterior.background.rows.tolist()) for posterior in self._posteriors]
 
     def _condition(self, series: Series, points: Observations, options: Options) -> Posterior:
-        model, background, before = (
-            self._passes.model,
-            Background(series.runs),
-            series.start.carried,
-        )
+        model, before = self._passes.model, series.start.carried
+        background = Background(series.runs)
         steps = background.clock[background.rows[np.searchsorted(series.rows, points.steps)]]
         numbers = [points.locations, model.network.cells]
         if before is not None:
@@ -134,7 +133,8 @@ class Posteriors:
         times, clock = self._passes.readings.times, self._passes.model.network.clock
         if "steps" in (times.kind, clock.kind) or not len(series.rows):
             return int(series.start.memory.n_steps) + background.clock
-        # Each step counts back from the next one that has a time.
+        # Each step counts back from the next one that has a time. Stamps lie at the start or the
+        # middle of a step, where rounding would be fickle, so the line is drawn between these.
         following = np.searchsorted(background.rows, np.arange(len(background)))
         numbers = np.floor(times.values[series.rows] / clock.step + 0.25).astype(int)
         return numbers[following] - background.clock[background.rows[following]] + background.clock

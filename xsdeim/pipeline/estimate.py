@@ -27,9 +27,9 @@ class Series:
     """One entry of the readings' extra dimensions, at this ``index``.
 
     ``rows`` are the readings' rows that are its steps, and the ``runs`` cover them in order. The
-    state moves on to ``last_time`` by the ``settled`` run, if there is one. In any further rows only
-    other series reported, so they may yet turn out to be padding, with this series' own reading a
-    moment later.
+    state moves on to ``last_time`` by the ``settled`` run, if there is one. In any further rows
+    only other series reported, so they may yet turn out to be padding, with this series' own
+    reading a moment later.
     """
 
     index: tuple[int, ...]
@@ -145,7 +145,7 @@ class Passes:
     def _place(
         self, reported: np.ndarray, start: SeriesState
     ) -> tuple[np.ndarray, Schedule, int, float]:
-        """The rows of a series that are steps, their schedule, how many are settled, and to when."""
+        """The rows that are steps, their schedule, how many are settled, and to when."""
         times, clock, last = self.readings.times, self.model.network.clock, start.last_time
         if times.kind != "steps" and times.values[0] <= last:
             raise ValueError(

@@ -1,5 +1,6 @@
 """Score a model where there is no true field, by withholding observations from its own estimate."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -63,7 +64,7 @@ def validate(
 
 def _validate_sensors(whole: Analysis, readings: Readings) -> xr.Dataset:
     model, estimator = whole.model, whole.model.estimator
-    cells, n_rows = model.network.cells, readings.values[..., 0].size
+    cells, n_rows = model.network.cells, math.prod(readings.shape)
     scaled = whole.passes.gather(lambda run: run.readings).reshape(n_rows, -1)
     seasons = whole.passes.gather(lambda run: run.seasons).reshape(n_rows, -1)
     noise = estimator.instruments.noise_variance(seasons) / estimator.scale**2
@@ -111,7 +112,7 @@ def _scores(
     n_groups: int,
 ) -> dict[str, np.ndarray]:
     """Each score (group). ``without`` gives the readings and the points that a fold leaves."""
-    model, n_rows = whole.model, whole.readings.values[..., 0].size
+    model, n_rows = whole.model, math.prod(whole.readings.shape)
     predicted, errors = np.empty((2, len(withheld.rows)))
     for fold in np.unique(withheld.fold).tolist():
         rest = Analysis(model, *without(fold), None, Request(screen=False, with_errors=True))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
-from synthetic import QUICK, mean_error, split, temperature
+from synthetic import QUICK, mean_error, rmse, split, temperature, weather
 
 
 def cloudy(field, cover=0.2, seed=0):
@@ -69,3 +69,11 @@ def test_a_field_that_is_mostly_gaps_is_refused():
     field = temperature()
     with pytest.raises(ValueError, match="Every cell is missing at most"):
         field.where(np.random.default_rng(0).random(field.shape) < 0.2).sdeim.pod(3)
+
+
+def test_a_basis_with_a_mode_for_every_cell_still_fills_its_gaps():
+    """Such a basis fits any guess at a gap, so the weak modes must have no say in it."""
+    field = weather(120, 6, 8)[0].astype("float32")
+    hidden = np.random.default_rng(0).random(field.shape) < 0.1
+    basis = field.where(~hidden).sdeim.pod(47)
+    assert rmse(basis.project(field.where(~hidden)), field.where(hidden)) < 0.3

@@ -58,7 +58,7 @@ def project_lazily(
     sensors: np.ndarray = _NO_SENSORS,
     noise: float | None = None,
 ) -> list[Delayed]:
-    """One `Projection` for each row of blocks."""
+    """One `Projection` for each row of blocks. The ``noise`` is by default the `gap_noise`."""
     tiling, engine = snapshots.tiling, snapshots.engine
     place, owner = np.empty((2, snapshots.shape[1]), int)
     for tile, cells in enumerate(tiling.cells):
@@ -75,10 +75,10 @@ def gap_noise(pod: Pod) -> float:
     """The variance of the noise against which the modes are fitted to a step with gaps."""
     variance = pod.mode_variance
     # No truncated mode is stronger than the last one kept, or than all of them together.
-    truncated = min(float(variance[-1]), float(pod.norm_weights @ pod.truncation))
+    truncated = np.minimum(variance[-1], pod.norm_weights @ pod.truncation)
     n_trusted = int(_TRUSTED_SHARE * min(len(pod.coefficients), np.count_nonzero(pod.varies)))
     untrusted = variance[n_trusted] if n_trusted < len(variance) else 0
-    return float(max(_ALIASED_SHARE * truncated, untrusted, 1e-6 * variance[-1]))
+    return float(np.max([_ALIASED_SHARE * truncated, untrusted, 1e-6 * variance[-1]]))
 
 
 def project(

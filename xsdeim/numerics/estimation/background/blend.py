@@ -169,7 +169,7 @@ def _least_squares(
 
 
 def _share_of_second(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:
-    """The share that minimises the mixture of two errors (step, probe), or zero if it hardly pays."""
+    """The share that best mixes two errors (step, probe), or zero if it hardly pays."""
     difference = (first - second) * weights
     overlap = np.vdot(difference, first)
     share = float(np.clip(overlap / (np.vdot(difference, first - second) or 1.0), 0, 1))

@@ -70,8 +70,8 @@ class Estimator(ABC):
     that scale. ``linear`` is the readout of the regression on y. The RNN of a large network sees
     only the ``input_patterns`` (sensor, pattern) of y.
 
-    With ``forecasts_outages``, the posterior takes over in steps without readings. Models saved
-    before format 3 lack it, so that they keep their numbers.
+    With ``forecasts_outages``, the posterior takes over in steps without readings, and error bars
+    count outages in full. Models saved before format 3 lack it, so that they keep their numbers.
     """
 
     centre: np.ndarray

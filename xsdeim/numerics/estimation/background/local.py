@@ -95,7 +95,8 @@ class LocalEstimator(Estimator):
             settled = omitted.dense(len(prior.sites)) * np.outer(spread, spread)
             shared = settled + shared if shared.size else settled
         scales = prior.error_scale, prior.anomaly_scale
-        return LocalError(self.term, prior.precision, *scales, self.blend, shared)
+        steady = self.steady_state.error_of_a_step if self.forecasts_outages else None
+        return LocalError(self.term, prior.precision, *scales, self.blend, shared, steady)
 
 
 def _departure(run: Run, steps: np.ndarray, guess: np.ndarray) -> np.ndarray:

@@ -80,7 +80,8 @@ class LocalError:
     scales of the `Prior` calibrate these parts, and the ``blend`` says what history takes off them.
 
     ``precision`` is (HCHᵀ)⁻¹. ``shared`` (site, site) is a further error that no step changes, such
-    as that common to several sensors, or it is empty.
+    as that common to several sensors, or it is empty. ``steady_error`` is E while all sensors
+    report. Models saved before format 3 give None for it, so that they keep their numbers.
     """
 
     part: LocalPart
@@ -89,6 +90,7 @@ class LocalError:
     anomaly_scale: ErrorScale
     blend: Blend
     shared: np.ndarray
+    steady_error: SiteError | None
 
     def settled(self, locations: Locations, site_error: SiteError) -> np.ndarray:
         """The variance (location) with all history, averaged over the seasons."""
@@ -118,21 +120,32 @@ class LocalError:
         unexplained = np.maximum(unexplained, _LEAST_SHARE * total)
         unexplained *= self.error_scale.mean_at(cells) / self.anomaly_scale.mean_at(cells)
 
-        by_case, by_site = np.tile(unexplained, (len(site_errors), 1)), gain.T.copy()
-        for row, error in zip(by_case, site_errors, strict=True):
+        by_site = gain.T.copy()
+
+        def from_the_sites(error: SiteError) -> np.ndarray:
             rows = by_site[error.sites]
-            row += np.abs(np.einsum("sc,sc->c", error.covariance @ rows, rows))
-        variance = by_case.astype(dtype)[which]
-        variance *= self.anomaly_scale.at(cells, seasons)
+            return np.abs(np.einsum("sc,sc->c", error.covariance @ rows, rows))
+
+        by_case = np.array([from_the_sites(error) for error in site_errors]).reshape(-1, len(cells))
+        scale = self.anomaly_scale.at(cells, seasons).astype(dtype, copy=False)
+        variance = (unexplained + by_case).astype(dtype)[which] * scale
         at_sites = variance[:, is_site]
 
+        # The share of that variance which history leaves.
         removed = 1 - np.minimum(blend.remaining.mean_at(cells), 1)
-        variance *= 1 - removed.astype(dtype) * (1 - history_lost).astype(dtype)
+        left = 1 - removed.astype(dtype) * (1 - history_lost).astype(dtype)
+        of_the_first = (1 - blend.direct * (1 - history_lost)) ** 2
+        variance *= left
         if blend.direct:
             # The RNN's own error does not vanish beside a site. At one, both precisions add up.
             direct = np.tile(total * blend.unexplained.mean_at(cells), (len(which), 1))
             direct[:, is_site] = 1 / (1 / direct[:, is_site] + 1 / at_sites)
-            variance = direct + (1 - blend.direct * (1 - history_lost)) ** 2 * (variance - direct)
+            variance, left = direct + of_the_first * (variance - direct), left * of_the_first
+        if self.steady_error is not None:
+            # History is fed the same stand-ins, so it takes nothing off what an outage adds.
+            outage = np.maximum(by_case - from_the_sites(self.steady_error), 0)
+            if outage.any():
+                variance += outage.astype(dtype)[which] * scale * (1 - left)
         if self.shared.size:
             variance += np.maximum(np.einsum("cs,cs->c", gain @ self.shared, gain), 0)
         return variance

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsdeim.numerics.ridge import contiguous_folds
+from xsdeim.numerics.steps import NYQUIST
 
 _MOST_HARMONICS = 4
 # Ridge penalties, in steps. The larger one shrinks the cycle of a short record towards its mean.
@@ -15,8 +16,6 @@ _RIDGES = (1e-3, 1.0)
 _LEAST_IMPROVEMENT = 0.002
 # In a record of fewer periods than this, any slow change passes for a season, so more is asked.
 _FEW_PERIODS, _LEAST_IMPROVEMENT_OF_FEW_PERIODS = 1.5, 0.15
-# The Nyquist frequency in periods per step, with room for steps of uneven length.
-_NYQUIST = 0.51
 
 
 def harmonics(seasons: np.ndarray, orders: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -36,7 +35,7 @@ def harmonics(seasons: np.ndarray, orders: Sequence[int] | np.ndarray) -> np.nda
 
 def resolved_orders(season_step: np.ndarray, most: int) -> list[tuple[int, ...]]:
     """Every choice of a highest harmonic for each season that the step resolves, simplest first."""
-    choices = [[n for n in range(most + 1) if n * step < _NYQUIST] for step in season_step]
+    choices = [[n for n in range(most + 1) if n * step < NYQUIST] for step in season_step]
     return sorted(itertools.product(*choices), key=sum)
 
 

@@ -11,15 +11,13 @@ from xsdeim.numerics.estimation.covariance.dynamics import excess_of_new_data, f
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.terms import Covariance, Patterns, inverse
-from xsdeim.numerics.estimation.covariance.tuning import tune
+from xsdeim.numerics.estimation.covariance.tuning import RESOLVED_SHARE, tune
 from xsdeim.numerics.estimation.locations import Locations
 
 # Without sensors, this many probes stand in for the points to come.
 _STAND_INS = 32
 # A site has at least this share of the mean variance in its layer.
 _LEAST_SHARE = 0.02
-# Errors below this share of the variance say nothing about the size of the anomalies.
-_RESOLVED_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -148,8 +146,8 @@ def _calibrate(
         ErrorScale.fit(cells, inflation * squares, variance, seasons),
         ErrorScale.fit(
             cells,
-            inflation * (squares + _RESOLVED_SHARE * anomalies**2),
-            variance + _RESOLVED_SHARE * np.mean(totals, axis=0),
+            inflation * (squares + RESOLVED_SHARE * anomalies**2),
+            variance + RESOLVED_SHARE * np.mean(totals, axis=0),
             seasons,
         ),
         inflation * np.mean(np.vstack(withheld) ** 2, axis=0),

@@ -12,6 +12,8 @@ import numpy as np
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.terms import N_TAPERS, distances, inverse, taper
 
+# Errors below this share of the variance say nothing about the size of the anomalies.
+RESOLVED_SHARE = 1e-3
 _MOST_SITES = 320
 _MOST_EVALUATIONS = 30
 # A weak penalty on leaving the start settles what the errors leave open.
@@ -45,9 +47,10 @@ def tune(
         for start in starts
     ]
     best = min(results, key=lambda result: result.fun).x
-    error, predicted, _ = loss.totals(best)
+    error, predicted, total = loss.totals(best)
+    size = (error + RESOLVED_SHARE * loss.seen_variance) / (predicted + RESOLVED_SHARE * total)
     lengths, shares = np.split(np.exp(best), [N_TAPERS])
-    return lengths * loss.extent, shares * np.clip(error / predicted, 1e-2, 1e2)
+    return lengths * loss.extent, shares * np.clip(size, 1e-2, 1e2)
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,7 @@ class _Loss:
             )
             for fold in folds
         ]
-        self._seen_variance = 1e-12 + sum(
+        self.seen_variance = 1e-12 + sum(
             self._weights @ (fold.anomalies[-len(targets) :] ** 2).sum(axis=1)
             for fold in self._folds
         )
@@ -147,7 +150,7 @@ class _Loss:
         tapers = self._tapers(logs)
         totals, interpolations = self._interpolate(logs, tapers)
         error, predicted, total = np.log(totals)
-        misfits = np.array([predicted - error, total - np.log(self._seen_variance)])
+        misfits = np.array([predicted - error, total - np.log(self.seen_variance)])
         penalty = _PENALTY * ((logs - start) ** 2).sum()
         loss = error + _VARIANCE_WEIGHT * misfits @ misfits + penalty
 
@@ -184,7 +187,7 @@ class _Loss:
     def _interpolate(
         self, logs: np.ndarray, tapers: np.ndarray
     ) -> tuple[np.ndarray, list[_ToProbes | _LeavingOneOut]]:
-        totals, interpolations = np.full(3, 1e-9 * self._seen_variance), []
+        totals, interpolations = np.full(3, 1e-9 * self.seen_variance), []
         for fold in self._folds:
             covariance = np.einsum("kcs,kcs->cs", fold.products, tapers)
             own = self._interpolation(covariance, fold, self._weights)

@@ -41,6 +41,9 @@ class BackgroundErrors:
 
         Bₜ = (1 - λₜ²) (``empirical`` + ``interpolation_share`` Oₜ) + λₜ² Oₜ.
 
+    History does not help with the part of Eₜ that is due to outages, which is that beyond the
+    ``steady_trace``, so that part counts in full.
+
     ``empirical`` is the sample covariance of its errors, which makes up the ``empirical_share`` of
     the settled Bₜ. ``dynamics`` and ``extra_persistence`` are as in `transition`.
     """
@@ -49,6 +52,7 @@ class BackgroundErrors:
     dynamics: np.ndarray
     site_gain: np.ndarray
     unexplained: np.ndarray
+    steady_trace: float
     empirical: np.ndarray
     empirical_share: float = 0.0
     interpolation_share: float = 1.0
@@ -58,7 +62,9 @@ class BackgroundErrors:
     @classmethod
     def of_interpolation(cls, climate: Climate, estimator: Estimator) -> "BackgroundErrors":
         """As if history gained nothing."""
-        anchors, prior = climate.anchors, climate.prior
+        anchors, prior = climate.anchors, estimator.prior
+        if anchors.covariance is not prior.covariance:
+            prior = replace(prior, covariance=anchors.covariance)
         cross_covariance = prior.covariance.of(prior.sites, anchors.locations)
         gain = prior.precision @ cross_covariance
         unexplained = anchors.climate - cross_covariance.T @ gain
@@ -70,15 +76,16 @@ class BackgroundErrors:
         # Errors at the sites and between them are independent, and so do not drive each other.
         dynamics = anchors.root @ climate.transition @ np.linalg.inv(anchors.root)
         dynamics *= is_site[:, None] == is_site
+        steady_trace = float(np.trace(estimator.steady_state.error_of_a_step.covariance))
         symmetric = (unexplained + unexplained.T) / 2
-        return cls(anchors, dynamics, gain, symmetric, np.zeros_like(symmetric))
+        return cls(anchors, dynamics, gain, symmetric, steady_trace, np.zeros_like(symmetric))
 
     def fitted(
         self, site_error: SiteError, errors: np.ndarray, clock: np.ndarray, ratio: float
     ) -> "BackgroundErrors":
-        """With the patterns and the persistence of some ``errors`` (step, anchor), at settled steps.
+        """With the patterns and persistence of some ``errors`` (step, anchor) at settled steps.
 
-        ``site_error`` is that of such steps, and ``ratio`` that of their squared error to Oₜ's.
+        Such steps have the ``site_error``, and ``ratio`` times the squared error of Oₜ.
         """
         interpolation = self.at(site_error, 0).covariance
         share = _empirical_share(errors, interpolation)
@@ -117,8 +124,10 @@ class BackgroundErrors:
     def at(self, site_error: SiteError, history_lost: float) -> Spread:
         """Bₜ."""
         anchors, (empirical, share) = self.anchors, self.shares(history_lost)
-        interpolation = self.unexplained + _passed_on(site_error, self.site_gain)
-        covariance = empirical * self.empirical + share * interpolation
+        outage = max(0, 1 - self.steady_trace / (np.trace(site_error.covariance) + 1e-300))
+        of_the_sites = share + outage * max(0, 1 - share)
+        covariance = empirical * self.empirical + share * self.unexplained
+        covariance += of_the_sites * _passed_on(site_error, self.site_gain)
         covariance += PERFECT * anchors.climate
         root = upper_root(covariance)
         # The last anchors, each given all before it, show what lies between the anchors.
@@ -132,10 +141,11 @@ class BackgroundErrors:
         It is built for the white errors z = e R⁻¹, where R is the covariance's Cholesky factor.
         Any contraction there leaves the process noise a valid covariance.
 
-        The climate's own transition, the ``dynamics``, is damped, since readings renew a part of the error. If a scalar
-        Kalman filter with the persistence ρ has the errors σ₀ and then σ₁, as shares of the
-        climate's, they correlate by ρσ₀σ₁ / (ρ²σ₀² + 1 - ρ²). It says nothing of the empirical
-        patterns, and an RNN's errors last longer. So the share ``extra_persistence`` carries over as it is, as far as the sizes allow.
+        The climate's own transition, the ``dynamics``, is damped, since readings renew a part of
+        the error. If a scalar Kalman filter with the persistence ρ has the errors σ₀ and then σ₁,
+        as shares of the climate's, they correlate by ρσ₀σ₁ / (ρ²σ₀² + 1 - ρ²). That says nothing
+        of the empirical patterns, and an RNN's errors last longer. So the share
+        ``extra_persistence`` carries over as it is, as far as the two sizes overlap.
         """
         from scipy.linalg import solve_triangular
 

@@ -1,7 +1,7 @@
 """The anomalies as a stationary process: a state at the anchors, and a remainder between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from xsdeim.numerics.estimation.posterior.anchors import Anchors, choose_anchors
 # The remainder's correlation length, in distances between anchors.
 _REMAINDER_LENGTH = 0.8
 # The weight of a location's own remainder variance, against the average one.
-_OWN_SHARE = 0.6
+_OWN_SHARE = 0.5
 # Shares of the variance to try as a nugget, until held-out anchors err within the largest factor.
 _NUGGETS = (0, *10 ** np.arange(-7, -0.5, 0.5))
 _SMALLEST_FACTOR, _LARGEST_FACTOR = 0.1, 3.0
@@ -63,15 +63,16 @@ class Regression:
 class Climate:
     """The state follows aₜ = aₜ₋₁ M + noise, with the ``transition`` M (anchor, anchor).
 
-    ``rows`` are the anchors' among the cells of the training series. The ``prior`` is the first
-    stage's, with a larger nugget if the anchors need one.
+    ``rows`` are the anchors' among the cells of the training series. ``scale`` calibrates the
+    variances against held-out data. The anchors' covariance is the first stage's, with a larger
+    nugget if they need one.
     """
 
-    prior: Prior
     anchors: Anchors
     rows: np.ndarray
     transition: np.ndarray
     remainder: Remainder
+    scale: ErrorScale
 
     @classmethod
     def fit(
@@ -84,7 +85,7 @@ class Climate:
         # A few sensors are served as well by a covariance that ignores the finest detail. Hundreds
         # of anchors or points would then take that detail for patterns, and magnify it.
         for nugget in _NUGGETS:
-            covariance = prior.covariance.with_nugget(nugget)
+            covariance = prior.covariance.with_nugget(nugget) if nugget else prior.covariance
             by_fold = [covariance.between(*[fold.loadings(rows)] * 2) for fold in folds]
             withheld, predicted = _leave_one_out(
                 by_fold, [fold.anomalies[:, rows] for fold in folds]
@@ -92,7 +93,6 @@ class Climate:
             factor = float(np.mean(np.vstack(withheld) ** 2) / np.mean(scale * predicted))
             if factor <= _LARGEST_FACTOR:
                 break
-        prior = replace(prior, covariance=covariance) if nugget else prior
         anchors = Anchors(covariance, locations, int(np.sum(rows < series.n_sites)))
 
         # The transition is fitted along the principal axes, where the state is white.
@@ -114,12 +114,8 @@ class Climate:
             _REMAINDER_LENGTH * anchors.spacing,
             float(np.clip(persistence, 1e-3, _MOST_REMAINDER_PERSISTENCE)),
         )
-        return cls(prior, anchors, rows, (axes / spread) @ dynamics @ (axes * spread).T, remainder)
-
-    @property
-    def scale(self) -> ErrorScale:
-        """Calibrates the variances against held-out data, by place and season."""
-        return self.prior.anomaly_scale
+        transition = (axes / spread) @ dynamics @ (axes * spread).T
+        return cls(anchors, rows, transition, remainder, prior.anomaly_scale)
 
     def regress(self, locations: Locations) -> Regression:
         """Split the anomaly at some locations into the state's part and the remainder.

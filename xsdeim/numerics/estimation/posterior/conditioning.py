@@ -74,7 +74,7 @@ class Observer:
     ) -> np.ndarray:
         """For some of the points, the leave-one-out error over its expected size.
 
-        With the innovations' precision Λ, that is (Λd)ᵢ / √Λᵢᵢ. ``seasons`` (season) are the step's.
+        With the innovations' precision Λ, that is (Λd)ᵢ / √Λᵢᵢ. ``seasons`` are the step's.
         """
         points = points.take(slice(None, None, 1 + len(points) // _MOST_SCORED))
         regression, rows = self.regress(points.locations), self._rows(points)

@@ -1,4 +1,4 @@
-"""The posterior along one series: a Kalman filter and smoother on the anchors, then the remainder."""
+"""The posterior along one series: a Kalman filter and smoother, and then the remainder."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -124,17 +124,18 @@ class Posterior:
         """The forward pass: predict, and condition on any points."""
         belief = None if self._before is None else self._resume(self._before)
         beliefs = {} if belief is None else {0: belief}
-        for step, now in enumerate(self.background.clock[1:].tolist(), 1):
+        starts, stops = (
+            np.searchsorted(points.steps, self.background.clock, side).tolist()
+            for side in ("left", "right")
+        )
+        # A state is not carried across a long silence, so neither is the surprise.
+        is_lapsed = (self._recency.silence[:-1] >= HORIZON) | (self._recency.retained[1:] == 0)
+        for step, lapses in enumerate(is_lapsed.tolist(), 1):
             previous, belief = belief, self.predictor.prior(step, belief)
-            # A state is not carried across so long a silence, so neither is the surprise.
-            is_lapsed = (
-                self._recency.silence[step - 1] >= HORIZON or not self._recency.retained[step]
-            )
-            self._surprises.append(Surprise() if is_lapsed else self._surprises[-1])
-            first, stop = np.searchsorted(points.steps, [now, now + 1])
-            if stop > first:
+            self._surprises.append(Surprise() if lapses else self._surprises[-1])
+            if stops[step] > starts[step]:
                 prior = belief or self.predictor.background(step)
-                belief = self._condition(step, prior, points, slice(first, stop))
+                belief = self._condition(step, prior, points, slice(starts[step], stops[step]))
             if belief is not None:
                 belief = beliefs[step] = _sharing_covariance(belief, previous)
             if previous and not self._options.keeps_covariances and step - 1 != self._last:

@@ -29,8 +29,6 @@ from xsdeim.numerics.estimation.posterior.lagged import LaggedRegression
 _REPLAYED_STEPS, _REPLAYED_ENTRIES = (150, 2000), 2e7
 # A step counts as settled once no more than this share of the history is lost.
 _SETTLED = 0.01
-# On new data, the squared error may be this many times that of a replay.
-_FLATTERY = 2.0
 
 
 @dataclass(frozen=True)
@@ -101,8 +99,8 @@ def _fitted_background(
     """The background's errors in place of ``plain`` interpolation's, and those of the replay.
 
     Their patterns and persistence are the replay's. Their size is what cross-validation gave the
-    error bars. But rare failures of an RNN can dwarf its usual errors, and a filter that expects too
-    much error follows noise, so the replay also sets a limit.
+    error bars. But rare failures of an RNN can dwarf its usual errors, and a filter that expects
+    too much error follows noise, so their ratio to interpolation's is at most that in the replay.
     """
     locations, site_error = climate.anchors.locations, estimator.steady_state.error_of_a_step
     truth, errors, clock = _replayed_errors(climate, estimator, series)
@@ -111,7 +109,7 @@ def _fitted_background(
     if len(errors) >= FEWEST_ERRORS:
         missed = truth[:, climate.rows] - truth[:, : series.n_sites] @ plain.site_gain
         unseen = np.maximum(truncation - locations.truncation, 0).sum() / of_plain
-        ratio = min(ratio, _FLATTERY * np.sum(errors**2) / (np.sum(missed**2) + 1e-300) + unseen)
+        ratio = min(ratio, np.sum(errors**2) / (np.sum(missed**2) + 1e-300) + unseen)
     ratio = max(float(ratio), PERFECT)
     fitted = plain.fitted(site_error, errors, clock, ratio)
     return replace(fitted, understatement=max(1.0, stated / ratio)), errors, clock

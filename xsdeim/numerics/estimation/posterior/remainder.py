@@ -10,13 +10,13 @@ from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.estimation.observations import Observations
 from xsdeim.numerics.estimation.posterior.climate import Remainder
 
-_NEIGHBOURS = 12
+_NEIGHBOURS = 16
 # In correlation lengths: how far a residual reaches, and how far apart the layers lie.
 _REACH, _LAYER_GAP = 3.0, 100.0
 _LONGEST_MEMORY = 8
 # A residual is forgotten once its correlation with the present has fallen to this.
 _FAINTEST = 0.2
-_NUGGET = 1e-4
+_NUGGET = 1e-3
 # The change from one step to the next is rougher than the remainder itself.
 _CHANGE_LENGTH, _CHANGE_NUGGET = 0.6, 0.01
 # Observations this close, in correlation lengths, share their remainder.

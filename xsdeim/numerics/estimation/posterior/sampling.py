@@ -10,7 +10,7 @@ The remainder is a sum of random waves, whose amplitudes persist as it does. A s
 `SlowPart` to both.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -18,11 +18,10 @@ import numpy as np
 
 from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.estimation.posterior.anchors import upper_root
-from xsdeim.numerics.estimation.posterior.climate import Climate
 from xsdeim.numerics.estimation.posterior.kalman import no_larger_than
 from xsdeim.numerics.estimation.posterior.posterior import Posterior
 from xsdeim.numerics.estimation.posterior.process import ErrorProcess
-from xsdeim.numerics.estimation.posterior.tiles import Uncertainty, strips
+from xsdeim.numerics.estimation.posterior.tiles import Cases, strips
 
 _N_WAVES = 96
 # A drift outlasts any call.
@@ -89,8 +88,7 @@ def unit_errors(
     modes: np.ndarray,
     mean: np.ndarray,
     table: np.ndarray,
-    climate: Climate,
-    cases: Sequence[Uncertainty],
+    cases: Cases,
     shifted_share: float,
     seed: int,
 ) -> np.ndarray:
@@ -98,13 +96,13 @@ def unit_errors(
 
     ``which`` picks each draw's case. A field depends on its draws alone, and so not on the tiles.
     """
-    shape = draws.shape[:-1] + mean.shape
+    shape, climate = draws.shape[:-1] + mean.shape, cases.climate
     draws, which = draws.reshape(len(draws), -1, draws.shape[-1]), which[0].ravel()
     result = np.full((len(draws), len(which), mean.size), np.nan, mean.dtype)
     for positions, strip in strips(climate, modes, table):
         waves = _waves(strip.cells, climate.remainder.length, seed)
         for row in np.flatnonzero(which >= 0).tolist():
-            case = cases[which[row]]
+            case = cases[which[row]].posterior
             at_anchors, amplitudes, shift = np.hsplit(draws[:, row], [len(climate.anchors), -1])
             factor, remainder = strip.parts(case)
             errors = factor * (at_anchors @ strip.regression.weights.T)

@@ -3,8 +3,9 @@
 Functions take series (*leading, column), and then the tile's modes, mean and table of cells.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -69,11 +70,41 @@ class Case:
     inflation: float
 
 
+@dataclass(frozen=True)
+class Cases:
+    """Cases that name what they share by its number, so that a graph carries each part once."""
+
+    climate: Climate
+    shared: Sequence[Any]
+    numbered: Sequence[Case]
+
+    @classmethod
+    def of(cls, climate: Climate, cases: Sequence[Case]) -> "Cases":
+        parts: dict[int, tuple[int, Any]] = {}
+
+        def number(part: Any) -> int:
+            return parts.setdefault(id(part), (len(parts), part))[0]
+
+        numbered = [_with_parts(case, number) for case in cases]
+        return cls(climate, [part for _, part in parts.values()], numbered)
+
+    def __getitem__(self, index: int) -> Case:
+        return _with_parts(self.numbered[index], self.shared.__getitem__)
+
+
+def _with_parts(case: Case, exchange: Callable[[Any], Any]) -> Case:
+    posterior, prior = (
+        replace(each, covariance=exchange(each.covariance), remainder=exchange(each.remainder))
+        for each in (case.posterior, case.prior)
+    )
+    return replace(case, posterior=posterior, prior=prior)
+
+
 class Strip:
     """The variance at some cells, before its calibration by place and season.
 
-    It is (1 - w)² f P fᵀ, plus the remainder's. In a cell that was itself observed, kriging gives its
-    residual the weight w, and so corrects the state's error there too.
+    It is (1 - w)² f P fᵀ, plus the remainder's. In a cell that was itself observed, kriging gives
+    its residual the weight w, and so corrects the state's error there too.
     """
 
     def __init__(self, climate: Climate, cells: Locations) -> None:
@@ -115,8 +146,7 @@ def error_factor(
     modes: np.ndarray,
     mean: np.ndarray,
     table: np.ndarray,
-    climate: Climate,
-    cases: Sequence[Case],
+    cases: Cases,
 ) -> np.ndarray:
     """The share of the background's standard error that is left, or one where ``which`` is -1.
 
@@ -125,7 +155,7 @@ def error_factor(
     """
     result, seasons = np.ones((which.size, mean.size), mean.dtype), seasons.reshape(which.size, -1)
     result[:, np.isnan(mean.ravel())] = np.nan
-    rows = np.flatnonzero(which.ravel() >= 0)
+    rows, climate = np.flatnonzero(which.ravel() >= 0), cases.climate
     for positions, strip in strips(climate, modes, table) if len(rows) else ():
         scales = climate.scale.at(strip.cells, seasons[rows, 1:])
         scales /= table.ravel()["scale"][positions] ** 2
