@@ -75,8 +75,8 @@ def gap_noise(pod: Pod) -> float:
     """The variance of the noise against which the modes are fitted to a step with gaps."""
     variance = pod.mode_variance
     # No truncated mode is stronger than the last one kept, or than all of them together.
-    truncated = np.minimum(variance[-1], pod.norm_weights @ pod.truncation)
-    n_trusted = int(_TRUSTED_SHARE * min(len(pod.coefficients), np.count_nonzero(pod.varies)))
+    truncated = min(float(variance[-1]), float(pod.norm_weights @ pod.truncation))
+    n_trusted = int(_TRUSTED_SHARE * min(len(pod.coefficients), int(np.count_nonzero(pod.varies))))
     untrusted = variance[n_trusted] if n_trusted < len(variance) else 0
     return float(np.max([_ALIASED_SHARE * truncated, untrusted, 1e-6 * variance[-1]]))
 

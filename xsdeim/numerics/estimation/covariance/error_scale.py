@@ -58,7 +58,8 @@ class ErrorScale:
         firsts, box = np.unique(boxes, axis=0, return_index=True, return_inverse=True)[1:]
         pooled = np.equal.outer(np.arange(len(firsts)), box.ravel()) @ sums
         total, seen, count, points = np.hsplit(pooled, np.cumsum([1, seen.shape[1], 1]))
-        return cls(points / count, probes.layers[firsts], reach, seen, total[:, 0])
+        # Copies are laid out as they will be after storage, and so round the same way.
+        return cls(points / count, probes.layers[firsts], reach, seen.copy(), total[:, 0].copy())
 
     def at(self, cells: Locations, seasons: np.ndarray) -> np.ndarray:
         """The factor (step, cell), in the ``seasons`` (step, season)."""

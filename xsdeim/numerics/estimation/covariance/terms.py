@@ -84,7 +84,7 @@ class Patterns:
         variances, vectors = np.linalg.eigh(anomalies.T @ anomalies / len(anomalies))
         kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
         cycle = climatology.weights[1:].T / np.sqrt(2)
-        return cls(vectors[:, kept] * np.sqrt(variances[kept]), cycle)
+        return cls(np.ascontiguousarray(vectors[:, kept] * np.sqrt(variances[kept])), cycle)
 
     def loadings(self, cells: Locations) -> Loadings:
         modal = cells.modes @ self.anomalies
