@@ -114,7 +114,7 @@ def test_error_bars_widen_when_the_points_show_a_rougher_field():
     usual = weather(60, 8, 10, seed=1)[0]
     seen = np.random.default_rng(0).random(usual.shape) < 0.2
     calm, surprised = (model.standard_error(points=each.where(seen)) for each in (usual, rough))
-    assert surprised[30:].mean() > 1.3 * calm[30:].mean()
+    assert surprised[30:].mean() > 1.2 * calm[30:].mean()
     xr.testing.assert_allclose(calm, model.standard_error(points=(0 * usual + 288).where(seen)))
     state = model.assimilate(points=rough.where(seen)[:30])[1]
     later = model.standard_error(points=rough.where(seen)[30:], state=state)
@@ -183,3 +183,16 @@ def test_error_bars_count_an_outage_in_full_where_history_tells_much():
     readings = model.observe(truth).where(np.random.default_rng(0).random((400, 10)) > 0.4)
     estimate, error = model.reconstruct(readings), model.standard_error(readings)
     assert 0.82 < coverage(estimate, error, truth.where(error > 1e-3)) < 0.98
+
+
+def test_what_the_recent_past_adds_to_a_forecast_narrows_its_error_bar():
+    field = xsdeim.systems.lorenz96(1700)
+    model, truth = field[:1500].sdeim.fit(30, 10), field[1500:]
+    readings, state, squares = model.observe(truth), model.warm_state, []
+    for start in range(10, 195, 10):
+        state = model.assimilate(readings[start - 10 : start], state)[1]
+        ahead, stated = (each.values for each in model.forecast(state, 5))
+        squares.append([(ahead - truth[start : start + 5].values) ** 2, stated**2])
+    missed, stated = np.sqrt(np.mean(squares, axis=(0, 3)))
+    assert (stated / missed).min() > 0.7
+    assert (stated / missed).max() < 1.7

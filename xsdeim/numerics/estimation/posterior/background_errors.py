@@ -41,9 +41,6 @@ class BackgroundErrors:
 
         Bₜ = (1 - λₜ²) (``empirical`` + ``interpolation_share`` Oₜ) + λₜ² Oₜ.
 
-    History does not help with the part of Eₜ that is due to outages, which is that beyond the
-    ``steady_trace``, so that part counts in full.
-
     ``empirical`` is the sample covariance of its errors, which makes up the ``empirical_share`` of
     the settled Bₜ. ``dynamics`` and ``extra_persistence`` are as in `transition`.
     """
@@ -52,7 +49,6 @@ class BackgroundErrors:
     dynamics: np.ndarray
     site_gain: np.ndarray
     unexplained: np.ndarray
-    steady_trace: float
     empirical: np.ndarray
     empirical_share: float = 0.0
     interpolation_share: float = 1.0
@@ -76,9 +72,8 @@ class BackgroundErrors:
         # Errors at the sites and between them are independent, and so do not drive each other.
         dynamics = anchors.root @ climate.transition @ np.linalg.inv(anchors.root)
         dynamics *= is_site[:, None] == is_site
-        steady_trace = float(np.trace(estimator.steady_state.error_of_a_step.covariance))
         symmetric = (unexplained + unexplained.T) / 2
-        return cls(anchors, dynamics, gain, symmetric, steady_trace, np.zeros_like(symmetric))
+        return cls(anchors, dynamics, gain, symmetric, np.zeros_like(symmetric))
 
     def fitted(
         self, site_error: SiteError, errors: np.ndarray, clock: np.ndarray, ratio: float
@@ -124,10 +119,8 @@ class BackgroundErrors:
     def at(self, site_error: SiteError, history_lost: float) -> Spread:
         """Bₜ."""
         anchors, (empirical, share) = self.anchors, self.shares(history_lost)
-        outage = max(0, 1 - self.steady_trace / (np.trace(site_error.covariance) + 1e-300))
-        of_the_sites = share + outage * max(0, 1 - share)
-        covariance = empirical * self.empirical + share * self.unexplained
-        covariance += of_the_sites * _passed_on(site_error, self.site_gain)
+        interpolation = self.unexplained + _passed_on(site_error, self.site_gain)
+        covariance = empirical * self.empirical + share * interpolation
         covariance += PERFECT * anchors.climate
         root = upper_root(covariance)
         # The last anchors, each given all before it, show what lies between the anchors.

@@ -6,6 +6,7 @@ lead ℓ, what it misses is regressed on the fast averages hₜ of the sites' an
     aₜ₊ℓ = aₜ Mˡ + hₜ Nℓ + noise,
 
 all about the slow level. The term hₜ Nℓ is known when the readings stop, so it acts as a forcing.
+What it explains of held-out data is taken off the process noise.
 """
 
 import numpy as np
@@ -22,6 +23,7 @@ _MOST_PATTERNS = 30
 _MOST_STEPS = 4000
 # On a shorter record, a slow drift would pass for dynamics.
 _STEPS_PER_FEATURE = 8
+_LEAST_NOISE_SHARE = 1e-3
 
 
 class LaggedRegression:
@@ -45,21 +47,32 @@ class LaggedRegression:
         averages = along_record(series, at_sites @ self._patterns, FAST_RATES)
         features = averages - (levels @ self._patterns)[:, None]
         self._features = features[recent].reshape(len(self._clock), -1)
-        self._weights: dict[int, np.ndarray] = {}
+        self._fits: dict[int, tuple[np.ndarray, float]] = {}
 
     def forcing(self, averages: np.ndarray, level: np.ndarray, lead: int) -> np.ndarray | float:
-        """hₜ Nℓ (anchor), for the ``averages`` (rate, site). It fades as the forecast does."""
+        """hₜ Nℓ (anchor), for the ``averages`` (rate, site)."""
         if not 0 < lead <= HORIZON or not averages.size:
             return 0.0
-        if lead not in self._weights:
-            self._weights[lead] = fading(np.arange(1, lead + 1)).prod() * self._fit(lead)
-        return ((averages - level) @ self._patterns).ravel() @ self._weights[lead]
+        return ((averages - level) @ self._patterns).ravel() @ self._at(lead)[0]
 
-    def _fit(self, lead: int) -> np.ndarray:
+    def noise_share(self, lead: int) -> float:
+        """The share of the process noise's variance that the forcing leaves."""
+        return self._at(lead)[1] if 0 < lead <= HORIZON and self._features.size else 1.0
+
+    def _at(self, lead: int) -> tuple[np.ndarray, float]:
+        if lead not in self._fits:
+            self._fits[lead] = self._fit(lead)
+        return self._fits[lead]
+
+    def _fit(self, lead: int) -> tuple[np.ndarray, float]:
+        """Nℓ (feature, anchor), which fades as the forecast does, and the `noise_share`."""
         n_features = self._features.shape[1]
         rows = np.flatnonzero(self._clock[lead:] - self._clock[:-lead] == lead)
         if len(rows) < _STEPS_PER_FEATURE * n_features:
-            return np.zeros((n_features, len(self._transition)))
+            return np.zeros((n_features, len(self._transition))), 1.0
         start, end = (self._states[each] - self._levels[rows] for each in (rows, rows + lead))
         missed = end - start @ np.linalg.matrix_power(self._transition, lead)
-        return fit_ridge(self._features[rows], missed)[0].weights[1:]
+        readout, held_out = fit_ridge(self._features[rows], missed)
+        kept = fading(np.arange(1, lead + 1)).prod()
+        share = np.sum((missed - kept * held_out) ** 2) / (np.sum(missed**2) + 1e-300)
+        return kept * readout.weights[1:], float(np.clip(share, _LEAST_NOISE_SHARE, 1))

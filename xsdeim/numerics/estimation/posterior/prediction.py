@@ -98,7 +98,8 @@ class Predictor:
         if not (self._forecasts or recency.has_points[step]):
             return None
         if not recency.retained[step]:
-            return Belief(self._climatology(step, HORIZON + 1), 1.0)
+            climate = self._process.climate.anchors.climate
+            return Belief(Gaussian(self._level(step, HORIZON + 1), climate), 1.0)
         previous = previous or self.background(step - 1)
         state = previous.state
         if self._background.is_heard[step - 1]:
@@ -153,15 +154,17 @@ class Predictor:
     def _climatologies(self, step: int) -> tuple[Gaussian, Gaussian]:
         """What the dynamics relax to, before and after a forecast into this step."""
         lead = int(self._background.silence[step - 1])
-        return self._climatology(step - 1, lead), self._climatology(step - 1, lead + 1)
+        covariance = (
+            self._process.lagged.noise_share(lead + 1) * self._process.climate.anchors.climate
+        )
+        before, after = (self._level(step - 1, each) for each in (lead, lead + 1))
+        return Gaussian(before, covariance), Gaussian(after, covariance)
 
-    def _climatology(self, step: int, lead: int) -> Gaussian:
+    def _level(self, step: int, lead: int) -> np.ndarray:
         """The slow level at a step, plus the forcing ``lead`` steps after the last readings."""
         process, level = self._process, self._background.levels[step]
         forcing = process.lagged.forcing(self._background.averages[step], level, lead)
-        return Gaussian(
-            level @ process.background.site_gain + forcing, process.climate.anchors.climate
-        )
+        return level @ process.background.site_gain + forcing
 
     def _spread(self, step: int) -> Spread:
         """Steps whose background has the same error share one object."""

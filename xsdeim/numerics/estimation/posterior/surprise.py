@@ -17,7 +17,7 @@ _LARGEST_SQUARE = 9.0
 # The covariance itself counts as this many innovations of the expected size.
 _PRIOR_COUNT = 10.0
 # Mean squares up to this are the usual imperfection of a covariance, and change nothing.
-_TOLERATED = 1.1
+_TOLERATED = 1.2
 _STANDARD_ERRORS = 2.0
 
 
