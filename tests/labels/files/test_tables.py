@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import xsdeim
-from xsdeim.labels.files.table import read_table
+from xsdeim.labels.files.loading import read_table
 
 NAN = np.nan
 LONG = "time,station,value\n2010-04-16,West,29.5\n2010-04-16,East,27.5\n2010-05-16,West,28.5\n"

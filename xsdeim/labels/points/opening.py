@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.files.loading import read_table
 from xsdeim.labels.files.sources import is_netcdf, one_file
-from xsdeim.labels.files.table import Options, read_table
+from xsdeim.labels.files.table import Options
 from xsdeim.labels.files.times import TimeOptions
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock

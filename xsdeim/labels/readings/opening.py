@@ -14,10 +14,11 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from xsdeim.labels.files.columns import role
+from xsdeim.labels.files.loading import load_tables
 from xsdeim.labels.files.netcdf import dataset_series, is_utc, load_dataset
 from xsdeim.labels.files.series import AbsentVariable, Choice, Series, table_series
 from xsdeim.labels.files.sources import File, find_files, is_netcdf, names_files
-from xsdeim.labels.files.table import Options, Table, load_tables, with_times
+from xsdeim.labels.files.table import Options, Table, with_times
 from xsdeim.labels.files.times import TimeOptions
 from xsdeim.labels.files.zones import as_zone
 from xsdeim.labels.grid.layout import Grid
