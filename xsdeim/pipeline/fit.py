@@ -79,7 +79,8 @@ class FitPlan:
         # A file is read once, however often its readings are consulted.
         object.__setattr__(self, "readings", from_files(self.readings, grid, self.training.times))
         if self.sensors is None and self.readings is not None:
-            object.__setattr__(self, "sensors", sites_of_readings(grid.loaded(), self.readings))
+            sites = sites_of_readings(grid.loaded(), self.training.times, self.readings)
+            object.__setattr__(self, "sensors", sites)
         if self.sensors is None and self.n_sensors is None:
             raise ValueError(
                 "Give n_sensors to have the sites chosen, or sensors or readings for your own."

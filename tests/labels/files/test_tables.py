@@ -410,7 +410,8 @@ def test_a_workbook_with_notes_and_a_sheet_for_each_station(save, tmp_path):
 
 
 def test_a_table_too_large_for_memory_is_refused(read, monkeypatch):
-    memory = psutil.virtual_memory()._replace(available=40)
+    memory = psutil.virtual_memory()._replace(total=40)
+    monkeypatch.setattr("xsdeim.labels.readings.assembly._SMALL_BYTES", 0)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
     with pytest.raises(ValueError, match="2 times by 2 stations"):
         read(LONG)

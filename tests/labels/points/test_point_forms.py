@@ -229,16 +229,19 @@ def test_noise_is_converted_without_the_offset(model, truth, table):
     ("change", "message"),
     [
         (lambda t: t.drop(columns="time"), "no times"),
-        (lambda t: t.rename(columns={"time": "seen"}).assign(sent=t.time), "the points' times"),
+        (
+            lambda t: t.rename(columns={"time": "seen"}).assign(sent=t.time),
+            "several columns of times",
+        ),
         (lambda t: pd.concat([t, t.value], axis=1), "several columns named 'value'"),
         (lambda t: t.to_dict("list") | {"lat": [40, 50]}, "same length"),
         (lambda t: t.drop(columns="lon"), "along 'lon'"),
         (lambda t: t.rename(columns={"value": "a"}).assign(b=1.0), "Cannot tell which"),
-        (lambda t: t.assign(value="warm"), "must be numbers"),
-        (lambda t: t.assign(lat="45N"), "'lat' must be numbers"),
+        (lambda t: t.assign(value="warm"), "'warm' is not a number"),
+        (lambda t: t.assign(lat="north"), "'north' is not an angle"),
         (lambda t: t.assign(time=t.time.where(t.index > 0)), "has no time"),
         (lambda t: t.assign(units="m"), "convert"),
-        (lambda t: contiguous(t).isel(obs=slice(9)), "counts 12"),
+        (lambda t: contiguous(t).isel(obs=slice(9)), "needs 12 entries"),
         (
             lambda t: xr.concat([t.set_index(["time", "lat", "lon"]).to_xarray()] * 2, "member"),
             "one series",

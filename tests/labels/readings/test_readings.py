@@ -109,6 +109,10 @@ FORMS = {
     "long with instruments": lambda r: long(r).assign(sensor="thermistor", flag=1),
     "long with units": lambda r: long(r - 273.15).assign(Unit="degC"),
     "long with padded units": lambda r: long(r).assign(units=[" K"] + ["K"] * 22),
+    "long with two units": lambda r: pd.concat(
+        [long(r[:3]).assign(units="K"), long(r[3:] - 273.15).assign(units="degC")]
+    ),
+    "long with repeated rows": lambda r: pd.concat([long(r), long(r)[:5]]),
     "named months": lambda r: wide(r).set_axis(wide(r).index.strftime("%d-%b-%Y")),
     "long utc": lambda r: long(r).rename(columns={"time": "Time (UTC)", "value": "temperature"}),
     "pivoted": lambda r: long(r).pivot(index="time", columns="station"),
@@ -161,7 +165,7 @@ def test_a_long_table_may_leave_a_dead_sensor_out(named, readings):
 
 def test_unknown_stations_are_named_and_ignored(named, readings):
     with pytest.warns(UserWarning, match=r"does not know: \['Other'\]"):
-        field = named.reconstruct(wide(readings).assign(Other="broken"))
+        field = named.reconstruct(wide(readings).assign(Other=1.5, Third="broken"))
     xr.testing.assert_allclose(field, named.reconstruct(readings))
 
 
@@ -184,14 +188,13 @@ def test_wild_values_name_their_sensor(named, readings):
         (lambda r: r.fillna(np.inf), "finite.*'Buoy B'"),
         (lambda r: r.drop_vars("lat").expand_dims(lat=2), "grid's own 'lat'"),
         (lambda r: xr.Dataset({"a": r, "b": r}), r"which of \['a', 'b'\]"),
-        (lambda r: pd.concat([long(r), long(r)[:1]]), "duplicate readings"),
+        (lambda r: pd.concat([long(r), long(r)[:1].assign(value=1)]), "and elsewhere"),
         (lambda r: long(r).drop(columns="time"), "time"),
         (lambda r: long(r).rename(columns={"value": "a"}).assign(b=1), "Name it 'value'"),
-        (lambda r: long(r).assign(units=["K"] + ["degC"] * 22), "several units.*'degC'"),
-        (lambda r: long(r).assign(date="2001-05-01"), "several time columns"),
-        (lambda r: long(r).assign(time="01/05/2001"), "'01/05/2001' is not a date in ISO"),
+        (lambda r: long(r).assign(date="2001-05-01"), "several columns of times"),
+        (lambda r: long(r).assign(time="01/05/2001"), "could be 2001-05-01 or 2001-01-05"),
         (lambda r: wide(r)[:2].set_axis(["2001-05-01T00Z", "2001-05-02"]), "time zone"),
-        (lambda r: wide(r).assign(**{"007": "288,5"}), "'007' has the reading '288,5'"),
+        (lambda r: wide(r).assign(**{"007": "warm"}), "column '007': 'warm' is not a number"),
     ],
 )
 def test_unclear_readings_are_refused(named, readings, form, message):

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 FIELD = temperature(4)
 GRID = Grid.of(FIELD, None, None)
 BOTH = Grid.of(xr.Dataset({"sst": FIELD, "air": FIELD, "ice": FIELD}), None, None)
+TIMES = Times.of(FIELD.coords, "time", 4)
 NAMES = ["007", "b", "c"]
 READINGS = xr.DataArray(
     280.0 + np.arange(12).reshape(4, 3),
@@ -36,8 +37,8 @@ READINGS = xr.DataArray(
 def network(grid, readings):
     valid = np.ones(grid.starts[-1], bool)
     measured = list(range(len(grid.fields)))
-    sites = locate_sites(grid, sites_of_readings(grid, readings), valid, measured)
-    clock = Clock.fit(Times.of(FIELD.coords, "time", 4), np.ones((1, 4), bool))
+    sites = locate_sites(grid, sites_of_readings(grid, TIMES, readings), valid, measured)
+    clock = Clock.fit(TIMES, np.ones((1, 4), bool))
     limits = np.outer([200, 400], np.ones(len(sites.cells)))
     return SensorNetwork(grid, clock, describe_sites(grid, sites), sites.cells, valid, limits)
 
@@ -98,7 +99,7 @@ def test_one_station():
 )
 def test_readings_without_positions_need_sensors(readings):
     with pytest.raises(ValueError, match="pass sensors="):
-        sites_of_readings(GRID, readings)
+        sites_of_readings(GRID, TIMES, readings)
 
 
 def noise_of(noise):

@@ -12,6 +12,7 @@ import pandas as pd
 
 from xsdeim.labels.files.numbers import CellError, normal
 from xsdeim.labels.files.zones import utc_offset
+from xsdeim.labels.time.zones import split_zone
 
 _MONTH_NAMES = (
     "january januar janvier enero ene",
@@ -83,8 +84,10 @@ class Stamps:
         if (wrong := (days.astype("M8[M]") != months) | (month < 1) | (month > 12)).any():
             raise CellError(
                 wrong.argmax(),
-                "is a date that does not exist. Correct it. For a calendar such as 360_day, give "
-                "the path straight to a model that was trained on it.",
+                f"does not exist in the model's {calendar} calendar, or the real one. Correct it."
+                if calendar
+                else "is a date that does not exist. Correct it. For a calendar such as 360_day, "
+                "give the path straight to a model that was trained on it.",
             )
         return days + shifts
 
@@ -165,6 +168,13 @@ def parse_clocks(cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _split(cell: str) -> tuple[str, str]:
+    """The date, and the time of day with any zone."""
+    if "ut" in cell.lower() or "gmt" in cell.lower():
+        local, minutes = split_zone(cell)
+        if minutes is not None and not re.search(r":.*[-+]\d+:?\d*$", local):
+            date, clock = _split(local)
+            hours, rest = divmod(abs(minutes), 60)
+            return date, f"{clock or '00:00'}{'-' if minutes < 0 else '+'}{hours:02}:{rest:02}"
     if re.fullmatch(r"\d{10}((\d\d){0,2}|:\d\d)", cell):
         return cell[:8], cell[8:]
     parts = _STAMP.fullmatch(cell)
@@ -224,6 +234,6 @@ def _parse_dates(texts: Sequence[str], dayfirst: bool | None) -> np.ndarray:
         raise CellError(
             differs.argmax(),
             f"could be {' or '.join(dict.fromkeys(dates))}, and no other date settles it. Pass "
-            "dayfirst=True or dayfirst=False to open_readings.",
+            "dayfirst=True or dayfirst=False to open_readings, or parse a DataFrame's dates.",
         )
     return ways[0]

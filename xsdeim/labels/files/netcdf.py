@@ -14,15 +14,17 @@ from xsdeim.labels.conventions import find_role, holds_dates, reference
 from xsdeim.labels.files import zones
 from xsdeim.labels.files.columns import as_label, find, role
 from xsdeim.labels.files.numbers import CellError, counts_backwards, split_missing, without_codes
-from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series
+from xsdeim.labels.files.ragged import flat, unfolded
+from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series, is_elevation
 from xsdeim.labels.files.sources import File
-from xsdeim.labels.files.table import Options
+from xsdeim.labels.files.table import Options, is_among
 from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column, station_variables
 from xsdeim.messages import require
 
 _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")
 _GLOBAL_NAMES = ("station_id", "station", "station_name", "platform_code", "site_code", "wmo_id")
+_FILL_ATTRS, _UNWRITTEN = ("_FillValue", "missing_value"), 9.969209968386869e36
 # The netCDF library is not safe for threads.
 _LOCK = threading.Lock()
 
@@ -31,21 +33,38 @@ def load_dataset(file: File, data: bytes) -> xr.Dataset:
     netcdf4 = require("netCDF4", extra="netcdf")
     try:
         with _LOCK:
-            store = xr.backends.NetCDF4DataStore(netcdf4.Dataset("stations", memory=data))
+            root = netcdf4.Dataset("stations", memory=data)
+            groups, store = list(root.groups), xr.backends.NetCDF4DataStore(root)
             with xr.open_dataset(store, decode_cf=False) as dataset:
-                for variable in dataset.variables.values():
-                    _respell(variable.attrs, variable.dtype)
-                dataset = xr.decode_cf(dataset, decode_timedelta=False)
+                dataset = decoded(dataset)
                 is_grid = _is_grid(dataset)
                 dataset = dataset if is_grid else dataset.load()
     except (OSError, RuntimeError, ValueError) as error:
         raise ValueError(f"{file.name} cannot be read as netCDF: {error}") from error
+    if groups and not any(each.ndim for each in dataset.data_vars.values()):
+        raise ValueError(
+            f"{file.name} keeps its data in the groups {abridged(groups)}. Open it with "
+            "xr.open_datatree, and pass the group's Dataset to the model."
+        )
     if is_grid:
         raise ValueError(
             f"{file.name} holds a grid, not stations. Open it with xarray; Model.observe takes "
             "readings from a field."
         )
     return dataset
+
+
+def decoded(dataset: xr.Dataset, kind: str = "dates") -> xr.Dataset:
+    """Decode a raw Dataset, whose times are of this ``kind``."""
+    for variable in dataset.variables.values():
+        if kind != "numbers":
+            _respell(variable.attrs, variable.dtype)
+        if variable.dtype.kind == "f" and variable.attrs.keys().isdisjoint(_FILL_ATTRS):
+            # What was never written holds the default of netCDF.
+            variable.attrs["_FillValue"] = variable.dtype.type(_UNWRITTEN)
+    return xr.decode_cf(
+        dataset, decode_times=kind != "numbers", decode_timedelta=kind == "durations"
+    )
 
 
 def is_utc(dataset: xr.Dataset) -> bool:
@@ -57,6 +76,8 @@ def dataset_series(
 ) -> Series:
     if str(dataset.attrs.get("featureType")).lower().startswith(("trajectory", "point")):
         raise ValueError(f"{file.name} holds observations that move, not stations. Use xarray.")
+    if "profile" in str(dataset.attrs.get("featureType")).lower():
+        dataset = _without_profiles(dataset, file)
     variables = dict(dataset.variables)
     dated = [name for name, each in variables.items() if holds_dates(each) and each.ndim]
     # The date that each station opened is no axis.
@@ -88,17 +109,20 @@ def dataset_series(
         labels = [str(number) for number in range(n_stations)]
     else:
         labels = [given or only_station(dataset, file)]
-    times, numbers = (
-        each.to_base_variable().set_dims(readings.sizes).values.ravel()
-        for each in (variables[time], owners)
-    )
+    times, numbers = (flat(each, readings.sizes) for each in (variables[time], owners))
     values = _measured(readings, split_missing(options.missing)[1])
+    for wanted, kept in options.where.items():
+        if (flag := find(variables, wanted)) is None or {*variables[flag].dims} - {*readings.dims}:
+            raise ValueError(f"{file.name} has no variable {wanted!r} beside {name!r} for where=.")
+        values = np.where(is_among(flat(variables[flag], readings.sizes), kept), values, np.nan)
     # Room that was set aside and never written.
     written = pd.notna(times) & (numbers >= 0) & (numbers < n_stations)
     if (~written & ~np.isnan(values)).any():
         raise ValueError(f"{file.name} has readings of {name!r} without a time or a station.")
     times, numbers, values = times[written], numbers[written].astype(int), values[written]
+    bounds, edges = None, variables.get(reference(variables[time], "bounds"))
     if holds_dates(variables[time]):
+        local = times
         stated = variables[time].attrs.get("time_zone")
         try:
             zone = zones.choose_zone([stated and zones.named_zone(stated)], options.times.zone)
@@ -107,6 +131,10 @@ def dataset_series(
             raise ValueError(
                 f"{file.name}: the time {pd.Index(times)[error.position]} {error}"
             ) from None
+        if edges is not None and holds_dates(edges):
+            pairs = edges.transpose(..., *variables[time].dims)
+            bounds = np.column_stack([flat(each, readings.sizes)[written] for each in pairs])
+            bounds = bounds + (times - local)[:, None]
     attrs = _kept(readings)
     units = [attrs.pop("units", None)] * n_stations
     column = find_column(variables, *UNITS_NAMES)
@@ -114,7 +142,16 @@ def dataset_series(
         cells = np.broadcast_to(variables[column].values, n_stations)
         units = [as_text(cell) or shared for cell, shared in zip(cells, units, strict=True)]
     coords = _coords(variables, dim, skip=(name, time, label, column))
-    return Series(file.name, labels, numbers, times, values, units, str(name), None, coords, attrs)
+    by_row = numbers, times, values
+    return Series(file.name, labels, *by_row, units, str(name), None, coords, attrs, bounds=bounds)
+
+
+def _without_profiles(dataset: xr.Dataset, file: File) -> xr.Dataset:
+    """A ragged series of profiles is a series of readings if each profile has one level."""
+    counts = [name for name, each in dataset.variables.items() if "sample_dimension" in each.attrs]
+    if any((dataset[name] > 1).any() for name in counts):
+        raise ValueError(f"{file.name} holds profiles. Open it with xarray, and select a level.")
+    return unfolded(dataset, counts)
 
 
 def only_station(dataset: xr.Dataset, file: File) -> str:
@@ -176,13 +213,15 @@ def _value_variable(
                 f"{file.name} has no variable {choice.value!r}. Choose value= from {series}."
             )
         return found or standard[0]
-    own = [found for each in choice.variables if (found := find(series, each)) is not None]
+    own = [found for each in choice.model.variables if (found := find(series, each)) is not None]
     likely = own or [
         name
         for name in series
         if name not in helpers
         and "flag_meanings" not in variables[name].attrs
         and role(name) not in ("note", "station", *COORDINATES)
+        and not is_elevation(name)
+        and "axis" not in variables[name].attrs
     ]
     if len(likely) != 1:
         raise ValueError(

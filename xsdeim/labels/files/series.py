@@ -1,7 +1,7 @@
 """Tell which columns of a table are the stations, their positions and their readings."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, as_label, find, key
 from xsdeim.labels.files.dates import MONTHS
 from xsdeim.labels.files.numbers import CellError, counts_backwards, ndbc_codes, parse_angles
 from xsdeim.labels.files.table import Table
+from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.names import STATION_NAMES, abridged
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
@@ -30,7 +31,8 @@ class Series:
     """The readings of one file.
 
     ``times`` and ``owners``, which are positions in ``labels``, broadcast against ``values``.
-    ``units`` and ``coords`` have an entry for each label. ``lines`` numbers the rows.
+    ``units`` and ``coords`` have an entry for each label. ``lines`` numbers the rows, and
+    any ``bounds`` (time, 2) go with the ``times``.
     """
 
     file: str
@@ -44,6 +46,7 @@ class Series:
     coords: dict[str, tuple[np.ndarray, dict[str, Any]]] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     is_wide: bool = False
+    bounds: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,20 @@ class Choice:
 
     value: Any = None
     station: Any = None
-    variables: tuple[Any, ...] = ()
-    positions: tuple[Any, ...] = ()
+    model: Vocabulary = field(default_factory=Vocabulary)
 
 
 def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool) -> Series:
     """``given`` is the name of the file's only station."""
     frame = table.frame
+    if not len(frame):
+        # Nothing has arrived yet, or where= has kept nothing.
+        return Series(table.name, [], np.empty(0, int), frame["time"].to_numpy(), np.empty(0), [])
     station = _station_column(table, choice)
+    if station is None and given is None and (headings := _sensor_headings(table, choice)):
+        return _wide(table, headings)
+    if station is not None and role(station) == "variable":
+        choice = replace(choice, station=station)
     if choice.station is not None and find(frame, choice.station) is None:
         if not is_alone:
             raise ValueError(
@@ -85,12 +94,14 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
     rows, wanted = _rows_of_variable(table, choice)
     columns = _value_columns(table, choice, wanted, [station, *positions])
     is_one = station is not None or given is not None or wanted is not None or bool(positions)
-    if not (is_one or rows is not None or _are_variables(table, columns, choice, is_alone)):
-        return _wide(table, columns)
+    is_one = is_one or rows is not None or _are_variables(table, columns, choice, is_alone)
+    # A table in memory has no name to give to a lone station.
+    if not is_one or (station is None and not table.stem):
+        return _wide(table, {name: name for name in columns})
     if len(columns) > 1:
         raise ValueError(
-            f"{table.name}, line {table.layout.header + 1}: any of the columns "
-            f"{abridged(columns, 30)} could hold the readings. Choose one with value=, as in "
+            f"{table.header}: any of the columns {abridged(columns, 30)} could hold the readings. "
+            "Name it 'value', or choose one with value=, as in "
             f"xsdeim.open_readings(path, value={columns[0]!r})."
         )
     if given is not None or station is None:
@@ -99,7 +110,7 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
     values = table.numbers(column)
     others = [n for n in frame if role(n) == "station" and n != station and key(n) != "sensor"]
     coords = _coords(
-        table, [*positions, *(n for n in others if _is_fixed(frame[n], owners))], owners
+        table, [*positions, *(n for n in others if _is_fixed(frame[n], owners))], owners, choice
     )
     times, lines, units = frame["time"].to_numpy(), frame.index, _units(table, column)
     name = column if rows is None or choice.value is None else str(choice.value)
@@ -117,9 +128,25 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
         kept, own_units = distinct // len(known), [known[n] for n in distinct % len(known)]
     coords = {n: (own[kept], attrs) for n, (own, attrs) in coords.items()}
     labels = [labels[n] for n in kept]
-    return Series(
-        table.name, labels, owners, times[rows], values[rows], own_units, name, lines[rows], coords
-    )
+    by_row = owners, times[rows], values[rows]
+    return Series(table.name, labels, *by_row, own_units, name, lines[rows], coords, table.attrs)
+
+
+def _sensor_headings(table: Table, choice: Choice) -> dict[str, str]:
+    """The label of each column, if the table has a column for some of the model's stations."""
+    model, labels = choice.model, {name: name for name in table.frame.columns[1:]}
+    for name, units in table.units.items():
+        # What looked like units may be a part of the station's name.
+        whole = filter(model.knows, (f"{name} [{units}]", f"{name} ({units})"))
+        labels[name] = next(whole, name)
+    if not model.count(labels.values(), with_variables=not table.stem):
+        return {}
+    return {
+        name: label
+        for name, label in labels.items()
+        if model.knows(label)
+        or (table.is_numeric(name) and name not in table.faults and role(name) not in _NO_READINGS)
+    }
 
 
 def _column_with_role(table: Table, wanted: str) -> str | None:
@@ -142,6 +169,19 @@ def _station_column(table: Table, choice: Choice) -> str | None:
     frame = table.frame
     if (chosen := find(frame, choice.station)) is not None:
         return chosen
+    if choice.model.sensors is not None:
+        # DataFrame.melt calls the stations "variable".
+        named = [
+            n for n in frame if role(n) in ("station", "variable") and not choice.model.knows(n)
+        ]
+        counts = {
+            n: choice.model.count(frame[n].dropna().unique(), role(n) == "station") for n in named
+        }
+        best = max(counts, key=counts.__getitem__, default=None)
+        if choice.model.count(frame.columns[1:]) > counts.get(best, 0):
+            return None
+        if counts.get(best):
+            return best
     named = [n for n in frame if role(n) == "station" and frame[n].notna().any()]
     if len(named) > 1 or (named and key(named[0]) == "id" and frame["time"].nunique() > 1):
         # An "id" may number the rows, and a "sensor" may be the type of instrument.
@@ -162,7 +202,7 @@ def _station_column(table: Table, choice: Choice) -> str | None:
     found = [n for n in found if not frame[n].hasnans]
     if len(found) > 1:
         raise ValueError(
-            f"{table.name}, line {table.layout.header + 1}: any of the columns {found} could name "
+            f"{table.header}: any of the columns {found} could name "
             "the stations. Choose one with station=, as in "
             f"xsdeim.open_readings(path, station={found[0]!r})."
         )
@@ -178,11 +218,21 @@ def _position_columns(table: Table, choice: Choice, owners: np.ndarray, is_long:
     return sure + [
         name
         for name in frame
-        if (role(name) == "position" or find(choice.positions, name) is not None)
-        and name not in (*sure, "time", find(frame, choice.value))
+        if name not in (*sure, "time", find(frame, choice.value), *choice.model.variables)
         and role(name) != "station"
-        and _is_fixed(frame[name], owners)
+        and (
+            find(choice.model.positions, name) is not None
+            or is_elevation(name)
+            or (role(name) == "position" and _is_fixed(frame[name], owners))
+        )
     ]
+
+
+def is_elevation(name: Any) -> bool:
+    """Such a column holds the values only if it is asked for by name."""
+    return (
+        re.fullmatch(r"(station_|site_)?(elev(ation)?|alt(itude)?)(_m|_ft)?", key(name)) is not None
+    )
 
 
 def _rows_of_variable(table: Table, choice: Choice) -> tuple[np.ndarray | None, Any]:
@@ -191,7 +241,7 @@ def _rows_of_variable(table: Table, choice: Choice) -> tuple[np.ndarray | None, 
     if column is None or _is_melted(table, choice):
         return None, choice.value
     held = frame[column].dropna().unique().tolist()
-    asked = choice.variables if choice.value is None else [choice.value]
+    asked = choice.model.variables if choice.value is None else [choice.value]
     if (found := next(filter(None, (find(held, each) for each in asked)), None)) is not None:
         return (frame[column] == found).to_numpy(), None
     if len(held) == 1 and choice.value is None:
@@ -218,28 +268,32 @@ def _value_columns(table: Table, choice: Choice, wanted: Any, taken: list[Any]) 
             )
         return [found]
     numeric = [n for n in names if table.is_numeric(n) and role(n) not in _NO_READINGS]
+    numeric = [n for n in numeric if not is_elevation(n) or n in choice.model.variables]
     # "MO" is Missouri, unless a year is beside it.
     shortest = 0 if "year" in map(role, names) else 3
     numeric = [n for n in numeric if role(n) not in DATE_PARTS[:5] or len(n) < shortest]
-    own = [found for each in choice.variables if (found := find(numeric, each)) is not None]
+    own = [found for each in choice.model.variables if (found := find(numeric, each)) is not None]
     numeric = own or [n for n in numeric if role(n) == "value"] or numeric
     if taken[0] is not None:
         numeric = [n for n in numeric if frame[n].notna().any()] or numeric
     # The only reading may have been taken for a position, or have no name.
-    spare = [n for n in taken if n and role(n) == "position"] or [
+    spare = [n for n in taken if n and role(n) == "position" and not is_elevation(n)] or [
         n for n in names if n.startswith(UNNAMED) and table.is_numeric(n) and frame[n].notna().any()
     ]
     if not (numeric := numeric or spare):
         for name in names:
             if role(name) in (None, "quantity"):
                 table.numbers(name)
-        raise ValueError(f"{table.name} has no column of readings among {list(frame)}. Add one.")
+        raise ValueError(
+            f"{table.name} has no column of readings among {list(frame)}. Add one, or choose one "
+            "with value=."
+        )
     return numeric
 
 
 def _are_variables(table: Table, columns: list[str], choice: Choice, is_alone: bool) -> bool:
     """Whether the columns are what one station measures, rather than a station each."""
-    if any(find(choice.variables, name) is not None for name in columns):
+    if any(find(choice.model.variables, name) is not None for name in columns):
         return True
     if len(columns) == 1:
         is_own = role(columns[0]) is not None or "station" in table.layout.preamble
@@ -267,23 +321,25 @@ def _units(table: Table, column: str) -> str | None:
     return table.units.get(column, table.layout.preamble.get("units"))
 
 
-def _wide(table: Table, columns: list[str]) -> Series:
+def _wide(table: Table, headings: dict[str, str]) -> Series:
+    """``headings`` gives the station of each column."""
+    columns = list(headings)
     if len(columns) > 5 and all(key(name) in MONTHS for name in columns[:6]):
         raise ValueError(
             f"{table.name} has a column for each month. Give each time a row, with DataFrame.melt."
         )
     frame = table.frame
     for name in columns:
-        if name in table.faults:
-            raise ValueError(table.faults[name])
+        if name in table.faults or not table.is_numeric(name):
+            table.numbers(name)
     values = frame[columns].to_numpy()
     coords = {}
     for heading, cells in table.layout.described.items():
         name, units = split_units(heading)
         texts = [cells.get(column, "") for column in columns]
         coords[COORDINATES.get(role(name) or "", key(name))] = _described(table, name, texts, units)
-    labels, owners = columns, np.arange(len(columns))[None]
-    own_units = [_units(table, name) for name in columns]
+    labels, owners = list(headings.values()), np.arange(len(columns))[None]
+    own_units = [_units(table, label) for label in labels]
     if (stated := _column_with_role(table, "units")) is not None:
         known = frame[stated].dropna().unique().tolist()
         if len(known) > 1:
@@ -291,7 +347,17 @@ def _wide(table: Table, columns: list[str]) -> Series:
         own_units = [own or next(iter(known), None) for own in own_units]
     times = frame["time"].to_numpy()[:, None]
     return Series(
-        table.name, labels, owners, times, values, own_units, None, frame.index, coords, {}, True
+        table.name,
+        labels,
+        owners,
+        times,
+        values,
+        own_units,
+        None,
+        frame.index,
+        coords,
+        table.attrs,
+        True,
     )
 
 
@@ -307,8 +373,13 @@ def _described(
     return values, {"units": units} if units else {}
 
 
+def has_moved(one: Any, other: Any) -> bool:
+    """For latitudes or longitudes."""
+    return bool(np.any(np.abs((one - other + 180) % 360 - 180) > _DRIFT_DEGREES))
+
+
 def _coords(
-    table: Table, columns: list[str], owners: np.ndarray
+    table: Table, columns: list[str], owners: np.ndarray, choice: Choice
 ) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
     """A station is where it first says that it is."""
     coords, n_stations = {}, int(owners.max()) + 1
@@ -320,12 +391,14 @@ def _coords(
         is_angle = role(name) in COORDINATES
         grouped = pd.Series(table.numbers(name) if is_angle else table.frame[name].array)
         own = grouped.groupby(owners).first().to_numpy()
-        if is_angle and (np.abs((grouped - own[owners] + 180) % 360 - 180) > _DRIFT_DEGREES).any():
+        if is_angle and has_moved(grouped, own[owners]):
             warn(
                 f"In {table.name}, a station's {name!r} changes by more than a degree. Using the "
                 "first position of each."
             )
         attrs = {"units": table.units[name]} if name in table.units else {}
         label = "station_code" if key(name) == "station" else key(name)
-        coords[COORDINATES.get(role(name) or "", label)] = own, attrs
+        # Under the grid's own name, an angle may be in the grid's radians.
+        usual = COORDINATES.get(role(name) or "", label)
+        coords[name if name in choice.model.positions else usual] = own, attrs
     return coords

@@ -1,6 +1,7 @@
 """A table of numbers, text and times, whether it came from a file or from memory."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from xsdeim.labels.files import numbers
-from xsdeim.labels.files.columns import find, key, role
+from xsdeim.labels.files.columns import as_label, find, key, role
 from xsdeim.labels.files.dates import is_date
 from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.numbers import CellError
-from xsdeim.labels.files.times import TimeOptions, find_times, spelled_dates
+from xsdeim.labels.files.times import ColumnsError, TimeOptions, find_times, spelled_dates
+from xsdeim.labels.files.vocabulary import Vocabulary
+from xsdeim.labels.names import abridged
 
 HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 
@@ -26,6 +29,8 @@ class Options:
     missing: Any = None
     times: TimeOptions = field(default_factory=TimeOptions)
     names: tuple[str, ...] | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
+    model: Vocabulary = field(default_factory=Vocabulary)
 
 
 @dataclass
@@ -33,7 +38,8 @@ class Table:
     """The index of ``frame`` is the line in the file, and its text is categorical.
 
     ``faults`` tells, for each column that is numbers but for some cell, what is wrong with it.
-    ``stem`` stands in for the name of a station.
+    ``stem`` stands in for the name of a station. A table from memory has none, counts rows in
+    place of lines, and may have ``attrs`` and a column that was its ``index``.
     """
 
     name: str
@@ -42,9 +48,18 @@ class Table:
     layout: Layout
     units: dict[str, str]
     faults: dict[str, str] = field(default_factory=dict)
+    index: str | None = None
+    attrs: dict[Any, Any] = field(default_factory=dict)
 
     def place(self, row: int, column: Any) -> str:
-        return f"{self.name}, line {self.frame.index[row]}, column {column!r}"
+        return f"{self.name}, {self.line(row)}, column {column!r}"
+
+    def line(self, row: int) -> str:
+        return f"{'line' if self.stem else 'row'} {self.frame.index[row]}"
+
+    @property
+    def header(self) -> str:
+        return f"{self.name}, line {self.layout.header + 1}" if self.stem else self.name
 
     @cached_property
     def _floats(self) -> set[str]:
@@ -77,7 +92,14 @@ def with_times(table: Table, options: Options) -> Table | None:
     """With one column, the first, in place of those that tell the time. None if none does."""
     frame, chosen = table.frame, find(table.frame, options.station)
     stations = [name for name in frame if role(name) == "station" or name == chosen]
-    if (found := find_times(frame, table.layout, stations, options.times, table.name)) is None:
+    candidates = frame[[n for n in frame if n == table.index or not options.model.knows(n)]]
+    stations = [name for name in stations if name in candidates]
+    try:
+        found = find_times(candidates, table.layout, stations, options.times, table.index)
+    except ColumnsError as error:
+        place = table.name if error.row is None else f"{table.name}, {table.line(error.row)},"
+        raise ValueError(f"{place} {error}") from None
+    if found is None:
         return None
     times, used = found
     others = frame.drop(columns=used).rename(columns={"time": "time (other)"})
@@ -86,6 +108,36 @@ def with_times(table: Table, options: Options) -> Table | None:
         frame=pd.concat([pd.Series(times, frame.index, times.dtype, "time"), others], axis=1),
         units={name: own for name, own in table.units.items() if name not in used},
         faults={name: own for name, own in table.faults.items() if name not in used},
+    )
+
+
+def selected(table: Table, where: Mapping[str, Any]) -> Table:
+    """The rows whose cells are among the values to keep."""
+    is_kept = np.ones(len(table.frame), bool)
+    for name, kept in where.items():
+        if (column := find(table.frame, name)) is None:
+            raise ValueError(
+                f"{table.name} has no column {name!r} for where=, only "
+                f"{abridged(list(table.frame), 30)}."
+            )
+        is_kept &= is_among(table.frame[column], kept)
+    return table if is_kept.all() else replace(table, frame=table.frame[is_kept])
+
+
+def is_among(cells: Any, kept: Any) -> np.ndarray:
+    """ "" and None stand for an empty cell, and 1 equals "1" and 1.0."""
+    kept = list(kept) if pd.api.types.is_list_like(kept) else [kept]
+    wanted = {"" if pd.isna(each) else _comparable(each) for each in kept}
+    codes, distinct = pd.factorize(cells)
+    return np.array([*(_comparable(each) in wanted for each in distinct), "" in wanted])[codes]
+
+
+def _comparable(cell: Any) -> str | float:
+    text = as_label(cell)
+    return (
+        float(text)
+        if text and numbers.is_plain(text, ".") and not numbers.is_missing(text)
+        else text
     )
 
 

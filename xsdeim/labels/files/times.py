@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,26 +17,62 @@ from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, as_label, find, key
 from xsdeim.labels.files.dates import Stamps
 from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.numbers import CellError
+from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.messages import warn
 
 _LIMITS = {"year": 9999, "month": 12, "day": 31, "day of year": 366, "hour": 24}
+_MIDNIGHT = re.compile(r"(.{8,}?)[T ]00:00(?::00(?:\.0*)?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?)?")
 
 
 @dataclass(frozen=True)
 class TimeOptions:
-    """``kind``, ``calendar`` and ``name`` are those of a model's time coordinate."""
+    """``kind``, ``calendar`` and ``name`` are those of a model's time coordinate.
+
+    ``has_days`` tells whether its steps are named by their dates, and is None without a model.
+    A row may be without a time only if it ``may_lack`` one.
+    """
 
     dayfirst: bool | None = None
     zone: Any = None
     kind: str | None = None
     calendar: str | None = None
     name: Any = None
+    has_days: bool | None = None
+    may_lack: bool = False
+
+    @classmethod
+    def of(cls, clock: Clock | Times, name: Any) -> "TimeOptions":
+        if isinstance(clock, Times):
+            step, stamp = np.diff(np.unique(clock.values)).min(initial=np.inf), clock.values[-1]
+        else:
+            step, stamp = clock.step, clock.anchor
+        # A record stamped in the evening may itself hold local midnights, converted to UTC.
+        has_days = clock.kind == "dates" and step > 0.9 and not stamp % 1 > 0.5
+        return cls(kind=clock.kind, calendar=clock.calendar, name=name, has_days=bool(has_days))
+
+    @property
+    def are_dates(self) -> bool:
+        return self.kind in (None, "dates")
+
+
+class ColumnsError(ValueError):
+    """A fault in the columns of times, and perhaps in one ``row``. The caller names the table."""
+
+    def __init__(self, problem: str, row: int | None = None) -> None:
+        super().__init__(problem)
+        self.row = row
 
 
 def find_times(
-    frame: pd.DataFrame, layout: Layout, stations: list[str], options: TimeOptions, file: str
+    frame: pd.DataFrame,
+    layout: Layout,
+    stations: list[str],
+    options: TimeOptions,
+    fallback: str | None = None,
 ) -> tuple[np.ndarray, list[str]] | None:
-    """The time of each row, and the columns that gave it."""
+    """The time of each row, and the columns that gave it. The ``fallback`` does if none else."""
     units, own = layout.units, find(frame, options.name)
     # Most columns of a wide table are numbers whose names say nothing.
     names = [
@@ -45,30 +82,53 @@ def find_times(
     ]
     names = [name for name in names if name not in stations]
     parts = _date_parts([name for name in frame if name not in stations])
-    if not (parts := _choose_columns(frame[names], parts, units, options, file)):
+    parts = _choose_columns(frame[names], parts, units, options)
+    if not (parts := parts or ({} if fallback is None else {"date": fallback})):
         return None
     used = list(parts.values())
+    has_time = frame[used].notna().all(axis=1).to_numpy()
+    rows = np.flatnonzero(has_time)
+    if not has_time.all() and not options.may_lack:
+        name = next(name for name in used if frame[name].hasnans)
+        raise ColumnsError(f"column {name!r}: the row lacks a time. Delete it.", has_time.argmin())
+    if not len(rows):
+        return np.full(len(frame), np.datetime64("NaT", "us")), used
+    timed = frame if has_time.all() else frame[has_time]
+    try:
+        times = _universal_times(timed, parts, layout, stations, options)
+    except CellError as error:
+        text = " ".join(map(as_label, timed[used].iloc[error.position]))
+        columns = " and ".join(map(repr, used))
+        raise ColumnsError(f"column {columns}: {text!r} {error}", rows[error.position]) from None
+    if timed is not frame:
+        times = pd.Series(times, rows, times.dtype).reindex(range(len(frame))).to_numpy()
+    return times, used
+
+
+def _universal_times(
+    frame: pd.DataFrame,
+    parts: dict[str, str],
+    layout: Layout,
+    stations: list[str],
+    options: TimeOptions,
+) -> np.ndarray:
+    units, used = layout.units, list(parts.values())
     headings = [f"{name} ({units[name]})" if name in units else name for name in used]
     order = re.search(r"\b(dd)[-/.]mm[-/.]yy|\bmm[-/.]dd[-/.]yy", " ".join(headings).lower())
     if order and options.dayfirst is None:
         options = replace(options, dayfirst=bool(order[1]))
-    try:
-        for name in used:
-            if frame[name].hasnans:
-                raise CellError(frame[name].isna().argmax(), "lacks a time. Delete the row.")
-        times, is_settled = _times(frame, parts, units, options)
-        if not is_settled and _are_days(parts, layout):
-            times = zones.to_utc(times, options.zone)
-        elif not is_settled:
-            epoch = zones.split_epoch(units.get(used[0], ""))[1]
-            stated = [zones.named_zone(epoch)] if epoch else map(zones.mentioned_zone, headings)
-            times = _in_utc(times, frame, [*stated], layout, stations, options.zone)
-    except CellError as error:
-        text = " ".join(map(as_label, frame[used].iloc[error.position].dropna()))
-        columns = " and ".join(map(repr, used))
-        line = frame.index[error.position]
-        raise ValueError(f"{file}, line {line}, column {columns}: {text!r} {error}") from None
-    return times, used
+    times, is_settled = _times(frame, parts, units, options)
+    if is_settled or _are_days(times, frame, parts, layout, options):
+        return times
+    epoch = zones.split_epoch(units.get(used[0], ""))[1]
+    stated = [zones.named_zone(epoch)] if epoch else [*map(zones.mentioned_zone, headings)]
+    if not layout.sample and str(stated[0]).lower().startswith("local"):
+        # In memory, the training data may well be in local time too.
+        warn(
+            f"Taking the times in {used[0]!r} for UTC, like the training data's. {zones.IN_MEMORY}"
+        )
+        return times
+    return _in_utc(times, frame, stated, layout, stations, options.zone)
 
 
 def iso_column(names: list[str], sample: list[list[str]], options: TimeOptions) -> set[str]:
@@ -94,7 +154,14 @@ def spelled_dates(column: pd.Series) -> np.ndarray | None:
 
 def _mostly(column: pd.Series, test: Callable[[str], Any]) -> bool:
     cells = column.cat.categories[:9] if column.dtype == "category" else []
+    if _is_parsed(column):
+        cells = list(map(str, column.dropna()[:1000].drop_duplicates()[:9]))
     return len(cells) > 0 and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+
+
+def _is_parsed(column: pd.Series) -> bool:
+    is_cftime = column.dtype == object and any(isinstance(c, cftime.datetime) for c in column[:1])
+    return column.dtype.kind == "M" or is_cftime
 
 
 def _date_parts(names: list[str]) -> dict[str, str]:
@@ -118,17 +185,17 @@ def _choose_columns(
     parts: dict[str, str],
     units: dict[str, str],
     options: TimeOptions,
-    file: str,
 ) -> dict[str, str]:
     """Columns by what they give: "date" and perhaps "clock", or the parts of a date."""
-    if parsed := [name for name, own in frame.dtypes.items() if own.kind == "M"]:
-        return {"date": parsed[0]}
     clocks = [name for name in frame if _mostly(frame[name], dates.is_clock)]
     named = [n for n in frame if role(n) == "time" or n == find(frame, options.name)]
     in_utc = [n for n in frame if re.search("utc|gmt", key(f"{n} {units.get(n)}"))]
-    spelled = [name for name in frame if _mostly(frame[name], dates.is_date)]
+    spelled = [n for n in frame if _is_parsed(frame[n]) or _mostly(frame[n], dates.is_date)]
+    own = find(frame, options.name)
     if options.kind not in (None, "dates", "steps") and named:
-        return {"date": named[0]}
+        return {"date": own or named[0]}
+    if own in spelled and find(spelled, "date") in (None, own):
+        named = [name for name in named if name == own or name not in spelled]
     compact = [n for n in named if _mostly(frame[n], re.compile(r"\d{8,14}").fullmatch)]
     found = [name for name in spelled if name in named] or compact
     if not found and not {"year", "month"} <= parts.keys():
@@ -138,21 +205,21 @@ def _choose_columns(
         found = [name for name in named if name not in clocks] or first
         found = sorted(found, key=lambda name: "dat" not in key(name))[:1]
     if len(found) > 1:
-        timed = [n for n in found if _mostly(frame[n], re.compile(r"\d:\d\d").search)]
+        # pandas puts a parsed time of day on a made-up date, so only text is trusted here.
+        timed = [n for n in found if not _is_parsed(frame[n])]
+        timed = [n for n in timed if _mostly(frame[n], re.compile(r"\d:\d\d").search)]
         unnamed = [n for n in found if n.startswith(UNNAMED)]
         starts = [n for n in found if re.search("start|begin", key(n))] if len(found) == 2 else []
         universal = [n for n in found if n in in_utc]
         found = universal or (timed if len(timed) == 1 else unnamed) or starts or found
     if len(found) > 1:
-        raise ValueError(
-            f"{file} has several columns of times, {found}. Name the one that counts 'time', and "
-            "the others something else."
+        raise ColumnsError(
+            f"has several columns of times, {found}. Name the one that counts 'time', and the "
+            "others something else."
         )
     if found:
         date = found[0]
-        if _mostly(frame[date], re.compile(r"\d:(?!00(:00)?$)\d\d|[1-9]\d?:00(:00)?$").search) and (
-            not _mostly(frame[date], re.compile(r"[ T]00:00(:00)?$").search)
-        ):
+        if _has_times_of_day(frame[date]):
             return {"date": date}
         parts = {"date": date} | {p: parts[p] for p in DATE_PARTS[4:] if p in parts}
     elif "year" not in parts:
@@ -171,9 +238,21 @@ def _choose_columns(
     return parts
 
 
+def _has_times_of_day(column: pd.Series) -> bool:
+    """Unlike dates, which may be written with midnight and have their hour in another column."""
+    if column.dtype.kind == "M":
+        return bool((column > column.dt.normalize()).any())
+    return _mostly(
+        column, lambda cell: re.search(r"\d:\d\d", cell) and not _MIDNIGHT.fullmatch(cell)
+    )
+
+
 def _each_distinct(column: pd.Series, parse: Callable[[np.ndarray], Any]) -> tuple[Any, np.ndarray]:
     """The result for the distinct cells, and each row's position among them."""
     if column.dtype == "category":
+        # Rows that were left out leave their cells behind.
+        if not np.bincount(column.cat.codes, minlength=len(column.cat.categories)).all():
+            column = column.cat.remove_unused_categories()
         codes, cells = column.cat.codes.to_numpy(), column.cat.categories.to_numpy()
     else:
         codes, values = pd.factorize(column)
@@ -188,11 +267,15 @@ def _times(
     frame: pd.DataFrame, parts: dict[str, str], units: dict[str, str], options: TimeOptions
 ) -> tuple[np.ndarray, bool]:
     """The times, and whether no time zone remains to be applied."""
-    if "date" in parts and (column := frame[parts["date"]]).dtype.kind == "M":
-        is_zoned = column.dt.tz is not None
-        return (column.dt.tz_convert(None) if is_zoned else column).to_numpy(), is_zoned
     if parts.keys() == {"date"}:
-        own = units.get(parts["date"], "")
+        column, own = frame[parts["date"]], units.get(parts["date"], "")
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            names_days = options.has_days and not _has_times_of_day(column)
+            return (column.dt.tz_localize if names_days else column.dt.tz_convert)(
+                None
+            ).to_numpy(), True
+        if column.dtype != "category" and (_is_parsed(column) or not options.are_dates):
+            return column.to_numpy(), not _is_parsed(column)
         (times, is_settled), codes = _each_distinct(
             frame[parts["date"]], lambda cells: _whole_times(cells, own, options)
         )
@@ -249,6 +332,8 @@ def _clocks(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _whole_times(cells: np.ndarray, units: str, options: TimeOptions) -> tuple[np.ndarray, bool]:
+    if options.has_days and all(map(_MIDNIGHT.fullmatch, cells)):
+        cells = np.array([_MIDNIGHT.sub(r"\1", cell) for cell in cells], object)
     if options.calendar is None and (quick := dates.parse_iso(cells)) is not None:
         is_zoned = quick.tz is not None
         return (quick.tz_convert(None) if is_zoned else quick).to_numpy(), is_zoned
@@ -300,13 +385,24 @@ def _counted_times(
     return values
 
 
-def _are_days(parts: dict[str, str], layout: Layout) -> bool:
-    """Dates without a time of day name the same days, whatever zone the file states."""
+def _are_days(
+    times: np.ndarray,
+    frame: pd.DataFrame,
+    parts: dict[str, str],
+    layout: Layout,
+    options: TimeOptions,
+) -> bool:
+    """Plain dates name the same days in any zone. So do midnights, for a model of days."""
     if parts.keys() != {"date"}:
         return parts.keys().isdisjoint({"hour", "clock"})
-    at = layout.names.index(parts["date"])
-    is_counted = " since " in layout.units.get(parts["date"], "")
-    return not is_counted and not any(dates.has_clock(row[at]) for row in layout.sample if row[at:])
+    name = parts["date"]
+    if options.has_days and times.dtype.kind == "M" and (times == times.astype("M8[D]")).all():
+        return True
+    cells = frame[name].cat.categories[:40] if frame[name].dtype == "category" else []
+    at = layout.names.index(name)
+    cells = [row[at] for row in layout.sample if row[at:]] or cells
+    is_counted = " since " in layout.units.get(name, "")
+    return len(cells) > 0 and not is_counted and not any(map(dates.has_clock, cells))
 
 
 def _in_utc(

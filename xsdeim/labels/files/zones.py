@@ -12,6 +12,7 @@ from xsdeim.labels.files.numbers import CellError, normal
 
 # Words stand for a zone that they do not settle: "CET" is said in summer too, and "CST" is three.
 Zone = datetime.tzinfo | str
+IN_MEMORY = "In a DataFrame, give the times their zone with tz_localize."
 
 _OFFSET = re.compile(
     r"(?:Z|UTC?|GMT)? ?(?:([-+]) ?([01]?\d)(?::?([0-5]\d)(?::00)?|([.,]5))? ?h?)?(?: UTC)?",
@@ -98,7 +99,8 @@ def choose_zone(stated: Iterable[Zone | None], given: Any) -> Any:
         raise CellError(
             0,
             f"is in a zone that {stated[0]!r} does not settle. Pass timezone= to open_readings, "
-            "as 'Europe/Oslo' if the clock keeps summer time, or as 'UTC+01:00' if not.",
+            "as 'Europe/Oslo' if the clock keeps summer time, or as 'UTC+01:00' if not. "
+            + IN_MEMORY,
         )
     return zone
 

@@ -1,51 +1,50 @@
 """Lay points out as columns, and tell which of these hold the values and the times."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, locates, reference, tells_dates
-from xsdeim.labels.files.columns import split_units
+from xsdeim.labels.conventions import (
+    find_role,
+    has_role,
+    holds_dates,
+    locates,
+    reference,
+    tells_dates,
+)
+from xsdeim.labels.files.columns import PLACING, role
+from xsdeim.labels.files.ragged import flat
+from xsdeim.labels.files.series import is_elevation
+from xsdeim.labels.files.table import Table
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import without_invalid
 from xsdeim.labels.names import STATION_NAMES, find_column, find_columns, find_coordinate
-from xsdeim.labels.units.quantities import dequantified
 
 Columns = dict[Any, xr.Variable]
 _NOT_OF_VALUES = ("flag_values", "flag_masks", "cf_role", "sample_dimension", "instance_dimension")
 
 
-def table_columns(grid: Grid, table: pd.DataFrame | pd.Series | Mapping[Any, Any]) -> Columns:
-    """Units are in the attributes, and so is the ``zone`` that a heading gives for its times."""
-    if isinstance(table, pd.Series):
-        table = table.to_frame("value" if table.name is None else table.name)
-    elif isinstance(table, Mapping):
-        table = _as_frame(table)
-    frame = table.reset_index(drop=not any(table.index.names) and table.index.dtype.kind != "M")
-    if len(repeated := frame.columns[frame.columns.duplicated()]):
-        raise ValueError(f"The points have several columns named {repeated[0]!r}. Keep one.")
-    units = table.attrs.get("units")
-    stated = units if isinstance(units, Mapping) else {}
-    known = {*(field.name for field in grid.fields), *grid.static.variables}
-    columns: Columns = {}
-    for heading, column in frame.items():
-        name, own = heading, None
-        if isinstance(heading, str) and heading not in known:
-            name, own = split_units(heading)
-        own = stated.get(heading, own)
-        is_zone = str(own).upper().startswith(("UTC", "GMT"))
-        attrs = {"zone" if is_zone else "units": own} if own else {}
-        if isinstance(column.dtype, pd.DatetimeTZDtype):
-            column, attrs = column.dt.tz_convert(None), {}
-        is_taken = name in columns or name in frame
-        columns[heading if is_taken else name] = xr.Variable("point", _plain(column), attrs)
-    if not isinstance(units, Mapping | None) and len(frame):
-        for source in value_sources(grid, columns).values():
-            columns[source].attrs.setdefault("units", units)
+def table_columns(grid: Grid, table: Table) -> Columns:
+    """Units are in the attributes."""
+    frame = table.plain()
+    columns: Columns = {
+        name: xr.Variable(
+            "point", column.to_numpy(), {"units": table.units[name]} if name in table.units else {}
+        )
+        for name, column in frame.items()
+    }
+    if len(frame):
+        for source in {*value_sources(grid, columns).values(), *find_columns(columns, ["noise"])}:
+            table.numbers(str(source))
+            if source != "noise" and "units" in table.layout.preamble:
+                columns[source].attrs.setdefault("units", table.layout.preamble["units"])
+    for name in table.faults:
+        if role(name) in PLACING:
+            table.numbers(name)
     return columns
 
 
@@ -61,10 +60,17 @@ def dataset_columns(grid: Grid, data: xr.Dataset, source: Hashable, name: Hashab
         if key not in fields and {*(own := data.variables[key]).dims} <= {*values.dims}
     }
     variables[name] = without_invalid(decode(source, values))
+    for key, own in variables.items():
+        bounds = data.variables.get(reference(own, "bounds"))
+        if bounds is not None and holds_dates(own) and holds_dates(bounds):
+            # A mean belongs to the step that holds its interval, wherever it is stamped.
+            edges = bounds.transpose(*own.dims, ...).values
+            middle = edges[..., 0] + (edges[..., 1] - edges[..., 0]) / 2
+            variables[key] = own.to_base_variable().copy(
+                data=np.where(pd.isna(middle), own.values, middle)
+            )
     return {
-        key: xr.Variable(
-            "point", own.to_base_variable().set_dims(values.sizes).values.ravel(), own.attrs
-        )
+        key: xr.Variable("point", flat(own, values.sizes), own.attrs)
         for key, own in variables.items()
     }
 
@@ -79,12 +85,18 @@ def value_sources(grid: Grid, variables: Columns) -> dict[int, Hashable]:
     if named:
         return named
     source = find_column(variables, "value") or _only_numbers(grid, variables)
-    if len(grid.fields) > 1 and find_column(variables, "variable") is None:
+    if len(grid.fields) > 1 and variable_column(variables) is None:
         raise ValueError(
             f"The points do not say which of {[field.name for field in grid.fields]} they measure. "
             "Name their values like it, or add a 'variable' column."
         )
     return dict.fromkeys(range(len(grid.fields)), source)
+
+
+def variable_column(columns: Columns) -> Any:
+    """The column that names what each row measures, or None."""
+    named = (name for name, own in columns.items() if own.dtype.kind not in "fiu")
+    return next((name for name in named if role(str(name)) == "variable"), None)
 
 
 def time_column(grid: Grid, columns: Columns) -> Hashable:
@@ -123,7 +135,8 @@ def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
         for name, own in variables.items()
         if name not in known
         and own.dtype.kind in "fiu"
-        and not (locates(name, own) or tells_dates(own))
+        and not (locates(name, own) or tells_dates(own) or is_elevation(name))
+        and role(str(name)) not in ("note", "station")
         and own.attrs.keys().isdisjoint(_NOT_OF_VALUES)
     ]
     # What is held once for each platform is no observation.
@@ -137,25 +150,3 @@ def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
             "'value', or like the model's variable."
         )
     return left[0]
-
-
-def _as_frame(table: Mapping[Any, Any]) -> pd.DataFrame:
-    """A single entry holds for all points."""
-    table = {name: dequantified(each) for name, each in table.items()}
-    flat = {name: np.ravel(each) for name, each in table.items()}
-    lengths = {name: len(each) for name, each in flat.items() if len(each) != 1}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"The points' lists must all have the same length, not {lengths}.")
-    count = max(lengths.values(), default=1)
-    frame = pd.DataFrame({n: v if n in lengths else v.repeat(count) for n, v in flat.items()})
-    frame.attrs["units"] = {
-        name: each.attrs["units"]
-        for name, each in table.items()
-        if isinstance(each, xr.DataArray) and "units" in each.attrs
-    }
-    return frame
-
-
-def _plain(column: pd.Series) -> np.ndarray:
-    is_nullable = column.dtype.kind in "fiu" and not isinstance(column.dtype, np.dtype)
-    return column.to_numpy(float, na_value=np.nan) if is_nullable else column.to_numpy()

@@ -1,27 +1,34 @@
-"""Open the file that holds points."""
+"""Open points that come as a file or as a table."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.files.loading import read_table
-from xsdeim.labels.files.sources import is_netcdf, one_file
-from xsdeim.labels.files.table import Options
+from xsdeim.labels.files.frames import frame_table
+from xsdeim.labels.files.loading import load_tables, only_table
+from xsdeim.labels.files.netcdf import decoded
+from xsdeim.labels.files.sources import is_netcdf, is_path, one_file
+from xsdeim.labels.files.table import Options, Table, with_times
 from xsdeim.labels.files.times import TimeOptions
+from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock
 
 
-def open_points(grid: Grid, clock: Clock, source: Any) -> pd.DataFrame | xr.Dataset:
-    if not is_netcdf(data := one_file(source).read()):
-        times = TimeOptions(kind=clock.kind, calendar=clock.calendar, name=grid.time_dim)
-        return read_table(source, Options(times=times))
-    # The source may be compressed or remote, and not every engine of xarray reads from memory.
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "points.nc")).write_bytes(data)
-        return xr.load_dataset(
-            path, decode_times=clock.kind != "numbers", decode_timedelta=clock.kind == "durations"
-        )
+def open_points(grid: Grid, clock: Clock, source: Any) -> Table | xr.Dataset:
+    times = replace(TimeOptions.of(clock, grid.time_dim), may_lack=True)
+    options = Options(times=times, model=Vocabulary.of(grid))
+    if not is_path(source):
+        table = replace(frame_table(source, "The table of points", options), index=None)
+    elif not is_netcdf(data := (file := one_file(source)).read()):
+        table = only_table(load_tables(file, data, options), file)
+    else:
+        # The source may be compressed or remote, and not every engine of xarray reads from memory.
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "points.nc")).write_bytes(data)
+            raw = xr.load_dataset(path, decode_cf=False)
+        return decoded(raw, clock.kind)
+    return with_times(table, options) or table

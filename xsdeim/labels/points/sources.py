@@ -1,7 +1,7 @@
 """Read points from tables, CF Datasets and fields with gaps."""
 
 import contextlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,22 +10,25 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import has_role, is_named
+from xsdeim.labels.files.frames import is_frame, type_name
+from xsdeim.labels.files.ragged import unfolded
 from xsdeim.labels.files.sources import is_path
+from xsdeim.labels.files.table import Table
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
-from xsdeim.labels.names import UNITS_NAMES, as_text, find_column, find_coordinate
+from xsdeim.labels.names import UNITS_NAMES, as_text, find_column, find_columns, find_coordinate
 from xsdeim.labels.points.columns import (
     Columns,
     dataset_columns,
     table_columns,
     time_column,
     value_sources,
+    variable_column,
 )
 from xsdeim.labels.points.nearest import as_numbers, containing_cells
 from xsdeim.labels.points.opening import open_points
-from xsdeim.labels.points.ragged import without_ragged_layout
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
@@ -62,16 +65,14 @@ class Points:
 
 
 def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
-    if is_path(points):
+    if is_path(points) or is_frame(points):
         points = open_points(grid, clock, points)
-    if isinstance(points, pd.DataFrame | pd.Series | Mapping) and not isinstance(
-        points, xr.Dataset
-    ):
+    if isinstance(points, Table):
         return _from_columns(grid, clock, table_columns(grid, points))
     if not isinstance(points, xr.DataArray | xr.Dataset):
         raise TypeError(
-            "points must be a DataFrame, a path, a Dataset of points or a field with gaps, not "
-            f"{type(points).__name__}."
+            "points must be a pandas DataFrame, a path, a Dataset of points or a field with gaps, "
+            f"not {type_name(points)}."
         )
     points = dequantified(points)
     if isinstance(points, xr.DataArray):
@@ -82,7 +83,7 @@ def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
         points = xr.decode_cf(
             points, mask_and_scale=False, decode_coords=False, decode_timedelta=False
         )
-    points = without_ragged_layout(points)
+    points = unfolded(points)
     parts = [
         _from_variable(grid, clock, points, number, source) for number, source in sources.items()
     ]
@@ -148,10 +149,19 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
     time = time_column(grid, columns)
     rows, stamps = pd.factorize(columns[time].values)
     attrs = {k: v for k, v in columns[time].attrs.items() if k in ("units", "calendar")}
-    stamps = parse_stamps(pd.Index(stamps, name=columns[time].attrs.get("zone")), clock)
+    if (zone := columns[time].attrs.get("time_zone", "UTC")) != "UTC":
+        raise ValueError(f"The points' times are in the zone {zone!r}. Convert them to UTC.")
+    stamps = parse_stamps(pd.Index(stamps), clock)
     coords, n_times, rows = _sorted_times(grid, stamps, attrs, rows)
-    parts = []
-    for number, source in value_sources(grid, columns).items():
+    parts, sources = [], value_sources(grid, columns)
+    if len({*sources.values()}) > 1 and (stated := find_column(columns, "noise")) is not None:
+        units = {grid.fields[number].units for number in sources}
+        if len(units) > 1 and "units" not in columns[stated].attrs:
+            warn(
+                f"The points have one column of noise for values in the units {units}, and it is "
+                "taken in each. Give each variable its own rows, with a 'variable' column."
+            )
+    for number, source in sources.items():
         field = grid.fields[number]
         raw = mask_sentinels(as_numbers(source, columns[source].values))
         own = ~np.isnan(raw)
@@ -179,7 +189,7 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
 
 def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
     """Which rows of a long table are of this field."""
-    if (column := find_column(columns, "variable")) is None:
+    if (column := variable_column(columns)) is None:
         return True
     which, kinds = pd.factorize(columns[column].values)
     stated, names = list(map(as_text, kinds)), [str(each.name) for each in grid.fields]
@@ -195,7 +205,9 @@ def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
 
 def _warn_of_profiles(grid: Grid, field: Field, columns: Columns, rows: np.ndarray) -> None:
     coords = grid.spatial_coords(field)
-    levels = [name for name, own in columns.items() if has_role(name, own, "vertical")]
+    # Floats and casts give their depth as a pressure.
+    levels = find_columns(columns, ["pres", "pres_adjusted", "pressure"])
+    levels += [name for name, own in columns.items() if has_role(name, own, "vertical")]
     if not levels or any(has_role(name, own, "vertical") for name, own in coords.items()):
         return
     places = [find_coordinate(columns, name, own) for name, own in coords.items()]

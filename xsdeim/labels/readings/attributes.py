@@ -1,6 +1,5 @@
 """What readings state about their values: units and valid ranges, wherever they state them."""
 
-import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.files.netcdf import packing
-from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.files.numbers import CellError, parse_numbers
+from xsdeim.labels.grid.layout import Field
 from xsdeim.labels.grid.validity import ValidRange, unpacked_attrs
 from xsdeim.labels.names import UNITS_NAMES, as_text, column_key
 from xsdeim.labels.readings.plausibility import fill_codes
-from xsdeim.labels.units import Attrs, is_convertible, stated_units
+from xsdeim.labels.units import Attrs, stated_units
 from xsdeim.messages import warn
 
 # A coordinate along "sensor", for sensors that came in variables of their own.
@@ -93,55 +93,14 @@ def outside_valid_range(
     return (values < low) | (values > high)
 
 
-def split_units_level(columns: pd.Index, grid: Grid, keep: int) -> tuple[pd.Index, list[Any]]:
-    """Columns without the level of their header that holds units, and those units or []."""
-    names = {field.name for field in grid.fields}
-    for number in (n for n in range(columns.nlevels) if n != keep):
-        level = columns.get_level_values(number)
-        if column_key(level.name) in UNITS_NAMES or (
-            names.isdisjoint(level) and _holds_units(level.unique(), grid)
-        ):
-            return columns.droplevel(number), [_units_in(cell) for cell in level]
-    return columns, []
-
-
-def split_units_row(
-    table: pd.DataFrame, time: Hashable | None, grid: Grid
-) -> tuple[pd.DataFrame, dict[Hashable, Any]]:
-    """A table without its row of units, first or last, and the units by column.
-
-    ``time`` is the column of times, or None for the index.
-    """
-    for row, others in ((0, slice(1, None)), (-1, slice(-1))) if len(table) > 1 else ():
-        label = table.index[row] if time is None else table[time].iloc[row]
-        is_counted = time is None and isinstance(table.index, pd.RangeIndex)
-        if not is_counted and any(character.isdigit() for character in str(label)):
-            continue
-        cells = table.iloc[row]
-        is_named = column_key(label) in UNITS_NAMES
-        if is_named or (not any(map(_is_value, cells.dropna())) and _holds_units(cells, grid)):
-            units = {name: _units_in(cell) for name, cell in cells.items()}
-            return table.iloc[others].infer_objects(), units
-    return table, {}
-
-
-def _is_value(cell: Any) -> bool:
-    return (
-        not isinstance(cell, str)
-        or re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", cell) is not None
-    )
-
-
-def _holds_units(cells: Any, grid: Grid) -> bool:
-    return any(
-        isinstance(cell, str) and is_convertible(_units_in(cell), field.units)
-        for cell in cells
-        for field in grid.fields
-    )
-
-
-def _units_in(cell: Any) -> str | None:
-    if pd.isna(cell) or str(cell).startswith("Unnamed:"):
-        return None
-    text = as_text(cell)
-    return text[1:-1] if text[:1] + text[-1:] in ("()", "[]") else text
+def as_numbers(values: np.ndarray, labels: list[Any]) -> np.ndarray:
+    """A float copy of an array (..., sensor) that may hold text."""
+    if values.dtype.kind in "fiub":
+        return values.astype(float)
+    codes, cells = pd.factorize(values.ravel())
+    try:
+        parsed = parse_numbers([as_text(cell) for cell in cells], {"."}, ",")[0]
+    except CellError as error:
+        sensor = labels[(codes == error.position).argmax() % len(labels)]
+        raise ValueError(f"Sensor {sensor!r}: {cells[error.position]!r} {error}") from None
+    return np.append(parsed, np.nan)[codes].reshape(values.shape)

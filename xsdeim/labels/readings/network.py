@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
@@ -15,12 +14,16 @@ from xsdeim.labels.grid.records import leading_coords
 from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.names import UNITS_NAMES, SensorIndex, abridged, as_text, find_columns
 from xsdeim.labels.readings import histories
-from xsdeim.labels.readings.attributes import outside_valid_range, stated_attrs, stored_codes
-from xsdeim.labels.readings.opening import from_files
+from xsdeim.labels.readings.attributes import (
+    as_numbers,
+    outside_valid_range,
+    stated_attrs,
+    stored_codes,
+)
+from xsdeim.labels.readings.opening import as_xarray, from_files
 from xsdeim.labels.readings.plausibility import find_impossible, find_impossible_parts
 from xsdeim.labels.readings.reported_sites import SensorSites
 from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
-from xsdeim.labels.readings.tables import TableReader, as_numbers
 from xsdeim.labels.readings.time_series import SeriesReader, with_stated_bounds
 from xsdeim.labels.sites.record_ids import RecordIds
 from xsdeim.labels.time.clock import Clock
@@ -220,6 +223,7 @@ class SensorNetwork:
     def _parse_labelled(
         self, given: Any, check_times: Callable[[Times], None], may_omit: bool
     ) -> tuple[Readings, np.ndarray]:
+        given = as_xarray(given, self.grid, self.clock, self._sensor_index)
         readings, is_list = self._as_array(given)
         time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
@@ -257,15 +261,8 @@ class SensorNetwork:
         return parsed, codes
 
     def _as_array(self, readings: Any) -> tuple[xr.DataArray, bool]:
-        readings = from_files(readings, self.grid, self.clock)
-        if isinstance(readings, pd.DataFrame | pd.Series):
-            return TableReader(self.grid, self.clock, self._sensor_index).read(readings)
-        if isinstance(readings, xr.DataArray | xr.Dataset):
-            return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
-        raise TypeError(
-            "Readings must be a path, or a DataArray, a Dataset or a DataFrame with labels, "
-            f"not {type(readings).__name__}. Model.observe shows the form."
-        )
+        readings = as_xarray(readings, self.grid, self.clock, self._sensor_index)
+        return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
 
     def _match(self, readings: xr.DataArray, may_omit: bool) -> np.ndarray:
         """The column of each sensor, or -1 for one that a long table does not mention."""

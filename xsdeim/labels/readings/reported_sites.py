@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
-    STATION_NAMES,
     abridged,
     as_text,
-    find_column,
-    find_columns,
     find_coordinate,
     station_variables,
 )
+from xsdeim.labels.readings.opening import as_xarray
 from xsdeim.labels.readings.time_series import only_counts, with_stations_as_coords
 from xsdeim.labels.sites.lists import coordinate_values
 from xsdeim.labels.sites.stations import locate_sites
+from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
 
@@ -32,18 +32,9 @@ _GENERATED_LABEL = re.compile(r"(new-)?\d{1,3}(:.*)?")
 _Rows = tuple[pd.DataFrame, dict[Hashable, Any]]
 
 
-def reported_sites(grid: Grid, readings: Any) -> pd.DataFrame | None:
+def reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataFrame | None:
     """A row for each sensor, in order of appearance, or None if names or positions are lacking."""
-    if isinstance(readings, pd.DataFrame | pd.Series):
-        found = _table_rows(grid, readings)
-    elif isinstance(readings, xr.DataArray | xr.Dataset):
-        found = _series_rows(grid, dequantified(readings))
-    else:
-        raise TypeError(
-            "Readings must be a DataArray, a Dataset or a DataFrame that labels its stations, "
-            f"not {type(readings).__name__}."
-        )
-    if found is None:
+    if (found := _series_rows(grid, dequantified(readings))) is None:
         return None
     rows, held = found
     keys = [key for key in ("sensor", "variable") if key in rows]
@@ -73,31 +64,6 @@ def _positions(grid: Grid, columns: Mapping[Any, xr.Variable]) -> dict[Hashable,
     }
 
 
-def _table_rows(grid: Grid, table: pd.DataFrame | pd.Series) -> _Rows | None:
-    table = table.to_frame() if isinstance(table, pd.Series) else table
-    levels = [name for name in table.index.names if name is not None and name not in table]
-    table = table.reset_index(levels) if levels else table
-    table = table.loc[:, ~table.columns.duplicated()].reset_index(drop=True)
-    if not (candidates := find_columns(table.columns, STATION_NAMES)):
-        return None
-    columns = {name: xr.Variable("row", own.to_numpy()) for name, own in table.items()}
-    if not (positions := _positions(grid, columns)):
-        return None
-    rows = pd.DataFrame({name: own.values for name, own in positions.items()})
-    # A "sensor" column may give the type of instrument, and an "id" may number the rows.
-    n_places = len(rows.dropna(how="all").drop_duplicates())
-    rows["sensor"] = table[
-        next((c for c in candidates if table[c].nunique() >= n_places), candidates[0])
-    ]
-    if not grid.is_dataset:
-        return rows, {}
-    own = {field.name: find_column(table.columns, field.name) for field in grid.fields}
-    held = {name: table[column].notna() for name, column in own.items() if column is not None}
-    if not held and (variable := find_column(table.columns, "variable")) is not None:
-        rows["variable"] = table[variable]
-    return rows, held
-
-
 def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | None:
     names = [field.name for field in grid.fields] if grid.is_dataset else []
     if isinstance(readings, xr.DataArray):
@@ -119,26 +85,24 @@ def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | Non
         columns["variable"] = variables["variable"]
     sizes = {dim: size for own in columns.values() for dim, size in own.sizes.items()}
 
-    def flat(variable: xr.Variable) -> Any:
-        return variable.to_base_variable().set_dims(sizes).values.ravel()
-
     held = {
         name: flat(
-            variables[name].notnull().any([d for d in variables[name].dims if d not in sizes])
+            variables[name].notnull().any([d for d in variables[name].dims if d not in sizes]),
+            sizes,
         )
         for name in names
         if name in variables
     }
-    return pd.DataFrame({name: flat(own) for name, own in columns.items()}), held
+    return pd.DataFrame({name: flat(own, sizes) for name, own in columns.items()}), held
 
 
-def sites_of_readings(grid: Grid, readings: Any) -> pd.DataFrame:
+def sites_of_readings(grid: Grid, times: Times, readings: Any) -> pd.DataFrame:
     """A list for `locate_sites`, from the names and positions that readings carry.
 
     A station is where it first says that it is. On a Dataset's grid, it gets a row for each
     variable that it reports.
     """
-    sites = reported_sites(grid, readings)
+    sites = reported_sites(grid, as_xarray(readings, grid, times))
     if sites is None:
         wanted = [list(grid.geographic(own) or grid.spatial_coords(own)) for own in grid.fields]
         raise ValueError(

@@ -17,6 +17,8 @@ from xsdeim.labels.conventions import (
     reference,
     tells_dates,
 )
+from xsdeim.labels.files.columns import as_label, clean
+from xsdeim.labels.files.ragged import flat, unfolded
 from xsdeim.labels.grid.fields import decode, find_time_dim
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
@@ -28,8 +30,9 @@ from xsdeim.labels.names import (
     find_columns,
     station_variables,
 )
+from xsdeim.labels.readings.assembly import ONLY_REPORTING
 from xsdeim.labels.readings.attributes import decoded_attrs, side_by_side
-from xsdeim.labels.readings.tables import TableReader
+from xsdeim.labels.readings.opening import from_tables
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.parsing import parse_stamps
@@ -161,7 +164,7 @@ class SeriesReader:
         if is_text and times is not None and not isinstance(times.values.flat[0], tuple):
             parsed = parse_stamps(pd.Index(times.values.ravel()), self.clock)
             readings = readings.assign_coords({time_dim: parsed.reshape(times.shape)})
-        return readings, False
+        return readings, ONLY_REPORTING in stations.attrs
 
     def _time_variable(self, readings: xr.DataArray, station_dims: tuple[Hashable, ...]) -> Any:
         """The coordinate or dimension that is time, or None for a snapshot without one."""
@@ -188,24 +191,27 @@ class SeriesReader:
 
     def _from_list(self, readings: xr.DataArray, label: Hashable, time: Hashable) -> xr.DataArray:
         """Each station has its own times: CF's ragged and incomplete layouts."""
-        columns = {"sensor": readings[label], self.grid.time_dim: readings[time], "value": readings}
-        if (units := find_column(readings.coords, *UNITS_NAMES)) is not None:
-            columns["units"] = readings[units]
-
-        def flat(variable: xr.Variable) -> np.ndarray:
-            return variable.to_base_variable().set_dims(readings.sizes).values.ravel()
-
-        table = pd.DataFrame({name: flat(each.variable) for name, each in columns.items()})
+        coords, sizes = readings.coords.variables, readings.sizes
+        units = find_column(coords, *UNITS_NAMES)
+        columns = {
+            "sensor": coords[label],
+            self.grid.time_dim: coords[time],
+            "value": readings.variable,
+        }
+        columns |= {} if units is None else {"units": coords[units]}
+        table = pd.DataFrame({name: flat(each, sizes) for name, each in columns.items()})
         is_written = (table[self.grid.time_dim].notna() | table["value"].notna()).to_numpy()
-        table = table[is_written]
-        result = TableReader(self.grid, self.clock, self.sensor_index).read(table)[0]
+        table = table[is_written].reset_index(drop=True)
+        result = from_tables(table, self.grid, self.clock, self.sensor_index)
         # A station is where it first says that it is.
         rows, stations = pd.factorize(table["sensor"])
-        order = pd.Index(map(as_text, stations))
-        for name, own in readings.coords.variables.items():
+        order = pd.Index([clean(as_label(each)) for each in stations])
+        for name, own in coords.items():
             is_taken = name in (label, time, units, "sensor", self.grid.time_dim)
             if own.ndim and not is_taken and order.is_unique:
-                first = pd.Series(flat(own)[is_written]).groupby(rows).first().set_axis(order)
+                first = (
+                    pd.Series(flat(own, sizes)[is_written]).groupby(rows).first().set_axis(order)
+                )
                 result.coords[name] = ("sensor", first[result["sensor"].values].values, own.attrs)
         return result.assign_attrs(readings.attrs)
 
@@ -223,29 +229,7 @@ def with_stations_as_coords(dataset: xr.Dataset, fields: Collection[Hashable] = 
     roles = [find_role(variables, role) for role in ("latitude", "longitude")]
     found = (*station_variables(variables), *roles, _find_time(variables, fields))
     dataset = dataset.set_coords([name for name in found if name is not None])
-    for name, each in variables.items():
-        if each.attrs.keys().isdisjoint({"sample_dimension", "instance_dimension"}):
-            continue
-        # Files reserve room for later stations and observations, and leave it unwritten.
-        numbers = np.nan_to_num(decode(name, each).values.astype(float), nan=-1).astype(int)
-        if "sample_dimension" in each.attrs:
-            station_dim, sample_dim = each.dims[0], each.attrs["sample_dimension"]
-            stations = np.repeat(np.arange(each.size), np.maximum(numbers, 0))
-            samples = np.arange(len(stations))
-        else:
-            station_dim, sample_dim = each.attrs["instance_dimension"], each.dims[0]
-            samples = np.flatnonzero(numbers >= 0)
-            stations = numbers[samples]
-        for dim, used in ((station_dim, stations), (sample_dim, samples)):
-            if used.max(initial=-1) >= dataset.sizes.get(dim, 0):
-                raise ValueError(
-                    f"The ragged array's {name!r} needs {used.max() + 1} entries along {dim!r}, "
-                    f"which has {dataset.sizes.get(dim, 0)}. Pass the whole Dataset: a selection "
-                    "along one dimension no longer fits the other."
-                )
-        written = dataset.drop_vars([name]).isel({sample_dim: samples}, missing_dims="ignore")
-        return written.isel({station_dim: xr.Variable(sample_dim, stations)})
-    return dataset
+    return unfolded(dataset)
 
 
 def with_stated_bounds(times: Times, readings: Any) -> Times:

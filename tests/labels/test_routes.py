@@ -1,0 +1,205 @@
+"""One table of observations gives the same readings, points and sites on every route."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from synthetic import QUICK, temperature
+
+import xsdeim
+from xsdeim.labels.points.sources import read_points
+from xsdeim.labels.readings.reported_sites import sites_of_readings
+from xsdeim.labels.time.coordinate import Times
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+SITES = pd.DataFrame(
+    {"station": ["007", "Oslo [Blindern]", "B"], "lat": [58.0, 46, 34], "lon": [6.0, -22, 2]}
+)
+DAYS = pd.date_range("2002-08-11", periods=5)
+
+
+@pytest.fixture(scope="module")
+def daily(train):
+    return train.sdeim.fit(8, sensors=SITES, estimator=QUICK)
+
+
+@pytest.fixture(scope="module")
+def hourly():
+    field = temperature(60).assign_coords(time=pd.date_range("2002", periods=60, freq="h"))
+    return field.sdeim.fit(8, sensors=SITES, estimator=QUICK)
+
+
+def observations(times, seed=0):
+    """A long table in kelvin, with some gaps after its first step."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"time": times}).merge(SITES, "cross")
+    table["sst"] = np.round(288 + rng.normal(size=len(table)), 2)
+    table.loc[(rng.random(len(table)) < 0.2) & (table.index > 2), "sst"] = np.nan
+    return table
+
+
+def timed(table, stamps):
+    return pd.concat([table.drop(columns="time"), pd.DataFrame(stamps)], axis=1)
+
+
+def later(table, hours):
+    return table.time + pd.Timedelta(hours=hours)
+
+
+TIMES = {
+    "parsed": lambda t: t,
+    "day first": lambda t: timed(t, {"Datum": t.time.dt.strftime("%d.%m.%Y %H:%M")}),
+    "offset": lambda t: timed(t, {"time": later(t, 2).dt.strftime("%Y-%m-%dT%H:%M+02:00")}),
+    "zone in the heading": lambda t: timed(t, {"Time (UTC-6)": later(t, -6)}),
+    "region in the heading": lambda t: timed(t, {"time (Europe/Oslo)": later(t, 2)}),
+    "date and hour": lambda t: timed(t, {"date": t.time.dt.normalize(), "hour": t.time.dt.hour}),
+    "parts": lambda t: timed(
+        t, {part: getattr(t.time.dt, part) for part in ("year", "month", "day", "hour")}
+    ),
+}
+VALUES = {
+    "named": lambda t: t,
+    "value": lambda t: t.rename(columns={"sst": "value"}).assign(elevation=12.0),
+    "units in the heading": lambda t: t.assign(**{"sst (degree_C)": t.pop("sst") - 273.15}),
+    "units in a column": lambda t: t.assign(sst=t.sst * 1.8 - 459.67, unit="degF"),
+    "M for missing": lambda t: t.assign(sst=t.sst.astype(object).where(t.sst.notna(), "M")),
+    "an element": lambda t: t.rename(columns={"sst": "value"}).assign(element="sst"),
+}
+HEADINGS = [
+    {},
+    {"station": "stn", "lat": "Latitude", "lon": "Longitude"},
+    {
+        "station": "STATIONS_ID",
+        "lat": "latitude (degrees_north)",
+        "lon": "longitude (degrees_east)",
+    },
+]
+
+
+def routes(table, folder):
+    table.to_csv(plain := Path(folder, "a.csv"), index=False)
+    table.to_csv(foreign := Path(folder, "b.csv"), index=False, sep=";")
+    return table, table.to_dict("list"), pd.read_csv(plain, dtype=str), plain, foreign
+
+
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 1000),
+    times=st.sampled_from(list(TIMES)),
+    values=st.sampled_from(list(VALUES)),
+    headings=st.sampled_from(HEADINGS),
+)
+def test_every_route_gives_the_table(hourly, seed, times, values, headings):
+    steps = pd.date_range("2002-08-13 21:00", periods=5, freq="h")
+    plain, network = observations(steps, seed), hourly._contents.network
+    expected = plain.sst.to_numpy().reshape(5, 3)
+    rows, sensors = np.nonzero(~np.isnan(expected))
+    table = VALUES[values](TIMES[times](plain.copy())).rename(columns=headings)
+    with tempfile.TemporaryDirectory() as folder:
+        for source in routes(table, folder):
+            readings = network.read(source)
+            np.testing.assert_allclose(readings.values, expected)
+            np.testing.assert_array_equal(readings.coords["time"], steps)
+            points = read_points(network.grid, network.clock, source)
+            np.testing.assert_allclose(points.values, expected[rows, sensors])
+            np.testing.assert_array_equal(points.cells, network.cells[sensors])
+            np.testing.assert_array_equal(points.coords["time"][points.rows], steps[rows])
+            sites = sites_of_readings(network.grid, Times.of(readings.coords, "time", 5), source)
+            assert sites[["sensor", "lat", "lon"]].values.tolist() == SITES.values.tolist()
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Australia/Sydney", "America/Denver"])
+def test_local_midnights_and_plain_dates_name_their_days(daily, zone, tmp_path):
+    table, network = observations(DAYS), daily._contents.network
+    table.to_csv(dates := tmp_path / "dates.csv", index=False)
+    local = table.assign(time=table.time.dt.tz_localize(zone))
+    for source in (*routes(local, tmp_path), xsdeim.open_readings(dates, timezone=zone)):
+        np.testing.assert_array_equal(network.read(source).coords["time"], DAYS)
+
+
+def test_a_local_midnight_is_an_instant_to_an_hourly_model(hourly):
+    table = observations(DAYS[:1].tz_localize("Europe/Berlin"))
+    assert hourly.reconstruct(table).time == np.datetime64("2002-08-10T22")
+
+
+def test_a_station_that_a_long_file_lacks_is_out(daily, tmp_path):
+    table = observations(DAYS)
+    table[table.station != "B"].to_csv(path := tmp_path / "a.csv", index=False)
+    expected = daily.reconstruct(table.assign(sst=table.sst.where(table.station != "B")))
+    for source in (path, xsdeim.open_readings(path)):
+        xr.testing.assert_allclose(daily.reconstruct(source), expected)
+
+
+def test_brackets_in_a_sensors_name_are_no_units(daily, tmp_path):
+    wide = observations(DAYS).pivot(index="time", columns="station", values="sst")
+    wide.to_csv(path := tmp_path / "a.csv")
+    xr.testing.assert_allclose(daily.reconstruct(path), daily.reconstruct(wide))
+
+
+def test_unknown_stations_add_no_steps(daily):
+    table = observations(DAYS)
+    other = table[:1].assign(station="other", time=pd.Timestamp("2200"))
+    with pytest.warns(UserWarning, match="does not know.*other"):
+        field = daily.reconstruct(pd.concat([table, other]))
+    xr.testing.assert_allclose(field, daily.reconstruct(table))
+
+
+def test_a_station_that_moves_is_reported_on_every_route(daily, tmp_path):
+    table = observations(DAYS)
+    table.loc[12, "lat"] = 40
+    for source in routes(table, tmp_path):
+        with pytest.warns(UserWarning, match="more than a degree"):
+            daily.reconstruct(source)
+    table[:12].to_csv(tmp_path / "1.txt", index=False)
+    table[12:].to_csv(tmp_path / "2.txt", index=False)
+    with pytest.warns(UserWarning, match="'007' is more than a degree"):
+        xsdeim.open_readings(tmp_path / "*.txt")
+
+
+def test_where_keeps_rows(tmp_path):
+    table = observations(DAYS).fillna(280).assign(Q_FLAG=["X", None, None] * 5, code=[1, 1, 2] * 5)
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    cube = table.set_index(["time", "station"])[["sst", "code"]].to_xarray()
+    cube.to_netcdf(tmp_path / "a.nc")
+    readings = xsdeim.open_readings(path, value="sst", where={"Q_FLAG": ["", None], "code": "1"})
+    assert readings.station.values.tolist() == ["Oslo [Blindern]"]
+    np.testing.assert_array_equal(readings[:, 0], table.sst[1::3])
+    readings = xsdeim.open_readings(tmp_path / "a.nc", value="sst", where={"code": [2]})
+    np.testing.assert_array_equal(readings, cube.sst.where(cube.code == 2))
+    assert xsdeim.open_readings(path, value="sst", where={"code": 3}).shape == (0, 0)
+    with pytest.raises(ValueError, match="no column 'flag' for where="):
+        xsdeim.open_readings(path, where={"flag": 0})
+
+
+def test_an_elevation_is_never_taken_for_the_values(daily, tmp_path):
+    table = observations(DAYS).drop(columns="sst").assign(elevation=np.arange(15.0))
+    for source in routes(table, tmp_path):
+        with pytest.raises(ValueError, match="no column of readings"):
+            daily.reconstruct(source)
+        with pytest.raises(ValueError, match="points' values"):
+            daily.reconstruct(points=source)
+
+
+def test_time_bounds_count_in_files_and_for_points(tmp_path):
+    edges = pd.date_range("2000", periods=65, freq="MS")
+    record = temperature(64).assign_coords(time=edges[:-1] + pd.Timedelta(days=15)).to_dataset()
+    record["time_bnds"] = ("time", "nv"), np.column_stack([edges[:-1], edges[1:]])
+    record.time.attrs["bounds"] = "time_bnds"
+    model = record.isel(time=slice(60)).sdeim.fit(8, sensors=SITES, estimator=QUICK)
+    middles = observations(record.time.values[60:]).fillna(288)
+    at_ends = middles.set_index(["time", "station"]).sst.to_xarray().to_dataset()
+    at_ends.coords.update(SITES.set_index("station").to_xarray().reindex_like(at_ends))
+    at_ends.coords["time"] = "time", edges[61:], {"bounds": "time_bnds"}
+    at_ends["time_bnds"] = ("time", "nv"), record.time_bnds.values[60:]
+    at_ends.to_netcdf(
+        path := tmp_path / "a.nc", encoding={"time": {"units": "days since 2000-1-1"}}
+    )
+    for source in (path, xsdeim.open_readings(path)):
+        np.testing.assert_allclose(model.reconstruct(source).sst, model.reconstruct(middles).sst)
+    xr.testing.assert_allclose(model.reconstruct(points=path), model.reconstruct(points=middles))
