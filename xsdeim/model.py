@@ -9,10 +9,10 @@ from xsdeim import storage
 from xsdeim.basis import Basis
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
+from xsdeim.labels.files.stamps import times_coordinate
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.labels.time.parsing import times_coordinate
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.pipeline.calibrate import calibrate

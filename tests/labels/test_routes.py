@@ -203,3 +203,35 @@ def test_time_bounds_count_in_files_and_for_points(tmp_path):
     for source in (path, xsdeim.open_readings(path)):
         np.testing.assert_allclose(model.reconstruct(source).sst, model.reconstruct(middles).sst)
     xr.testing.assert_allclose(model.reconstruct(points=path), model.reconstruct(points=middles))
+
+
+@pytest.mark.parametrize("headings", HEADINGS)
+def test_a_list_of_sites_is_the_same_in_a_frame_and_in_a_file(train, daily, headings, tmp_path):
+    sites = SITES.assign(lon=["6 E", "22°W", "2,0"]).rename(columns=headings)
+    sites.to_csv(path := tmp_path / "sites.csv", index=False)
+    for source in (sites, path):
+        model = train.sdeim.fit(basis=daily.basis, sensors=source, estimator=QUICK)
+        xr.testing.assert_equal(model.sensors, daily.sensors)
+
+
+def rain_model(units):
+    field = (temperature(60) - 268).assign_attrs(units=units, cell_methods="time: sum")
+    return field.sdeim.fit(8, sensors=SITES, estimator=QUICK)
+
+
+def hours_of_rain(first, units):
+    coords = {"time": pd.date_range(first, periods=48, freq="h"), "station": SITES.station.tolist()}
+    return xr.DataArray(np.ones((48, 3)), coords, name="sst", attrs={"units": units})
+
+
+def test_hourly_rates_give_the_days_rate():
+    days = rain_model("mm/day").resample(hours_of_rain("2002-03-01", "mm/h"), how="sum")
+    np.testing.assert_allclose(days, np.full((2, 3), 24))
+
+
+def test_totals_stamped_at_their_end_are_summed_by_their_bounds():
+    hours = hours_of_rain("2002-03-01T01", "mm").to_dataset()
+    hours.sst[23] = 11
+    ends = hours.time.values
+    hours["time_bnds"] = ("time", "nv"), np.column_stack([ends - np.timedelta64(1, "h"), ends])
+    assert rain_model("mm").resample(hours, how="sum")[:, 0].values.tolist() == [34, 24]

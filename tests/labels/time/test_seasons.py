@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 from synthetic import temperature
 
+from xsdeim.labels.files.stamps import times_coordinate
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.labels.time.parsing import times_coordinate
 from xsdeim.numerics.steps import lay_out
 
 YEAR = xr.date_range("2001-01-01", periods=365)

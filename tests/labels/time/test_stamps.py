@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 from synthetic import QUICK
 
+from xsdeim.labels.files.stamps import parse_stamps
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.counting import same_units
-from xsdeim.labels.time.parsing import parse_stamps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -70,7 +70,7 @@ def test_dates_as_netcdf_and_wrf_write_them(text):
 
 @pytest.mark.parametrize("zone", ["EST", "CET", "Etc/GMT+2"])
 def test_zones_without_a_sure_offset_are_refused(zone):
-    with pytest.raises(ValueError, match="zone as an offset"):
+    with pytest.raises(ValueError, match="Write its offset|no time of day"):
         parse_stamps(pd.Index([f"4 Mar 2021 12:00 {zone}"]), DAILY)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.files import numbers
-from xsdeim.labels.files.columns import as_label, clean, find, key, role, split_units
+from xsdeim.labels.files.columns import PLACING, as_label, clean, find, key, role, split_units
 from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.table import Options, Table, convert_text
 from xsdeim.labels.names import UNITS_NAMES, as_text
@@ -170,16 +170,17 @@ def _settle_types(table: Table, options: Options) -> None:
         column = frame[name].infer_objects()
         is_time = role(name) == "time" or name in (options.times.name, table.index)
         is_label = role(name) == "station" and not options.model.knows(name)
+        is_label |= name in options.model.positions and role(name) not in PLACING
         if isinstance(column.dtype, pd.PeriodDtype):
             frame[name] = column.dt.to_timestamp()
         elif column.dtype.kind in "mM" or (
             len(column) and isinstance(column.iloc[0], cftime.datetime)
         ):
             frame[name] = column
-        elif column.dtype.kind not in "fiub" or is_label or (is_time and options.times.are_dates):
+        elif column.dtype.kind not in "fiub" or (is_time and options.times.are_dates):
             frame[name] = _categories(column)
             texts += [name] * (not is_label and not is_time)
-        elif not is_time:
+        elif not is_time and not (is_label and isinstance(column.dtype, np.dtype)):
             frame[name] = column.to_numpy(float, na_value=np.nan)
     marks = numbers.decimal_marks(c for name in texts for c in frame[name].cat.categories[:40])
     for name in texts:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xsdeim.labels.files import numbers
-from xsdeim.labels.files.columns import as_label, find, key, role
+from xsdeim.labels.files.columns import PLACING, as_label, find, key, role
 from xsdeim.labels.files.dates import is_date
 from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.numbers import CellError
@@ -77,7 +78,17 @@ class Table:
             raise ValueError(f"{self.place(row, column)}: {cell!r} is not a number. Correct it.")
         return self.frame[column].to_numpy()
 
+    def columns(self, dim: str) -> dict[Any, xr.Variable]:
+        """With their units as attributes."""
+        attrs = {name: {"units": own} for name, own in self.units.items()}
+        return {
+            n: xr.Variable(dim, own.to_numpy(), attrs.get(n)) for n, own in self.plain().items()
+        }
+
     def plain(self) -> pd.DataFrame:
+        for name in self.faults:
+            if role(name) in PLACING:
+                self.numbers(name)
         frame = self.frame.reset_index(drop=True)
         for name in frame.select_dtypes("datetimetz"):
             frame[name] = frame[name].dt.tz_convert(None)

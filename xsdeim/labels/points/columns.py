@@ -15,7 +15,7 @@ from xsdeim.labels.conventions import (
     reference,
     tells_dates,
 )
-from xsdeim.labels.files.columns import PLACING, role
+from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.series import is_elevation
 from xsdeim.labels.files.table import Table
@@ -30,21 +30,12 @@ _NOT_OF_VALUES = ("flag_values", "flag_masks", "cf_role", "sample_dimension", "i
 
 def table_columns(grid: Grid, table: Table) -> Columns:
     """Units are in the attributes."""
-    frame = table.plain()
-    columns: Columns = {
-        name: xr.Variable(
-            "point", column.to_numpy(), {"units": table.units[name]} if name in table.units else {}
-        )
-        for name, column in frame.items()
-    }
-    if len(frame):
+    columns = table.columns("point")
+    if len(table.frame):
         for source in {*value_sources(grid, columns).values(), *find_columns(columns, ["noise"])}:
             table.numbers(str(source))
             if source != "noise" and "units" in table.layout.preamble:
                 columns[source].attrs.setdefault("units", table.layout.preamble["units"])
-    for name in table.faults:
-        if role(name) in PLACING:
-            table.numbers(name)
     return columns
 
 

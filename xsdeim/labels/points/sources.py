@@ -13,6 +13,7 @@ from xsdeim.labels.conventions import has_role, is_named
 from xsdeim.labels.files.frames import is_frame, type_name
 from xsdeim.labels.files.ragged import unfolded
 from xsdeim.labels.files.sources import is_path
+from xsdeim.labels.files.stamps import parse_stamps
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
@@ -33,7 +34,6 @@ from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.labels.time.parsing import parse_stamps
 from xsdeim.labels.units import conversion
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn

@@ -28,7 +28,7 @@ from xsdeim.labels.readings.time_series import SeriesReader, with_stated_bounds
 from xsdeim.labels.sites.record_ids import RecordIds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.labels.units import conversion, stated_units
+from xsdeim.labels.units import conversion, is_convertible, stated_units
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 
@@ -38,7 +38,8 @@ class Readings:
     """``values`` is (*extra, time, sensor), sorted by time, in the model's order and units.
 
     ``leading`` and ``coords`` label the result; a lone snapshot has no time among them.
-    ``impossible`` marks the values that are fill codes or faults.
+    ``impossible`` marks the values that are fill codes or faults. ``are_rates`` marks the sensors
+    whose readings came as a rate, in other units than the model's.
     """
 
     values: np.ndarray
@@ -48,6 +49,7 @@ class Readings:
     coords: xr.Coordinates
     is_lazy: bool
     impossible: np.ndarray = field(default_factory=lambda: np.zeros((), bool))
+    are_rates: np.ndarray | bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -149,6 +151,12 @@ class SensorNetwork:
     def _resampled(
         self, parsed: Readings, codes: np.ndarray, hows: np.ndarray, shares: np.ndarray
     ) -> Readings:
+        # Once it is converted to the model's rate, each reading stands for a whole step's total.
+        hows = np.where(parsed.are_rates & (hows == "sum"), "mean", hows)
+        times = parsed.times
+        if times.bounds is not None and "nearest" not in hows:
+            middles = times.bounds.mean(axis=1)
+            times = replace(times, values=np.where(np.isnan(middles), times.values, middles))
         dropped = find_impossible_parts(parsed.values, codes, self.plausible_range, hows)
         if dropped.any():
             suspects, example = self._describe(parsed, dropped)
@@ -156,9 +164,7 @@ class SensorNetwork:
                 f"Leaving out {dropped.sum()} impossible readings, such as fill codes, of the "
                 f"sensors {suspects}: {example}. Mark missing values as NaN."
             )
-        values, stamps = resample_values(
-            self.clock, parsed.times, parsed.values, dropped, hows, shares
-        )
+        values, stamps = resample_values(self.clock, times, parsed.values, dropped, hows, shares)
         return self._restamped(parsed, values, stamps)
 
     def _onto_steps(self, parsed: Readings, codes: np.ndarray) -> tuple[Readings, np.ndarray]:
@@ -247,14 +253,18 @@ class SensorNetwork:
         check_times(times)
         self.clock.warn_if_bounds_unknown(times)
         self._sites.check(readings, columns)
-        values, codes = self._in_model_units(readings, (*extra, time_dim, "sensor"), columns)
+        values, codes, are_rates = self._in_model_units(
+            readings, (*extra, time_dim, "sensor"), columns
+        )
 
         stated = find_columns(readings.coords, UNITS_NAMES)
         coords = leading_coords(readings.drop_vars(stated) if stated else readings, leading)
         stamps = coords.variables.get(time_dim)
         if stamps is not None and not stamps.attrs and times.kind == self.clock.kind:
             stamps.attrs = dict(self.grid.time_attrs)
-        parsed = Readings(values, times, extra, leading, coords, readings.chunks is not None)
+        parsed = Readings(
+            values, times, extra, leading, coords, readings.chunks is not None, are_rates=are_rates
+        )
         if np.isinf(values).any():
             example = self._describe(parsed, np.isinf(values))[1]
             raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
@@ -292,13 +302,14 @@ class SensorNetwork:
 
     def _in_model_units(
         self, readings: xr.DataArray, dims: tuple[Hashable, ...], columns: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, their fill codes, and `Readings.are_rates`."""
         sensors = np.flatnonzero(columns >= 0)
         raw = readings.variable.set_dims(dims).values[..., columns[sensors]]
         values = np.full((*raw.shape[:-1], len(columns)), np.nan)
         values[..., sensors] = mask_sentinels(as_numbers(raw, [self.labels[n] for n in sensors]))
         codes, units = np.zeros_like(values), stated_units(readings, "sensor")
-        attrs = stated_attrs(readings)
+        attrs, are_rates = stated_attrs(readings), np.zeros(len(columns), bool)
         groups: dict[tuple[Any, int, int], list[int]] = {}
         for sensor in sensors.tolist():
             key = (units[columns[sensor]], self._owners[sensor], id(attrs[columns[sensor]]))
@@ -309,11 +320,12 @@ class SensorNetwork:
             part = values[..., group]
             codes[..., group] = stored_codes(part, stated)
             factor, offset = conversion(source, own.units, what, stated, own.attrs)
+            are_rates[group] = factor != 1 and _is_rate(source)
             usual = self.plausible_range[:, group].mean(axis=0)
             invalid = outside_valid_range(part, stated, own, (factor, offset), usual)
             values[..., group] = np.where(invalid, np.nan, part * factor + offset)
         codes[np.isnan(values)] = 0
-        return values, codes
+        return values, codes, are_rates
 
     def _describe(self, readings: Readings, marked: np.ndarray) -> tuple[str, str]:
         """The sensors that have marked values, and the first such value."""
@@ -321,3 +333,8 @@ class SensorNetwork:
         suspects = [self.labels[sensor] for sensor in np.unique(np.nonzero(marked)[-1])]
         label, when = self.labels[first[-1]], readings.times.labels[first[-2]]
         return abridged(suspects), f"sensor {label!r} reads {readings.values[first]:g} at {when}"
+
+
+def _is_rate(units: str | None) -> bool:
+    """Whether these are units of an amount for each unit of time, as for rain."""
+    return any(is_convertible(units, rate) for rate in ("m s-1", "kg m-2 s-1"))

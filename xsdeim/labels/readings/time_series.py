@@ -19,6 +19,7 @@ from xsdeim.labels.conventions import (
 )
 from xsdeim.labels.files.columns import as_label, clean
 from xsdeim.labels.files.ragged import flat, unfolded
+from xsdeim.labels.files.stamps import parse_stamps
 from xsdeim.labels.grid.fields import decode, find_time_dim
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
@@ -35,7 +36,6 @@ from xsdeim.labels.readings.attributes import decoded_attrs, side_by_side
 from xsdeim.labels.readings.opening import from_tables
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.labels.time.parsing import parse_stamps
 from xsdeim.labels.units.quantities import dequantified
 
 

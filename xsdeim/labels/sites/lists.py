@@ -12,12 +12,15 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, has_role, holds_dates, in_degrees
 from xsdeim.labels.files import columns as headings
+from xsdeim.labels.files.frames import frame_table
 from xsdeim.labels.files.loading import load_tables, only_table
 from xsdeim.labels.files.netcdf import load_dataset, only_station
 from xsdeim.labels.files.numbers import counts_backwards
 from xsdeim.labels.files.series import COORDINATES
 from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
 from xsdeim.labels.files.table import Options
+from xsdeim.labels.files.times import TimeOptions
+from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, find_column, find_coordinate, station_variables
 from xsdeim.labels.units import conversion
@@ -58,9 +61,6 @@ def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
         tables = load_tables(file, data, Options())
         placed = [each for each in tables if "latitude" in map(headings.role, each.frame)]
         table = only_table(placed or tables, file)
-        for name in table.frame:
-            if headings.role(name) in headings.PLACING and name in table.faults:
-                table.numbers(name)
         sites = table.plain()
     names = _usual_names(sites)
     units = {names[name]: own for name, own in sites.attrs["units"].items()}
@@ -93,7 +93,7 @@ class SiteList:
         if isinstance(table, xr.Dataset):
             columns, index = _dataset_columns(grid, table)
         elif isinstance(table, pd.DataFrame):
-            columns, index = _frame_columns(table)
+            columns, index = _frame_columns(grid, table)
         elif isinstance(table, Mapping):
             columns, index = _mapping_columns(table), None
         else:
@@ -109,6 +109,11 @@ class SiteList:
             for name, coordinate in grid.spatial_coords(field).items()
         }
         candidates = station_variables(columns, skip=positions)
+        candidates += [
+            n
+            for n in columns
+            if headings.role(str(n)) == "station" and n not in (*candidates, *positions)
+        ]
         if index in columns and index not in positions:
             candidates.append(index)
         # A "sensor" column may give the type of instrument, and not tell the sites apart.
@@ -187,19 +192,13 @@ def _dataset_columns(grid: Grid, table: xr.Dataset) -> tuple[dict[Any, xr.Variab
     return columns, dims[0] if dims else None
 
 
-def _frame_columns(table: pd.DataFrame) -> tuple[dict[Any, xr.Variable], Any]:
-    columns = {name: column.to_numpy() for name, column in table.items()}
-    index = None
-    for level, name in enumerate(table.index.names):
-        values = table.index.get_level_values(level)
-        if name is not None or values.dtype.kind == "O":
-            index = "index" if name is None else name
-            columns.setdefault(index, values.to_numpy())
-    # Spreadsheets leave empty rows behind.
-    used = pd.DataFrame(columns).notna().any(axis=1).to_numpy()
-    units = table.attrs.get("units")
-    attrs = {n: {"units": own} for n, own in units.items()} if isinstance(units, Mapping) else {}
-    return {n: xr.Variable("site", own[used], attrs.get(n)) for n, own in columns.items()}, index
+def _frame_columns(grid: Grid, frame: pd.DataFrame) -> tuple[dict[Any, xr.Variable], Any]:
+    if frame.index.names == [None] and frame.index.dtype.kind != "O":
+        frame = frame.reset_index(drop=True)
+    # A list of sites has no times, so an index of numbers stays one.
+    options = Options(times=TimeOptions(kind="steps"), model=Vocabulary.of(grid))
+    table = frame_table(frame, "The site list", options)
+    return table.columns("site"), table.index
 
 
 def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
