@@ -6,6 +6,7 @@ import unicodedata
 from typing import Any
 
 from xsdeim.labels.conventions import is_named
+from xsdeim.labels.files.providers import ROLES
 from xsdeim.labels.names import STATION_NAMES, as_text
 
 UNNAMED = "Unnamed: "
@@ -13,13 +14,21 @@ UNNAMED = "Unnamed: "
 USUAL_UNITS = (
     r"(?:0\.0*1 ?)?(?:(?i:(?:°|º|˚|deg(?:rees?)?\.?)[ _]?(?:[cfk]|celsius|fahrenheit|kelvin)?"
     r"|celsius|fahrenheit|kelvin|[hk]pa|mb|[md]?bar|psu|psi|pp[mbt]v?|knots?|kts?|[mk]ph|cfs"
-    r"|(?:in|mm) ?hg|inch(?:es)?|percent|met(?:er|re)s?|feet)|o?[CF]|[K%℃℉]|Pa|[cmk]?m|ft|in"
+    r"|(?:in|mm) ?hg|percent|millibars?|(?:hecto|kilo)?pascals?"
+    r"|(?:(?:milli|centi|kilo)?met(?:er|re)s?|inch(?:es)?|feet|miles(?= per))"
+    r"(?: per (?:second|hour|day))?)|o?[CF]|[K%℃℉]|Pa|[cmk]?m|ft|in"
     r"|(?:[cmk]?m|ft|[mkuµμ]?(?:g|mol)|W)\^?[23²³]?[/ .](?:s|h|hr|d|day|m|kg|[lL])\^?-?[123²³]?)"
 )
 _INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u2060\ufeff\u00ad]|\x1b\[[\d;]*m")
 _PLAIN = re.compile(r"[-\w.,:+/]*", re.ASCII)
 _BRACKETS = re.compile(r"(.+?)[\s_]*(?:\[(.*)\]|\((.*)\))")
-_TENTHS = re.compile(r"(?<=[(\[])(?:in )?(?:tenths(?: of(?: an?)?)?|1/10|0[.,]1) ?(?=[^\d\s)\]])")
+_FRACTIONS = {
+    f"{10**-n} ": re.compile(
+        rf"(?i)(?:(?<=[(\[])(?:in )?|(?<= in ))(?:{word}s?|1/{10**n}|0[.,]{1:0{n}})"
+        r"(?: of(?: an?\b)?)? ?(?=[^\d\s)\]])"
+    )
+    for n, word in enumerate(("tenth", "hundredth", "thousandth"), 1)
+}
 # Without brackets, units count only after the name of what they could measure.
 _SUFFIXES = {
     r"(?:.*te?mp.*|t(?:max|min|avg)?|sst)_(?:deg(?:rees?)?_?)?(c|f|k|celsius|fahrenheit|kelvin)": {
@@ -45,11 +54,11 @@ _ROLES = {
         r"(times?|dates?|date_?time|time_?stamp|datum|zeit|tid|fecha|(yyyymmdd|aaaammjj)(hh)?)"
         r"(_?(utc|gmt|local|lst)(_?\d+)*|_(start|begin|beginn|end|ende))?|epoch"
     ),
-    "zone": r"tz|tz_cd|time_?zone|(utc|gmt|tz|time_?zone)_?offset(_(h|hours|s|seconds))?",
+    "zone": r"tz|time_?zone|(utc|gmt|tz|time_?zone)_?offset(_(h|hours|s|seconds))?",
     "station": (
         r"(station|stn|site|sensor|buoy|platform|location|mooring|gauge)s?"
         r"_?(id|identifier|name|abbr|code|no|nr|num|number|nummer)?|.*_station_(id|number)"
-        r"|staid|wmo(_?id)?|wbanno|icao|num_poste"
+        r"|wmo(_?id)?|icao"
     ),
     "latitude": r"(station_|site_|decimal_?)?lat(itude)?(_(deg(rees)?|dd|n|s|north|south))?",
     "longitude": (
@@ -102,8 +111,8 @@ def role(name: str) -> str | None:
     word = key(name)
     if found := _ANY_ROLE.fullmatch(word):
         return list(_ROLES)[int(str(found.lastgroup)[1:])]
-    if word in STATION_NAMES:
-        return "station"
+    if word in STATION_NAMES or word in ROLES:
+        return ROLES.get(word, "station")
     return next((each for each in ("latitude", "longitude") if is_named(word, each)), None)
 
 
@@ -111,7 +120,13 @@ def role(name: str) -> str | None:
 def split_units(heading: str) -> tuple[str, str | None]:
     """ "temp (degC)" as its name and its units."""
     # HOBO loggers add their serial numbers.
-    text = _TENTHS.sub("0.1 ", re.sub(r" \(LGR S/N.*", "", heading))
+    text = re.sub(r" \(LGR S/N.*", "", heading)
+    # THREDDS writes [unit="K"].
+    text = re.sub(
+        r"""(?<=[(\[])(?:units?[=:] ?["']?(.*?)["']?|in (?!Hg)(\D+))(?=[)\]]$)""", r"\1\2", text
+    )
+    for scale, fraction in _FRACTIONS.items():
+        text = fraction.sub(scale, text)
     if (parts := _BRACKETS.fullmatch(text)) is not None:
         name, units = parts[1], (parts[2] or parts[3] or "").strip()
         is_known = role(name) not in (None, "quantity", "station")
@@ -121,7 +136,9 @@ def split_units(heading: str) -> tuple[str, str | None]:
     plain = r"(?:0\.1 )?(?:°|deg)[CFK]|(?:UTC|GMT) ?[-+][\d:]+"
     if parts := re.fullmatch(rf"(.+?)(?: in)?[ ,/]+({plain})", text):
         return parts[1], parts[2]
-    if (parts := re.fullmatch(rf"(.+), ({USUAL_UNITS})", text)) and role(parts[1]) == "quantity":
+    if (parts := re.fullmatch(rf"(.+?)(?:,| in) ({USUAL_UNITS})", text)) and role(
+        parts[1]
+    ) == "quantity":
         return parts[1], parts[2]
     if parts := re.search(rf"[(\[]({plain})[)\]]", text):
         return heading, parts[1]

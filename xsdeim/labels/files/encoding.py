@@ -3,10 +3,12 @@
 import codecs
 import csv
 import datetime
+import functools
 import io
 import itertools
 import re
 import warnings
+import zipfile
 from typing import Any
 
 import charset_normalizer
@@ -27,6 +29,13 @@ _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _GARBLED = re.compile(
     r"[À-ÿ]{4}|[a-zà-ÿ][À-ÞŠŽŸŒ]|[^\W\d][¡-©«¬¯±¶¸»-¿†‡ˆ‰‹›˜ƒ‚„…•]|[¡-¬¯¶¸¹¼-¿†‡ˆ‰˜ƒ‚…][^\W\d]"
     r"|\ufffd|[À-ÿ][\u0250-\u1fff\u2e80-\uffff]|[\u0250-\u1fff\u2e80-\uffff][À-ÿ]"
+)
+# The degree signs of DOS and old Macs, which pass for Western letters.
+_DEGREES = {b"\xf8": "cp850", b"\xa1": "mac_roman"}
+_DEGREE = re.compile(rb"(?<![A-Za-z\x80-\xff])[\xf8\xa1](?=[CF]\b)")
+# A formula whose result is empty text is marked "str".
+_UNCALCULATED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*"str")[^>]*><f[^>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>'
 )
 _OTHER_CODE_PAGES = [
     *("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp850", "mac_roman"),
@@ -81,20 +90,38 @@ def sheets_as_text(data: bytes, name: str) -> dict[str, bytes]:
         for sheet in book.worksheets:
             # Some programs state a wrong size, which would cut the table short.
             sheet.reset_dimensions()
-            rows = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
+            rows = [list(map(_cell_text, row)) for row in sheet.iter_rows()]
             if sheet.sheet_state == "visible" and any(map(any, rows)):
                 text, width = io.StringIO(), max(map(len, rows))
                 writer = csv.writer(text, delimiter="\t", lineterminator="\n")
                 writer.writerows(row + [""] * (width - len(row)) for row in rows)
                 sheets[sheet.title] = text.getvalue().encode()
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    parts = (archive.read(each) for each in archive.namelist() if "worksheets/" in each)
+    if formula := next(filter(None, map(_UNCALCULATED.search, parts)), None):
+        warn(
+            f"{name} has formulas that were never calculated, as in {formula[1].decode()}. Reading "
+            "them as gaps. To get their values, save the workbook from a spreadsheet program."
+        )
     return sheets
 
 
-def _cell_text(cell: Any) -> str:
+@functools.lru_cache(256)
+def _format_codes(number_format: str | None) -> str:
+    """Without the text that a format merely shows."""
+    return re.sub(r'"[^"]*"|[\\_].|\[[^]]*]', "", number_format or "").lower()
+
+
+def _cell_text(source: Any) -> str:
+    """Only its format tells that 0.85 is 85%, or that a midnight is a plain date."""
+    cell, codes = source.value, _format_codes(source.number_format)
+    if "%" in codes and isinstance(cell, int | float):
+        return f"{100 * cell:.15g}%"
     if isinstance(cell, datetime.datetime):
         # Times are stored as fractions of a day, so a filled series drifts off the second.
         nearest = (cell + datetime.timedelta(seconds=0.5)).replace(microsecond=0)
         cell = nearest if abs((cell - nearest).total_seconds()) < 0.01 else cell
+        cell = cell if "h" in codes or cell.time() != datetime.time() else cell.date()
     if isinstance(cell, datetime.timedelta) and cell == datetime.timedelta(days=1):
         return "24:00"
     return "" if cell is None else " ".join(str(cell).split())
@@ -135,10 +162,15 @@ def _from_code_page(data: bytes, name: str) -> bytes:
     lines = (line for line in io.BytesIO(data) if not line.isascii())
     cells = re.split(rb"[,;\t\r\n]", b"".join(itertools.islice(lines, 2000)))
     sample = b" ".join(dict.fromkeys(cell for cell in cells if not _is_utf8(cell)))
-    if not _GARBLED.search(_as_western(sample)):
+    if degree := _DEGREE.search(sample):
+        encoding = _DEGREES[degree[0]]
+        if _DEGREE.sub(b"", sample).isascii():
+            return data.decode(encoding).encode()
+    elif not _GARBLED.search(_as_western(sample)):
         return _as_western(data).encode()
-    best = charset_normalizer.from_bytes(sample, cp_isolation=_OTHER_CODE_PAGES).best()
-    encoding = "cp1252" if best is None else best.encoding
+    else:
+        best = charset_normalizer.from_bytes(sample, cp_isolation=_OTHER_CODE_PAGES).best()
+        encoding = "cp1252" if best is None else best.encoding
     warn(
         f"{name} does not state its encoding. Reading it as {encoding}, which gives "
         f"{sample.decode(encoding, 'replace')[:40]!r}. If that is wrong, save it as UTF-8."

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from xsdeim.labels.files.columns import (
@@ -20,6 +21,7 @@ from xsdeim.labels.files.columns import (
 )
 from xsdeim.labels.files.dates import is_clock, is_date
 from xsdeim.labels.files.numbers import is_missing, is_number
+from xsdeim.labels.files.providers import provider_of, with_notes_marked
 from xsdeim.labels.files.zones import mentioned_zone
 
 SPACES = " "
@@ -36,8 +38,11 @@ _PLACE = re.compile(
     r"(?i)\blat(?:itude)?[ :=]+([-+]?[\d.]+°? ?[NS]?)[ ,;]+"
     r"long?(?:itude)?[ :=]+([-+]?[\d.]+°?(?: ?[EW]\b)?)"
 )
+# A sentence, or a setting. One that holds a stamp tells when the file was made, not its clock.
 _ON_TIMES = re.compile(
-    r"(?i)\b(?:times|dates|time ?stamps?|time(?= is| in))\b.*?\b(?:in|are|is) (.*)"
+    r"(?i)\b(?:(?:times|dates|time ?stamps?|time(?= is| in))\b.*?\b(?:in|are|is) "
+    r"|(?:time[ _]?(?:zone|stamp|base|basis|reference|standard)?s?|clock)\b[\s\"]*(?:->|[:=,;\t])"
+    r"(?!.*(?<![-+\d])(?:\d\d?:\d\d|\d{4})))[\s,;\"]*(.*?)[\s,;\"]*$"
 )
 _KEY_ROLES = ("time", "station", "latitude", "longitude", "value", *DATE_PARTS)
 
@@ -58,7 +63,9 @@ class Layout:
     sample: list[Row]
 
 
-def find_layout(data: bytes, name: str) -> Layout:
+def find_layout(data: bytes, name: str, given: Sequence[str] | None = None) -> Layout:
+    """``given`` names the columns, in place of any header."""
+    given = [clean(each) for each in given or ()]
     if re.match(rb"\s*(<|\[?\{)", data):
         raise ValueError(f"{name} is HTML, XML or JSON, not a table. Get it as CSV.")
     is_wide = data.count(b"\n", 0, 20_000) < 10
@@ -69,9 +76,11 @@ def find_layout(data: bytes, name: str) -> Layout:
         found = [
             layout
             for separator in ([declared[1]] if declared else _SEPARATORS)
-            if any(separator in line for line in lines) and (layout := _layout(lines, separator))
+            if any(separator in line for line in lines)
+            and (layout := _layout(lines, separator, given))
         ]
-        if not any(_explains(each, lines) for each in found) and (each := _layout(lines, SPACES)):
+        is_explained = any(_explains(each, lines) for each in found)
+        if not is_explained and (each := _layout(lines, SPACES, given)):
             found = [each] if _explains(each, lines) else [*found, each]
         best = max(found, key=_score, default=None)
         is_whole = len(lines) < depth or depth == _DEPTHS[-1]
@@ -79,13 +88,41 @@ def find_layout(data: bytes, name: str) -> Layout:
             return best
         if is_whole:
             break
+    for separator in (*_SEPARATORS, SPACES) if len(lines) < depth else ():
+        if alone := _without_rows(lines, separator, given):
+            return alone
     if not any(map(str.strip, lines)):
         raise ValueError(f"{name} is empty.")
     raise ValueError(
         f"Found no table in {name}, which begins with {next(filter(str.strip, lines))[:60]!r}. It "
-        "needs a header that names each column, and under it rows with as many fields, separated "
-        "by commas, semicolons, tabs or spaces."
+        f"needs {f'the {len(given)} columns of names=' if given else 'a header, or names='} in "
+        "open_readings, and rows with a field for each name, separated by commas, semicolons, tabs "
+        "or spaces."
     )
+
+
+def _without_rows(lines: list[str], separator: str, given: Row) -> Layout | None:
+    """A header with at most its units under it, as when nothing has arrived."""
+    rows = [split_line(line.lstrip("#%/ "), separator) for line in lines]
+    filled = [n for n, row in enumerate(rows) if any(row)]
+    # In a sentence, some word may happen to be the name of a column.
+    headers = [
+        n
+        for n in filled
+        if len(rows[n]) > 1
+        and (_known(rows[n]) > 1 or _names_time(rows[n][:1]) or (filled == [n] and not rows[n][0]))
+    ]
+    header = max(headers, key=lambda n: _known(rows[n]), default=-1)
+    below = [n for n in filled if n > header]
+    stated = next((rows[n] for n in below[:1] if headers and _is_marked(rows[n])), [])
+    is_dated = "date" in map(_kind, [*stated, *(rows[n][0] for n in filled)])
+    has_more = not all(re.match(COMMENT, lines[n]) for n in below[bool(stated) :])
+    if is_dated or has_more or not (headers or given):
+        return None
+    names, units = _names(given or rows[header])
+    units = {n: own for n, own in zip(names, stated, strict=False) if own} | units
+    preamble = read_preamble(lines[:header], separator)
+    return Layout(separator, max(header, 0), len(lines), names, units, {}, preamble, [])
 
 
 def split_line(line: str, separator: str) -> Row:
@@ -149,7 +186,12 @@ def _has_units(row: Row) -> bool:
     return any(len(cell) > 2 and re.fullmatch(USUAL_UNITS, cell) for cell in row)
 
 
-def _layout(lines: list[str], separator: str) -> Layout | None:
+def _is_marked(row: Row) -> bool:
+    """As a row of units."""
+    return _has_units(row) or any(re.match("(?i)utc|deg|unit", cell) for cell in row)
+
+
+def _layout(lines: list[str], separator: str, given: Row) -> Layout | None:
     comments = [re.match(COMMENT, line) is not None for line in lines]
     # The header may be the last comment.
     rows = [
@@ -184,15 +226,26 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
     stamp = dated[0] + 1 if separator == SPACES and dated else width
     is_split = stamp < width and is_clock("".join(rows[valued[-1]][stamp : stamp + 1]))
 
-    def heading(line: int) -> Row | None:
-        row = rows[line]
+    def heading(row: Row) -> Row | None:
         if is_split and len(row) == width - 1:
             row = [*row[:stamp], "time of day", *row[stamp:]]
-        if len(row) < 2 or (separator == SPACES and len(row) != width):
+        is_full = len(row) == width or (
+            len(row) == width + 1 and row[-1] in provider_of(row).optional
+        )
+        if len(row) < 2 or (separator == SPACES and not is_full):
             return None
         named = [n < len(row) and bool(row[n]) for n in numeric if n]
         return row if all(named) or (_known(row) > 1 and 2 * sum(named) >= len(named)) else None
 
+    if given:
+        # A faulty first row must be reported, not skipped.
+        whole = (n for n in valued if is_data(n) or (len(rows[n]) == width and not _known(rows[n])))
+        start, row = next(whole, None), heading(given)
+        if start is None or row is None or len(given) > max(len(rows[n]) for n in valued):
+            return None
+        sample = [rows[n] for n in range(start, len(rows)) if is_data(n)]
+        preamble = read_preamble(lines[:start], separator)
+        return Layout(separator, start, start, *_names(row), {}, preamble, sample)
     # A small table about the station may come before that of its readings.
     timed = (
         n
@@ -207,7 +260,7 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
         if not is_data(line):
             above.append(line)
             continue
-        headers = [n for n in above if heading(n) is not None]
+        headers = [n for n in above if heading(rows[n]) is not None]
         if headers:
             first = next((n for n in headers if _known(rows[n])), headers[0])
             headers = [n for n in headers if n <= first or not _has_units(rows[n])]
@@ -226,7 +279,7 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
     if chosen is None:
         return None
     header, start = chosen
-    names, units = _names(heading(header) or [])
+    names, units = _names(heading(rows[header]) or [])
     described: dict[str, dict[str, str]] = {}
     stated: dict[str, str] = {}
     for line in range(header + 1, start):
@@ -255,9 +308,9 @@ def _layout(lines: list[str], separator: str) -> Layout | None:
 def _gives_units(row: Row, kinds: list[str], numeric: set[int]) -> bool:
     cells = [(row[n], kinds[n]) for n in numeric if n < len(row)]
     # "1" is a unit of CF, but only beside others.
-    is_marked = _has_units(row) or any(re.match("(?i)utc|deg|unit", cell) for cell in row)
     for cell, kind in cells:
-        is_unit = re.fullmatch(r"0\.1 ?\D+", cell) or (is_marked and cell in ("1", "1e-3", "0.001"))
+        is_power = re.fullmatch(r"1(\.0)?([eE][-+]?\d+)?|0\.0*1", cell) and _is_marked(row)
+        is_unit = is_power or re.fullmatch(r"0\.1 ?\D+", cell)
         if kind in ("date", "number") and not is_unit:
             return False
     is_named = any(kind == "text" for n, kind in enumerate(kinds) if n not in numeric)
@@ -271,6 +324,7 @@ def _names(headings: Row) -> tuple[list[str], dict[str, str]]:
     counts = Counter(name for name, _ in parts)
     # "temp (degC)" and "temp (degF)" keep their full names.
     names = [n if counts[n] == 1 else full for (n, _), full in zip(parts, headings, strict=True)]
+    names = with_notes_marked(names)
     return names, {name: own for name, (_, own) in zip(names, parts, strict=True) if own}
 
 

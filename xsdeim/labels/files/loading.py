@@ -10,6 +10,7 @@ from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import DATE_PARTS, find, role
 from xsdeim.labels.files.encoding import as_utf8, sheets_as_text
 from xsdeim.labels.files.layout import Layout, find_layout
+from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.rows import find_rows, parse_rows
 from xsdeim.labels.files.sources import File, is_netcdf, is_workbook, one_file
 from xsdeim.labels.files.table import (
@@ -52,17 +53,19 @@ def load_tables(file: File, data: bytes, options: Options) -> list[Table]:
         raise ValueError(f"{file.name} is netCDF, not a table. Open it with xarray.")
     if not is_workbook(data):
         data = as_utf8(data, file.name)
-        return [_load(data, find_layout(data, file.name), file.name, file.stem, options)]
+        layout = find_layout(data, file.name, options.names)
+        return [_load(data, layout, file.name, file.stem, options)]
     found, refusal = [], ValueError(f"{file.name} is empty.")
     for title, text in sheets_as_text(data, file.name).items():
         name = f"{file.name}, sheet {title!r}"
         try:
-            found.append((text, find_layout(text, name), name, title))
+            found.append((text, find_layout(text, name, options.names), name, title))
         except ValueError as error:
             refusal = error
     if not found:
         raise refusal
     tables = [_load(*each, options) for each in found]
+    tables = [each for each in tables if len(each.frame)] or tables[:1]
     # Notes on a sheet of their own may look like a table, but not like one of numbers.
     tables = [each for each in tables if any(map(each.is_numeric, each.frame))] or tables
     return tables if len(tables) > 1 else [replace(tables[0], stem=file.stem)]
@@ -111,15 +114,15 @@ def _load(data: bytes, layout: Layout, name: str, stem: str, options: Options) -
     for column in names:
         if column not in labels and column not in floats and frame[column].dtype.kind != "M":
             convert_text(table, column, marks, words)
-    ndbc_codes = numbers.ndbc_codes(names)
-    if ndbc_codes and re.match(r"[a-zA-Z\d]{5}([a-z]\d{4}|\d{5}|_|\.)", stem):
-        table.stem = stem[:5]
+    provider = provider_of(names)
+    if station := re.match(provider.station, stem):
+        table.stem = station[0]
     roles = {column: role(column) for column in float_columns(frame)}
     for column, own in roles.items():
         if own in HEMISPHERES:
             frame[column] = in_signed_degrees(table, column, codes)
-        elif column in ndbc_codes:
-            frame[column] = frame[column].where(frame[column] != ndbc_codes[column])
+        elif filled := provider.codes_of(column):
+            frame[column] = frame[column].mask(frame[column].isin(filled))
     unmeasured = (*HEMISPHERES, "zone", *(DATE_PARTS if "year" in roles.values() else ["hour"]))
     measured = [column for column, own in roles.items() if own not in unmeasured]
     values = frame[measured].to_numpy(float)

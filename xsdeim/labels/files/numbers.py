@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xsdeim.labels.files.columns import USUAL_UNITS
+from xsdeim.labels.files.providers import provider_of
 
 _WORDS = (
     *("", "NaN", "-nan", "NA", "N/A", "N.A.", "<NA>", "null", "None", "nil", "missing", "no data"),
@@ -27,12 +28,7 @@ _CODES = np.array(
 # With nothing to compare, these may well be humidities and pressures.
 _ALSO_USUAL = (99.99, 999.9, 99999)
 _HUGE = 9.9e19
-# NDBC fills each field with nines, so its code depends on the column.
-_NDBC_CODES = {
-    **dict.fromkeys(("WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE", "PTDY"), 99.0),
-    **dict.fromkeys(("WDIR", "WD", "MWD", "GDR", "ATMP", "WTMP", "DEWP"), 999.0),
-    **dict.fromkeys(("PRES", "BAR", "GTIME"), 9999.0),
-}
+_TRACES = ("t", "tr", "trace")
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _FORMS = {
     mark: re.compile(
@@ -101,7 +97,7 @@ def may_be_thousands(cells: Iterable[str]) -> bool:
 
 
 def parse_numbers(
-    cells: Sequence[str], file_marks: set[str], separator: str
+    cells: Sequence[str], file_marks: set[str], separator: str, name: str = ""
 ) -> tuple[np.ndarray, str | None]:
     """A column's distinct cells as floats, and the units that follow the numbers, if any do."""
     pairs = [("", None) if is_missing(cell) else _without_units(normal(cell)) for cell in cells]
@@ -109,6 +105,12 @@ def parse_numbers(
     stated = list(dict.fromkeys(filter(None, units)))
     if len(stated) > 1:
         raise CellError(units.index(stated[1]), f"is not in {stated[0]}. Convert to one unit.")
+    # A trace is too little rain to measure. Without its name, rain shows by its dry days.
+    if re.search("(?i)precip|prcp|rain|snow", name) or (
+        any(re.fullmatch("0[.,]?0*", text) for text in texts)
+        and not any(t[:1] == "-" for t in texts)
+    ):
+        texts = ["0" if text.lower() in _TRACES else text for text in texts]
     given = [text for text in texts if text]
     if (
         separator == ","
@@ -128,6 +130,8 @@ def parse_numbers(
         if not text:
             continue
         ways = {mark: _float(text, mark) for mark, form in _FORMS.items() if form.fullmatch(text)}
+        if text.lower() in _TRACES:
+            raise CellError(position, "is not a number. If it is a trace of rain, write 0.")
         if not ways:
             raise CellError(
                 position,
@@ -186,10 +190,8 @@ def split_missing(missing: Any) -> tuple[set[str], list[float]]:
     return set(texts) - numbers.keys(), list(numbers.values())
 
 
-def ndbc_codes(names: Sequence[str]) -> dict[str, float]:
-    """Empty unless the header is that of the US National Data Buoy Center."""
-    is_ndbc = list(names[1:4]) == ["MM", "DD", "hh"] and names[0] in ("YY", "YYYY")
-    return {name: _NDBC_CODES[name] for name in names if is_ndbc and name in _NDBC_CODES}
+def ndbc_codes(names: Sequence[str]) -> bool:
+    return provider_of(names).has_column_per_variable
 
 
 def without_codes(values: np.ndarray, stated: Sequence[float] = ()) -> np.ndarray:

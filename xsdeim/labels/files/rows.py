@@ -13,6 +13,7 @@ from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import clean, role, split_units
 from xsdeim.labels.files.dates import is_date
 from xsdeim.labels.files.layout import COMMENT, SPACES, Layout, read_preamble, split_line
+from xsdeim.labels.files.providers import provider_of
 
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|mean|average|count):?", re.IGNORECASE)
 _WIDE = 100
@@ -158,8 +159,9 @@ def parse_rows(
         frame = frame.dropna(how="all")
     if layout.separator == SPACES and frame.iloc[:, -1].hasnans:
         lines = body[0][body[1] :].split(b"\n")
+        needed = len(names) - (names[-1] in provider_of(names).optional)
         for line in frame.index[frame.iloc[:, -1].isna()]:
-            if len(lines[line - first].split()) < len(names):
+            if len(lines[line - first].split()) < needed:
                 raise ValueError(
                     f"{name}, line {line}: fewer fields than the header's {len(names)}, and spaces "
                     "do not show which is absent. Write NaN for it."
