@@ -251,6 +251,8 @@ def test_names_must_fit_the_rows(load, names, message):
     [
         ("time,station,temp (degC)", None),
         ("Elevation,12\n\ntime;station;temp [degC]\n\n", None),
+        ("Station,X\nExported,2020-01-01\nElevation,12\n\ntime,station,temp (degC)\n", None),
+        ("time\tstation\ttemp (degC)\n20d\t15s\t14n\n", None),
         ("time,station,temp\nUTC,,degC\n", None),
         ("#time station temp\n#UTC - degC\n", None),
         ("", ("time", "station", "temp (degC)")),
@@ -260,6 +262,16 @@ def test_a_header_without_rows(load, text, names):
     table = load(text, names)
     assert (list(table.frame), len(table.frame)) == (["time", "station", "temp"], 0)
     assert table.units["temp"] == "degC"
+
+
+@pytest.mark.parametrize("row", ["Degerby,60,20,", "A,60,20,degC", "A,60,20,UTC"])
+def test_a_lone_row_is_no_row_of_units(load, row):
+    assert load(f"station,lat,lon,note\n{row}\n").frame["lat"].tolist() == [60]
+
+
+def test_ndbc_units_are_not_the_header_of_an_empty_table(load):
+    table = load("#YY  MM DD hh mm WTMP\n#yr mo dy hr mn degC\n")
+    assert (len(table.frame), table.units["WTMP"]) == (0, "degC")
 
 
 @pytest.mark.parametrize(

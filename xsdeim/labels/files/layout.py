@@ -84,13 +84,14 @@ def find_layout(data: bytes, name: str, given: Sequence[str] | None = None) -> L
             found = [each] if _explains(each, lines) else [*found, each]
         best = max(found, key=_score, default=None)
         is_whole = len(lines) < depth or depth == _DEPTHS[-1]
+        # Above a header without rows, a list of settings may pass for the table.
+        if len(lines) < depth and (best is None or not _names_time(best.names)):
+            alone = (_without_rows(lines, each, given) for each in (*_SEPARATORS, SPACES))
+            best = next(filter(None, alone), best)
         if best is not None and (is_whole or (best.start < depth / 2 and _is_likely(best))):
             return best
         if is_whole:
             break
-    for separator in (*_SEPARATORS, SPACES) if len(lines) < depth else ():
-        if alone := _without_rows(lines, separator, given):
-            return alone
     if not any(map(str.strip, lines)):
         raise ValueError(f"{name} is empty.")
     raise ValueError(
@@ -112,15 +113,19 @@ def _without_rows(lines: list[str], separator: str, given: Row) -> Layout | None
         if len(rows[n]) > 1
         and (_known(rows[n]) > 1 or _names_time(rows[n][:1]) or (filled == [n] and not rows[n][0]))
     ]
-    header = max(headers, key=lambda n: _known(rows[n]), default=-1)
+    header = max(headers, key=lambda n: (not _has_units(rows[n]), _known(rows[n])), default=-1)
     below = [n for n in filled if n > header]
-    stated = next((rows[n] for n in below[:1] if headers and _is_marked(rows[n])), [])
-    is_dated = "date" in map(_kind, [*stated, *(rows[n][0] for n in filled)])
+    stated = rows[below[0]] if headers and below else []
+    is_units = "UTC" in stated[:1] or ("number" not in map(_kind, stated) and _is_marked(stated))
+    stated = stated if is_units or all(map(_NO_UNITS.fullmatch, stated)) else []
+    cells = [cell for n in filled for cell in (rows[n] if n >= header else rows[n][:1])]
+    is_dated = "date" in map(_kind, cells)
     has_more = not all(re.match(COMMENT, lines[n]) for n in below[bool(stated) :])
     if is_dated or has_more or not (headers or given):
         return None
     names, units = _names(given or rows[header])
-    units = {n: own for n, own in zip(names, stated, strict=False) if own} | units
+    units = dict(zip(names, stated, strict=False)) | units
+    units = {n: own for n, own in units.items() if not _NO_UNITS.fullmatch(own)}
     preamble = read_preamble(lines[:header], separator)
     return Layout(separator, max(header, 0), len(lines), names, units, {}, preamble, [])
 
