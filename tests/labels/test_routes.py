@@ -235,3 +235,23 @@ def test_totals_stamped_at_their_end_are_summed_by_their_bounds():
     ends = hours.time.values
     hours["time_bnds"] = ("time", "nv"), np.column_stack([ends - np.timedelta64(1, "h"), ends])
     assert rain_model("mm").resample(hours, how="sum")[:, 0].values.tolist() == [34, 24]
+
+
+def test_a_file_with_only_a_header_means_that_nothing_arrived(tmp_path):
+    table = observations(DAYS)
+    table[:0].to_csv(empty := tmp_path / "empty.csv", index=False)
+    table.to_csv(full := tmp_path / "full.csv", index=False)
+    assert xsdeim.open_readings(empty).sizes == {"time": 0, "station": 0}
+    xr.testing.assert_identical(xsdeim.open_readings([empty, full]), xsdeim.open_readings(full))
+
+
+def test_names_stand_in_for_a_header_and_tell_a_trace_of_rain(tmp_path):
+    (path := tmp_path / "a.csv").write_text("A,2020-01-01,1.5\nA,2020-01-02,T\n")
+    readings = xsdeim.open_readings(path, names=["station", "date", "rain [mm]"])
+    assert (readings.values.tolist(), readings.units) == ([[1.5], [0]], "mm")
+
+
+def test_a_numbered_step_is_not_dated_by_a_year_beside_it():
+    model = temperature(60).drop_vars("time").sdeim.fit(8, sensors=SITES, estimator=QUICK)
+    table = observations([3, 4])
+    xr.testing.assert_equal(model.reconstruct(table.assign(year=2020)), model.reconstruct(table))

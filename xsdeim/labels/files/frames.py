@@ -13,6 +13,7 @@ import xarray as xr
 from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import PLACING, as_label, clean, find, key, role, split_units
 from xsdeim.labels.files.layout import Layout
+from xsdeim.labels.files.providers import with_notes_marked
 from xsdeim.labels.files.table import Options, Table, convert_text
 from xsdeim.labels.names import UNITS_NAMES, as_text
 from xsdeim.labels.units import is_convertible
@@ -50,7 +51,7 @@ def frame_table(source: Frame, name: str, options: Options) -> Table:
     counts = Counter(own for own, _ in parts)
     names = {h: own if counts[own] == 1 else h for h, (own, _) in zip(frame, parts, strict=True)}
     by_column = {names[h]: stated.get(h) or own for h, (_, own) in zip(frame, parts, strict=True)}
-    frame = frame.set_axis(list(names.values()), axis=1)
+    frame = frame.set_axis(with_notes_marked(list(names.values())), axis=1)
     preamble = {"units": units} if isinstance(units, str) else {}
     layout = Layout(
         ",", 0, 0, list(frame), {n: u for n, u in by_column.items() if u}, {}, preamble, []
@@ -141,10 +142,10 @@ def _without_units_row(
         ((0, slice(1, None)), (-1, slice(-1))) if has_text and len(frame) > 1 else ()
     ):
         cells = frame.iloc[row].dropna()
-        is_named = len(cells) and key(cells.iloc[0]) in UNITS_NAMES
+        is_named = len(cells) and key(str(cells.iloc[0])) in UNITS_NAMES
         is_data = any(not isinstance(c, str) or re.match(r"\s*[-+.,]*\d", c) for c in cells)
         if is_named or (not is_data and _are_units(cells, options)):
-            units = {n: _units_in(c) for n, c in cells.items() if key(c) not in UNITS_NAMES}
+            units = {n: _units_in(c) for n, c in cells.items() if key(str(c)) not in UNITS_NAMES}
             return frame.iloc[others].infer_objects(), units
     return frame, {}
 

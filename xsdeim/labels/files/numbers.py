@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from xsdeim.labels.files.columns import USUAL_UNITS
-from xsdeim.labels.files.providers import provider_of
 
 _WORDS = (
     *("", "NaN", "-nan", "NA", "N/A", "N.A.", "<NA>", "null", "None", "nil", "missing", "no data"),
@@ -188,10 +187,6 @@ def split_missing(missing: Any) -> tuple[set[str], list[float]]:
     texts = [str(mark).strip() for mark in marks]
     numbers = {t: _float(t, mark) for t in texts for mark in ".," if _PLAIN[mark].fullmatch(t)}
     return set(texts) - numbers.keys(), list(numbers.values())
-
-
-def ndbc_codes(names: Sequence[str]) -> bool:
-    return provider_of(names).has_column_per_variable
 
 
 def without_codes(values: np.ndarray, stated: Sequence[float] = ()) -> np.ndarray:

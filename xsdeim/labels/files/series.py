@@ -9,7 +9,8 @@ import pandas as pd
 
 from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, as_label, find, key, role, split_units
 from xsdeim.labels.files.dates import MONTHS
-from xsdeim.labels.files.numbers import CellError, counts_backwards, ndbc_codes, parse_angles
+from xsdeim.labels.files.numbers import CellError, counts_backwards, parse_angles
+from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.names import STATION_NAMES, abridged
@@ -275,6 +276,8 @@ def _value_columns(table: Table, choice: Choice, wanted: Any, taken: list[Any]) 
     own = [found for each in choice.model.variables if (found := find(numeric, each)) is not None]
     numeric = own or [n for n in numeric if role(n) == "value"] or numeric
     if taken[0] is not None:
+        if choice.model.units:
+            numeric = [n for n in numeric if role(n) != "position"] or numeric
         numeric = [n for n in numeric if frame[n].notna().any()] or numeric
     # The only reading may have been taken for a position, or have no name.
     spare = [n for n in taken if n and role(n) == "position" and not is_elevation(n)] or [
@@ -303,9 +306,9 @@ def _are_variables(table: Table, columns: list[str], choice: Choice, is_alone: b
     shared = set.intersection(*(set(key(name).split("_")) for name in columns))
     # "Wind River" is a station too.
     is_named = any("_" not in name for name in quantities) or 2 * len(quantities) > len(columns)
-    return bool(ndbc_codes(table.layout.names) or (is_named and not shared)) or _are_unlike(
-        list(dict.fromkeys(filter(None, map(table.units.get, columns))))
-    )
+    return (
+        provider_of(table.layout.names).has_column_per_variable or (is_named and not shared)
+    ) or _are_unlike(list(dict.fromkeys(filter(None, map(table.units.get, columns)))))
 
 
 def _are_unlike(units: list[str]) -> bool:

@@ -192,7 +192,7 @@ def convert_text(table: Table, name: str, marks: set[str], words: set[str]) -> N
         elif role(name) in ("units", "variable") and any(cells):
             return
         else:
-            values, units = numbers.parse_numbers(cells, marks, table.layout.separator)
+            values, units = numbers.parse_numbers(cells, marks, table.layout.separator, name)
             table.units.update({name: units} if units else {})
     except CellError as error:
         given = [cell for cell in cells[:200] if not numbers.is_missing(cell)]

@@ -194,6 +194,8 @@ def _choose_columns(
     own = find(frame, options.name)
     if options.kind not in (None, "dates", "steps") and named:
         return {"date": own or named[0]}
+    if options.kind == "steps" and own is not None and frame[own].dtype.kind in "fium":
+        return {"date": own}
     if own in spelled and find(spelled, "date") in (None, own):
         named = [name for name in named if name == own or name not in spelled]
     compact = [n for n in named if _mostly(frame[n], re.compile(r"\d{8,14}").fullmatch)]
@@ -226,7 +228,9 @@ def _choose_columns(
         return {}
     elif "month" in parts and "day" in parts:
         parts.pop("day of year", None)
-    hours = [n for n in named if n not in (*parts.values(), *spelled, *compact)]
+    hours = [
+        n for n in named if n not in (*parts.values(), *spelled, *compact) and key(n) != "date"
+    ]
     clocks = [n for n in clocks if role(n) in ("time", "hour")] or clocks[: len(clocks) == 1]
     if clock := clocks or ([] if "hour" in parts else hours):
         # A file may give both local and universal time.

@@ -127,9 +127,9 @@ def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
         if name not in known
         and own.dtype.kind in "fiu"
         and not (locates(name, own) or tells_dates(own) or is_elevation(name))
-        and role(str(name)) not in ("note", "station")
         and own.attrs.keys().isdisjoint(_NOT_OF_VALUES)
     ]
+    left = [name for name in left if role(str(name)) not in ("note", "station")] or left
     # What is held once for each platform is no observation.
     most = max((variables[name].size for name in left), default=0)
     left = [name for name in left if variables[name].size == most]

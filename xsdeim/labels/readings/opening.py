@@ -21,7 +21,7 @@ from xsdeim.labels.files.times import TimeOptions
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.files.zones import as_zone
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.names import SensorIndex, abridged, station_variables
+from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
 from xsdeim.labels.readings.assembly import assemble
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times, edge_names
@@ -118,12 +118,30 @@ def as_xarray(
     """Readings in any form."""
     if isinstance(source, xr.DataArray | xr.Dataset):
         return source
+    if sensors is not None and _is_plain_array(source, grid, sensors):
+        coords = {grid.time_dim: source.index.to_numpy(), "sensor": list(map(as_text, source))}
+        return xr.DataArray(source.to_numpy(), coords, list(coords), attrs=dict(source.attrs))
     if not names_files(source) and not is_frame(source):
         raise TypeError(
             "Readings must be a path, or a DataArray, a Dataset or a pandas DataFrame with labels, "
             f"not {type_name(source)}. Model.observe shows the form."
         )
     return from_tables(source, grid, clock, sensors)
+
+
+def _is_plain_array(source: Any, grid: Grid, sensors: SensorIndex) -> bool:
+    """A frame of floats by dates and sensors leaves nothing to find, so a live step is quick."""
+    return (
+        isinstance(source, pd.DataFrame)
+        and isinstance(source.index, pd.DatetimeIndex)
+        and source.index.tz is None
+        and source.index.name in (None, grid.time_dim)
+        and not source.index.hasnans
+        and source.index.is_unique
+        and not isinstance(source.attrs.get("units"), Mapping)
+        and source.to_numpy().dtype.kind == "f"
+        and sensors.count(source.columns) == source.shape[1]
+    )
 
 
 def from_tables(
