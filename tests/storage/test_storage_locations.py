@@ -1,12 +1,13 @@
 """Every name for a local folder means that folder, from any thread."""
 
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import pytest
 import xarray as xr
 from fsspec.implementations.dirfs import DirFileSystem
-from zarr.storage import FsspecStore
+from zarr.storage import FsspecStore, MemoryStore
 
 import xsdeim
 from xsdeim.storage import schema
@@ -85,3 +86,22 @@ def test_a_store_replaced_while_it_is_opened_gives_the_new_content(
 
     monkeypatch.setattr(schema, "read_basis", replace_first)
     assert_opens(tmp_path / name, basis)
+
+
+def test_two_colons_in_a_path_are_part_of_its_name(basis, tmp_path):
+    basis.save(tmp_path / "sst")
+    with pytest.raises(FileNotFoundError):
+        xsdeim.open_basis(tmp_path / "sst::v2.zarr")
+    basis.save(tmp_path / "sst::v2.zarr")
+    assert {path.name for path in tmp_path.iterdir()} == {"sst", "sst::v2.zarr"}
+    assert_opens(tmp_path / "sst::v2.zarr", basis)
+
+
+def test_a_store_that_lists_only_inside_the_event_loop(basis):
+    class LoopBound(MemoryStore):
+        def list_dir(self, prefix):
+            asyncio.get_running_loop()
+            return super().list_dir(prefix)
+
+    basis.save(store := LoopBound())
+    assert_opens(store, basis)

@@ -218,3 +218,42 @@ def test_the_zarr_format_is_not_changed_in_place(old):
 def test_impossible_targets_are_refused(old, store, options, error, message):
     with pytest.raises(error, match=message):
         old.save(store, **options)
+
+
+@pytest.mark.parametrize("arrives", [False, True])
+def test_a_failed_last_write_keeps_only_the_arrays_of_the_manifest_in_force(arrives):
+    class Failing(WrapperStore):
+        async def set(self, key, value):
+            if arrives or key != "zarr.json":
+                await super().set(key, value)
+            if key == "zarr.json":
+                raise TimeoutError
+
+    save_small(saved := {}, 0, 3)
+    with pytest.raises(TimeoutError):
+        save_small(Failing(MemoryStore(contents := dict(saved))), 1)
+    assert read_small(contents) == {int(arrives)}
+    assert arrives or contents.keys() == saved.keys()
+
+
+@pytest.mark.parametrize("prefix", ["zarr.json", "a-"])
+def test_one_failed_read_is_not_damage(prefix):
+    failures = [RuntimeError("Session is closed")]
+
+    class Flaky(WrapperStore):
+        async def get(self, key, *args, **kwargs):
+            if failures and key.startswith(prefix):
+                raise failures.pop()
+            return await super().get(key, *args, **kwargs)
+
+    save_small(contents := {}, 7, 3)
+    assert read_small(Flaky(MemoryStore(contents))) == {7}
+    assert not failures
+
+
+def test_a_save_removes_the_drafts_of_killed_ones_and_nothing_else(old, tmp_path):
+    others = {".b[1].nc.backup", f".b1.nc.{'0' * 32}"}
+    for name in (*others, f".b[1].nc.{'0' * 32}"):
+        (tmp_path / name).touch()
+    old.save(tmp_path / "b[1].nc")
+    assert {path.name for path in tmp_path.iterdir()} == {"b[1].nc", *others}

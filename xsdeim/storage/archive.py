@@ -247,5 +247,6 @@ def expect_intact(container: Container, part: str) -> Iterator[None]:
         raise StoreDamagedError(
             f"{container} is incomplete or damaged: {part} is missing or has changed. A save or a "
             "copy may have been interrupted: copy it again, or save again with overwrite=True. If "
-            "it was replaced after you opened it, open it again."
+            "it was replaced after you opened it, open it again. The read failed with "
+            f"{type(error).__name__}: {error}"
         ) from error

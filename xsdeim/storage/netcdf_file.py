@@ -4,6 +4,8 @@ The netCDF and HDF5 libraries crash if two threads call them at once, even for d
 every call holds the lock that xarray holds for its own.
 """
 
+import contextlib
+import glob
 import os
 import shutil
 import uuid
@@ -54,6 +56,10 @@ class NetcdfFile:
         manifest: Callable[[], dict[str, Any]],
     ) -> None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
+        # A save that was killed could not remove its draft.
+        for left in self._path.parent.glob(f".{glob.escape(self._path.name)}.{'[0-9a-f]' * 32}"):
+            with contextlib.suppress(OSError):
+                left.unlink()
         draft = self._path.with_name(f".{self._path.name}.{uuid.uuid4().hex}")
         try:
             self._write(draft, arrays, lambda: header | manifest())

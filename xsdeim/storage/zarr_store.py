@@ -30,23 +30,25 @@ class ZarrStore:
 
             # Zarr opens only the root of an fsspec mapper.
             store = FsspecStore.from_mapper(store)
-        # Workers, and this process later, may have another working directory.
-        self._store = str(Path(store).absolute()) if self._is_local else store
+        # Workers, and this process later, may have another working directory. Zarr would take
+        # text with "::" in it for a chain of URLs.
+        self._store = Path(store).absolute() if self._is_local else store
         self._format, self._options = zarr_format, storage_options or None
         # A zip file is its owner's to close.
         self.can_stay_open = type(store).__name__ != "ZipStore"
 
     def __str__(self) -> str:
-        return self._store if isinstance(self._store, str) else f"The {type(self._store).__name__}"
+        store = self._store
+        return str(store) if isinstance(store, str | Path) else f"The {type(store).__name__}"
 
     def read_attrs(self) -> dict[str, Any] | None:
         try:
-            group = self._open(self._reading_mode)
+            group = _with_a_retry(lambda: self._open(self._reading_mode))
             # A bare group is what a first save in Zarr format 2 may have got as far as.
             return dict(group.attrs) if group.attrs or _members(group) else None
         except (FileNotFoundError, NotADirectoryError, FileExistsError):
             # Remote files that are not Zarr show only when a save tries to create the group.
-            return {} if self._is_local and _is_occupied(Path(self._store)) else None
+            return {} if self._is_local and _is_occupied(self._store) else None
         except MALFORMED:
             # Bad metadata and a bad store raise the same types. Only the store fails at any path.
             with contextlib.suppress(FileNotFoundError):
@@ -56,10 +58,8 @@ class ZarrStore:
     def read(self, name: str, region: Any) -> np.ndarray:
         import zarr
 
-        array = zarr.open_array(
-            self._store, path=name, mode=self._reading_mode, storage_options=self._options
-        )
-        return np.asarray(array[region])
+        options = {"path": name, "mode": self._reading_mode, "storage_options": self._options}
+        return np.asarray(_with_a_retry(lambda: zarr.open_array(self._store, **options)[region]))
 
     def replace(
         self,
@@ -68,7 +68,7 @@ class ZarrStore:
         manifest: Callable[[], dict[str, Any]],
     ) -> None:
         group = self._writable_group(header)
-        before = _members(group)
+        before, sealed = _members(group), None
         try:
             for name, array in arrays.items():
                 # A name that is there already holds these very values, and may be their source.
@@ -76,10 +76,14 @@ class ZarrStore:
                 target = prepare(group, name, array)
                 for region, block in array.blocks():
                     target[region] = block
+            sealed = dict(group.attrs) | header | manifest()
+            group.attrs.put(sealed)
         except BaseException:
-            _delete(group, arrays.keys() - before)
+            # A write that reports a failure may have arrived, and then its arrays must stay.
+            with contextlib.suppress(Exception):
+                if sealed is None or dict(self._open("r+").attrs) != sealed:
+                    _delete(group, arrays.keys() - before)
             raise
-        group.attrs.put(dict(group.attrs) | header | manifest())
         _delete(group, {name for name in before - arrays.keys() if _OWN_ARRAY.fullmatch(name)})
 
     @property
@@ -114,16 +118,29 @@ class ZarrStore:
         return group if group.attrs else group.update_attributes(header)
 
 
+def _with_a_retry(read: Callable[[], Any]) -> Any:
+    """A store's passing failure may raise the same types as damage does, but damage repeats."""
+    try:
+        return read()
+    except FileNotFoundError:
+        raise
+    except MALFORMED:
+        return read()
+
+
 def _is_occupied(path: Path) -> bool:
     return any(path.iterdir()) if path.is_dir() else path.exists()
 
 
 def _members(group: Any) -> set[str]:
     """Unlike the group's keys, these include arrays whose metadata is damaged or lost."""
-    from zarr.core.sync import collect_aiterator
+    from zarr.core.sync import sync
 
-    names = collect_aiterator(group.store.list_dir(group.path))
-    return {name for name in names if name and name != "zarr.json" and name[0] != "."}
+    async def listed() -> list[str]:
+        # Some stores need a running event loop even to begin a listing.
+        return [name async for name in group.store.list_dir(group.path)]
+
+    return {name for name in sync(listed()) if name and name != "zarr.json" and name[0] != "."}
 
 
 def _reuse_array(group: Any, name: str, array: StoredArray) -> Any:
