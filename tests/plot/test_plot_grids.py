@@ -164,3 +164,19 @@ def test_cartopy_axes_get_degrees(field):
     metres = projection.transform_points(crs.PlateCarree(), sites.lon.values, sites.lat.values)
     drawn = ax.collections[-1].get_offset_transform().transform(dots(ax))
     assert_allclose(drawn, ax.transData.transform(metres[:, :2]))
+
+
+def test_a_label_of_variable_width_strings_is_selected():
+    bands = np.array(["low", "high"], np.dtypes.StringDType())
+    field = xr.concat([FIELD, 2 * FIELD], "band").assign_coords(band=bands).transpose("time", ...)
+    ax = fit(field).plot.sensors(sel={"band": "high"})
+    assert ax.get_title().endswith("band = high")
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "shown"), [("Loss ($)", "$", r"(\$) [\$]"), ("Loss", "$m^2$", "[$m^2$]")]
+)
+def test_dollar_signs_stay_text_unless_they_enclose_a_formula(name, units, shown):
+    figure = fit(FIELD.assign_attrs(long_name=name, units=units)).plot.sensors().figure
+    figure.canvas.draw()
+    assert figure.axes[-1].get_ylabel().replace("\n", " ").endswith(shown)

@@ -17,6 +17,7 @@ from xsdeim.plot.drawing import (
     diverging,
     draw,
     draw_stations,
+    drawable,
     make_axes,
     mark_points,
     mark_sensors,
@@ -328,7 +329,7 @@ class ModelPlots:
 
 
 def _title(*lines: str) -> str:
-    return "\n".join(filter(None, lines))
+    return "\n".join(drawable(line) for line in lines if line)
 
 
 def _mode_numbers(mode: int | Iterable[int] | None, n_modes: int) -> list[int]:

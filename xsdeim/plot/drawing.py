@@ -20,8 +20,18 @@ _LABEL_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, 
 def axis_label(name: Hashable, attrs: Mapping[Any, Any], phrase: str = "{}") -> str:
     """As in xarray: the long name, standard name or name, and then the units."""
     subject = attrs.get("long_name", attrs.get("standard_name", "field" if name is None else name))
-    units = f" [{attrs['units']}]" if attrs.get("units") is not None else ""
-    return textwrap.fill(phrase.format(subject) + units, 28, break_long_words=False)
+    units = f" [{drawable(attrs['units'])}]" if attrs.get("units") is not None else ""
+    return textwrap.fill(phrase.format(drawable(subject)) + units, 28, break_long_words=False)
+
+
+def drawable(label: Any) -> str:
+    """Dollar signs are escaped, unless they enclose formulas that matplotlib can draw."""
+    if "$" in (text := str(label)):
+        try:
+            require("matplotlib.mathtext", extra="plot").MathTextParser("path").parse(text)
+        except ValueError:
+            return text.replace(r"\$", "$").replace("$", r"\$")
+    return text
 
 
 def make_axes(

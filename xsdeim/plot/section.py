@@ -96,7 +96,11 @@ def _select(cells: xr.DataArray, name: Hashable, label: Any) -> tuple[xr.DataArr
         units = str(coord.attrs.get("units", ""))
         text = f"{label:g}°" if units.startswith("degree") else f"{label:g} {units}".strip()
     else:
-        values, label = values.astype(str), label.astype(str)
+        # numpy casts its strings of variable width to others only by way of objects.
+        values, label = (
+            (each.astype(object) if each.dtype.kind == "T" else each).astype(str)
+            for each in (values, label)
+        )
         text = str(label)
     if not len(found := np.flatnonzero(values == label)):
         known = np.array2string(np.unique(coord.values), threshold=10)
