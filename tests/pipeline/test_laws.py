@@ -154,3 +154,13 @@ def test_a_point_too_noisy_to_matter_changes_nothing(case):
         first_outage = int(np.append(readings.isnull().all("sensor"), True).argmax())
         steps = slice(first_outage + 1)
         xr.testing.assert_allclose(with_points[steps], plain[steps], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("interpolation", ["local", "modes"])
+def test_error_bars_keep_their_size_in_tiny_units(interpolation):
+    field, errors = weather(140, 6, 8)[0], []
+    for scale in (1.0, 1e-30):
+        model = (field[:130] * scale).sdeim.fit(10, 5, estimator=QUICK, interpolation=interpolation)
+        now = model.standard_error(model.observe(field[130:] * scale))
+        errors.append(np.vstack([now, model.forecast(model.warm_state, 3)[1]]) / scale)
+    np.testing.assert_allclose(*errors, rtol=1e-3, atol=1e-4)

@@ -85,7 +85,8 @@ def slowed(correlation: np.ndarray | float, excess: float) -> np.ndarray:
 def excess_of_new_data(errors: list[np.ndarray], steps: np.ndarray, n_steps: int) -> float:
     """The factor by which new data's squared errors will exceed the folds' (step, cell)."""
     # The middle blocks have training steps on both sides, which new data never has.
-    by_fold = [np.mean(each**2) + 1e-30 for each in errors]
+    # The errors may be in the field's own units, so the guards against zero lie below any square.
+    by_fold = [np.mean(each**2) + 1e-300 for each in errors]
     drift = max(1.0, (by_fold[0] + by_fold[-1]) / 2 / np.mean(by_fold))
     count = float(independent_count(n_steps, lag_correlation(np.vstack(errors), steps)))
     return float(drift * (1 + _FEW_ERRORS / max(count, _LEAST_FREEDOM)))
@@ -101,4 +102,4 @@ def lag_correlation(values: np.ndarray, steps: np.ndarray) -> float:
     """The lag-one correlation of ``values`` (step, cell), over the ``steps`` that are adjacent."""
     pairs = np.flatnonzero(np.diff(steps) == 1)
     before, after = values[pairs], values[pairs + 1]
-    return float(2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-30))
+    return float(2 * np.vdot(before, after) / (np.sum(before**2 + after**2) + 1e-300))
