@@ -169,3 +169,64 @@ def test_validation_is_leave_one_out_kriging(calibrated):
     assert 0.84 < scores.coverage.mean() < 0.96
     shifted = calibrated.validate(READINGS + np.eye(16)[0], screen=False)
     assert float(shifted.bias[0] - scores.bias[0]) == pytest.approx(1, abs=0.02)
+
+
+def said_by(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return " ".join(str(each.message) for each in caught)
+
+
+def test_a_history_that_is_stuck_throughout_counts_as_none(raw):
+    stuck, absent = HISTORY.copy(), HISTORY.copy()
+    stuck[:, 3], absent[:, 3] = float(HISTORY[0, 3]), np.nan
+    with pytest.warns(UserWarning, match=f"{SITES['station'][3]}.* stuck or faulty"):
+        model = raw.calibrate(stuck, TRAIN)
+    xr.testing.assert_allclose(model.sensors, raw.calibrate(absent, TRAIN).sensors, rtol=0.01)
+    with pytest.raises(ValueError, match="repeats one value"):
+        raw.calibrate(HISTORY.copy(data=0 * HISTORY.values + HISTORY.values[0]))
+
+
+@pytest.mark.parametrize("has_field", [True, False])
+def test_a_station_in_other_units_is_named(raw, has_field):
+    history, mean = HISTORY.copy(), float(HISTORY.mean())
+    history[:, 2] = mean + 1.8 * (history[:, 2] - mean) + 5 * float(TRAIN.std("time").mean())
+    said = said_by(lambda: raw.calibrate(history, TRAIN if has_field else None))
+    assert f"[{raw.sensors.sensor.values.tolist()[2]!r}] span another range" in said
+
+
+@pytest.mark.parametrize(("lag", "words"), [(1, "1 step earlier"), (-3, "3 steps later")])
+def test_a_station_at_other_times_is_named(raw, lag, words):
+    history = HISTORY.copy()
+    history[:, 5] = history[:, 5].shift(time=lag)
+    said = said_by(lambda: raw.calibrate(history, TRAIN))
+    assert f"[{raw.sensors.sensor.values.tolist()[5]!r}] follow the field far better" in said
+    assert words in said
+
+
+@pytest.mark.parametrize("side", ["field", "readings", None])
+def test_running_totals_are_named_and_ordinary_rain_is_not(side):
+    rain = (TRAIN[:240] - TRAIN.mean("time")).clip(min=0)
+    totals = rain.copy(data=rain.values.reshape(20, 12, -1).cumsum(axis=1).reshape(rain.shape))
+    model = (field := totals if side == "field" else rain).sdeim.fit(10, 4, estimator=QUICK)
+    gauges = model.observe(totals if side == "readings" else rain).round(1)
+    said = said_by(lambda: model.calibrate(gauges, field))
+    assert f"of the {side} are running totals" in said if side else not said
+
+
+def test_a_station_under_two_ids_is_named(raw):
+    history = HISTORY.copy()
+    history[:, 7] = history.values[:, 1]
+    pair = tuple(raw.sensors.sensor.values[[1, 7]].tolist())
+    for call in (raw.calibrate, raw.validate):
+        assert f"[{pair}] have identical readings" in said_by(lambda: call(history))  # noqa: B023
+
+
+@pytest.mark.parametrize("field", [TRAIN, None])
+def test_biased_noisy_coarse_and_spoilt_stations_raise_no_false_alarm(raw, field):
+    noise = np.random.default_rng(3).normal(0, np.linspace(0, 1, 16), HISTORY.shape)
+    history = spoil(HISTORY.copy(data=(HISTORY.values + 2 * BIAS + noise).round()))[0]
+    said = said_by(lambda: raw.calibrate(history, field))
+    assert "calibrate again" not in said
+    assert "identical" not in said

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsdeim.labels.names import abridged
+from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.messages import warn
 from xsdeim.numerics.estimation.background.estimator import Memory
+from xsdeim.numerics.estimation.instruments.mismatches import find_copies
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.pipeline.estimate import Passes
 
@@ -100,3 +102,13 @@ def _warn_of_disagreement(passes: Passes, before: Tally) -> Tally:
             "adding field= if the grid covers their times."
         )
     return Tally(totals, counts, before.has_warned | disagrees)
+
+
+def warn_of_copies(network: SensorNetwork, values: np.ndarray) -> None:
+    """For readings (..., time, sensor)."""
+    if pairs := find_copies(values.reshape(-1, values.shape[-1])):
+        named = [(network.labels[one], network.labels[other]) for one, other in pairs]
+        warn(
+            f"The pairs of sensors {abridged(named)} have identical readings, as one station under "
+            "two ids has. A copy counts twice, and makes validate too hopeful. Keep one of each."
+        )

@@ -21,8 +21,10 @@ from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.calibration import History
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.instruments.jumps import steps_after_jumps
+from xsdeim.numerics.estimation.instruments.mismatches import better_pairings, in_other_units
 from xsdeim.numerics.estimation.instruments.tolerances import calibrated_instruments
 from xsdeim.numerics.steps import HORIZON, Schedule
+from xsdeim.pipeline.alerts import warn_of_copies
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
 
@@ -30,6 +32,10 @@ from xsdeim.pipeline.cross_validate import cross_validated_errors
 _LEAST_OVERLAP = 50
 # Readings whose anomalies agree less with the field's in sign are unrelated to it.
 _LEAST_SIGN_CORRELATION = 0.1
+_OTHER_UNITS = (
+    "span another range than the field, which no bias explains. If they are in other units, state "
+    "these in their 'units' attribute"
+)
 
 
 def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelContents:
@@ -132,7 +138,21 @@ def calibrate_instruments(
     readings = (np.vstack(member_readings) - cells.mean) * cells.scale
     truth = (np.vstack(member_fields) - cells.mean) * cells.scale
     schedule = _joined(schedules)
-    if _is_unrelated(prior, stated, readings, truth, schedule):
+    climatology = prior.expected(schedule.seasons)[:, stated.sites]
+    variance = np.diag(prior.site_covariance)[stated.sites]
+    causes = [
+        _cause(pairing) if pairing else _OTHER_UNITS * int(is_odd)
+        for pairing, is_odd in zip(
+            better_pairings(readings, truth, schedule.intervals),
+            in_other_units(readings, truth, climatology, variance),
+            strict=True,
+        )
+    ]
+    for cause in filter(None, dict.fromkeys(causes)):
+        labels = [label for label, own in zip(network.labels, causes, strict=True) if own == cause]
+        warn(f"The readings of the sensors {abridged(labels)} {cause}, and calibrate again.")
+    warn_of_copies(network, history.values)
+    if _is_unrelated(readings - climatology, truth - climatology):
         warn(
             "The readings follow the field no better than its climatology at the same times, as "
             "with a free-running model or another time zone. Calibrating from the readings alone."
@@ -150,7 +170,26 @@ def calibrate_instruments(
         readings[np.arange(len(readings))[:, None] < starts] = np.nan
     past = History(readings, truth, schedule, network.grid.owners(network.cells))
     instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
+    if len(lost := np.flatnonzero((counts == 0) & ~np.isnan(readings).all(axis=0))):
+        warn(
+            f"The sensors {abridged([network.labels[n] for n in lost])} are stuck or faulty "
+            "throughout their history, which is left out. Calibrate again once they work."
+        )
     return instruments, _with_calibration(network, instruments, cells.scale, counts)
+
+
+def _cause(pairing: int | str) -> str:
+    """Says what one of the `better_pairings` means, and what to do."""
+    if isinstance(pairing, str):
+        return (
+            f"match the field far better if the values of the {pairing} are running totals. Take "
+            "the differences between steps of what is accumulated"
+        )
+    return (
+        f"follow the field far better when shifted {abs(pairing)} step{'s' * (abs(pairing) > 1)} "
+        f"{'earlier' if pairing > 0 else 'later'}, as with another time zone, or totals dated by "
+        "the day after. Correct their times"
+    )
 
 
 def _with_calibration(
@@ -182,18 +221,13 @@ def _joined(schedules: list[Schedule]) -> Schedule:
     )
 
 
-def _is_unrelated(
-    prior: Prior, stated: Instruments, readings: np.ndarray, field: np.ndarray, schedule: Schedule
-) -> bool:
+def _is_unrelated(readings: np.ndarray, field: np.ndarray) -> bool:
     """Whether the anomalies fail a test of their signs, which faults and biases hardly sway."""
     both = ~np.isnan(readings - field)
     sensors = both.sum(axis=0) >= _LEAST_OVERLAP
     if not sensors.any():
         return False
-    climatology = prior.expected(schedule.seasons)[:, stated.sites]
-    anomalies = (
-        np.where(both, each - climatology, np.nan)[:, sensors] for each in (readings, field)
-    )
+    anomalies = (np.where(both, each, np.nan)[:, sensors] for each in (readings, field))
     reading_signs, field_signs = (np.sign(each - np.nanmedian(each, axis=0)) for each in anomalies)
     agreement = np.nanmean(reading_signs * field_signs)
     return bool(agreement < _LEAST_SIGN_CORRELATION * np.nanmean(field_signs**2))

@@ -13,6 +13,7 @@ from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.withholding import block_folds, scattered_folds
+from xsdeim.pipeline.alerts import warn_of_copies
 from xsdeim.pipeline.analyse import Analysis, Request, read_observations
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
@@ -58,6 +59,7 @@ def validate(
     is_good = flags.reshape(whole.readings.values.shape) == Flag.GOOD
     good = replace(whole.readings, values=np.where(is_good, whole.readings.values, np.nan))
     if points is None:
+        warn_of_copies(model.network, good.values)
         return _validate_sensors(whole, good)
     return _validate_points(whole, good, whole.good_points())
 

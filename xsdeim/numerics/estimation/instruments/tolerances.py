@@ -58,6 +58,16 @@ def calibrated_instruments(
         before.most_repeats * (before.most_repeats > _UNKNOWN_REPEATS),
     )
     readings = np.where(repeats > most_repeats, np.nan, history.readings)
+    # Where stuck runs are most of a history, their first readings would pass for the sensor's own.
+    stuck = np.isnan(readings) & ~np.isnan(history.readings)
+    for sensor in np.flatnonzero(stuck.sum(axis=0) > (~np.isnan(readings)).sum(axis=0)):
+        values = history.readings[:, sensor]
+        readings[np.isin(values, values[stuck[:, sensor]]), sensor] = np.nan
+    if np.isnan(readings).all():
+        raise ValueError(
+            "Every sensor repeats one value throughout its history. Calibrate on a period in which "
+            "the readings vary."
+        )
     bias, variance, shared, faults = learn_errors(
         prior, before.sites, replace(history, readings=readings)
     )
