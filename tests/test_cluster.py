@@ -102,3 +102,13 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(streamed, cluster, tmp_path,
     xr.testing.assert_allclose(
         model.reconstruct(readings), expected.reconstruct(readings), rtol=1e-10
     )
+
+
+def test_a_lazy_result_that_outlives_its_cluster_names_the_cause(cluster, model, held_out):
+    readings = model.observe(held_out)
+    with Client(cluster):
+        lazy = model.reconstruct(readings, chunks="auto")
+    with pytest.raises(ValueError, match="lost_when_its_cluster_closes.*repeat_the_call"):
+        lazy.compute()
+    again = model.reconstruct(readings, chunks="auto")
+    xr.testing.assert_allclose(again, model.reconstruct(readings))

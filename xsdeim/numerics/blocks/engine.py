@@ -24,6 +24,8 @@ Chunks = tuple[tuple[int, ...], ...]
 
 # Below the size at which distributed calls a graph large.
 _MESSAGE_BYTES = 8_000_000
+# Once the cluster is gone, dask's error shows nothing but this key, so the key gives the remedy.
+_PIECE = "lost_when_its_cluster_closes__compute_before_that_or_repeat_the_call"
 _CHAIN_LENGTH = 16
 _LARGE_MATRIX = 2000
 _BLAS_LOCK = threading.RLock()
@@ -143,7 +145,7 @@ class Engine:
         # Unlike scattered data, a submitted piece survives the loss of its worker.
         pieces = np.array_split(array.ravel(), max(1, math.ceil(array.nbytes / _MESSAGE_BYTES)))
         futures = [
-            self.client.submit(np.asarray, piece, key=f"piece-{tokenize(token, number)}")
+            self.client.submit(np.asarray, piece, key=f"{_PIECE}-{tokenize(token, number)}")
             for number, piece in enumerate(pieces)
         ]
         return delayed(_rejoin)(array.shape, *futures, dask_key_name=f"rejoin-{token}")
