@@ -2,6 +2,7 @@
 
 import itertools
 import shutil
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -302,3 +303,67 @@ def test_a_short_record_teaches_how_slowly_new_patterns_change():
     persistence = np.linalg.eigvals(model._contents.error_process.climate.transition).real
     # It is 0.98, and the record's own steps would put it at 0.15.
     assert 0.8 < np.median(persistence) < 0.99
+
+
+@pytest.mark.parametrize("noise", [np.inf, 1e200])
+def test_a_point_with_infinite_noise_counts_for_nothing(models, noise):
+    model, good = models["none"], during(0, 3).assign(noise=0.1)
+    with pytest.warns(UserWarning, match="1 with infinite noise"):
+        field = model.reconstruct(points=pd.concat([good, good[:1].assign(noise=noise)]))
+    xr.testing.assert_allclose(field, model.reconstruct(points=good))
+
+
+def test_codes_beyond_the_bounds_are_left_out_and_noise_is_not():
+    rain = 5 * (FIELD - FIELD.mean()).clip(min=0)
+    model = rain[:400].sdeim.fit(20, 0, noise=0.1, bounds=(0, None))
+    good = random_points(rain[400:403], 10)
+    good.loc[good.index[0], "value"] = -0.3
+    codes = [good[:1].assign(value=value) for value in (-3.0, -9.9)]
+    with pytest.warns(UserWarning, match="2 of 32 points: 2 impossible"):
+        field = model.reconstruct(points=pd.concat([good, *codes]))
+    xr.testing.assert_allclose(field, model.reconstruct(points=good))
+
+
+def test_a_stray_year_takes_no_memory_and_is_named_when_it_holds_up_a_stream():
+    field = FIELD[:103].assign_coords(time=pd.date_range("2024", periods=103, freq="h"))
+    model, good = field[:100].sdeim.fit(5, 0), random_points(field[100:], 3)
+    points = pd.concat([good, good[:1].assign(time=pd.Timestamp("2200"))])
+    expected = model.reconstruct(points=good)
+    tracemalloc.start()
+    result, state = model.assimilate(points=points)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10e6
+    assert len(result) == 4
+    xr.testing.assert_allclose(result[:3], expected)
+    with pytest.raises(ValueError, match="stale.*up to 2200-01-01T00:00:00.*earlier state"):
+        model.assimilate(None, state, points=good)
+
+
+def test_results_that_cannot_fit_are_refused(models, monkeypatch):
+    model = models["calibrated"]
+    readings = model.observe(TRUTH)
+    long = xr.concat([readings] * 200, "time")
+    long["time"] = pd.date_range("2030", periods=len(long))
+    patchy = long.where(np.random.default_rng(0).random(long.shape) > 0.4)
+    stray = readings[:2].assign_coords(time=pd.to_datetime(["1900", "2000"]))
+    monkeypatch.setattr(memory, "_local_memory", lambda: (10**6, "here"))
+    for message, call in {
+        "A result of .*'sample': 100.*chunks": lambda: model.sample(readings, 100),
+        "Drawing 100 samples of 40 steps": lambda: model.sample(readings, 100, chunks="auto"),
+        "forecast of 1,000,000,000 steps": lambda: model.forecast(model.warm_state, 10**9),
+        "4 × 4 covariance": lambda: model.standard_error(patchy, chunks="auto"),
+        "from 1900-01-01.*mistyped": lambda: model.resample(stray),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_a_gauges_code_beyond_the_bounds_is_an_outage():
+    rain = 5 * (FIELD - FIELD.mean()).clip(min=0)
+    model = rain[:400].sdeim.fit(20, 4, estimator=QUICK, bounds=(0, None))
+    readings = model.observe(rain[400:403]).copy()
+    readings[1, :2] = [-1, -0.1]
+    with pytest.warns(UserWarning, match="left out 1 of 12 readings"):
+        field = model.reconstruct(readings)
+    xr.testing.assert_allclose(field, model.reconstruct(readings.where(readings != -1)))

@@ -43,10 +43,9 @@ def check_pod_memory(
 
 
 def check_network_memory(n_sensors: int) -> None:
-    _check(
+    check_memory(
         f"A network of {n_sensors:,} sensors",
         _NETWORK_MATRICES * 8 * n_sensors**2,
-        *_local_memory(),
         "Use fewer sensors, fit a model for each region, or give the observations as points.",
     )
 
@@ -59,17 +58,22 @@ def check_estimator_memory(settings: Reservoir | LSTM) -> None:
     else:
         needed = 8 * squares * (N_FOLDS * settings.n_reservoirs + 8)
     what = f"{type(settings).__name__}(size={settings.size})"
-    _check(what, needed, *_local_memory(), "Choose a smaller size.")
+    check_memory(what, needed, "Choose a smaller size.")
 
 
-def check_posterior_memory(n_steps: int, n_anchors: int, n_copies: int) -> None:
+def check_covariance_memory(n_steps: int, size: int, n_copies: int) -> None:
     """Each of the steps keeps so many covariances."""
-    _check(
-        f"Keeping a {n_anchors} × {n_anchors} covariance for each of {n_steps:,} steps",
-        8 * n_copies * n_steps * n_anchors**2,
-        *_local_memory(),
+    check_memory(
+        f"Keeping a {size} × {size} covariance for each of {n_steps:,} steps",
+        8 * n_copies * n_steps * size**2,
         "Work through shorter periods, each from the state that assimilate gives for those before.",
     )
+
+
+def check_memory(what: str, needed: int, remedy: str) -> None:
+    """For work in this process. A live update is too small to be worth looking up the limits."""
+    if needed > 2**20:
+        _check(what, needed, *_local_memory(), remedy)
 
 
 def _local_memory() -> tuple[int, str]:

@@ -16,7 +16,7 @@ from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.observations import Observations
 from xsdeim.numerics.estimation.posterior.anchors import count_anchors
 from xsdeim.numerics.estimation.posterior.posterior import Options
-from xsdeim.numerics.memory import check_posterior_memory
+from xsdeim.numerics.memory import check_covariance_memory
 from xsdeim.pipeline.alerts import warn_of_readings
 from xsdeim.pipeline.condition import Posteriors
 from xsdeim.pipeline.contents import ModelContents
@@ -97,7 +97,7 @@ class Analysis:
             self._usable, rows = self._usable_points(points)
             self.points = self._innovations(self._usable, rows)
         if request.with_errors and request.causal:
-            check_posterior_memory(_n_changes(self.points), count_anchors(model.series), 1)
+            check_covariance_memory(_n_changes(self.points), count_anchors(model.series), 1)
 
     def warn(self) -> None:
         """Of faulty readings. The state remembers what has been said."""
@@ -156,7 +156,7 @@ class Analysis:
         if not request.causal:
             # Each step has its filtered covariance and its smoothed one.
             n_steps = int(np.prod(readings.values.shape[:-1]))
-            check_posterior_memory(n_steps, count_anchors(self.model.series), 2)
+            check_covariance_memory(n_steps, count_anchors(self.model.series), 2)
 
     @property
     def _forecasts(self) -> bool:
@@ -196,12 +196,14 @@ class Analysis:
         cells, scale = points.cells, model.basis.cell_table["scale"][points.cells]
         spread = np.fmax(np.sqrt(pod.variance[cells]), 1 / np.where(scale > 0, scale, 1))
         drops_impossible = self._request.screen is not False
-        is_usable = find_usable(points, rows, pod.mean[cells], spread, scale == 0, drops_impossible)
+        owners = model.grid.owners(np.maximum(cells, 0))
+        noise = np.where(np.isnan(points.noise), model.point_noise[owners], points.noise)
+        points, bounds = replace(points, noise=noise), model.bounds[owners]
+        is_usable = find_usable(
+            points, rows, pod.mean[cells], spread, bounds, scale == 0, drops_impossible
+        )
         kept = np.flatnonzero(is_usable)[np.argsort(rows[is_usable], kind="stable")]
-        points = points.take(kept)
-        usual_noise = model.point_noise[model.grid.owners(points.cells)]
-        noise = np.where(np.isnan(points.noise), usual_noise, points.noise)
-        return replace(points, noise=noise), rows[kept]
+        return points.take(kept), rows[kept]
 
     def _innovations(self, points: Points, rows: np.ndarray) -> Observations:
         """The points less the background, in units of their field's spread."""

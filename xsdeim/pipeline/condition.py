@@ -1,5 +1,6 @@
 """Run the second stage along each series, and lay its results out on the readings' steps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from xsdeim.numerics.estimation.observations import Observations
 from xsdeim.numerics.estimation.posterior import sampling, tiles
 from xsdeim.numerics.estimation.posterior.posterior import Options, Posterior
 from xsdeim.numerics.estimation.posterior.tiles import Case, Cases, Correction
+from xsdeim.numerics.memory import check_memory
 from xsdeim.pipeline.error_bars import padded_seasons
 from xsdeim.pipeline.estimate import Passes, Series
 from xsdeim.pipeline.targets import Target
@@ -79,6 +81,14 @@ class Posteriors:
 
     def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:
         """Errors (sample, *leading, *space) of unit variance."""
+        n_steps, climate = math.prod(self._passes.readings.shape), self._climate
+        width = len(climate.anchors) + 2 * sampling.N_WAVES * int(climate.remainder.share > 0)
+        # Even for lazy samples, the draws of all steps are kept, and copied twice on their way.
+        check_memory(
+            f"Drawing {n_samples:,} samples of {n_steps:,} steps",
+            3 * 4 * n_samples * n_steps * width,
+            "Draw fewer at a time, each lot with its own seed.",
+        )
         which, draws = [], []
         cases: list[Case] = []
         for number, (posterior, steps) in enumerate(self._rows()):

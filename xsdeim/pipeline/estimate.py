@@ -8,11 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.readings.plausibility import beyond_bounds
 from xsdeim.labels.states import SeriesState, read_state, write_state
+from xsdeim.labels.time.intervals import Intervals
 from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.estimation.background.estimator import METHODS, Memory
 from xsdeim.numerics.estimation.background.run import Run
 from xsdeim.numerics.estimation.fields import Estimate
+from xsdeim.numerics.memory import check_covariance_memory
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.contents import ModelContents
 
@@ -64,10 +67,12 @@ class Passes:
         self.screens = model.estimator.instruments.is_calibrated if screen is None else bool(screen)
         starts = read_state(state, model.identity, self._blank_memory(), readings)
         self._keep_errors = keep_errors or any(s.carried and s.carried.has_points for s in starts)
-        impossible = np.broadcast_to(readings.impossible, readings.values.shape)
+        impossible = readings.impossible | self._beyond_bounds()
         self._impossible = impossible & (screen is None or bool(screen))
         self._reported = ~np.isnan(readings.values).all(axis=-1)
         self._is_silent = ~self._reported.reshape(-1, self._reported.shape[-1]).any(axis=0)
+        if self._keep_errors:
+            self._check_memory()
         indices = np.ndindex(*self._reported.shape[:-1])
         with limit_blas_for(len(model.network.cells)):
             self.series = [self._run(*each) for each in zip(indices, starts, strict=True)]
@@ -113,6 +118,23 @@ class Passes:
         extra = dict(zip(readings.extra, readings.shape, strict=False))
         return write_state(self.model.identity, ends, extra, readings.coords, readings.times.axis)
 
+    def _beyond_bounds(self) -> np.ndarray:
+        model, instruments = self.model, self.model.estimator.instruments
+        bounds, spread = (
+            model.bounds[model.grid.owners(model.network.cells)],
+            1 / model.estimator.scale,
+        )
+        error = np.sqrt(instruments.variance.mean + instruments.bias.mean**2) * spread
+        return beyond_bounds(self.readings.values, bounds, spread, error)
+
+    def _check_memory(self) -> None:
+        """Each change in who reports gives the uncertain sites a covariance, which is kept."""
+        estimator, is_out = self.model.estimator, np.isnan(self.readings.values)
+        is_noisy = (estimator.instruments.variance.mean > 0) & (not estimator.steady_state.is_large)
+        changes = np.diff(is_out, axis=-2).any(axis=-1)
+        if len(sizes := (is_out | is_noisy).sum(axis=-1)[..., 1:][changes]):
+            check_covariance_memory(len(sizes), int(np.sqrt(np.mean(sizes**2))), 2)
+
     def _blank_memory(self) -> Memory:
         """Readings that come after the training record begin at its last level."""
         estimator, times = self.model.estimator, self.readings.times
@@ -148,9 +170,12 @@ class Passes:
         """The rows that are steps, their schedule, how many are settled, and to when."""
         times, clock, last = self.readings.times, self.model.network.clock, start.last_time
         if times.kind != "steps" and times.values[0] <= last:
+            stamp = np.array([last])
+            (seen,) = Intervals(stamp, stamp, stamp, np.inf).labels(times)
             raise ValueError(
                 f"The reading at {times.labels[0]} is stale: the state has already seen this time "
-                "or a later one. Pass only newer readings, or state=None to start afresh."
+                f"or a later one, up to {seen}. Pass only newer readings. If a mistyped time moved "
+                "the state there, go on from an earlier state, or start afresh with state=None."
             )
         # Sensors that have no history have no beat to keep either.
         keeps_beat = start.memory.silence < HORIZON

@@ -11,6 +11,8 @@ from xsdeim.labels.states import time_to_forecast_from
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.following import following_steps
 from xsdeim.numerics.checks import check_count
+from xsdeim.numerics.estimation.posterior.anchors import count_anchors
+from xsdeim.numerics.memory import check_memory
 from xsdeim.pipeline.analyse import Analysis, Request, read_observations
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.label import label_fields, label_standard_error
@@ -84,6 +86,9 @@ def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tup
         fields, errors = (xr.concat(a, along, join="outer") for a in zip(*by_series, strict=True))
         return fields, errors
     last, grid = time_to_forecast_from(state, model.identity), model.grid
+    # Even a lazy forecast holds a few copies of its series, and runs through them at once.
+    width = len(model.network.cells) + model.basis.n_modes + count_anchors(model.series)
+    check_memory(f"A forecast of {n_steps:,} steps", 4 * 8 * n_steps * width, "Ask for fewer.")
     coords = following_steps(grid, model.network.clock, last, state.time_axis, n_steps)
     values = np.full((n_steps, len(model.network.cells)), np.nan)
     times = Times.of(coords, grid.time_dim, n_steps)

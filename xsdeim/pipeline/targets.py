@@ -13,6 +13,7 @@ from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.blocks import synthesis, tiling
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.estimation.fields import Estimate, expand_with_term
+from xsdeim.numerics.memory import check_memory
 from xsdeim.pipeline.contents import BasisContents, SpatialChunks
 
 _BLOCK_VALUES = 2**24
@@ -122,6 +123,12 @@ def plan_chunks(
     """The chunks of each field's array (*leading, *space), or None for memory."""
     grid = basis.grid
     if override is False or (override is None and spatial is None and not lazy):
+        a_field = sum(field.size * np.dtype(field.dtype).itemsize for field in grid.fields)
+        check_memory(
+            f"A result of the sizes {dict(leading)}",
+            math.prod(leading.values()) * a_field,
+            'Ask for less at a time, or for a lazy result with chunks="auto".',
+        )
         return [None] * len(grid.fields)
     asked = _asked_chunks(override, [*leading, *grid.sizes])
     if spatial is None:

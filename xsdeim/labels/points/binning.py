@@ -92,7 +92,9 @@ def _assign(clock: Clock, times: Times) -> tuple[Intervals, np.ndarray]:
 
 def _keeps_beat(clock: Clock, steps: Times) -> bool:
     """Whether readings are on the training record's own steps, unlike those at the half hour."""
-    own = replace(steps, values=Intervals.around(clock, steps).stamps, bounds=None)
+    own = replace(
+        steps, values=Intervals.around(clock, steps, skip_breaks=True).stamps, bounds=None
+    )
     return clock.regular and bool((clock.match(steps, own) >= 0).all())
 
 

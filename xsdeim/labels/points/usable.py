@@ -3,10 +3,13 @@
 import numpy as np
 
 from xsdeim.labels.points.sources import Points
+from xsdeim.labels.readings.plausibility import beyond_bounds
 from xsdeim.messages import warn
 
 # In standard deviations from the mean.
 _FILL_CODE, _FAR, _IMPOSSIBLE = 6, 12, 25
+# A point with so many times its cell's spread as noise tells nothing, and its square may overflow.
+_USELESS_NOISE = 1e8
 
 
 def find_usable(
@@ -14,20 +17,23 @@ def find_usable(
     rows: np.ndarray,
     mean: np.ndarray,
     spread: np.ndarray,
+    bounds: np.ndarray,
     is_masked: np.ndarray,
     drops_impossible: bool,
 ) -> np.ndarray:
-    """The arrays tell each point's step, or -1, and what the training record has in its cell."""
+    """The arrays tell each point's step, or -1, and what the model knows of its cell."""
     if np.isinf(points.values).any() or (points.noise < 0).any():
         raise ValueError("The points' values must be finite or NaN, and their noise not negative.")
     away = np.abs(points.values - mean) / spread
     # As for readings, a fill code needs to be less far out than another value.
     impossible = away > np.where(points.codes == 0, _IMPOSSIBLE, _FILL_CODE)
+    impossible |= beyond_bounds(points.values, bounds, spread, points.noise)
     dropped = {
         "outside the domain or without a position": points.cells < 0,
         "in masked cells, such as land": is_masked & (points.cells >= 0),
         "outside the steps of the readings": rows < 0,
         "impossible, such as fill codes": impossible & drops_impossible,
+        "with infinite noise": points.noise > _USELESS_NOISE * spread,
     }
     reasons = np.select(list(dropped.values()), range(1, len(dropped) + 1))
     counts, kept = np.bincount(reasons, minlength=len(dropped) + 1)[1:], reasons == 0

@@ -28,7 +28,7 @@ def keeps_cadence(clock: Clock, times: Times, reported: np.ndarray) -> bool:
 
 def assign_steps(clock: Clock, times: Times) -> tuple[Intervals, np.ndarray, np.ndarray]:
     """Steps around sorted times, the step of each time, and whether it can stand for that step."""
-    steps = Intervals.around(clock, times)
+    steps = Intervals.around(clock, times, skip_breaks=True)
     by_date = clock.monthly is not None or clock.is_daily
     starts = steps.starts if by_date else steps.centred().starts
     numbers = np.searchsorted(starts, times.values + steps.slack, "right") - 1

@@ -40,6 +40,18 @@ def find_impossible(
     return fills | wild, beyond & ~wild
 
 
+def beyond_bounds(
+    values: np.ndarray, bounds: np.ndarray, spread: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Values further past their ``bounds`` (sensor, 2) than an instrument's error takes them."""
+    # A negative whole number there is a code, such as -1, and needs to be less far out.
+    is_code = (values < 0) & (values == np.rint(values))
+    leeway = np.where(is_code, np.minimum(spread, 0.99), spread)
+    return (values + leeway < bounds[:, 0] - 5 * noise) | (
+        values - leeway > bounds[:, 1] + 5 * noise
+    )
+
+
 def find_impossible_parts(
     values: np.ndarray, codes: np.ndarray, plausible_range: np.ndarray, hows: np.ndarray
 ) -> np.ndarray:

@@ -11,6 +11,7 @@ from xsdeim.labels.grid.layout import Field
 from xsdeim.labels.time.clock import Clock, typical_step
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.intervals import Intervals
+from xsdeim.numerics.memory import check_memory
 
 HOWS = ("mean", "min", "max", "sum", "nearest")
 _CELL_METHODS = {
@@ -54,6 +55,12 @@ def resample_values(
 
     ``dropped`` readings are not used, but still show how often their station reports.
     """
+    # Each step has a value for each series, and about a dozen numbers for its edges and counts.
+    check_memory(
+        f"Resampling from {times.labels[0]} to {times.labels[-1]}",
+        8 * int(np.ptp(times.values) / clock.step) * (values.size // len(times.values) + 12),
+        "If one of these times is mistyped, correct it. Otherwise resample shorter periods.",
+    )
     whole = Intervals.around(clock, times)
     windows = {how: whole.centred() if how == "nearest" else whole for how in set(hows.tolist())}
     firsts, stops = zip(*(own.span(times.values) for own in windows.values()), strict=True)

@@ -9,6 +9,7 @@ from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.composites import composite_stamps
 from xsdeim.labels.time.coordinate import DAYS_SINCE_EPOCH, EPOCH, Times
 from xsdeim.labels.time.months import MonthlySteps, month_numbers, month_starts
+from xsdeim.numerics.steps import HORIZON
 
 _SECONDS_A_DAY = 86400
 
@@ -26,8 +27,12 @@ class Intervals:
     slack: float
 
     @classmethod
-    def around(cls, clock: Clock, times: Times) -> "Intervals":
-        """From well before sorted ``times`` to well after them, in their own calendar."""
+    def around(cls, clock: Clock, times: Times, *, skip_breaks: bool = False) -> "Intervals":
+        """From well before sorted ``times`` to well after them, in their own calendar.
+
+        ``skip_breaks`` leaves out steps beyond the `HORIZON` of every time, so that a mistyped
+        year costs nothing.
+        """
         step, anchor = clock.step, float(np.nan_to_num(clock.anchor))
         slack = min(1e-3 * step, 0.1 * np.diff(times.values).min(initial=np.inf))
         if clock.kind != "numbers":
@@ -47,8 +52,10 @@ class Intervals:
         if monthly is not None:
             step = monthly.length * times.periods["year"] / 12
         reach = 3 + int(max(abs(clock.interval_start or 0), abs(clock.interval_end or 0)) / step)
-        first, last = np.rint((times.values[[0, -1]] - anchor) / step).astype(int)
-        steps = np.arange(first - reach, last + reach + 1)
+        reach += HORIZON * skip_breaks
+        used = np.rint((times.values - anchor) / step).astype(int)
+        runs = np.split(used, 1 + np.flatnonzero((np.diff(used) > 2 * reach) & skip_breaks))
+        steps = np.concatenate([np.arange(run[0] - reach, run[-1] + reach + 1) for run in runs])
         if monthly is not None:
             edges = _monthly_edges(clock, monthly, steps, times.calendar)
             return cls(monthly.stamps(steps, times.calendar), *edges, slack)

@@ -23,7 +23,7 @@ from xsdeim.numerics.estimation.posterior.posterior import Posterior
 from xsdeim.numerics.estimation.posterior.process import ErrorProcess
 from xsdeim.numerics.estimation.posterior.tiles import Cases, strips
 
-_N_WAVES = 96
+N_WAVES = 96
 # A drift outlasts any call.
 _SHIFT_PERSISTENCE = 0.999
 
@@ -52,7 +52,7 @@ def draw_errors(
     """
     process, background, predictor = posterior.process, posterior.background, posterior.predictor
     climate, slow = process.climate, process.slow
-    n_anchors, n_waves = len(climate.anchors), 2 * _N_WAVES * (climate.remainder.share > 0)
+    n_anchors, n_waves = len(climate.anchors), 2 * N_WAVES * (climate.remainder.share > 0)
     columns = np.cumsum([n_anchors, n_waves, n_anchors + n_waves, 1])
     # Steps that have settled repeat their matrices.
     white_transition, untapered = _repeating(_white_transition), _repeating(_untapered)
@@ -117,11 +117,9 @@ def unit_errors(
 def _waves(cells: Locations, length: float, seed: int) -> np.ndarray:
     """Random Fourier features (wave, cell) of unit total variance, with other phases by layer."""
     rng = np.random.default_rng(seed)
-    wavenumbers = rng.normal(0, np.sqrt(2) / length, (cells.points.shape[1], _N_WAVES))
-    angles = cells.points @ wavenumbers + cells.layers[:, None] * rng.uniform(
-        0, 2 * np.pi, _N_WAVES
-    )
-    return (np.hstack([np.cos(angles), np.sin(angles)]).T / np.sqrt(_N_WAVES)).astype(np.float32)
+    wavenumbers = rng.normal(0, np.sqrt(2) / length, (cells.points.shape[1], N_WAVES))
+    angles = cells.points @ wavenumbers + cells.layers[:, None] * rng.uniform(0, 2 * np.pi, N_WAVES)
+    return (np.hstack([np.cos(angles), np.sin(angles)]).T / np.sqrt(N_WAVES)).astype(np.float32)
 
 
 def _white_transition(
