@@ -218,7 +218,7 @@ def test_ensembles_are_smoothed_member_by_member_and_take_no_points(models):
 def test_covariances_that_cannot_fit_are_refused(models, monkeypatch):
     model = models["local"]
     readings = model.observe(TRUTH)
-    monkeypatch.setattr(memory, "_local_memory", lambda: (10**6, "here"))
+    monkeypatch.setattr(memory, "local_memory", lambda: (10**6, "here"))
     for call in (
         lambda: model.reconstruct(readings, causal=False),
         lambda: model.standard_error(points=POINTS),
@@ -347,7 +347,7 @@ def test_results_that_cannot_fit_are_refused(models, monkeypatch):
     long["time"] = pd.date_range("2030", periods=len(long))
     patchy = long.where(np.random.default_rng(0).random(long.shape) > 0.4)
     stray = readings[:2].assign_coords(time=pd.to_datetime(["1900", "2000"]))
-    monkeypatch.setattr(memory, "_local_memory", lambda: (10**6, "here"))
+    monkeypatch.setattr(memory, "local_memory", lambda: (10**6, "here"))
     for message, call in {
         "A result of .*'sample': 100.*chunks": lambda: model.sample(readings, 100),
         "Drawing 100 samples of 40 steps": lambda: model.sample(readings, 100, chunks="auto"),

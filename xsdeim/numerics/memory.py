@@ -25,7 +25,7 @@ def check_pod_memory(
 ) -> None:
     n_steps, n_cells = shape
     client = active_client() if lazy else None
-    available, where = _local_memory()
+    available, where = local_memory()
     if client is not None:
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         # An adaptive cluster may still grow, so never judge by less than this machine.
@@ -73,10 +73,10 @@ def check_covariance_memory(n_steps: int, size: int, n_copies: int) -> None:
 def check_memory(what: str, needed: int, remedy: str) -> None:
     """For work in this process. A live update is too small to be worth looking up the limits."""
     if needed > 2**20:
-        _check(what, needed, *_local_memory(), remedy)
+        _check(what, needed, *local_memory(), remedy)
 
 
-def _local_memory() -> tuple[int, str]:
+def local_memory() -> tuple[int, str]:
     """The most that this process can have, and what sets that limit."""
     limits = [(psutil.virtual_memory().total, "on this machine")]
     if sys.platform == "linux":

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import cftime
 import numpy as np
@@ -19,7 +19,7 @@ from xsdeim.labels.names import UNITS_NAMES, as_text
 from xsdeim.labels.units import is_convertible
 from xsdeim.labels.units.quantities import dequantified
 
-Frame = pd.DataFrame | pd.Series | Mapping[Any, Any]
+Frame: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, Any]
 
 
 def is_frame(source: Any) -> bool:
@@ -36,7 +36,8 @@ def type_name(source: Any) -> str:
 def frame_table(source: Frame, name: str, options: Options) -> Table:
     """``name`` stands for the table in messages. Numbers are taken as they are, codes included."""
     frame = _as_frame(source, name, options)
-    attrs, stated = dict(frame.attrs), {}
+    attrs = dict(frame.attrs)
+    stated: dict[str, Any] = {}
     if frame.columns.nlevels > 1:
         frame, stated = _with_one_header(frame, options)
     if isinstance(units := attrs.pop(find(attrs, "units"), None), Mapping):

@@ -121,6 +121,7 @@ def _universal_times(
     if is_settled or _are_days(times, frame, parts, layout, options):
         return times
     epoch = zones.split_epoch(units.get(used[0], ""))[1]
+    stated: list[zones.Zone | None]
     stated = [zones.named_zone(epoch)] if epoch else [*map(zones.mentioned_zone, headings)]
     if not layout.sample and str(stated[0]).lower().startswith("local"):
         # In memory, the training data may well be in local time too.

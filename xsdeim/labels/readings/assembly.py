@@ -16,7 +16,7 @@ from xsdeim.labels.names import loose
 from xsdeim.labels.time.coordinate import edge_names
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
-from xsdeim.numerics.memory import _local_memory as local_memory
+from xsdeim.numerics.memory import local_memory
 
 # An attribute of the stations of a long table: they are those that reported, and others are out.
 ONLY_REPORTING = "only_reporting"
