@@ -23,6 +23,7 @@ _NAMES = {
     "vertical": {"depth", "height", "altitude", "lev", "level", "plev", "pressure"},
     "time": {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year"},
     "member": {"member", "members", "member_id", "realization", "ensemble", "ens", "run"},
+    "start": {"reftime", "reference_time", "forecast_reference_time", "init_time", "initial_time"},
     "lead": {
         *("step", "lead", "lead_time", "leadtime", "prediction_timedelta"),
         *("forecast_period", "forecast_hour", "forecast_time", "forecastmonth", "fhr"),

@@ -19,6 +19,7 @@ from xsdeim.labels.grid.positions import (
     with_implied_units,
     with_positions,
 )
+from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.blocks.snapshots import float_dtype
@@ -75,7 +76,7 @@ class Grid:
             raise ValueError(
                 f"member_dim={member_dim!r} is not a dimension. Choose from {list(data.dims)}."
             )
-        data = dequantified(data)
+        data = with_valid_times(dequantified(data), dim, [member_dim])
         if VERSION_DIM not in (dim, member_dim):
             data = merge_versions(data)
         time_dim = find_time_dim(data, dim, [name for name in data.dims if name != member_dim])

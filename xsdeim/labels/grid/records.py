@@ -16,6 +16,7 @@ from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
 from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.positions import with_positions
+from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.units import conversion
 from xsdeim.labels.units.quantities import dequantified
@@ -132,7 +133,7 @@ def _prepared(grid: Grid, data: Any) -> Data:
     """Changed as `Grid.of` changes the training data."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"The field must be a DataArray or a Dataset, not {type(data).__name__}.")
-    data = dequantified(data)
+    data = with_valid_times(dequantified(data), grid.time_dim, [*grid.sizes, grid.member_dim])
     if VERSION_DIM not in (*grid.sizes, *grid.leading):
         data = merge_versions(data)
     spatial = {*grid.sizes, *grid.static.dims}
