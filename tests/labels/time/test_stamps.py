@@ -1,5 +1,6 @@
 """Stamps that are written in different ways and mean the same steps."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -217,3 +218,18 @@ def test_a_dataset_that_is_stamped_like_the_bare_training_array_keeps_its_stamps
     with pytest.warns(UserWarning, match="training data had no bounds"):
         scores = model.evaluate(data)
     np.testing.assert_allclose(scores.relative_error, model.evaluate(data.u).relative_error)
+
+
+@pytest.mark.parametrize("trained", ["start", "end"])
+def test_readings_in_the_middle_of_a_mean_have_its_daily_phase(trained):
+    edges = pd.date_range("1990", periods=73, freq="3h")
+    record, middles = in_intervals(edges, trained), in_intervals(edges, "middle").time.values
+    own = times(record.time.values)
+    fitted = Clock.fit(own, np.ones((1, 72), bool), bounds=record.time_bnds.variable)
+    for model, stamps in ((fitted, own), (dataclasses.replace(fitted, aligns_phases=True), None)):
+        expected = (stamps or times(middles)).values[:, None]
+        np.testing.assert_allclose(model.seasons_at(times(middles)), expected, rtol=0, atol=1e-9)
+    model = fit(record.isel(time=slice(60)))
+    readings = model.observe(record.isel(time=slice(60, None)))
+    result = model.reconstruct(readings.assign_coords(time=middles[60:]))
+    np.testing.assert_allclose(result.u, model.reconstruct(readings).u, atol=1e-4)

@@ -32,7 +32,8 @@ class Clock:
     ``anchor`` is the last training stamp. If that had time bounds, they lie ``interval_start`` and
     ``interval_end`` after it. ``stamping`` is as `find_stamping` gives it, or None if unknown.
     Composites that restart each year have ``steps_a_year``, from the day ``first_of_year``.
-    ``aligns_phases`` gives a step one phase, wherever in its interval it is stamped.
+    ``aligns_phases`` gives a step one phase, wherever in its interval it is stamped: at 1 if it has
+    bounds or is a month, and at 2 also without. Stored models keep the level that they had.
     """
 
     kind: str
@@ -48,7 +49,7 @@ class Clock:
     interval_end: float | None = None
     first_of_year: float = 0.0
     steps_a_year: int | None = None
-    aligns_phases: bool = False
+    aligns_phases: int = 0
 
     @classmethod
     def fit(
@@ -94,7 +95,7 @@ class Clock:
             interval_end=end,
             first_of_year=first_of_year,
             steps_a_year=steps_a_year,
-            aligns_phases=regular,
+            aligns_phases=2 * regular,
         )
 
     @property
@@ -273,7 +274,14 @@ class Clock:
         return np.where(np.abs(moved - values) > 0.1 * self.step, moved, values)
 
     def _phase_stamps(self, times: Times) -> np.ndarray:
-        return self.own_stamps(times) if self.aligns_phases and self.seasons else times.values
+        stamps = self.own_stamps(times) if self.aligns_phases and self.seasons else times.values
+        if self.aligns_phases < 2 or "day" not in self.seasons or self.interval_start is None:
+            return stamps
+        # A time well inside an interval stands for it. One on an edge could mean either side.
+        into = (stamps - self.anchor - self.interval_start) % self.step
+        late = into + self.interval_start
+        is_inside = np.abs(into / self.step - 0.5) < 0.4
+        return np.where(is_inside & (np.abs(late) > 0.1 * self.step), stamps - late, stamps)
 
     def _are_steps(self, times: Times, reported: np.ndarray, last: float) -> np.ndarray:
         values, keep = times.values, reported.copy()
