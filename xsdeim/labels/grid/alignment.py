@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, in_degrees, locates
+from xsdeim.labels.conventions import has_role, in_degrees, locates, reference
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.mappings import find_mapping, parameters
 from xsdeim.labels.grid.positions import position_role
+from xsdeim.labels.names import as_text
 from xsdeim.labels.units import conversion, is_convertible
 
 Indexer = slice | np.ndarray
@@ -143,19 +145,29 @@ def _check_projection(grid: Grid, data: Data, what: str) -> None:
     """The same x and y lie elsewhere under another pole or in another zone."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     for field in grid.fields:
-        name = field.reference("grid_mapping")
-        if name not in variables or name not in grid.static.variables:
+        values = data.variable if isinstance(data, xr.DataArray) else variables.get(field.name)
+        stated = "" if values is None else reference(values, "grid_mapping")
+        own_name = find_mapping(grid.static.variables, field.reference("grid_mapping"))
+        name = find_mapping(variables, stated or str(own_name))
+        if name is None or own_name is None:
             continue
-        ours, theirs = grid.static.variables[name].attrs, variables[name].attrs
+        # Points that give only latitude and longitude do not depend on their mapping.
+        axes = [n for n, own in grid.own_coords(field).items() if not has_role(n, own, "vertical")]
+        if {*variables, *data.dims}.isdisjoint(axes):
+            continue
+        ours, theirs = parameters(grid.static.variables[own_name]), parameters(variables[name])
         for key in sorted(ours.keys() & theirs.keys(), key=str):
             own, other = np.ravel(ours[key]), np.ravel(theirs[key])
-            is_comparable = own.shape == other.shape and {own.dtype.kind, other.dtype.kind} <= {
+            differs = key == "grid_mapping_name" and as_text(ours[key]) != as_text(theirs[key])
+            are_numbers = own.shape == other.shape and {own.dtype.kind, other.dtype.kind} <= {
                 *"fiu"
             }
-            if not is_comparable or not _PLACES_THE_MAP.search(str(key)):
-                continue
-            apart = (own - other + 180.0) % 360 - 180 if "false" not in key else own - other
-            if (np.abs(apart) > 1e-4 + 1e-6 * np.abs(own)).any():
+            if are_numbers and _PLACES_THE_MAP.search(str(key)):
+                apart = (
+                    (own - other + 180.0) % 360 - 180 if "false" not in str(key) else own - other
+                )
+                differs = bool((np.abs(apart) > 1e-4 + 1e-6 * np.abs(own)).any())
+            if differs:
                 raise ValueError(
                     f"{what} is on another grid: its {name!r} has {key}={theirs[key]}, and the "
                     f"training grid's has {ours[key]}. Regrid it to the training grid first."

@@ -8,18 +8,14 @@ import xarray as xr
 
 from xsdeim.labels.conventions import has_role, is_named
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.mappings import map_axes
 
 Axes = dict[Hashable, xr.Variable]
-
-_MAP_NAMES = {
-    "X": ("x", "easting", "projection_x_coordinate"),
-    "Y": ("y", "northing", "projection_y_coordinate"),
-}
 
 
 def split_axes(grid: Grid, field: Field) -> tuple[Axes, np.ndarray]:
     """The numeric horizontal coordinates, and each cell's layer. All broadcast to the field."""
-    coords = grid.spatial_coords(field)
+    coords = grid.own_coords(field)
     # What indexes the cells: each dimension, or the levels of its MultiIndex.
     names = sorted((n for dim in field.space for n in grid.stacked.get(dim, [dim])), key=str)
     indexes = {name: coords[name] for name in names}
@@ -40,15 +36,8 @@ def _map_axes(grid: Grid, field: Field, coords: Axes) -> Axes:
     numeric = {name: each for name, each in coords.items() if each.dtype.kind in "fiu"}
     if (pair := grid.geographic(field)) and len(numeric.keys() & set(pair)) == 2:
         return {name: coords[name] for name in pair}
-    found = {}
-    for axis, names in _MAP_NAMES.items():
-        for name in sorted(numeric, key=lambda name: (name not in grid.static.coords, str(name))):
-            attrs = numeric[name].attrs
-            words = {str(name).lower(), str(attrs.get("standard_name"))}
-            if str(attrs.get("axis")) == axis or not words.isdisjoint(names):
-                found[name] = numeric[name]
-                break
-    return found if len(found) == 2 else {}
+    order = sorted(numeric, key=lambda name: (name not in grid.static.coords, str(name)))
+    return map_axes({name: numeric[name] for name in order})
 
 
 def _other_axes(grid: Grid, coords: Axes, indexes: Axes) -> Axes:

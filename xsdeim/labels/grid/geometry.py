@@ -105,7 +105,7 @@ def proximity_rule(grid: Grid, min_distance: float) -> Callable[[int, np.ndarray
         )
     parts = []
     for field, geometry in zip(grid.fields, geometries, strict=True):
-        points = geometry.cells(field, grid.spatial_coords(field))
+        points = geometry.cells(field, grid.own_coords(field))
         parts.append(
             np.broadcast_to(points, (*field.shape, points.shape[-1])).reshape(field.size, -1)
         )
@@ -119,7 +119,7 @@ def proximity_rule(grid: Grid, min_distance: float) -> Callable[[int, np.ndarray
 
 
 def _horizontal(grid: Grid, field: Field) -> Geometry:
-    coords = grid.spatial_coords(field)
+    coords = grid.own_coords(field)
     if pair := grid.geographic(field):
         return Geometry.of({name: coords[name] for name in pair})
     numeric = [name for name, each in coords.items() if each.dtype.kind in "fiu"]

@@ -13,6 +13,7 @@ import xarray as xr
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
 from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
 from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields
+from xsdeim.labels.grid.mappings import find_mapping, mapped_positions
 from xsdeim.labels.grid.positions import (
     corrected_positions,
     position_role,
@@ -143,6 +144,20 @@ class Grid:
         return np.concatenate(ranks)
 
     def spatial_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
+        """All that a site may give: the field's own coordinates, and any `mapped_coords`."""
+        return self.own_coords(field) | self.mapped_coords(field)
+
+    def mapped_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
+        """The latitude and longitude of a field that has only a grid mapping to tell them."""
+        name = find_mapping(self.static.variables, field.reference("grid_mapping"))
+        if name is None:
+            return {}
+        coords = {n: own for n, own in self.own_coords(field).items() if n in self.static.coords}
+        if any(position_role(*each) for each in coords.items()):
+            return {}
+        return mapped_positions(self.static.variables[name], coords)
+
+    def own_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
         """A field's coordinates in space. A dimension without any is labelled by position."""
         coords = {
             name: variable.copy(deep=False)
@@ -177,8 +192,8 @@ class Grid:
         }
 
     def geographic(self, field: Field) -> tuple[Hashable, Hashable] | None:
-        """The names of a field's latitude and longitude, if it has both."""
-        coords = self.spatial_coords(field)
+        """The names of a field's latitude and longitude, if it has both of its own."""
+        coords = self.own_coords(field)
         latitude, longitude = find_role(coords, "latitude"), find_role(coords, "longitude")
         return None if latitude is None or longitude is None else (latitude, longitude)
 

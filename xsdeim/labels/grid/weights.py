@@ -33,7 +33,7 @@ def check_weights(grid: Grid, weights: Any) -> None:
             if _measure(grid, field) is None and _latitude(grid, field) is None:
                 raise ValueError(
                     'weights="area" needs a cell measure or a latitude, and the grid has only '
-                    f"{list(grid.spatial_coords(field))}. Pass the weights as a DataArray."
+                    f"{list(grid.own_coords(field))}. Pass the weights as a DataArray."
                 )
     elif not (weights is None or isinstance(weights, xr.DataArray | xr.Dataset | dict)):
         raise TypeError(
@@ -73,7 +73,9 @@ def _measure(grid: Grid, field: Field) -> xr.Variable | None:
 
 
 def _latitude(grid: Grid, field: Field) -> Hashable | None:
-    coords = grid.spatial_coords(field)
+    # The cosine says nothing of a projection's cells, whose latitude varies along both axes.
+    plain = {name: own for name, own in grid.mapped_coords(field).items() if own.ndim == 1}
+    coords = grid.own_coords(field) | plain
     # A rotated grid is regular in its own latitude, not in the true one.
     return _rotated(coords, "latitude") or find_role(coords, "latitude")
 

@@ -14,6 +14,7 @@ from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, find_coordinate
 from xsdeim.labels.sites.lists import coordinate_values
+from xsdeim.labels.sites.snapping import mapped_pair, warn_if_degrees
 
 # In grid spacings: a little more than from a cell's centre to its corner.
 _INSIDE = 0.75
@@ -28,7 +29,8 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
         for name, coordinate in coords.items()
         if (column := find_coordinate(columns, name, coordinate)) is not None
     }
-    horizontal = [n for n in split_axes(grid, field)[0] if coords[n].dtype.kind in "fiu"]
+    axes = mapped_pair(grid, field, given) or split_axes(grid, field)[0]
+    horizontal = [name for name in axes if coords[name].dtype.kind in "fiu"]
     spanned = {dim for name in horizontal for dim in coords[name].dims}
     others = [dim for dim in field.space if dim not in spanned and grid.sizes[dim] > 1]
     # A stacked dimension may hold levels as well as positions.
@@ -51,6 +53,7 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
         found, shape = _nearest_in_layer(field, {n: coords[n] for n in names}, layers, given)
         is_inside &= found >= 0
         cells += np.ravel_multi_index(np.unravel_index(np.maximum(found, 0), shape), field.shape)
+    warn_if_degrees(coords, {name: given[name] for name in horizontal}, "points")
     return np.where(is_inside, cells, -1)
 
 

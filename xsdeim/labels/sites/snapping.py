@@ -1,6 +1,6 @@
 """Find the valid cell nearest to a site."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import xarray as xr
 from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.geometry import Geometry, distances
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.mappings import map_axes
 from xsdeim.labels.names import as_text, station_variables
 from xsdeim.messages import warn
 
@@ -18,6 +19,8 @@ from xsdeim.messages import warn
 _OUTSIDE, _INLAND = 1.0, 2.0
 _LONE_CELL_KM = 100.0
 _MESH_NEIGHBOURS = 64
+# A map must be this many times wider than any range of degrees for them to stand out.
+_WIDE = 50
 
 Coords = Mapping[Hashable, xr.Variable]
 
@@ -82,7 +85,8 @@ class Snapper:
     ) -> None:
         self._valid, self._varies = valid, varies
         coords = grid.spatial_coords(field)
-        groups = _choose_coordinates(grid, field, given)
+        self._pair = grid.geographic(field) or mapped_pair(grid, field, given)
+        groups = _choose_coordinates(grid, field, given, self._pair)
         identifiers = station_variables(coords)
         self._axes: list[_Axes] = []
         self._exact: dict[Hashable, np.ndarray] = {}
@@ -103,7 +107,6 @@ class Snapper:
             for name, own in coords.items()
             if name in given and own.ndim == 1 and own.dtype.kind in "fiu"
         }
-        self._pair = grid.geographic(field)
         self._degrees_a_unit = max((axes.geometry.degrees_a_unit for axes in self._axes), default=1)
 
     def snap(self, label: Any, site: Mapping[Hashable, Any]) -> tuple[int, float]:
@@ -181,12 +184,32 @@ class Snapper:
         return numbers
 
 
-def _choose_coordinates(grid: Grid, field: Field, given: set[Hashable]) -> list[list[Hashable]]:
+def mapped_pair(grid: Grid, field: Field, given: Collection[Hashable]) -> tuple[Hashable, ...]:
+    """The latitude and longitude of a grid mapping, unless the map's own axes are ``given``."""
+    is_on_axes = all(name in given for name in map_axes(grid.own_coords(field), rotated=True))
+    return () if is_on_axes else tuple(grid.mapped_coords(field))
+
+
+def warn_if_degrees(coords: Coords, given: Mapping[Hashable, Any], what: str) -> None:
+    """On a map in metres, degrees all lie within a stone's throw of its origin."""
+    axes = map_axes({name: own for name, own in coords.items() if name in given})
+    sizes = [np.abs(np.nan_to_num(np.asarray(given[name], float))).max(initial=0) for name in axes]
+    is_wide = all(np.ptp(own.values) > 360 * _WIDE for own in axes.values())
+    if axes and is_wide and 0 < max(sizes) <= 360:
+        warn(
+            f"The {what} all lie at the origin of {list(axes)}. If these are degrees, name them "
+            "'lon' and 'lat', and give the grid those coordinates or a grid mapping."
+        )
+
+
+def _choose_coordinates(
+    grid: Grid, field: Field, given: set[Hashable], pair: Any
+) -> list[list[Hashable]]:
     """Groups of the given coordinates that settle every dimension.
 
     Latitude and longitude come first, then a dimension's own labels, then other coordinates.
     """
-    coords, pair = grid.spatial_coords(field), grid.geographic(field)
+    coords = grid.spatial_coords(field) if pair else grid.own_coords(field)
     levels = _stacked_levels(grid, coords, pair)
     usable = [name for name in coords if name in given and name not in levels]
     for both in (pair or (), ("x", "y")):

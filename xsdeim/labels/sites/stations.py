@@ -12,7 +12,7 @@ import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.sites.lists import SiteList
-from xsdeim.labels.sites.snapping import Snapper
+from xsdeim.labels.sites.snapping import Snapper, mapped_pair, warn_if_degrees
 
 # Attributes of a coordinate that do not hold for a few of its values.
 _OF_THE_GRID = ("bounds", "actual_range")
@@ -25,6 +25,7 @@ class Sites:
     cells: np.ndarray
     names: np.ndarray | None = None
     distances: np.ndarray | None = None
+    in_km: bool = False
 
 
 def measured_fields(grid: Grid, measured: Any) -> list[int]:
@@ -48,7 +49,7 @@ def locate_sites(
     sites, masks = SiteList.of(grid, table), grid.split(valid)
     varying = masks if varies is None else grid.split(varies)
     snappers: dict[tuple[Hashable, ...], Snapper] = {}
-    found = []
+    found, positions = [], []
     for row in range(len(sites)):
         for number in _fields_at(grid, sites, row, measured):
             field, label = grid.fields[number], sites.label(row)
@@ -61,10 +62,14 @@ def locate_sites(
                 except ValueError as error:
                     raise ValueError(f"Cannot locate the site {label!r}. {error}") from None
             cell, distance = snappers[key].snap(label, position)
+            positions.append(position)
             found.append((row, grid.starts[number] + cell, distance))
+    warn_if_degrees(grid.own_coords(field), dict(pd.DataFrame(positions).items()), "sites")
     rows, cells, moved = map(np.array, zip(*found, strict=True))
     names = (np.arange(len(sites)) if sites.names is None else sites.names)[rows]
-    return Sites(cells, distinct_names(grid, names, cells), moved)
+    return Sites(
+        cells, distinct_names(grid, names, cells), moved, bool(mapped_pair(grid, field, position))
+    )
 
 
 def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
@@ -76,7 +81,7 @@ def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
     table = xr.Dataset(coords=coords)
     if sites.distances is not None:
         attrs = {"long_name": "distance from the given site to its cell"}
-        if grid.geographic(grid.fields[owners[0]]) is not None:
+        if grid.geographic(grid.fields[owners[0]]) or sites.in_km:
             attrs["units"] = "km"
         moved = np.pad(sites.distances, (0, len(sites.cells) - len(sites.distances)))
         table["snap_distance" if "distance" in coords else "distance"] = ("sensor", moved, attrs)
