@@ -102,3 +102,24 @@ def test_converting_keeps_the_registry_of_pint():
         "assert pint.get_application_registry().get() is before"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "name", "expected"),
+    [
+        ("mm", "kg m**-2", "precipitation_amount", 10),
+        ("kg m-2", "m", "lwe_thickness_of_snowfall_amount", 0.01),
+        ("mm/day", "kg m-2 s-1", "rainfall_flux", 10 / 86400),
+        ("cm", "mm", "precipitation_amount", 100),
+        ("degC", "K", "dew_point_depression", 10),
+        ("degC", "K", "dew_point_temperature", 283.15),
+    ],
+)
+def test_the_kind_of_field_settles_a_conversion(source, target, name, expected):
+    assert convert(10, source, target, "", {"standard_name": name}) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["snowfall_amount", "terrain", "precipitation as snow"])
+def test_only_liquid_water_has_a_known_density(name):
+    with pytest.raises(ValueError, match="cannot be converted"):
+        convert(10, "cm", "kg m-2", "", {"long_name": name})

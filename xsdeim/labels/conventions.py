@@ -22,7 +22,10 @@ _NAMES = {
     },
     "vertical": {"depth", "height", "altitude", "lev", "level", "plev", "pressure"},
     "time": {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time", "year"},
-    "member": {"member", "members", "member_id", "realization", "ensemble", "ens", "run"},
+    "member": {
+        *("member", "members", "member_id", "realization", "ensemble", "ens", "run"),
+        *("number", "ensemble_member", "perturbationnumber"),
+    },
     "start": {"reftime", "reference_time", "forecast_reference_time", "init_time", "initial_time"},
     "lead": {
         *("step", "lead", "lead_time", "leadtime", "prediction_timedelta"),
@@ -30,6 +33,7 @@ _NAMES = {
     },
 }
 _AXES = {"vertical": "Z", "time": "T"}
+_DIRECTIONS = {"up": "up", "height": "up", "altitude": "up", "down": "down", "depth": "down"}
 _DATE_TYPES = (cftime.datetime, datetime.date, pd.Period)
 
 
@@ -61,6 +65,13 @@ def has_role(name: Hashable, variable: xr.Variable, role: str) -> bool:
 def locates(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a coordinate says where the data is, unlike a mask or a run's number."""
     return any(has_role(name, variable, role) for role in ("latitude", "longitude", "vertical"))
+
+
+def direction(name: Hashable, variable: xr.Variable) -> str | None:
+    """Whether a vertical coordinate counts "up" or "down", if it says."""
+    attrs = variable.attrs
+    stated = str(attrs.get("positive", attrs.get("standard_name", name))).strip().lower()
+    return _DIRECTIONS.get(stated.partition("_")[0])
 
 
 def holds_dates(variable: xr.Variable) -> bool:

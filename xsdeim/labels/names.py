@@ -8,13 +8,14 @@ from typing import Any
 
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role
+from xsdeim.labels.conventions import declares, direction, find_role, has_role
 
 STATION_NAMES = (
     *("sensor", "station", "station_name", "station_id", "site", "site_name", "site_id"),
     *("sensor_name", "sensor_id", "name", "id", "buoy", "buoy_id", "platform", "platform_id"),
 )
 UNITS_NAMES = ("units", "unit")
+_LENGTH = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
 
 
@@ -55,7 +56,26 @@ def find_coordinate(columns: Mapping[Any, xr.Variable], name: Hashable, own: xr.
     for role in ("latitude", "longitude"):
         if found is None and columns and has_role(name, own, role):
             found = find_role(columns, role)
+    if found is None and own.ndim == 1 and direction(name, own) and _is_length(own, ""):
+        found = next((n for n, each in columns.items() if _is_level(n, each, name, own)), None)
     return found
+
+
+def _is_length(variable: xr.Variable, default: str) -> bool:
+    return bool(_LENGTH.fullmatch(str(variable.attrs.get("units", default))))
+
+
+def _is_level(column: Hashable, given: xr.Variable, name: Hashable, own: xr.Variable) -> bool:
+    """A station's altitude is no height above the ground, nor the depth of a lone level."""
+    theirs = direction(column, given)
+    if not (
+        theirs
+        and _is_length(given, "m")
+        and (declares(given, "vertical") or column_key(column) == "depth")
+    ):
+        return False
+    is_alike = given.attrs.get("standard_name", column) == own.attrs.get("standard_name", name)
+    return is_alike or theirs == "down" or (direction(name, own) == "down" and own.size > 1)
 
 
 def station_variables(variables: Mapping[Any, xr.Variable], skip: Iterable[Any] = ()) -> list[Any]:

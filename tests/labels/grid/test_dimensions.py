@@ -29,6 +29,8 @@ def test_final_era5_data_is_continued_by_the_preliminary(labels, form):
         ("ahead", np.array([0, 6], "m8[h]"), {}),
         ("L", [0.5, 1.5], {"standard_name": "forecast_period"}),
         ("number", [0, 1], {"standard_name": "realization"}),
+        ("number", [0, 1], {}),
+        ("M", [0, 1], {"long_name": "ensemble member"}),
         ("expver", [1, 2], {}),
     ],
 )
@@ -38,3 +40,22 @@ def test_lead_times_and_runs_are_not_silently_space(dim, labels, attrs, recwarn)
     assert not [each for each in recwarn if each.category is UserWarning]
     with pytest.warns(UserWarning, match=f"'{dim}' is taken as.*space.*member_dim"):
         field.sdeim.pod(2)
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [{"standard_name": "wind_from_direction"}, {"long_name": "Wave direction", "units": "degrees"}],
+)
+def test_directions_are_not_silently_plain_numbers(attrs, recwarn):
+    Grid.of(FIELD.assign_attrs(long_name="Wind in the x direction", units="m/s"), None, None)
+    assert not [each for each in recwarn if each.category is UserWarning]
+    with pytest.warns(UserWarning, match="direction.*components"):
+        Grid.of(FIELD.assign_attrs(attrs), None, None)
+
+
+@pytest.mark.skipif(not hasattr(np.dtypes, "StringDType"), reason="needs numpy 2")
+def test_labels_may_be_strings_of_numpy_2():
+    labels = np.array(["a", "b", "c"], np.dtypes.StringDType())
+    field = xr.concat([FIELD, FIELD + 1, FIELD + 2], "band").assign_coords(band=labels)
+    record = read_record(Grid.of(field, None, None), field.isel(band=[1, 2, 0]))
+    np.testing.assert_array_equal(record.arrays[0], field.transpose("time", ...))

@@ -90,3 +90,14 @@ def test_points_are_refused_on_the_axes_of_another_map():
     for code in (32633, 3857):
         with pytest.raises(ValueError, match="another grid"):
             rebuilt(code, x=5e5, y=1e5)
+
+
+@pytest.mark.parametrize("kind", ["geotiff", "utm"])
+def test_readings_in_degrees_give_their_sites_and_the_result_keeps_its_grid(kind):
+    field, lat, lon = MAPS[kind]
+    series = field[:, 4, 3].reset_coords(drop=True).expand_dims(station=["A"])
+    readings = series.assign_coords(lat=("station", [lat]), lon=("station", [lon]))
+    model = field.sdeim.fit(3, readings=readings, estimator=QUICK)
+    result = model.reconstruct(readings)
+    assert set(result.coords) == set(field.coords)
+    np.testing.assert_allclose(model.observe(field)[:, 0], field[:, 4, 3])

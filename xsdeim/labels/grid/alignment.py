@@ -100,7 +100,7 @@ def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
     """Equal, but for float32 rounding and the longitude convention."""
     values = ours.values
     if values.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
-        return np.array_equal(values.astype(str), theirs.astype(str))
+        return np.array_equal(_as_texts(values), _as_texts(theirs))
     if "f" not in (values.dtype.kind, theirs.dtype.kind) and not has_role(name, ours, "longitude"):
         return np.array_equal(values, theirs)
     difference = values.astype(float) - theirs
@@ -108,6 +108,11 @@ def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
         difference = (difference + 180) % 360 - 180
     close = np.abs(difference) <= _tolerance(name, ours)
     return bool((close | (np.isnan(values) & np.isnan(theirs))).all())
+
+
+def _as_texts(labels: np.ndarray) -> np.ndarray:
+    """The strings of numpy 2 have no width, and cannot be cast to one directly."""
+    return (labels.astype(object) if labels.dtype.kind == "T" else labels).astype(str)
 
 
 def _renamed_positions(
@@ -211,7 +216,7 @@ def _match(
 def _as_points(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> np.ndarray:
     """Both sets of labels, one after the other, as rows in which equal labels are near."""
     if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
-        text = np.concatenate([ours.values.astype(str), theirs.astype(str)])
+        text = np.concatenate([_as_texts(ours.values), _as_texts(theirs)])
         return 1e3 * np.unique(text, return_inverse=True)[1][:, None]
     values = np.concatenate([ours.values, theirs]).astype(float)
     if has_role(name, ours, "longitude"):

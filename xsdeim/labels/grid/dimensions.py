@@ -46,7 +46,8 @@ def warn_unless_space(sizes: Mapping[Hashable, int], data: Data) -> None:
     for dim in (dim for dim, size in sizes.items() if size > 1):
         labels = data.coords.variables.get(dim, xr.Variable((), 0))
         standard_name = str(labels.attrs.get("standard_name"))
-        if is_named(dim, "member") or standard_name == "realization" or dim == VERSION_DIM:
+        is_member = is_named(dim, "member") or "ensemble" in str(labels.attrs.get("long_name"))
+        if is_member or standard_name == "realization" or dim == VERSION_DIM:
             remedy = f"If it holds separate runs, pass member_dim={dim!r}."
         elif (
             is_named(dim, "lead")

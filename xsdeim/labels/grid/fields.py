@@ -1,5 +1,6 @@
 """Find the time dimension and the variables to decompose, and decode their values."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -7,11 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import declares, is_named, reference, tells_dates
+from xsdeim.messages import warn
 
 Data = xr.DataArray | xr.Dataset
 
 _FILLS = ("_FillValue", "missing_value")
 _PACKING = (*_FILLS, "scale_factor", "add_offset", "_Unsigned")
+_DIRECTION = re.compile(r"direction(?!al)|\b(w|wind_?)dir\b|bearing|azimuth")
 _HELPER_REFERENCES = (
     "bounds",
     "climatology",
@@ -23,6 +26,21 @@ _HELPER_REFERENCES = (
 
 def describe(name: Hashable) -> str:
     return "The field" if name is None else f"The field {name!r}"
+
+
+def warn_if_circular(name: Hashable, variable: xr.Variable) -> None:
+    attrs = variable.attrs
+    names = f"{name} {attrs.get('standard_name')} {attrs.get('long_name')}".lower()
+    # "Wind in the x direction" is a speed, so without units the name must be beyond doubt.
+    is_cf = str(attrs.get("standard_name")).endswith(("_from_direction", "_to_direction"))
+    is_angle = re.fullmatch(
+        r"(deg(rees?)?|°|rad(ians?)?)([ _]?t(rue)?)?", str(attrs.get("units")).lower()
+    )
+    if is_cf or (is_angle and _DIRECTION.search(names)):
+        warn(
+            f"{describe(name)} is a direction, and is treated as a plain number, which is wrong "
+            "where it wraps round. Fit its components, or its sine and cosine, as a Dataset."
+        )
 
 
 def find_time_dim(data: Data, dim: Hashable | None, dims: list[Hashable] | None = None) -> Hashable:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
 from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
-from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields
+from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields, warn_if_circular
 from xsdeim.labels.grid.mappings import find_mapping, mapped_positions
 from xsdeim.labels.grid.positions import (
     corrected_positions,
@@ -85,6 +85,8 @@ class Grid:
         fixed = {n for n, each in data.coords.variables.items() if not {*each.dims} & {*leading}}
         data = with_positions(data, leading)
         variables = select_fields(data, leading)
+        for name, variable in variables.items():
+            warn_if_circular(name, variable)
         whole = data if isinstance(data, xr.Dataset) else data.coords.to_dataset()
         names = {*data.dims, *(name for name, each in whole.variables.items() if each.ndim)}
         if taken := sorted(names.intersection(_RESERVED), key=str):

@@ -38,7 +38,8 @@ def with_valid_times(
     data = data.reset_index(stacked).drop_vars([start, lead, stated], errors="ignore")
     if valid.ndim == 1 and (dim := valid.dims[0]) in (start, lead, stated, "_valid"):
         name = dim if dim in (stated, time_dim) else name
-        data, valid.dims = data.swap_dims({dim: name}), (name,)
+        data = data.swap_dims({dim: name})
+        valid = xr.Variable((name,), valid.data, valid.attrs, valid.encoding)
     valid.attrs["standard_name"] = "time"
     return data.assign_coords({name: valid})
 

@@ -10,11 +10,11 @@ import xarray as xr
 
 from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.axes import Axes, split_axes
-from xsdeim.labels.grid.geometry import Geometry
+from xsdeim.labels.grid.geometry import Geometry, array_spacing
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, find_coordinate
 from xsdeim.labels.sites.lists import coordinate_values
-from xsdeim.labels.sites.snapping import mapped_pair, warn_if_degrees
+from xsdeim.labels.sites.snapping import facing, level_reach, mapped_pair, warn_if_degrees
 
 # In grid spacings: a little more than from a cell's centre to its corner.
 _INSIDE = 0.75
@@ -24,6 +24,7 @@ _MESH_NEIGHBOURS = 6
 def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable]) -> np.ndarray:
     """The field's cell at each row's position, or -1 if that is missing or outside the domain."""
     coords = grid.spatial_coords(field)
+    columns = facing(coords, columns)
     given = {
         name: coordinate_values(columns, column, name, coordinate)
         for name, coordinate in coords.items()
@@ -53,6 +54,10 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
         found, shape = _nearest_in_layer(field, {n: coords[n] for n in names}, layers, given)
         is_inside &= found >= 0
         cells += np.ravel_multi_index(np.unravel_index(np.maximum(found, 0), shape), field.shape)
+    for name in given.keys() & {*field.space} - {*horizontal}:
+        if reach := level_reach(name, coords[name]):
+            # A point that states no level is taken to be on the only one.
+            is_inside &= ~(np.abs(as_numbers(name, given[name]) - coords[name].values) > reach)
     warn_if_degrees(coords, {name: given[name] for name in horizontal}, "points")
     return np.where(is_inside, cells, -1)
 
@@ -114,15 +119,5 @@ def _nearest(
         around = tree.query(flat[distinct], _MESH_NEIGHBOURS + 1)[0]
         spacing = np.where(np.isfinite(around), around, 0).max(axis=1)
     else:
-        spacing = _array_spacing(centres, distinct)
+        spacing = array_spacing(centres, distinct)
     return np.where(is_usable & (apart <= _INSIDE * spacing[where] + 1e-9), cells, -1), shape
-
-
-def _array_spacing(centres: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The longest step from each of the cells to a neighbour in the array."""
-    shape = centres.shape[:-1]
-    index, spacing = np.array(np.unravel_index(cells, shape)), np.zeros(len(cells))
-    for move in (*np.eye(len(shape), dtype=int), *-np.eye(len(shape), dtype=int)):
-        beside = np.clip(index.T + move, 0, np.subtract(shape, 1)).T
-        spacing = np.fmax(spacing, np.linalg.norm(centres[*beside] - centres[*index], axis=-1))
-    return spacing

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role
-from xsdeim.labels.grid.geometry import Geometry, distances
+from xsdeim.labels.conventions import direction, has_role
+from xsdeim.labels.grid.geometry import Geometry, array_spacing, distances
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.mappings import map_axes
-from xsdeim.labels.names import as_text, station_variables
+from xsdeim.labels.names import as_text, find_coordinate, station_variables
+from xsdeim.labels.units import conversion, is_convertible
 from xsdeim.messages import warn
 
 # How far, in local grid spacings, a site may lie from any cell, and from a valid one.
 _OUTSIDE, _INLAND = 1.0, 2.0
 _LONE_CELL_KM = 100.0
+# A lone level has no spacing, so it takes what lies within these metres, or this share of it.
+_LONE_LEVEL_M, _LONE_LEVEL_SHARE = 10.0, 0.05
 _MESH_NEIGHBOURS = 64
 # A map must be this many times wider than any range of degrees for them to stand out.
 _WIDE = 50
@@ -35,6 +38,7 @@ class _Axes:
     geometry: Geometry
     points: np.ndarray
     is_level: bool
+    reach: float
 
     def measure(self, site: Mapping[Hashable, float]) -> tuple[np.ndarray, float]:
         """The site's distance to each cell, and the spacing of the grid near it."""
@@ -42,17 +46,12 @@ class _Axes:
         apart = distances(self.points, self.geometry.points(values))
         nearest = np.unravel_index(apart.argmin(), apart.shape)
         is_array = sum(size > 1 for size in apart.shape) > 1
-        spacing = self._array_spacing(nearest) if is_array else self._mesh_spacing(nearest)
+        if is_array:
+            (spacing,) = array_spacing(self.points, np.array([apart.argmin()]))
+        else:
+            spacing = self._mesh_spacing(nearest)
         lone = _LONE_CELL_KM if self.geometry.is_spherical else 1e-6 * np.abs(values).max() + 1e-30
-        return apart, spacing or lone
-
-    def _array_spacing(self, cell: tuple[Any, ...]) -> float:
-        lines = [
-            self.points[(*cell[:axis], slice(max(0, i - 1), i + 2), *cell[axis + 1 :])]
-            for axis, i in enumerate(cell)
-        ]
-        around = distances(np.concatenate(lines), self.points[cell])
-        return around[np.isfinite(around)].max(initial=0)
+        return apart, spacing or max(lone, self.reach)
 
     def _mesh_spacing(self, cell: tuple[Any, ...]) -> float:
         """Neighbours in the array need not be neighbours in space."""
@@ -100,7 +99,8 @@ class Snapper:
                 is_level = any(axes.geometry.is_spherical for axes in self._axes) or all(
                     has_role(name, coords[name], "vertical") for name in numeric
                 )
-                self._axes.append(_Axes(geometry, geometry.cells(field, coords), is_level))
+                reach = level_reach(numeric[0], coords[numeric[0]])
+                self._axes.append(_Axes(geometry, geometry.cells(field, coords), is_level, reach))
         # Some grids repeat a position, at a pole or a seam; other coordinates choose among them.
         self._tie_breakers = {
             name: own.set_dims(field.space).values
@@ -182,6 +182,30 @@ class Snapper:
         if abs(longitude) > 720:
             raise ValueError(f"{who} has an impossible longitude. Give it in degrees east.")
         return numbers
+
+
+def level_reach(name: Hashable, own: xr.Variable) -> float:
+    """How far a grid's only level reaches, in its units. Zero for any other coordinate."""
+    if own.size > 1 or own.dtype.kind not in "fiu" or not has_role(name, own, "vertical"):
+        return 0.0
+    units = own.attrs.get("units", "m" if direction(name, own) else None)
+    near = _LONE_LEVEL_M * conversion("m", units, "")[0] if is_convertible("m", units) else 0.0
+    return max(near, _LONE_LEVEL_SHARE * abs(own.values.item()))
+
+
+def facing(coords: Coords, columns: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
+    """The columns, with levels that count up or down as the grid's do."""
+    columns = dict(columns)
+    for name, own in coords.items():
+        # Pressure grows downwards, whatever its attributes say.
+        ours = None if is_convertible(own.attrs.get("units"), "Pa") else direction(name, own)
+        if ours and (key := find_coordinate(columns, name, own)):
+            given = columns[key]
+            # Under the grid's own name, only an attribute can say that it counts otherwise.
+            if direction(key if key != name else "", given) not in (ours, None):
+                attrs = given.attrs | {"positive": ours}
+                columns[key] = xr.Variable(given.dims, -given.values.astype(float), attrs)
+    return columns
 
 
 def mapped_pair(grid: Grid, field: Field, given: Collection[Hashable]) -> tuple[Hashable, ...]:

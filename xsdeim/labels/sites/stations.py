@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.names import find_column
 from xsdeim.labels.sites.lists import SiteList
-from xsdeim.labels.sites.snapping import Snapper, mapped_pair, warn_if_degrees
+from xsdeim.labels.sites.snapping import Snapper, facing, mapped_pair, warn_if_degrees
 
 # Attributes of a coordinate that do not hold for a few of its values.
 _OF_THE_GRID = ("bounds", "actual_range")
@@ -20,12 +21,13 @@ _OF_THE_GRID = ("bounds", "actual_range")
 
 @dataclass(frozen=True)
 class Sites:
-    """Cells, and for the first of them, which the user gave, names and distances moved."""
+    """Cells, and for the first of them, which the user gave, names, distances and elevations."""
 
     cells: np.ndarray
     names: np.ndarray | None = None
     distances: np.ndarray | None = None
     in_km: bool = False
+    elevations: xr.Variable | None = None
 
 
 def measured_fields(grid: Grid, measured: Any) -> list[int]:
@@ -47,6 +49,8 @@ def locate_sites(
 ) -> Sites:
     """Snap each site to a cell. One that names no variable measures all of ``measured``."""
     sites, masks = SiteList.of(grid, table), grid.split(valid)
+    for field in grid.fields:
+        sites = replace(sites, columns=facing(grid.own_coords(field), sites.columns))
     varying = masks if varies is None else grid.split(varies)
     snappers: dict[tuple[Hashable, ...], Snapper] = {}
     found, positions = [], []
@@ -67,9 +71,14 @@ def locate_sites(
     warn_if_degrees(grid.own_coords(field), dict(pd.DataFrame(positions).items()), "sites")
     rows, cells, moved = map(np.array, zip(*found, strict=True))
     names = (np.arange(len(sites)) if sites.names is None else sites.names)[rows]
-    return Sites(
-        cells, distinct_names(grid, names, cells), moved, bool(mapped_pair(grid, field, position))
-    )
+    elevations = None
+    if (column := find_column(sites.columns, "elevation")) is not None:
+        given = sites.columns[column]
+        values = pd.to_numeric(given.values[rows], errors="coerce").astype(float)
+        attrs = {key: own for key, own in given.attrs.items() if key not in _OF_THE_GRID}
+        elevations = xr.Variable("sensor", values, attrs)
+    in_km = bool(mapped_pair(grid, field, position))
+    return Sites(cells, distinct_names(grid, names, cells), moved, in_km, elevations)
 
 
 def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
@@ -85,6 +94,9 @@ def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
             attrs["units"] = "km"
         moved = np.pad(sites.distances, (0, len(sites.cells) - len(sites.distances)))
         table["snap_distance" if "distance" in coords else "distance"] = ("sensor", moved, attrs)
+    if (given := sites.elevations) is not None:
+        padded = given.pad(sensor=(0, len(sites.cells) - given.size), keep_attrs=True)
+        table["site_elevation" if "elevation" in coords else "elevation"] = padded
     return table
 
 

@@ -17,8 +17,13 @@ Attrs = Mapping[Any, Any]
 
 _DIFFERENCE = re.compile(
     r"anomal(y|ies)|difference|departure|change_over_time|standard[_ ](error|deviation)"
+    r"|(point|bulb)[_ ]depression|perturbation|increment|temperature[_ ](deficit|excess|range)"
 )
 _SPREAD = re.compile(r":\s*(standard_deviation|range)\b")
+# A kilogram of water on a square metre is a millimetre deep. Snow is deeper, by an unknown factor.
+_LIQUID = re.compile(r"lwe_|water[_ ]equivalent")
+_WATER = re.compile(r"precip|(?<![a-z])rain|runoff|evapo|water[_ ]vapou?r")
+_DENSITY = "(1000 kg m-3)"
 # Practical salinity is the same number under all of these labels, and in g/kg.
 _SALINITY = ("psu", "1", "1.0", "ppt", "PPT")
 
@@ -37,7 +42,7 @@ def conversion(source: Any, target: str | None, what: str, *attrs: Attrs) -> tup
     """The factor and the offset that `convert` applies.
 
     ``attrs`` are the attributes of either side. They tell what the units do not: whether a
-    temperature is a difference, and what a pure number is a share of.
+    temperature is a difference, what a pure number is a share of, and whether a depth is of water.
     """
     if source is None or target is None:
         return 1, 0
@@ -47,6 +52,8 @@ def conversion(source: Any, target: str | None, what: str, *attrs: Attrs) -> tup
     names = " ".join(map(_names, attrs))
     try:
         ours, theirs = _numbers_settled(respelled(source), respelled(target), names)
+        if _LIQUID.search(names) or (_WATER.search(names) and "snow" not in names):
+            ours, theirs = _as_water(ours, theirs)
         factor, offset = _linear_map(ours, theirs)
         if offset and _are_differences(ours + theirs, attrs):
             offset = 0
@@ -124,6 +131,14 @@ def _numbers_settled(source: str, target: str, names: str) -> tuple[str, str]:
     if {"mass", "amount"} <= shares:
         raise _UncertainError("a share by mass differs from a share by moles or by volume")
     return pair
+
+
+def _as_water(source: str, target: str) -> tuple[str, str]:
+    """A depth of water as a mass on an area, if that is what the other side measures."""
+    for pair in ((f"({source}) {_DENSITY}", target), (source, f"({target}) {_DENSITY}")):
+        if any(a.is_convertible(b) for a in meanings(pair[0]) for b in meanings(pair[1])):
+            return pair
+    return source, target
 
 
 def _share_of(units: str) -> str | None:
