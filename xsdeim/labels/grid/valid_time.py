@@ -25,7 +25,8 @@ def with_valid_times(
     if start is None or (valid := _valid_times(variables, start, lead, stated)) is None:
         return data
     name = next((n for n in (start, stated) if n is not None and is_named(n, "time")), "time")
-    dims = sorted(valid.dims, key=lambda dim: dim not in variables[start].dims)
+    runs = variables[start].dims
+    dims: list[Hashable] = sorted(valid.dims, key=lambda dim: dim not in runs)
     is_meant = (name == stated and len(dims) < 2) or valid.equals(variables[start])
     if is_meant or {*dims} & {*others} or (time_dim == lead and lead in dims):
         return data
