@@ -12,13 +12,15 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
 from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
-from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields
+from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields, warn_if_circular
+from xsdeim.labels.grid.mappings import find_mapping, mapped_positions
 from xsdeim.labels.grid.positions import (
     corrected_positions,
     position_role,
     with_implied_units,
     with_positions,
 )
+from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.blocks.snapshots import float_dtype
@@ -75,7 +77,7 @@ class Grid:
             raise ValueError(
                 f"member_dim={member_dim!r} is not a dimension. Choose from {list(data.dims)}."
             )
-        data = dequantified(data)
+        data = with_valid_times(dequantified(data), dim, [member_dim])
         if VERSION_DIM not in (dim, member_dim):
             data = merge_versions(data)
         time_dim = find_time_dim(data, dim, [name for name in data.dims if name != member_dim])
@@ -83,6 +85,8 @@ class Grid:
         fixed = {n for n, each in data.coords.variables.items() if not {*each.dims} & {*leading}}
         data = with_positions(data, leading)
         variables = select_fields(data, leading)
+        for name, variable in variables.items():
+            warn_if_circular(name, variable)
         whole = data if isinstance(data, xr.Dataset) else data.coords.to_dataset()
         names = {*data.dims, *(name for name, each in whole.variables.items() if each.ndim)}
         if taken := sorted(names.intersection(_RESERVED), key=str):
@@ -142,6 +146,20 @@ class Grid:
         return np.concatenate(ranks)
 
     def spatial_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
+        """All that a site may give: the field's own coordinates, and any `mapped_coords`."""
+        return self.own_coords(field) | self.mapped_coords(field)
+
+    def mapped_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
+        """The latitude and longitude of a field that has only a grid mapping to tell them."""
+        name = find_mapping(self.static.variables, field.reference("grid_mapping"))
+        if name is None:
+            return {}
+        coords = {n: own for n, own in self.own_coords(field).items() if n in self.static.coords}
+        if any(position_role(*each) for each in coords.items()):
+            return {}
+        return mapped_positions(self.static.variables[name], coords)
+
+    def own_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
         """A field's coordinates in space. A dimension without any is labelled by position."""
         coords = {
             name: variable.copy(deep=False)
@@ -176,8 +194,8 @@ class Grid:
         }
 
     def geographic(self, field: Field) -> tuple[Hashable, Hashable] | None:
-        """The names of a field's latitude and longitude, if it has both."""
-        coords = self.spatial_coords(field)
+        """The names of a field's latitude and longitude, if it has both of its own."""
+        coords = self.own_coords(field)
         latitude, longitude = find_role(coords, "latitude"), find_role(coords, "longitude")
         return None if latitude is None or longitude is None else (latitude, longitude)
 
