@@ -255,3 +255,29 @@ def test_a_numbered_step_is_not_dated_by_a_year_beside_it():
     model = temperature(60).drop_vars("time").sdeim.fit(8, sensors=SITES, estimator=QUICK)
     table = observations([3, 4])
     xr.testing.assert_equal(model.reconstruct(table.assign(year=2020)), model.reconstruct(table))
+
+
+def test_forecasts_count_at_their_valid_time_on_every_route(hourly, tmp_path):
+    steps = pd.date_range("2002-08-13 21:00", periods=5, freq="h")
+    table, network = observations(steps).fillna(288), hourly._contents.network
+    run = table.set_index(["time", "station"]).sst.to_xarray().rename(time="step")
+    run.coords.update(SITES.set_index("station").to_xarray().reindex_like(run))
+    start = pd.Timestamp("2002-08-13")
+    run = run.assign_coords(step=steps - start, time=start, valid_time=("step", steps))
+    run.to_netcdf(path := tmp_path / "run.nc")
+    for source in (run, path, xsdeim.open_readings(path), run.to_dataframe()):
+        np.testing.assert_array_equal(network.read(source).coords["time"], steps)
+        np.testing.assert_allclose(network.read(source).values.ravel(), table.sst)
+        points = read_points(network.grid, network.clock, source)
+        np.testing.assert_array_equal(points.coords["time"], steps)
+
+
+def test_the_sensors_keep_the_elevation_that_readings_give(train, daily, tmp_path):
+    table = daily.observe(train).to_series().rename_axis(["time", "station"]).reset_index()
+    table = table.merge(SITES.assign(**{"Elevation (ft)": [10.0, 20, 30]}))
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    for source in (table, path):
+        heights = train.sdeim.fit(
+            basis=daily.basis, readings=source, estimator=QUICK
+        ).sensors.elevation
+        assert (heights.values.tolist(), heights.units) == ([10, 20, 30], "ft")

@@ -15,6 +15,7 @@ STATION_NAMES = (
     *("sensor_name", "sensor_id", "name", "id", "buoy", "buoy_id", "platform", "platform_id"),
 )
 UNITS_NAMES = ("units", "unit")
+_ELEVATION = re.compile(r"(station_|site_)?(elev(ation)?|alt(itude)?)(_m|_ft)?")
 _LENGTH = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
 
@@ -76,6 +77,11 @@ def _is_level(column: Hashable, given: xr.Variable, name: Hashable, own: xr.Vari
         return False
     is_alike = given.attrs.get("standard_name", column) == own.attrs.get("standard_name", name)
     return is_alike or theirs == "down" or (direction(name, own) == "down" and own.size > 1)
+
+
+def is_elevation(name: Any) -> bool:
+    """Whether a column gives the ground's height. It holds the values only if asked for by name."""
+    return _ELEVATION.fullmatch(column_key(name)) is not None
 
 
 def station_variables(variables: Mapping[Any, xr.Variable], skip: Iterable[Any] = ()) -> list[Any]:

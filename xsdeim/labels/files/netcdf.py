@@ -15,11 +15,13 @@ from xsdeim.labels.files import zones
 from xsdeim.labels.files.columns import as_label, find, role
 from xsdeim.labels.files.numbers import CellError, counts_backwards, split_missing, without_codes
 from xsdeim.labels.files.ragged import flat, unfolded
-from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series, is_elevation
+from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series
 from xsdeim.labels.files.sources import File
 from xsdeim.labels.files.table import Options, is_among
+from xsdeim.labels.files.variables import likeliest_station, likely_times, likely_values
+from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.grid.validity import ValidRange
-from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column, station_variables
+from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column
 from xsdeim.messages import require
 
 _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")
@@ -78,16 +80,14 @@ def dataset_series(
         raise ValueError(f"{file.name} holds observations that move, not stations. Use xarray.")
     if "profile" in str(dataset.attrs.get("featureType")).lower():
         dataset = _without_profiles(dataset, file)
+    dataset = with_valid_times(dataset)
     variables = dict(dataset.variables)
-    dated = [name for name, each in variables.items() if holds_dates(each) and each.ndim]
-    # The date that each station opened is no axis.
-    dated.sort(key=lambda name: name not in dataset.dims)
-    time = find_role({name: variables[name] for name in dated} or variables, "time")
-    if (time := time or next(iter(dated), None)) is None:
+    along = {name: each for name, each in variables.items() if each.ndim}
+    if (time := next(iter(likely_times(along) or likely_times(variables)), None)) is None:
         raise ValueError(f"{file.name} has no times among {abridged(list(variables))}.")
     name = _value_variable(variables, time, choice, file)
     readings = variables[name]
-    label = find(variables, choice.station) or _station_variable(variables, time)
+    label = find(variables, choice.station) or likeliest_station(variables, [time])
     if choice.station is not None and find(variables, choice.station) is None:
         given = given or str(choice.station)
     owners = _owners(variables, readings, time, label)
@@ -192,12 +192,6 @@ def _respell(attrs: dict[Any, Any], dtype: np.dtype) -> None:
 def _value_variable(
     variables: dict[Any, xr.Variable], time: Hashable, choice: Choice, file: File
 ) -> Hashable:
-    helpers = {
-        word
-        for each in variables.values()
-        for attribute in ("ancillary_variables", "bounds", "coordinates")
-        for word in reference(each, attribute).split()
-    }
     series = [
         name
         for name, each in variables.items()
@@ -214,34 +208,13 @@ def _value_variable(
             )
         return found or standard[0]
     own = [found for each in choice.model.variables if (found := find(series, each)) is not None]
-    likely = own or [
-        name
-        for name in series
-        if name not in helpers
-        and "flag_meanings" not in variables[name].attrs
-        and role(name) not in ("note", "station", *COORDINATES)
-        and not is_elevation(name)
-        and "axis" not in variables[name].attrs
-    ]
+    likely = own or likely_values(variables, series)
     if len(likely) != 1:
         raise ValueError(
             f"{file.name}: any of the variables {abridged(likely or list(variables), 30)} could "
             "hold the readings. Choose one with value= of xsdeim.open_readings."
         )
     return likely[0]
-
-
-def _station_variable(variables: dict[Any, xr.Variable], time: Hashable) -> Any:
-    found = station_variables(variables, skip=[time])
-    # Names are better than a count, and must tell the stations apart.
-    return max(
-        found,
-        key=lambda name: (
-            (values := variables[name].values.ravel().tolist()) != list(range(len(values))),
-            len(set(values)),
-        ),
-        default=None,
-    )
 
 
 def _owners(

@@ -13,7 +13,7 @@ from xsdeim.labels.files.numbers import CellError, counts_backwards, parse_angle
 from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.vocabulary import Vocabulary
-from xsdeim.labels.names import STATION_NAMES, abridged
+from xsdeim.labels.names import STATION_NAMES, abridged, is_elevation
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
 
@@ -227,13 +227,6 @@ def _position_columns(table: Table, choice: Choice, owners: np.ndarray, is_long:
             or (role(name) == "position" and _is_fixed(frame[name], owners))
         )
     ]
-
-
-def is_elevation(name: Any) -> bool:
-    """Such a column holds the values only if it is asked for by name."""
-    return (
-        re.fullmatch(r"(station_|site_)?(elev(ation)?|alt(itude)?)(_m|_ft)?", key(name)) is not None
-    )
 
 
 def _rows_of_variable(table: Table, choice: Choice) -> tuple[np.ndarray | None, Any]:

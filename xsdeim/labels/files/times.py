@@ -193,6 +193,9 @@ def _choose_columns(
     in_utc = [n for n in frame if re.search("utc|gmt", key(f"{n} {units.get(n)}"))]
     spelled = [n for n in frame if _is_parsed(frame[n]) or _mostly(frame[n], dates.is_date)]
     own = find(frame, options.name)
+    if (valid := find(spelled, "valid_time")) is not None:
+        # Any other time is when a forecast began.
+        return {"date": valid}
     if options.kind not in (None, "dates", "steps") and named:
         return {"date": own or named[0]}
     if options.kind == "steps" and own is not None and frame[own].dtype.kind in "fium":

@@ -8,24 +8,20 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import (
-    find_role,
-    has_role,
     holds_dates,
     locates,
     reference,
-    tells_dates,
 )
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.ragged import flat
-from xsdeim.labels.files.series import is_elevation
 from xsdeim.labels.files.table import Table
+from xsdeim.labels.files.variables import likely_times, likely_values
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import without_invalid
 from xsdeim.labels.names import STATION_NAMES, find_column, find_columns, find_coordinate
 
 Columns = dict[Any, xr.Variable]
-_NOT_OF_VALUES = ("flag_values", "flag_masks", "cf_role", "sample_dimension", "instance_dimension")
 
 
 def table_columns(grid: Grid, table: Table) -> Columns:
@@ -91,7 +87,7 @@ def variable_column(columns: Columns) -> Any:
 
 
 def time_column(grid: Grid, columns: Columns) -> Hashable:
-    found = _time_columns(grid, columns)
+    found = likely_times(columns, grid.time_dim, [field.name for field in grid.fields])
     if not found:
         raise ValueError(
             f"The points have no times: their columns are {list(columns)}. Add one named "
@@ -104,37 +100,18 @@ def time_column(grid: Grid, columns: Columns) -> Hashable:
     return found[0]
 
 
-def _time_columns(grid: Grid, columns: Columns) -> list[Hashable]:
-    if (named := find_column(columns, grid.time_dim, "time", "datetime", "date")) is not None:
-        return [named]
-    if dated := [name for name, own in columns.items() if tells_dates(own)]:
-        return [name for name in dated if has_role(name, columns[name], "time")] or dated
-    return [] if (found := find_role(columns, "time")) is None else [found]
-
-
 def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
     """The one variable that is neither a position, a time, a label nor a note on another."""
     spatial = {name: v for field in grid.fields for name, v in grid.spatial_coords(field).items()}
     known = {
         *(find_coordinate(variables, name, own) for name, own in spatial.items()),
         *find_columns(variables, ["noise", "trajectory", *STATION_NAMES]),
-        *_time_columns(grid, variables),
-        *(n for own in variables.values() for n in reference(own, "ancillary_variables").split()),
+        *likely_times(variables, grid.time_dim),
     }
-    left = [
-        name
-        for name, own in variables.items()
-        if name not in known
-        and own.dtype.kind in "fiu"
-        and not (locates(name, own) or tells_dates(own) or is_elevation(name))
-        and own.attrs.keys().isdisjoint(_NOT_OF_VALUES)
+    among = [
+        name for name, own in variables.items() if name not in known and not locates(name, own)
     ]
-    left = [name for name in left if role(str(name)) not in ("note", "station")] or left
-    # What is held once for each platform is no observation.
-    most = max((variables[name].size for name in left), default=0)
-    left = [name for name in left if variables[name].size == most]
-    wanted = grid.fields[0].attrs.get("standard_name", "")
-    left = [name for name in left if variables[name].attrs.get("standard_name") == wanted] or left
+    left = likely_values(variables, among, grid.fields[0].attrs.get("standard_name"))
     if len(left) != 1:
         raise ValueError(
             f"Cannot tell which of {left or list(variables)} holds the points' values. Name it "

@@ -19,6 +19,7 @@ from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
+from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.names import UNITS_NAMES, as_text, find_column, find_columns, find_coordinate
 from xsdeim.labels.points.columns import (
     Columns,
@@ -83,7 +84,7 @@ def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
         points = xr.decode_cf(
             points, mask_and_scale=False, decode_coords=False, decode_timedelta=False
         )
-    points = unfolded(points)
+    points = with_valid_times(unfolded(points), grid.time_dim, [*grid.sizes, grid.member_dim])
     parts = [
         _from_variable(grid, clock, points, number, source) for number, source in sources.items()
     ]
@@ -105,7 +106,10 @@ def _from_variable(
     has_levels = any(has_role(n, v, "vertical") for n, v in grid.spatial_coords(field).items())
     for dim in array.dims:
         is_level = not has_levels and has_role(dim, array[dim].variable, "vertical")
-        if array.sizes[dim] > 1 and (is_level or is_named(dim, "member") or dim == grid.member_dim):
+        # Runs that overlap give several forecasts of one time.
+        is_lead = is_named(dim, "lead") and array[dim].dtype.kind == "m" and dim != grid.time_dim
+        is_member = is_named(dim, "member") or dim == grid.member_dim
+        if array.sizes[dim] > 1 and (is_level or is_lead or is_member):
             raise ValueError(
                 f"The points vary along {dim!r}, and must be one series on the model's levels. "
                 "Select one label."

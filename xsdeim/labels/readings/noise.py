@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.files.variables import only_counts
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
-from xsdeim.labels.readings.time_series import only_counts
 from xsdeim.labels.units import conversion, stated_units
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.checks import check_number

@@ -21,6 +21,7 @@ from xsdeim.labels.files.times import TimeOptions
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.files.zones import as_zone
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
 from xsdeim.labels.readings.assembly import assemble
 from xsdeim.labels.time.clock import Clock
@@ -117,7 +118,7 @@ def as_xarray(
 ) -> xr.DataArray | xr.Dataset:
     """Readings in any form."""
     if isinstance(source, xr.DataArray | xr.Dataset):
-        return source
+        return with_valid_times(source, grid.time_dim, [grid.member_dim])
     if sensors is not None and _is_plain_array(source, grid, sensors):
         coords = {grid.time_dim: source.index.to_numpy(), "sensor": list(map(as_text, source))}
         return xr.DataArray(source.to_numpy(), coords, list(coords), attrs=dict(source.attrs))
@@ -168,7 +169,7 @@ def from_tables(
         and station_variables(first.variables)
         and is_utc(first)
     ):
-        return first
+        return as_xarray(first, grid, clock)
     has_times = isinstance(first, xr.Dataset) or "time" in first.frame
     if not has_times and isinstance(first, Table):
         counted = pd.Series(range(len(first.frame)), first.frame.index, name="time")

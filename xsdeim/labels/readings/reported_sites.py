@@ -10,16 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.files.ragged import flat
+from xsdeim.labels.files.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     abridged,
     as_text,
     find_coordinate,
-    station_variables,
+    is_elevation,
 )
 from xsdeim.labels.readings.opening import as_xarray
-from xsdeim.labels.readings.time_series import only_counts, with_stations_as_coords
+from xsdeim.labels.readings.time_series import with_stations_as_coords
 from xsdeim.labels.sites.lists import coordinate_values
+from xsdeim.labels.sites.snapping import facing
 from xsdeim.labels.sites.stations import locate_sites
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units.quantities import dequantified
@@ -39,7 +41,8 @@ def reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataFr
     rows, held = found
     keys = [key for key in ("sensor", "variable") if key in rows]
     sites = rows.groupby(keys, sort=False).first().reset_index()
-    if sites.drop(columns=keys).isna().all(axis=None):
+    sites.attrs = rows.attrs
+    if sites.drop(columns=[*keys, *rows.attrs["units"]]).isna().all(axis=None):
         return None
     if "variable" in sites:
         names = [str(field.name) for field in grid.fields]
@@ -56,6 +59,8 @@ def reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataFr
 
 def _positions(grid: Grid, columns: Mapping[Any, xr.Variable]) -> dict[Hashable, xr.Variable]:
     """Under the grid's names, and in its units."""
+    for field in grid.fields:
+        columns = facing(grid.own_coords(field), columns)
     return {
         name: xr.Variable(columns[column].dims, coordinate_values(columns, column, name, own))
         for field in grid.fields
@@ -72,15 +77,12 @@ def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | Non
         else:
             readings = readings.to_dataset(name=readings.name if readings.name in names else "_")
     variables = with_stations_as_coords(readings, names).variables
-    candidates = station_variables(variables, skip={*grid.sizes, *grid.static.variables})
-    positions = _positions(grid, variables)
-    if not candidates or not positions:
+    label = likeliest_station(variables, {*grid.sizes, *grid.static.variables})
+    if label is None or not (positions := _positions(grid, variables)):
         return None
-    candidates = [
-        n for n in candidates if n == "sensor" or not only_counts(variables[n])
-    ] or candidates
-    label = max(candidates, key=lambda name: len(pd.unique(variables[name].values.ravel())))
     columns = positions | {"sensor": variables[label]}
+    heights = [n for n in variables if is_elevation(n) and n not in (*positions, *grid.sizes)][:1]
+    columns |= {name: variables[name] for name in heights}
     if names and "variable" in variables:
         columns["variable"] = variables["variable"]
     sizes = {dim: size for own in columns.values() for dim, size in own.sizes.items()}
@@ -93,7 +95,9 @@ def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | Non
         for name in names
         if name in variables
     }
-    return pd.DataFrame({name: flat(own, sizes) for name, own in columns.items()}), held
+    rows = pd.DataFrame({name: flat(own, sizes) for name, own in columns.items()})
+    rows.attrs["units"] = {name: variables[name].attrs.get("units") for name in heights}
+    return rows, held
 
 
 def sites_of_readings(grid: Grid, times: Times, readings: Any) -> pd.DataFrame:
@@ -131,6 +135,7 @@ class SensorSites:
         if not along:
             return
         ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
+        along = facing(ours, along)
         sources = {name: find_coordinate(along, name, own) for name, own in ours.items()}
         given = {
             name: coordinate_values(along, source, name, ours[name])[columns]
@@ -167,7 +172,7 @@ class SensorSites:
         # What the readings leave open, such as the level, is taken to be right.
         settled = {dim for name in site.keys() & coords.keys() for dim in coords[name].dims}
         for name, coordinate in coords.items():
-            if settled.isdisjoint(coordinate.dims):
+            if name in self.table.coords and settled.isdisjoint(coordinate.dims):
                 site[name] = self.table[name].values[sensor]
         varies = (self.valid if self.varies is None else self.varies).copy()
         varies[self.cells[sensor]] = True

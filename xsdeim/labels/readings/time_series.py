@@ -9,24 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import (
-    declares,
     find_role,
     has_role,
     holds_dates,
-    is_named,
     reference,
     tells_dates,
 )
 from xsdeim.labels.files.columns import as_label, clean
 from xsdeim.labels.files.ragged import flat, unfolded
 from xsdeim.labels.files.stamps import parse_stamps
+from xsdeim.labels.files.variables import likeliest_station, likely_times, likely_values
 from xsdeim.labels.grid.fields import decode, find_time_dim
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     UNITS_NAMES,
     SensorIndex,
     as_text,
-    column_key,
     find_column,
     find_columns,
     station_variables,
@@ -91,27 +89,11 @@ class SeriesReader:
         if named := [name for name in self._names if name in dataset.data_vars]:
             return named
         label = self._station_variable(dataset.variables)
-        helpers = {
-            name
-            for variable in dataset.variables.values()
-            for attribute in ("ancillary_variables", "bounds")
-            for name in reference(variable, attribute).split()
-        }
-        series = {
-            name: each
-            for name, each in dataset.data_vars.items()
-            if each.dtype.kind in "fiu"
-            and name not in helpers
-            and "flag_meanings" not in each.attrs
-        }
-        # A station's elevation has fewer dimensions than its readings.
-        most = max((each.ndim for each in series.values()), default=0)
-        found = [
-            n for n, v in series.items() if v.ndim == most and {*dataset[label].dims} <= {*v.dims}
+        series = [
+            n for n, each in dataset.data_vars.items() if {*dataset[label].dims} <= {*each.dims}
         ]
         wanted = self.grid.fields[0].attrs.get("standard_name") if len(self._names) == 1 else None
-        if wanted is not None:
-            found = [n for n in found if series[n].attrs.get("standard_name") == wanted] or found
+        found = likely_values(dataset.variables, series, wanted)
         if len(found) != 1:
             raise ValueError(
                 f"Cannot tell which of {found or list(dataset.data_vars)} holds the readings. "
@@ -122,18 +104,14 @@ class SeriesReader:
     def _station_variable(self, variables: Mapping[Any, xr.Variable]) -> Hashable:
         """Of a station's number, code and name, the one that the model goes by."""
         # The grid's own stations are positions, and a field on them is no set of readings.
-        found = station_variables(variables, skip={*self.grid.sizes, *self.grid.static.variables})
-        if not found:
+        skip = {*self.grid.sizes, *self.grid.static.variables}
+        if (found := likeliest_station(variables, skip, self.sensor_index.count)) is None:
             raise ValueError(
                 f"The readings have the coordinates {list(variables)}, and no 'sensor' or "
                 "'station' labels. Label them like Model.sensors; to take readings from a whole "
                 "field, use Model.observe."
             )
-        if len(found) == 1:
-            return found[0]
-        # Going by a counter would match named stations to numbered sensors by position.
-        found = [n for n in found if n == "sensor" or not only_counts(variables[n])] or found
-        return max(found, key=lambda name: self.sensor_index.count(variables[name].values.ravel()))
+        return found
 
     def _from_array(self, readings: xr.DataArray) -> tuple[xr.DataArray, bool]:
         label = self._station_variable(readings.coords.variables)
@@ -171,11 +149,7 @@ class SeriesReader:
         variables, time_dim = readings.coords.variables, self.grid.time_dim
         if time_dim in readings.dims or time_dim in variables:
             return time_dim
-        found = [
-            n for n, each in variables.items() if holds_dates(each) or has_role(n, each, "time")
-        ]
-        if len(found) > 1:
-            found = [n for n in found if column_key(n) != "t" or tells_dates(variables[n])]
+        found = likely_times(variables, time_dim)
         dims = [dim for dim in readings.dims if dim not in (*station_dims, self.grid.member_dim)]
         if len(found) == 1 and (not dims or set(variables[found[0]].dims) & set(dims)):
             return found[0]
@@ -216,10 +190,6 @@ class SeriesReader:
         return result.assign_attrs(readings.attrs)
 
 
-def only_counts(variable: xr.Variable) -> bool:
-    return variable.values.tolist() == list(range(variable.size))
-
-
 def with_stations_as_coords(dataset: xr.Dataset, fields: Collection[Hashable] = ()) -> xr.Dataset:
     """In a ragged layout, also give each observation its station's labels.
 
@@ -227,7 +197,7 @@ def with_stations_as_coords(dataset: xr.Dataset, fields: Collection[Hashable] = 
     """
     variables = dataset.variables
     roles = [find_role(variables, role) for role in ("latitude", "longitude")]
-    found = (*station_variables(variables), *roles, _find_time(variables, fields))
+    found = (*station_variables(variables), *roles, *likely_times(variables, skip=fields)[:1])
     dataset = dataset.set_coords([name for name in found if name is not None])
     return unfolded(dataset)
 
@@ -254,18 +224,3 @@ def with_stated_bounds(times: Times, readings: Any) -> Times:
 def _bounds_name(dataset: xr.Dataset, name: Hashable) -> str | None:
     stated = reference(dataset.variables[name], "bounds")
     return next((n for n in (stated, f"{name}_bnds", f"{name}_bounds") if n in dataset), None)
-
-
-def _find_time(variables: Mapping[Any, xr.Variable], fields: Collection[Hashable]) -> Any:
-    """A variable "t" is as often a temperature, so it is time only if nothing else can be."""
-    # A store may list its variables in any order.
-    variables = dict(sorted(variables.items(), key=lambda pair: (pair[0] != "time", str(pair[0]))))
-    named = [name for name in variables if is_named(name, "time") and name not in fields]
-    found = [
-        *(name for name, own in variables.items() if declares(own, "time")),
-        *(name for name in named if tells_dates(variables[name])),
-        *(name for name in named if column_key(name) != "t"),
-    ]
-    if not found and not any(map(tells_dates, variables.values())):
-        found = [name for name in named if variables[name].ndim <= 1]
-    return next(iter(found), None)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import find_column
+from xsdeim.labels.names import find_column, is_elevation
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.snapping import Snapper, facing, mapped_pair, warn_if_degrees
 
@@ -72,7 +72,8 @@ def locate_sites(
     rows, cells, moved = map(np.array, zip(*found, strict=True))
     names = (np.arange(len(sites)) if sites.names is None else sites.names)[rows]
     elevations = None
-    if (column := find_column(sites.columns, "elevation")) is not None:
+    heights = [n for n in sites.columns if is_elevation(n) and find_column(grid.sizes, n) is None]
+    if (column := next(iter(heights), None)) is not None:
         given = sites.columns[column]
         values = pd.to_numeric(given.values[rows], errors="coerce").astype(float)
         attrs = {key: own for key, own in given.attrs.items() if key not in _OF_THE_GRID}
