@@ -13,7 +13,6 @@ import pytest
 import xarray as xr
 
 import xsdeim
-from xsdeim.labels.files.loading import read_table
 
 NAN = np.nan
 LONG = "time,station,value\n2010-04-16,West,29.5\n2010-04-16,East,27.5\n2010-05-16,West,28.5\n"
@@ -415,13 +414,6 @@ def test_a_table_too_large_for_memory_is_refused(read, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
     with pytest.raises(ValueError, match="2 times by 2 stations"):
         read(LONG)
-
-
-def test_read_table(save):
-    table = read_table(save("Date;Time;id;Lat;sst [degC]\n16.04.2010;14:30;07;2,5 S;NA\n"))
-    expected = {"time": pd.Timestamp("2010-04-16 14:30"), "id": "07", "Lat": -2.5}
-    assert table.iloc[0].dropna().to_dict() == expected
-    assert table.attrs["units"] == {"sst": "degC"}
 
 
 @pytest.mark.parametrize(

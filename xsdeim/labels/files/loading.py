@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -12,7 +11,7 @@ from xsdeim.labels.files.encoding import as_utf8, sheets_as_text
 from xsdeim.labels.files.layout import Layout, find_layout
 from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.rows import find_rows, parse_rows
-from xsdeim.labels.files.sources import File, is_netcdf, is_workbook, one_file
+from xsdeim.labels.files.sources import File, is_netcdf, is_workbook
 from xsdeim.labels.files.table import (
     HEMISPHERES,
     Options,
@@ -20,24 +19,8 @@ from xsdeim.labels.files.table import (
     convert_text,
     float_columns,
     in_signed_degrees,
-    with_times,
 )
 from xsdeim.labels.files.times import iso_column
-
-
-def read_table(source: Any, options: Options | None = None) -> pd.DataFrame:
-    """One file's table, with the units of its columns in ``attrs["units"]``.
-
-    The columns that tell the time become one, named "time", in UTC. Missing values are NaN.
-    Columns of stations stay text. A column of numbers with a cell that is none is an error.
-    """
-    file, options = one_file(source), options or Options()
-    table = only_table(load_tables(file, file.read(), options), file)
-    table = with_times(table, options) or table
-    for name in table.faults:
-        if role(name) != "note":
-            table.numbers(name)
-    return table.plain()
 
 
 def only_table(tables: list[Table], file: File) -> Table:

@@ -14,7 +14,7 @@ from xsdeim.labels.conventions import find_role, holds_dates, reference
 from xsdeim.labels.files import zones
 from xsdeim.labels.files.columns import as_label, find, role
 from xsdeim.labels.files.numbers import CellError, counts_backwards, split_missing, without_codes
-from xsdeim.labels.files.ragged import flat, unfolded
+from xsdeim.labels.files.ragged import flat, is_link, owners_of, unfolded
 from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series
 from xsdeim.labels.files.sources import File
 from xsdeim.labels.files.table import Options, is_among
@@ -90,7 +90,7 @@ def dataset_series(
     label = find(variables, choice.station) or likeliest_station(variables, [time])
     if choice.station is not None and find(variables, choice.station) is None:
         given = given or str(choice.station)
-    owners = _owners(variables, readings, time, label)
+    owners = _owners(dataset, readings, time, label)
     if owners is None:
         raise ValueError(
             f"{file.name}: {name!r} varies along {readings.dims}, which is more than stations and "
@@ -116,7 +116,7 @@ def dataset_series(
             raise ValueError(f"{file.name} has no variable {wanted!r} beside {name!r} for where=.")
         values = np.where(is_among(flat(variables[flag], readings.sizes), kept), values, np.nan)
     # Room that was set aside and never written.
-    written = pd.notna(times) & (numbers >= 0) & (numbers < n_stations)
+    written = pd.notna(times) & (numbers >= 0)
     if (~written & ~np.isnan(values)).any():
         raise ValueError(f"{file.name} has readings of {name!r} without a time or a station.")
     times, numbers, values = times[written], numbers[written].astype(int), values[written]
@@ -198,7 +198,7 @@ def _value_variable(
         if each.dtype.kind in "fiu"
         and {*variables[time].dims} <= {*each.dims}
         and name not in (time, *each.dims)
-        and "instance_dimension" not in each.attrs
+        and not is_link(each)
     ]
     if choice.value is not None:
         standard = [n for n in series if variables[n].attrs.get("standard_name") == choice.value]
@@ -218,17 +218,13 @@ def _value_variable(
 
 
 def _owners(
-    variables: dict[Any, xr.Variable], readings: xr.Variable, time: Hashable, label: Any
+    dataset: xr.Dataset, readings: xr.Variable, time: Hashable, label: Any
 ) -> xr.Variable | None:
     """Each reading's station, by position. A ragged layout's own dimension is in the attributes."""
-    for each in variables.values():
-        if (dim := each.attrs.get("sample_dimension")) in readings.dims:
-            counts = np.nan_to_num(each.values).astype(int)
-            numbers = np.repeat(np.arange(each.size), counts)[: readings.sizes[dim]]
-            numbers = np.pad(numbers, (0, readings.sizes[dim] - len(numbers)), constant_values=-1)
-            return xr.Variable(dim, numbers, {"instance_dimension": each.dims[0]})
-        if "instance_dimension" in each.attrs and {*each.dims} <= {*readings.dims}:
-            return each
+    variables = dataset.variables
+    for link in (name for name, each in variables.items() if is_link(each)):
+        if (owners := owners_of(dataset, link, is_whole=True)).dims[0] in readings.dims:
+            return owners
     named = () if label is None else variables[label].dims
     dims = [dim for dim in readings.dims if readings.sizes[dim] > 1 or dim in named]
     others = [dim for dim in dims if dim not in variables[time].dims[-1:] or dim in named]
@@ -273,7 +269,7 @@ def _coords(
     size = next((each.sizes[dim] for each in variables.values() if dim in each.dims), 1)
     coords = {}
     for name, each in variables.items():
-        if name in (*skip, "station", "sensor") or "sample_dimension" in each.attrs:
+        if name in (*skip, "station", "sensor") or is_link(each):
             continue
         if name in names and each.size > size and (dim in each.dims or size == 1):
             # A mooring that reports its position is where it first says that it is.

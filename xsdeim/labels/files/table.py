@@ -103,7 +103,8 @@ def with_times(table: Table, options: Options) -> Table | None:
     """With one column, the first, in place of those that tell the time. None if none does."""
     frame, chosen = table.frame, find(table.frame, options.station)
     stations = [name for name in frame if role(name) == "station" or name == chosen]
-    candidates = frame[[n for n in frame if n == table.index or not options.model.knows(n)]]
+    known = [name for name in frame if options.model.knows(name) and name != table.index]
+    candidates = frame.drop(columns=known) if known else frame
     stations = [name for name in stations if name in candidates]
     try:
         found = find_times(candidates, table.layout, stations, options.times, table.index)

@@ -8,11 +8,11 @@ import xarray as xr
 
 from xsdeim.labels.conventions import declares, is_named, reference, tells_dates
 from xsdeim.labels.files.columns import role
+from xsdeim.labels.files.ragged import is_link
 from xsdeim.labels.names import column_key, find_columns, is_elevation, station_variables
 
 Variables = Mapping[Any, xr.Variable]
 _NOT_OF_VALUES = ("flag_values", "flag_masks", "flag_meanings", "cf_role", "axis")
-_OF_RAGGED_LAYOUTS = ("sample_dimension", "instance_dimension")
 
 
 def likely_values(
@@ -33,7 +33,8 @@ def likely_values(
         and not (
             tells_dates(own) or is_elevation(name) or role(str(name)) in ("latitude", "longitude")
         )
-        and own.attrs.keys().isdisjoint((*_NOT_OF_VALUES, *_OF_RAGGED_LAYOUTS))
+        and own.attrs.keys().isdisjoint(_NOT_OF_VALUES)
+        and not is_link(own)
     }
     preferences: tuple[Callable[[Any, xr.Variable], Any], ...] = (
         lambda name, _: role(str(name)) not in ("note", "station"),

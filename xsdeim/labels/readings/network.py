@@ -241,8 +241,8 @@ class SensorNetwork:
             )
         if not all(n for dim, n in readings.sizes.items() if dim != "sensor" or len(self.cells)):
             raise ValueError(
-                f"The readings are empty: their sizes are {dict(readings.sizes)}. Check the "
-                "selection that made them, or for a CSV file its separator."
+                f"The readings are empty: their sizes are {dict(readings.sizes)}. If nothing has "
+                "arrived yet, skip this call and keep the state. Otherwise check the selection."
             )
         columns = self._match(readings, may_omit or is_list)
         times = Times.of(readings.coords, time_dim, readings.sizes.get(time_dim, 1))

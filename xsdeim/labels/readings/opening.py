@@ -118,7 +118,7 @@ def as_xarray(
 ) -> xr.DataArray | xr.Dataset:
     """Readings in any form."""
     if isinstance(source, xr.DataArray | xr.Dataset):
-        return with_valid_times(source, grid.time_dim, [grid.member_dim])
+        return with_valid_times(source, grid.time_dim, [grid.member_dim])  # type: ignore[type-var]
     if sensors is not None and _is_plain_array(source, grid, sensors):
         coords = {grid.time_dim: source.index.to_numpy(), "sensor": list(map(as_text, source))}
         return xr.DataArray(source.to_numpy(), coords, list(coords), attrs=dict(source.attrs))
