@@ -184,6 +184,8 @@ def test_wild_values_name_their_sensor(named, readings):
         (lambda r: r[:, [0, 1, 2, 2]], "duplicates of the sensor '007'"),
         (lambda r: r[[0, 1, 1]], "duplicates.*2001-05-02"),
         (lambda r: r[:0], "empty"),
+        (lambda r: long(r)[:0], "nothing has arrived"),
+        (lambda r: pd.DataFrame(), "nothing has arrived"),
         (lambda r: r.assign_attrs(units="m/s"), "'m/s'.*'K'"),
         (lambda r: r.fillna(np.inf), "finite.*'Buoy B'"),
         (lambda r: r.drop_vars("lat").expand_dims(lat=2), "grid's own 'lat'"),

@@ -172,12 +172,12 @@ def from_tables(
         return as_xarray(first, grid, clock)
     has_times = isinstance(first, xr.Dataset) or "time" in first.frame
     if not has_times and isinstance(first, Table):
-        counted = pd.Series(range(len(first.frame)), first.frame.index, name="time")
-        loaded = [(file, replace(first, frame=pd.concat([counted, first.frame], axis=1)))]
+        counted = first.frame.assign(time=np.arange(len(first.frame)))[["time", *first.frame]]
+        loaded = [(file, replace(first, frame=counted))]
 
     def read(name: Any) -> xr.DataArray | None:
         parts = _series(loaded, files, Choice(name, model=model), options, name is not None)
-        if not has_times and not all(part.is_wide for part in parts):
+        if not has_times and any(part.labels and not part.is_wide for part in parts):
             raise ValueError(f"A long table needs a column of times. Name it {grid.time_dim!r}.")
         # A wide table names any variable in its headings.
         if not parts or (name is not None and parts[0].is_wide):
