@@ -281,3 +281,38 @@ def test_the_sensors_keep_the_elevation_that_readings_give(train, daily, tmp_pat
             basis=daily.basis, readings=source, estimator=QUICK
         ).sensors.elevation
         assert (heights.values.tolist(), heights.units) == ([10, 20, 30], "ft")
+
+
+def test_an_empty_row_of_a_table_without_times_is_an_outage():
+    model = temperature(60).drop_vars("time").sdeim.fit(8, sensors=SITES, estimator=QUICK)
+    values = [[288.0, 289, 287], [np.nan] * 3, [287, 288, 289]]
+    readings = model._contents.network.read(pd.DataFrame(values, columns=SITES.station))
+    np.testing.assert_array_equal(readings.values, values)
+
+
+def test_a_column_of_zones_does_not_move_parsed_times_silently(hourly):
+    table = observations(pd.date_range("2002-08-13 21:00", periods=2, freq="h"))
+    with pytest.warns(UserWarning, match="Ignoring the column 'timezone'"):
+        field = hourly.reconstruct(table.assign(timezone="Europe/Oslo"))
+    xr.testing.assert_equal(field, hourly.reconstruct(table))
+
+
+def test_text_in_rows_that_are_not_used_is_no_fault(daily):
+    table = observations(DAYS).assign(variable="sst").rename(columns={"sst": "value"})
+    mixed = pd.concat([table, table.assign(variable="state", value="ok")])
+    xr.testing.assert_allclose(daily.reconstruct(mixed), daily.reconstruct(table))
+
+
+def test_readings_of_another_variable_are_named(daily):
+    with pytest.warns(UserWarning, match="'salinity' for the model's 'sst'"):
+        daily.reconstruct(observations(DAYS).assign(variable="salinity"))
+
+
+def test_levels_named_by_text_stay_text(train):
+    field = xr.concat([train, train + 1], pd.Index(["500", "850"], name="level", dtype=object))
+    sites = SITES.assign(level=["850", "500", "850"])
+    model = field.sdeim.fit(8, sensors=sites, estimator=QUICK)
+    assert model.sensors.level.values.tolist() == ["850", "500", "850"]
+    table = observations(DAYS).assign(level=list(sites.level) * 5)
+    wide = table.pivot(index="time", columns="station", values="sst")
+    xr.testing.assert_allclose(model.reconstruct(table), model.reconstruct(wide))

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import PLACING, as_label, clean, find, key, role, split_units
 from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.providers import with_notes_marked
@@ -48,18 +47,24 @@ def frame_table(source: Frame, name: str, options: Options) -> Table:
         raise ValueError(f"{name} has several columns named {repeated!r}. Keep one.")
     frame, in_row = _without_units_row(frame, options)
     stated |= in_row
-    parts = [(each, None) if options.model.has(each) else split_units(each) for each in frame]
+    parts = [_split_heading(each, options) for each in frame]
     counts = Counter(own for own, _ in parts)
     names = {h: own if counts[own] == 1 else h for h, (own, _) in zip(frame, parts, strict=True)}
     by_column = {names[h]: stated.get(h) or own for h, (_, own) in zip(frame, parts, strict=True)}
     frame = frame.set_axis(with_notes_marked(list(names.values())), axis=1)
     preamble = {"units": units} if isinstance(units, str) else {}
     layout = Layout(
-        ",", 0, 0, list(frame), {n: u for n, u in by_column.items() if u}, {}, preamble, []
+        ",", 0, 0, list(frame), {n: u for n, u in by_column.items() if u}, {}, preamble, [], True
     )
     table = Table(name, "", frame, layout, dict(layout.units), index=names.get(index), attrs=attrs)
     _settle_types(table, options)
     return table
+
+
+def _split_heading(heading: str, options: Options) -> tuple[str, str | None]:
+    name, units = split_units(heading)
+    is_height = role(name) not in PLACING and re.fullmatch(r"[1-9]\d* ?c?m", units or "")
+    return (heading, None) if is_height or options.model.has(heading) else (name, units)
 
 
 def _text(heading: Any) -> str:
@@ -145,7 +150,7 @@ def _without_units_row(
         cells = frame.iloc[row].dropna()
         is_named = len(cells) and key(str(cells.iloc[0])) in UNITS_NAMES
         is_data = any(not isinstance(c, str) or re.match(r"\s*[-+.,]*\d", c) for c in cells)
-        if is_named or (not is_data and _are_units(cells, options)):
+        if not is_data and (is_named or _are_units(cells, options)):
             units = {n: _units_in(c) for n, c in cells.items() if key(str(c)) not in UNITS_NAMES}
             return frame.iloc[others].infer_objects(), units
     return frame, {}
@@ -172,7 +177,7 @@ def _settle_types(table: Table, options: Options) -> None:
         column = frame[name].infer_objects()
         is_time = role(name) == "time" or name in (options.times.name, table.index)
         is_label = role(name) == "station" and not options.model.knows(name)
-        is_label |= name in options.model.positions and role(name) not in PLACING
+        is_label |= name in options.model.worded
         if isinstance(column.dtype, pd.PeriodDtype):
             frame[name] = column.dt.to_timestamp()
         elif column.dtype.kind in "mM" or (
@@ -184,16 +189,19 @@ def _settle_types(table: Table, options: Options) -> None:
             texts += [name] * (not is_label and not is_time)
         elif not is_time and not (is_label and isinstance(column.dtype, np.dtype)):
             frame[name] = column.to_numpy(float, na_value=np.nan)
-    marks = numbers.decimal_marks(c for name in texts for c in frame[name].cat.categories[:40])
     for name in texts:
-        convert_text(table, name, marks, set())
-    # Spreadsheets leave empty rows behind.
-    if len(frame.columns) and frame.iloc[:, 0].hasnans:
-        table.frame = frame.dropna(how="all")
+        convert_text(table, name, set(), set())
 
 
 def _categories(column: pd.Series) -> pd.Categorical:
-    codes, cells = pd.factorize(column)
-    texts = (f"{cell:.17g}" if isinstance(cell, float) else clean(as_text(cell)) for cell in cells)
+    try:
+        codes, cells = pd.factorize(column)
+    except TypeError:
+        # JSON leaves lists and dicts in cells.
+        codes, cells = pd.factorize(column.map(str, na_action="ignore"))
+    texts = (
+        str(cell).removesuffix(".0") if isinstance(cell, float) else clean(as_text(cell))
+        for cell in cells
+    )
     merged, distinct = pd.factorize(np.array([text or None for text in texts], object))
     return pd.Categorical.from_codes(np.append(merged, -1)[codes], pd.Index(distinct, object))

@@ -61,6 +61,7 @@ class Layout:
     described: dict[str, dict[str, str]]
     preamble: dict[str, str]
     sample: list[Row]
+    in_memory: bool = False
 
 
 def find_layout(data: bytes, name: str, given: Sequence[str] | None = None) -> Layout:

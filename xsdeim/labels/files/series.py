@@ -92,7 +92,7 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
         )
     positions = _position_columns(table, choice, owners, station is not None)
     rows: Any
-    rows, wanted = _rows_of_variable(table, choice)
+    rows, wanted = _rows_of_variable(table, choice, station)
     columns = _value_columns(table, choice, wanted, [station, *positions])
     is_one = station is not None or given is not None or wanted is not None or bool(positions)
     is_one = is_one or rows is not None or _are_variables(table, columns, choice, is_alone)
@@ -108,7 +108,11 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
     if given is not None or station is None:
         labels = [given or table.layout.preamble.get("station") or table.stem]
     (column,) = columns
-    values = table.numbers(column)
+    is_known = np.array([choice.model.knows(label) for label in labels])
+    used = is_known[owners] if column in table.faults and is_known.any() else None
+    if rows is not None and column in table.faults:
+        used = rows if used is None else rows & used
+    values = table.numbers(column, used)
     others = [n for n in frame if role(n) == "station" and n != station and key(n) != "sensor"]
     coords = _coords(
         table, [*positions, *(n for n in others if _is_fixed(frame[n], owners))], owners, choice
@@ -229,7 +233,9 @@ def _position_columns(table: Table, choice: Choice, owners: np.ndarray, is_long:
     ]
 
 
-def _rows_of_variable(table: Table, choice: Choice) -> tuple[np.ndarray | None, Any]:
+def _rows_of_variable(
+    table: Table, choice: Choice, station: str | None
+) -> tuple[np.ndarray | None, Any]:
     """The rows to use, if a column names each row's variable, and the column asked for."""
     frame, column = table.frame, _column_with_role(table, "variable")
     if column is None or _is_melted(table, choice):
@@ -238,7 +244,19 @@ def _rows_of_variable(table: Table, choice: Choice) -> tuple[np.ndarray | None, 
     asked = choice.model.variables if choice.value is None else [choice.value]
     if (found := next(filter(None, (find(held, each) for each in asked)), None)) is not None:
         return (frame[column] == found).to_numpy(), None
+    if (
+        table.layout.in_memory
+        and key(column) != "variable"
+        and not frame.duplicated(["time", station or "time"]).any()
+    ):
+        # Such a column only describes each station.
+        return None, choice.value
     if len(held) == 1 and choice.value is None:
+        if table.layout.in_memory and asked:
+            warn(
+                f"Taking the readings of {held[0]!r} for the model's {asked[0]!r}. If "
+                "they are, rename them."
+            )
         return None, None
     if len(held) == 1 and find(frame, choice.value) is not None:
         return None, choice.value
@@ -276,6 +294,8 @@ def _value_columns(table: Table, choice: Choice, wanted: Any, taken: list[Any]) 
     spare = [n for n in taken if n and role(n) == "position" and not is_elevation(n)] or [
         n for n in names if n.startswith(UNNAMED) and table.is_numeric(n) and frame[n].notna().any()
     ]
+    if table.layout.in_memory:
+        spare = spare or [n for n in names if role(n) == "note" and table.is_numeric(n)]
     if not (numeric := numeric or spare):
         for name in names:
             if role(name) in (None, "quantity"):

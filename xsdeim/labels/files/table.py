@@ -69,7 +69,14 @@ class Table:
     def is_numeric(self, column: str) -> bool:
         return column in self.faults or column in self._floats
 
-    def numbers(self, column: str) -> np.ndarray:
+    def numbers(self, column: str, used: np.ndarray | None = None) -> np.ndarray:
+        """Text is no fault in a row that is not ``used``."""
+        if column in self.faults and used is not None:
+            cells = self.frame[column].where(used).cat.remove_unused_categories()
+            convert_text(
+                part := replace(self, frame=cells.to_frame(), faults={}), column, set(), set()
+            )
+            return part.numbers(column)
         if column in self.faults:
             raise ValueError(self.faults[column])
         if not self.is_numeric(column):
@@ -102,6 +109,9 @@ class Table:
 def with_times(table: Table, options: Options) -> Table | None:
     """With one column, the first, in place of those that tell the time. None if none does."""
     frame, chosen = table.frame, find(table.frame, options.station)
+    if table.layout.in_memory and frame.iloc[:, :1].isna().any(axis=None):
+        # Spreadsheets leave empty rows behind. Only in a table without times are they steps.
+        frame = frame.dropna(how="all")
     stations = [name for name in frame if role(name) == "station" or name == chosen]
     known = [name for name in frame if options.model.knows(name) and name != table.index]
     candidates = frame.drop(columns=known) if known else frame

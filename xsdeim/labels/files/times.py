@@ -73,7 +73,7 @@ def find_times(
     fallback: str | None = None,
 ) -> tuple[np.ndarray, list[str]] | None:
     """The time of each row, and the columns that gave it. The ``fallback`` does if none else."""
-    units, own = layout.units, find(frame, options.name)
+    own = find(frame, options.name)
     # Most columns of a wide table are numbers whose names say nothing.
     names = [
         name
@@ -81,8 +81,18 @@ def find_times(
         if n == 0 or dtype.kind != "f" or name == own or role(name)
     ]
     names = [name for name in names if name not in stations]
-    parts = _date_parts([name for name in frame if name not in stations])
-    parts = _choose_columns(frame[names], parts, units, options)
+    has_parts = options.are_dates or not layout.in_memory
+    parts = _date_parts(
+        [
+            n
+            for n in frame
+            if has_parts and n not in stations and (n != fallback or not _is_parsed(frame[n]))
+        ]
+    )
+    if layout.in_memory and (whole := _whole_column(frame, [own, fallback], parts, options)):
+        parts = {"date": whole}
+    else:
+        parts = _choose_columns(frame[names], parts, layout, options)
     if not (parts := parts or ({} if fallback is None else {"date": fallback})):
         return None
     used = list(parts.values())
@@ -123,12 +133,20 @@ def _universal_times(
     epoch = zones.split_epoch(units.get(used[0], ""))[1]
     stated: list[zones.Zone | None]
     stated = [zones.named_zone(epoch)] if epoch else [*map(zones.mentioned_zone, headings)]
-    if not layout.sample and str(stated[0]).lower().startswith("local"):
+    if layout.in_memory and str(stated[0]).lower().startswith("local"):
         # In memory, the training data may well be in local time too.
         warn(
             f"Taking the times in {used[0]!r} for UTC, like the training data's. {zones.IN_MEMORY}"
         )
         return times
+    if layout.in_memory and _is_parsed(frame[used[0]]):
+        # Such a column has as often come with the stations' metadata as it describes the times.
+        for name in [name for name in frame if role(name) == "zone"]:
+            if {*frame[name].dropna().astype(str).unique()} - {"UTC", "0.0"}:
+                warn(
+                    f"Ignoring the column {name!r}, and taking the times for UTC. {zones.IN_MEMORY}"
+                )
+            frame = frame.drop(columns=name)
     return _in_utc(times, frame, stated, layout, stations, options.zone)
 
 
@@ -181,13 +199,38 @@ def _date_parts(names: list[str]) -> dict[str, str]:
     return parts
 
 
+def _whole_column(
+    frame: pd.DataFrame, candidates: list[Any], parts: dict[str, str], options: TimeOptions
+) -> str | None:
+    """In memory, other columns of dates and hours are mostly derived from this one."""
+    for name in filter(None, [find(frame, "valid_time"), *candidates]):
+        column = frame[name]
+        if not _is_parsed(column) and not (
+            name == candidates[0] and _mostly(column, dates.is_date)
+        ):
+            continue
+        # pandas puts a time of day that it parses alone on this date.
+        is_clock = find(frame, "date") not in (None, name) and _mostly(
+            column, re.compile("1900-01-01").match
+        )
+        has_hours = "hour" in parts and not options.has_days and frame[parts["hour"]].nunique() > 1
+        if (
+            not is_clock
+            and key(name) != "date"
+            and not (has_hours and not _has_times_of_day(column))
+        ):
+            return name
+    return None
+
+
 def _choose_columns(
     frame: pd.DataFrame,
     parts: dict[str, str],
-    units: dict[str, str],
+    layout: Layout,
     options: TimeOptions,
 ) -> dict[str, str]:
     """Columns by what they give: "date" and perhaps "clock", or the parts of a date."""
+    units = layout.units
     clocks = [name for name in frame if _mostly(frame[name], dates.is_clock)]
     named = [n for n in frame if role(n) == "time" or n == find(frame, options.name)]
     in_utc = [n for n in frame if re.search("utc|gmt", key(f"{n} {units.get(n)}"))]
@@ -200,8 +243,9 @@ def _choose_columns(
         return {"date": own or named[0]}
     if options.kind == "steps" and own is not None and frame[own].dtype.kind in "fium":
         return {"date": own}
-    if own in spelled and find(spelled, "date") in (None, own):
+    if own in spelled and (key(own) == "date" or find(spelled, "date") is None):
         named = [name for name in named if name == own or name not in spelled]
+    named += [name for name in spelled if key(name) == "t" and not named]
     compact = [n for n in named if _mostly(frame[n], re.compile(r"\d{8,14}").fullmatch)]
     found = [name for name in spelled if name in named] or compact
     if not found and not {"year", "month"} <= parts.keys():
@@ -235,7 +279,9 @@ def _choose_columns(
     hours = [
         n for n in named if n not in (*parts.values(), *spelled, *compact) and key(n) != "date"
     ]
-    clocks = [n for n in clocks if role(n) in ("time", "hour")] or clocks[: len(clocks) == 1]
+    clocks = [n for n in clocks if role(n) in ("time", "hour")] or clocks[
+        : len(clocks) == 1 and not layout.in_memory
+    ]
     if clock := clocks or ([] if "hour" in parts else hours):
         # A file may give both local and universal time.
         clock.sort(key=lambda name: (name in in_utc) != (parts.get("date") in in_utc))

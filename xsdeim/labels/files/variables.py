@@ -59,6 +59,7 @@ def likely_times(
     dated = [name for name in names if tells_dates(variables[name])]
     named = [name for name in names if is_named(name, "time")]
     tiers = (
+        find_columns(dated, ["valid_time"]),
         [
             name
             for name in names

@@ -10,19 +10,25 @@ from xsdeim.labels.names import SensorIndex
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """``units`` are those of the variables. Without a model, all is empty."""
+    """``units`` are those of the variables, and ``worded`` the positions whose labels are text.
+
+    Without a model, all is empty.
+    """
 
     variables: tuple[Any, ...] = ()
     units: tuple[str | None, ...] = ()
     positions: tuple[Any, ...] = ()
+    worded: tuple[Any, ...] = ()
     sensors: SensorIndex | None = None
 
     @classmethod
     def of(cls, grid: Grid, sensors: SensorIndex | None = None) -> "Vocabulary":
+        coords = {n: own for field in grid.fields for n, own in grid.spatial_coords(field).items()}
         return cls(
             tuple(field.name for field in grid.fields if field.name is not None),
             tuple(field.units for field in grid.fields),
-            tuple(dict.fromkeys(n for field in grid.fields for n in grid.spatial_coords(field))),
+            tuple(coords),
+            tuple(name for name, own in coords.items() if own.dtype.kind not in "fiu"),
             sensors,
         )
 

@@ -182,6 +182,11 @@ def from_tables(
         # A wide table names any variable in its headings.
         if not parts or (name is not None and parts[0].is_wide):
             return None
+        if name is not None:
+            # The sensors of several variables are labelled "station:variable".
+            parts = [
+                replace(p, labels=[n.removesuffix(f":{name}") for n in p.labels]) for p in parts
+            ]
         readings = assemble([_in_units(part, None) for part in parts], model)
         renamed = dict(
             zip(

@@ -1,5 +1,6 @@
 """Read a user's list of sites, whatever its form."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -19,13 +20,14 @@ from xsdeim.labels.files.numbers import counts_backwards
 from xsdeim.labels.files.series import COORDINATES
 from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
 from xsdeim.labels.files.table import Options
-from xsdeim.labels.files.times import TimeOptions
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text, find_column, find_coordinate, station_variables
 from xsdeim.labels.units import conversion
 
 _NO_TABLE = "The site list must be a table with at least one row, a row for each site."
+# A column such as "wmo" or "location" may only describe sensors that go by their numbers.
+_STATION = re.compile("station|stn|site")
 _RADIAN_LIMITS = {"latitude": np.pi / 2, "longitude": 2 * np.pi}
 
 
@@ -112,7 +114,9 @@ class SiteList:
         candidates += [
             n
             for n in columns
-            if headings.role(str(n)) == "station" and n not in (*candidates, *positions)
+            if _STATION.match(headings.key(n))
+            and headings.role(str(n)) == "station"
+            and n not in (*candidates, *positions)
         ]
         if index in columns and index not in positions:
             candidates.append(index)
@@ -192,13 +196,29 @@ def _dataset_columns(grid: Grid, table: xr.Dataset) -> tuple[dict[Any, xr.Variab
     return columns, dims[0] if dims else None
 
 
-def _frame_columns(grid: Grid, frame: pd.DataFrame) -> tuple[dict[Any, xr.Variable], Any]:
-    if frame.index.names == [None] and frame.index.dtype.kind != "O":
-        frame = frame.reset_index(drop=True)
-    # A list of sites has no times, so an index of numbers stays one.
-    options = Options(times=TimeOptions(kind="steps"), model=Vocabulary.of(grid))
-    table = frame_table(frame, "The site list", options)
-    return table.columns("site"), table.index
+def _frame_columns(grid: Grid, table: pd.DataFrame) -> tuple[dict[Any, xr.Variable], Any]:
+    """Positions are read as in any table. Labels stay as they are, since they name the sensors."""
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    index = None
+    for level, name in enumerate(table.index.names):
+        values = table.index.get_level_values(level)
+        if name is not None or values.dtype.kind == "O":
+            index = "index" if name is None else name
+            columns.setdefault(index, values.to_numpy())
+    # Spreadsheets leave empty rows behind.
+    used = pd.DataFrame(columns).notna().any(axis=1).to_numpy()
+    names = [
+        n for n in columns if headings.role(headings.split_units(str(n))[0]) in headings.PLACING
+    ]
+    placed = pd.DataFrame({name: columns.pop(name)[used] for name in names if name != index})
+    units = table.attrs.get("units")
+    placed.attrs["units"] = units = units if isinstance(units, Mapping) else {}
+    others = {
+        n: xr.Variable("site", own[used], {"units": units[n]} if n in units else {})
+        for n, own in columns.items()
+    }
+    options = Options(model=Vocabulary.of(grid))
+    return others | frame_table(placed, "The site list", options).columns("site"), index
 
 
 def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
