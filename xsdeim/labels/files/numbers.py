@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xsdeim.labels.files.columns import USUAL_UNITS
+from xsdeim.numerics.codes import IN_FILES, is_code
 
 _WORDS = (
     *("", "NaN", "-nan", "NA", "N/A", "N.A.", "<NA>", "null", "None", "nil", "missing", "no data"),
@@ -16,16 +17,8 @@ _WORDS = (
     *("#DIV/0!", "#NUM!", "#REF!"),
 )
 MISSING_WORDS = frozenset(each for word in _WORDS for each in (word, word.lower(), word.upper()))
-# 99 and 999 are not here: they are ordinary directions, humidities and pressures.
-_CODES = np.array(
-    [
-        *(-99, -99.9, -99.99, -999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999),
-        *(-99999.9, -999999, -9.99e8, -6999, -7999, -8888, -32767, -32768, 1 - 2**31, -(2**31)),
-        *(99.99, 999.9, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 65535, 2**31 - 1),
-    ]
-)
 # With nothing to compare, these may well be humidities and pressures.
-_ALSO_USUAL = (99.99, 999.9, 99999)
+_ALSO_USUAL = np.array([99.99, 999.9, 99999])
 _HUGE = 9.9e19
 _TRACES = ("t", "tr", "trace")
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
@@ -194,17 +187,16 @@ def without_codes(values: np.ndarray, stated: Sequence[float] = ()) -> np.ndarra
 
     Each column of a table is judged on its own.
     """
-    codes = _CODES.astype(values.dtype)
     ends = np.array([each.reduce(values, initial=np.nan) for each in (np.fmin, np.fmax)])
-    if not stated and not (np.isin(ends, codes) | (np.abs(ends) >= _HUGE)).any():
+    if not stated and not (is_code(ends, IN_FILES) | (np.abs(ends) >= _HUGE)).any():
         return values
     gaps = np.isin(values, np.array(stated, values.dtype))
     gaps |= np.isfinite(values) & (np.abs(values) >= _HUGE)
-    suspects = np.isin(values, codes)
+    suspects = is_code(values, IN_FILES)
     others = np.where(suspects | gaps, np.nan, values)
     low, high = np.fmin.reduce(others, initial=np.nan), np.fmax.reduce(others, initial=np.nan)
     is_near = np.where(values < 0, low <= values / 2, high >= values / 2)
-    is_near |= np.isnan(low) & np.isin(values, np.array(_ALSO_USUAL, values.dtype))
+    is_near |= np.isnan(low) & is_code(values, _ALSO_USUAL)
     gaps |= suspects & ~is_near
     return np.where(gaps, np.nan, values) if gaps.any() else values
 

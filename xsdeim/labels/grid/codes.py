@@ -8,10 +8,10 @@ import xarray as xr
 
 from xsdeim.labels.grid.validity import as_numbers, packing
 from xsdeim.numerics.blocks.snapshots import float_dtype
+from xsdeim.numerics.codes import IN_PACKED_FIELDS
 
 # As GDAL, GrADS and HDF products spell it.
 _STATES_A_CODE = re.compile(r"fill_?value|f?missing_?value|no_?data(_?value|vals)?", re.IGNORECASE)
-_NINES = (-99999, -9999, -999, 9999, 99999)
 # Packing may put a natural limit, such as no rain or full cover, at the end of its range.
 _NATURAL_LIMITS = (0, 1, 100)
 
@@ -34,7 +34,7 @@ class FillCodes:
             if _STATES_A_CODE.fullmatch(str(key)) and (code := as_numbers(value, 1)) is not None
         ]
         scale, offset = packing(variable)
-        likely = [] if (scale, offset) == (1, 0) else [*_NINES, *_ends_of_type(variable)]
+        likely = [] if (scale, offset) == (1, 0) else [*IN_PACKED_FIELDS, *_ends_of_type(variable)]
         likely = [
             code
             for code in likely
@@ -71,7 +71,7 @@ class FillCodes:
                 return code
             gaps = np.abs((data - self.offset) / self.scale - code)
             # Values near the opposite end show that the data was packed to fill its type.
-            fills_type = code not in _NINES and gaps.max() > 1.75 * abs(code)
+            fills_type = code not in IN_PACKED_FIELDS and gaps.max() > 1.75 * abs(code)
             if not fills_type and gaps.min() > 0.25 * max(abs(code), np.ptp(gaps)):
                 return code
         return 0

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
-_OTHERS = (8888, 32766, 32767, 32768, 65535, 2**31, 1e20, 1e30, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38)
-_CODES = np.sort([*_NINES, *_OTHERS, 9.96921e36])
+from xsdeim.numerics.codes import IN_READINGS, is_code
+
 # How far from the middle of the plausible range a code is a fill, as a share of its width. The
 # training range reaches 1/10 at most. 99.9 °F and 999 hPa do occur, so positive codes get more.
 _NEGATIVE_REACH, _POSITIVE_REACH = 1 / 8, 1 / 4
@@ -12,9 +11,7 @@ _NEGATIVE_REACH, _POSITIVE_REACH = 1 / 8, 1 / 4
 
 def fill_codes(raw: np.ndarray) -> np.ndarray:
     """The values that look like a fill code, and zero for the others."""
-    size = np.abs(raw)
-    nearest = _CODES[np.searchsorted((_CODES[1:] + _CODES[:-1]) / 2, size)]
-    return np.where(np.abs(size - nearest) <= 2e-7 * nearest, raw, 0)
+    return np.where(is_code(raw, IN_READINGS), raw, 0)
 
 
 def find_impossible(
@@ -45,8 +42,8 @@ def beyond_bounds(
 ) -> np.ndarray:
     """Values further past their ``bounds`` (sensor, 2) than an instrument's error takes them."""
     # A negative whole number there is a code, such as -1, and needs to be less far out.
-    is_code = (values < 0) & (values == np.rint(values))
-    leeway = np.where(is_code, np.minimum(spread, 0.99), spread)
+    may_be_code = (values < 0) & (values == np.rint(values))
+    leeway = np.where(may_be_code, np.minimum(spread, 0.99), spread)
     return (values + leeway < bounds[:, 0] - 5 * noise) | (
         values - leeway > bounds[:, 1] + 5 * noise
     )

@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from xsdeim.numerics.blocks import tiling as tiles
 from xsdeim.numerics.blocks.engine import Array, Chunks, Engine, pure_task
 from xsdeim.numerics.blocks.tiling import Tiling
+from xsdeim.numerics.codes import IN_FIELDS, is_code, is_sentinel
 
 # Smaller blocks are joined: they would spend more on scheduling than on arithmetic.
 MIN_BLOCK_VALUES = 2**22
@@ -22,17 +23,6 @@ HELD_SKETCHES = 2
 _MIN_BLOCK_STEPS = 48
 # Small enough that a strip stays in cache between the operations on it.
 _STRIP_VALUES = 2**19
-# The fill values of CMIP and of netCDF itself, which files often leave undeclared.
-_SENTINELS = (1e20, 9.969209968386869e36)
-# Other fill values, of either sign. Data may take these too, so they must also stand apart.
-_FILL_CODES = np.array(
-    [
-        *(99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 8888, 9999, 9999.9, 9999.99, 99999),
-        *(99999.9, 999999, 9999999, 99999999, 9.99e8, 999999999, 9.99e33, 9.999e20, 9e33),
-        *(32767, 32768, 65535, 2**31, np.finfo(np.float32).max, np.finfo(float).max),
-        *10.0 ** np.arange(10, 39),
-    ]
-)
 # Among fewer values than this, a pressure of 999 hPa may stand apart by chance.
 _MIN_VALUES_FOR_SMALL_CODES = 100
 
@@ -167,9 +157,7 @@ def anomaly(block: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 
 def mask_sentinels(values: np.ndarray) -> np.ndarray:
-    for sentinel in _SENTINELS:
-        values = np.where(np.abs(np.abs(values) - sentinel) < 1e-3 * sentinel, np.nan, values)
-    return values
+    return np.where(is_sentinel(values), np.nan, values)
 
 
 def mask_fill_values(block: np.ndarray) -> np.ndarray:
@@ -189,13 +177,14 @@ def _without_fill_values(block: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _fills_near(block: np.ndarray, extreme: float) -> np.ndarray | None:
     """Where the block holds this fill value, or None if it is data."""
-    if any(abs(abs(extreme) - sentinel) < 1e-3 * sentinel for sentinel in _SENTINELS):
+    if is_sentinel(extreme):
         return _within(block, extreme, 1e-3)
-    if not _is_code(extreme) or (-999 < extreme < 1e6 and block.size < _MIN_VALUES_FOR_SMALL_CODES):
+    may_be_chance = -999 < extreme < 1e6 and block.size < _MIN_VALUES_FOR_SMALL_CODES
+    if may_be_chance or not is_code(extreme, IN_FIELDS):
         return None
     near = _within(block, extreme, 0.25)
     others = block[near & (block != extreme)]
-    while others.size and _is_code(float(others[0])):
+    while others.size and is_code(float(others[0]), IN_FIELDS):
         others = others[others != others[0]]
     return None if others.size else near
 
@@ -205,10 +194,6 @@ def _within(block: np.ndarray, extreme: float, share: float) -> np.ndarray:
     low, high = sorted((extreme * (1 - share), extreme * (1 + share)))
     with np.errstate(over="ignore"):
         return (block >= low) & (block <= high)
-
-
-def _is_code(value: float) -> bool:
-    return bool((np.abs(abs(value) - _FILL_CODES) <= 1e-7 * _FILL_CODES).any())
 
 
 def _flatten(block: np.ndarray, n_steps: int, dtype: np.dtype) -> np.ndarray:
