@@ -69,3 +69,17 @@ def test_elevations_stay_with_their_sensors(tmp_path):
     as_coordinate = sites.to_xarray().set_coords("Elevation")
     extended = FIELD.sdeim.pod(3).place_sensors(3, fixed=as_coordinate, method="variance")
     np.testing.assert_array_equal(extended.elevation, [312.5, np.nan, np.nan])
+
+
+def test_a_site_halfway_between_two_levels_takes_the_first():
+    grid = layered(np.arange(0.0, 400, 10))
+    for level in range(39):
+        assert site_cell(grid, columns("depth", 10 * level + 5, {})) == level * N_CELLS
+
+
+def test_sites_and_points_agree_between_the_rows_of_a_mesh_with_thin_cells():
+    axes = {"lat": [78.0, 80, 82], "lon": np.arange(20.0)}
+    field = xr.DataArray(np.zeros((2, 3, 20)), axes, ("time", *axes))
+    grid = Grid.of(field.stack(cell=["lat", "lon"]), "time", None)
+    given = {"lat": xr.Variable("site", [80.9]), "lon": xr.Variable("site", [7.0])}
+    assert site_cell(grid, given) == containing_cells(grid, grid.fields[0], given) == 27

@@ -76,16 +76,6 @@ def distances(points: np.ndarray, point: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(chords), np.inf, chords)
 
 
-def array_spacing(centres: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The longest step from each of the cells to a neighbour in the array."""
-    shape = centres.shape[:-1]
-    index, spacing = np.array(np.unravel_index(cells, shape)), np.zeros(len(cells))
-    for move in (*np.eye(len(shape), dtype=int), *-np.eye(len(shape), dtype=int)):
-        beside = np.clip(index.T + move, 0, np.subtract(shape, 1)).T
-        spacing = np.fmax(spacing, np.linalg.norm(centres[*beside] - centres[*index], axis=-1))
-    return spacing
-
-
 def cell_positions(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Finite points (cell, k) that lie as far apart as the cells do horizontally, and layers.
 

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.axes import Axes, split_axes
-from xsdeim.labels.grid.geometry import Geometry, array_spacing
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.search import CellSearch
 from xsdeim.labels.names import as_text, find_coordinate
 from xsdeim.labels.sites.lists import coordinate_values
 from xsdeim.labels.sites.snapping import facing, level_reach, mapped_pair, warn_if_degrees
@@ -89,35 +89,24 @@ def as_numbers(name: Hashable, values: np.ndarray) -> np.ndarray:
 
 
 def _nearest(
-    field: Field, axes: Mapping[Hashable, xr.Variable], given: Mapping[Hashable, np.ndarray]
+    field: Field, axes: Axes, given: Mapping[Hashable, np.ndarray]
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """Flat indices, or -1, into the part of the field that the axes span, and that part's shape."""
-    from scipy.spatial import KDTree
-
     name, first = next(iter(axes.items()))
     if first.dtype.kind not in "fiu":
         labels = pd.Index(map(as_text, first.values))
         found = labels.get_indexer(pd.Index(map(as_text, given[name])))
         return found, first.set_dims(field.space).shape
-    geometry = Geometry.of(axes)
-    centres = geometry.cells(field, axes)
+    search = CellSearch(field, axes, _MESH_NEIGHBOURS if len(axes) > 1 else 0)
+    geometry = search.geometry
     values = [as_numbers(name, given[name]) for name in geometry.names]
-    points, flat = geometry.points(values), centres.reshape(-1, centres.shape[-1])
+    points = geometry.points(values)
     is_usable = np.isfinite(points).all(axis=1)
     if geometry.is_spherical:
         # A fill code for a longitude would wind round to some place on the globe.
         latitude, longitude = np.abs(values) * geometry.degrees_a_unit
         is_usable &= (latitude <= 90.001) & (longitude <= 720)
-    placed = np.flatnonzero(np.isfinite(flat).all(axis=1))
-    if not len(placed):
-        return np.full(len(points), -1), centres.shape[:-1]
-    tree = KDTree(flat[placed])
-    apart, nearest = tree.query(np.where(is_usable[:, None], points, flat[placed[0]]))
-    cells, shape = placed[nearest], centres.shape[:-1]
-    distinct, where = np.unique(cells, return_inverse=True)
-    if len(axes) > 1 and sum(size > 1 for size in shape) <= 1:
-        around = tree.query(flat[distinct], _MESH_NEIGHBOURS + 1)[0]
-        spacing = np.where(np.isfinite(around), around, 0).max(axis=1)
-    else:
-        spacing = array_spacing(centres, distinct)
-    return np.where(is_usable & (apart <= _INSIDE * spacing[where] + 1e-9), cells, -1), shape
+    cells, apart, spacing = search.nearest(points[is_usable])
+    found = np.full(len(points), -1)
+    found[is_usable] = np.where(apart <= _INSIDE * spacing + 1e-9, cells, -1)
+    return found, search.shape

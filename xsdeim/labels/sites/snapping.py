@@ -1,17 +1,17 @@
 """Find the valid cell nearest to a site."""
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import direction, has_role
-from xsdeim.labels.grid.geometry import Geometry, array_spacing, distances
+from xsdeim.labels.grid.axes import Axes
+from xsdeim.labels.grid.geometry import distances
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.grid.mappings import map_axes
+from xsdeim.labels.grid.mappings import Coords, map_axes
+from xsdeim.labels.grid.search import CellSearch
 from xsdeim.labels.names import as_text, find_coordinate, station_variables
 from xsdeim.labels.units import conversion, is_convertible
 from xsdeim.messages import warn
@@ -21,56 +21,40 @@ _OUTSIDE, _INLAND = 1.0, 2.0
 _LONE_CELL_KM = 100.0
 # A lone level has no spacing, so it takes what lies within these metres, or this share of it.
 _LONE_LEVEL_M, _LONE_LEVEL_SHARE = 10.0, 0.05
-_MESH_NEIGHBOURS = 64
+_MESH_NEIGHBOURS = 4
 # A map must be this many times wider than any range of degrees for them to stand out.
 _WIDE = 50
 
-Coords = Mapping[Hashable, xr.Variable]
 
-
-@dataclass(frozen=True)
-class _Axes:
+class _Axes(CellSearch):
     """Coordinates that together span some dimensions, with the cells as points.
 
     A site stays on its nearest level, where horizontally it may move to a cell with data.
     """
 
-    geometry: Geometry
-    points: np.ndarray
-    is_level: bool
-    reach: float
+    def __init__(self, field: Field, axes: Axes, *, is_level: bool) -> None:
+        super().__init__(field, axes, _MESH_NEIGHBOURS if len(axes) > 1 else 1)
+        self.is_level, self.reach = is_level, level_reach(*next(iter(axes.items())))
 
-    def measure(self, site: Mapping[Hashable, float]) -> tuple[np.ndarray, float]:
-        """The site's distance to each cell, and the spacing of the grid near it."""
+    def locate(
+        self, who: str, site: Mapping[Hashable, float]
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """The site as a point, the spacing of the grid near it, and the cells that it may take."""
         values = [site[name] for name in self.geometry.names]
-        apart = distances(self.points, self.geometry.points(values))
-        nearest = np.unravel_index(apart.argmin(), apart.shape)
-        is_array = sum(size > 1 for size in apart.shape) > 1
-        if is_array:
-            (spacing,) = array_spacing(self.points, np.array([apart.argmin()]))
-        else:
-            spacing = self._mesh_spacing(nearest)
+        point = self.geometry.points(values)
+        _, (apart,), (spacing,) = self.nearest(point[None])
         lone = _LONE_CELL_KM if self.geometry.is_spherical else 1e-6 * np.abs(values).max() + 1e-30
-        return apart, spacing or max(lone, self.reach)
-
-    def _mesh_spacing(self, cell: tuple[Any, ...]) -> float:
-        """Neighbours in the array need not be neighbours in space."""
-        offsets = self._distinct - self.points[cell]
-        around = np.linalg.norm(offsets, axis=1)
-        order = np.argsort(around)[1 : 1 + _MESH_NEIGHBOURS]
-        if not len(order):
-            return 0.0
-        offsets, around = offsets[order], around[order]
-        cosines = offsets @ offsets[0] / (around * around[0])
-        if len(self.geometry.names) == 1:
-            return max(around[0], *around[cosines < 0][:1], 0)
-        # Where cells are long and thin, the nearest few all lie along one line.
-        return max(around[:4].max(), *around[np.abs(cosines) < 0.5][:1], 0)
-
-    @cached_property
-    def _distinct(self) -> np.ndarray:
-        points = self.points.reshape(-1, self.points.shape[-1])
-        return np.unique(points[np.isfinite(points).all(axis=1)], axis=0)
+        spacing = spacing or max(lone, self.reach)
+        if apart > _OUTSIDE * spacing:
+            names = " and ".join(map(str, self.geometry.names))
+            raise ValueError(
+                f"{who} is outside the domain in {names}. Correct its position, or leave it out."
+            )
+        if not self.is_level:
+            return point, spacing, self.within(point, (_INLAND + 1e-6) * spacing)
+        # Halfway between two levels, the site takes the first.
+        level = self.flat[self.within(point, apart).argmax()]
+        return point, spacing, self.within(level, 0)
 
 
 class Snapper:
@@ -95,15 +79,13 @@ class Snapper:
                 labels = coords[name].set_dims(field.space).values
                 self._exact[name] = np.vectorize(as_text)(labels)
             if numeric:
-                geometry = Geometry.of({name: coords[name] for name in numeric})
                 is_level = any(axes.geometry.is_spherical for axes in self._axes) or all(
                     has_role(name, coords[name], "vertical") for name in numeric
                 )
-                reach = level_reach(numeric[0], coords[numeric[0]])
-                self._axes.append(_Axes(geometry, geometry.cells(field, coords), is_level, reach))
+                self._axes.append(_Axes(field, {n: coords[n] for n in numeric}, is_level=is_level))
         # Some grids repeat a position, at a pole or a seam; other coordinates choose among them.
         self._tie_breakers = {
-            name: own.set_dims(field.space).values
+            name: np.broadcast_to(own.set_dims(field.space).values, field.shape)
             for name, own in coords.items()
             if name in given and own.ndim == 1 and own.dtype.kind in "fiu"
         }
@@ -119,40 +101,37 @@ class Snapper:
             if not (same := labels == as_text(site[name])).any():
                 raise ValueError(f"{who} is outside the domain: the grid has no such {name!r}.")
             usable = usable & same
-        in_cells, in_units = np.zeros((2, *[1] * usable.ndim))
+        moves = []
         for axes in self._axes:
-            apart, spacing = axes.measure(numbers)
-            if apart.min() > _OUTSIDE * spacing:
-                names = " and ".join(map(str, axes.geometry.names))
-                raise ValueError(
-                    f"{who} is outside the domain in {names}. Correct its position, or leave it "
-                    "out."
-                )
-            if axes.is_level:
-                level = axes.points[np.unravel_index(apart.argmin(), apart.shape)]
-                usable = usable & (axes.points == level).all(axis=-1)
-            else:
-                in_cells = np.hypot(in_cells, apart / spacing)
-                in_units = np.hypot(in_units, axes.geometry.length(apart))
+            point, spacing, is_near = axes.locate(who, numbers)
+            usable = usable & is_near
+            if not axes.is_level:
+                moves.append((axes, point, spacing))
+        cells = np.flatnonzero(usable)
+        index = np.unravel_index(cells, usable.shape)
+        score, in_units = np.zeros((2, len(cells)))
+        for axes, point, spacing in moves:
+            centres = np.broadcast_to(axes.centres, (*usable.shape, len(point)))
+            apart = distances(centres[index], point)
+            score = np.hypot(score, apart / spacing)
+            in_units = np.hypot(in_units, axes.geometry.length(apart))
         site = {**site, **numbers}
-        score = in_cells + sum(1e-9 * (own != site[n]) for n, own in self._tie_breakers.items())
-        score = np.where(usable, score, np.inf)
-        cell = int(score.argmin())
-        if score.flat[cell] > _INLAND + 1e-6:
+        score += sum(1e-9 * (own[index] != site[n]) for n, own in self._tie_breakers.items())
+        is_choice = score <= _INLAND + 1e-6
+        if not is_choice.any():
             raise ValueError(
                 f"{who} lies in a masked area, such as land, over {_INLAND:g} cells from any cell "
                 "with data. Move it, or leave it out."
             )
-        if not self._varies.flat[cell]:
-            score = np.where(self._varies, score, np.inf)
-            if score.min() <= _INLAND + 1e-6:
-                cell = int(score.argmin())
-            else:
-                warn(
-                    f"{who} lies where the field never varies, such as land stored as zeros, so "
-                    "its readings tell nothing. Move it, or leave it out."
-                )
-        distance = float(np.broadcast_to(in_units, usable.shape).flat[cell])
+        if (is_varying := is_choice & self._varies[index]).any():
+            is_choice = is_varying
+        else:
+            warn(
+                f"{who} lies where the field never varies, such as land stored as zeros, so "
+                "its readings tell nothing. Move it, or leave it out."
+            )
+        best = np.where(is_choice, score, np.inf).argmin()
+        cell, distance = int(cells[best]), float(in_units[best])
         # On a geographic grid distances are in km, which a site on a map's own axes lacks.
         on_map = self._pair and not any(axes.geometry.is_spherical for axes in self._axes)
         return cell, np.nan if on_map and distance else distance
