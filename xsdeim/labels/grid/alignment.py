@@ -91,15 +91,14 @@ def cell_values(grid: Grid, values: Any, what: str) -> np.ndarray:
         variable = own.variable.isel(
             {} if by_position else find_indexers(grid, own, own.dims, what)
         )
-        sizes = dict(zip(field.space, field.shape, strict=True))
-        parts.append(variable.set_dims(sizes).values.ravel())
+        parts.append(variable.set_dims(field.sizes).values.ravel())
     return np.concatenate(parts)
 
 
 def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
     """Equal, but for float32 rounding and the longitude convention."""
     values = ours.values
-    if values.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
+    if not _are_numbers(values, theirs):
         return np.array_equal(_as_texts(values), _as_texts(theirs))
     if "f" not in (values.dtype.kind, theirs.dtype.kind) and not has_role(name, ours, "longitude"):
         return np.array_equal(values, theirs)
@@ -108,6 +107,10 @@ def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
         difference = (difference + 180) % 360 - 180
     close = np.abs(difference) <= _tolerance(name, ours)
     return bool((close | (np.isnan(values) & np.isnan(theirs))).all())
+
+
+def _are_numbers(*arrays: np.ndarray | xr.Variable) -> bool:
+    return all(each.dtype.kind in "fiu" for each in arrays)
 
 
 def _as_texts(labels: np.ndarray) -> np.ndarray:
@@ -133,7 +136,7 @@ def _renamed_positions(
 def _in_our_units(name: Hashable, ours: xr.Variable, theirs: xr.Variable) -> xr.Variable:
     """Such as levels in Pa for ours in hPa. Equal numbers stay equal, whatever their units say."""
     source, target = (str(each.attrs.get("units", "")) for each in (theirs, ours))
-    if source == target or not {ours.dtype.kind, theirs.dtype.kind} <= {*"fiu"}:
+    if source == target or not _are_numbers(ours, theirs):
         return theirs
     if position_role(name, ours):
         factor = in_degrees(np.ones(()), theirs) / in_degrees(np.ones(()), ours)
@@ -164,13 +167,9 @@ def _check_projection(grid: Grid, data: Data, what: str) -> None:
         for key in sorted(ours.keys() & theirs.keys(), key=str):
             own, other = np.ravel(ours[key]), np.ravel(theirs[key])
             differs = key == "grid_mapping_name" and as_text(ours[key]) != as_text(theirs[key])
-            are_numbers = own.shape == other.shape and {own.dtype.kind, other.dtype.kind} <= {
-                *"fiu"
-            }
-            if are_numbers and _PLACES_THE_MAP.search(str(key)):
-                apart = (
-                    (own - other + 180.0) % 360 - 180 if "false" not in str(key) else own - other
-                )
+            are_comparable = own.shape == other.shape and _are_numbers(own, other)
+            if are_comparable and _PLACES_THE_MAP.search(str(key)):
+                apart = own - other if "false" in str(key) else (own - other + 180.0) % 360 - 180
                 differs = bool((np.abs(apart) > 1e-4 + 1e-6 * np.abs(own)).any())
             if differs:
                 raise ValueError(
@@ -208,14 +207,13 @@ def _match(
     nearest = KDTree(offered).query(wanted)[1]
     if len(np.unique(nearest)) == len(nearest) and fits(nearest):
         return nearest
-    differing = (n for n in names if not same_labels(n, ours[n], theirs[n].values))
-    name = next(differing)
+    name = next(n for n in names if not same_labels(n, ours[n], theirs[n].values))
     raise _another_grid(name, ours[name], theirs[name], what)
 
 
 def _as_points(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> np.ndarray:
     """Both sets of labels, one after the other, as rows in which equal labels are near."""
-    if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
+    if not _are_numbers(ours, theirs):
         text = np.concatenate([_as_texts(ours.values), _as_texts(theirs)])
         return 1e3 * np.unique(text, return_inverse=True)[1][:, None]
     values = np.concatenate([ours.values, theirs]).astype(float)

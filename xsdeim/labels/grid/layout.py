@@ -46,6 +46,10 @@ class Field:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return dict(zip(self.space, self.shape, strict=True))
+
     def reference(self, attribute: str) -> str:
         return reference(xr.Variable((), 0, self.attrs, self.encoding), attribute)
 
@@ -116,9 +120,7 @@ class Grid:
 
     @cached_property
     def sizes(self) -> dict[Hashable, int]:
-        return {
-            d: n for field in self.fields for d, n in zip(field.space, field.shape, strict=True)
-        }
+        return {dim: size for field in self.fields for dim, size in field.sizes.items()}
 
     @cached_property
     def starts(self) -> np.ndarray:

@@ -45,10 +45,7 @@ def cell_weights(grid: Grid, weights: Any) -> np.ndarray:
     if weights is None:
         return np.ones(grid.starts[-1])
     if isinstance(weights, str):
-        areas = [
-            _area(grid, field).set_dims(dict(zip(field.space, field.shape, strict=True)))
-            for field in grid.fields
-        ]
+        areas = [_area(grid, field).set_dims(field.sizes) for field in grid.fields]
         values = np.concatenate([area.values.ravel() for area in areas]).astype(float)
     else:
         values = cell_values(grid, weights, "weights").astype(float)
@@ -61,9 +58,7 @@ def cell_weights(grid: Grid, weights: Any) -> np.ndarray:
 
 def _measure(grid: Grid, field: Field) -> xr.Variable | None:
     named = re.search(r"area:\s*(\S+)", field.reference("cell_measures"))
-    variables = {
-        name: grid.static.variables[name] for name in sorted(grid.static.variables, key=str)
-    }
+    variables = dict(sorted(grid.static.variables.items(), key=lambda item: str(item[0])))
     declared = [n for n, v in variables.items() if v.attrs.get("standard_name") == "cell_area"]
     declared += [name for name in variables if str(name).lower() in _AREA_NAMES]
     for name in [*(named.groups() if named else ()), *declared]:

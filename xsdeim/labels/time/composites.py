@@ -3,10 +3,7 @@
 import numpy as np
 
 from xsdeim.labels.time.coordinate import days_a_year
-from xsdeim.labels.time.months import month_numbers, month_starts, months_a_step
-
-# In days. Stamps that went through float32 are off by up to a few minutes.
-_SAME_TIME = 0.005
+from xsdeim.labels.time.months import SAME_TIME, month_numbers, month_starts, months_a_step
 
 
 def may_restart(step: float, calendar: str | None) -> bool:
@@ -29,7 +26,7 @@ def find_composites(days: np.ndarray, calendar: str | None) -> tuple[float, floa
     into = _year_and_day(days, calendar)[1]
     if not _on_beat(into - into[0], step).all():
         return None
-    first = float((into[0] + _SAME_TIME) % step - _SAME_TIME)
+    first = float((into[0] + SAME_TIME) % step - SAME_TIME)
     # The days left over are a short step in some products, and join the last step in others.
     n_steps = max(round((into.max() - first) / step) + 1, int(days_a_year(calendar) // step))
     return float(step), round(first, 9), n_steps
@@ -52,4 +49,4 @@ def _year_and_day(days: np.ndarray, calendar: str | None) -> tuple[np.ndarray, n
 
 
 def _on_beat(days: np.ndarray, step: int) -> np.ndarray:
-    return np.abs(days - step * np.rint(days / step)) < _SAME_TIME
+    return np.abs(days - step * np.rint(days / step)) < SAME_TIME

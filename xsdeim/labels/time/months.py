@@ -8,7 +8,7 @@ import numpy as np
 from xsdeim.labels.time.coordinate import DAYS_SINCE_EPOCH, EPOCH, Times, days_a_year
 
 # In days. Stamps that went through float32 are off by up to a few minutes.
-_SAME_TIME = 0.005
+SAME_TIME = 0.005
 _YEAR_ONE = -1999 * 12
 
 
@@ -143,14 +143,14 @@ def find_stamping(days: np.ndarray, step: float, calendar: str | None) -> str:
     rules = ["start", "middle", "middle day", "end"]
     if end - anchor <= 1:
         rules = ["end", "start"]
-    elif abs(anchor - (start + end) / 2) < _SAME_TIME:
+    elif abs(anchor - (start + end) / 2) < SAME_TIME:
         rules = ["middle", "start", "middle day"]
     stamps = {
         rule: MonthlySteps(anchor, length, rule, calendar).stamps(steps, calendar) for rule in rules
     }
     stamps["even"] = anchor + steps * step
     errors = {rule: np.abs(own - days).mean() for rule, own in stamps.items()}
-    best = min(errors, key=lambda rule: max(errors[rule], _SAME_TIME))
+    best = min(errors, key=lambda rule: max(errors[rule], SAME_TIME))
     # Equal steps that fit only roughly are untidy stamps of calendar months.
-    is_untidy = best == "even" and errors[best] > _SAME_TIME
+    is_untidy = best == "even" and errors[best] > SAME_TIME
     return min(rules, key=errors.__getitem__) if is_untidy else best
