@@ -19,7 +19,7 @@ IN_READINGS = _of_either_sign(
 )
 IN_FIELDS = _of_either_sign(
     *(*_COMMON, 65535, 999.999, 9999999, 99999999, 9.99e8, 999999999, 9.999e20, 9e33, 9.99e33),
-    *(*10.0 ** np.arange(10, 39), np.finfo(np.float32).max, np.finfo(float).max),
+    *(*10.0 ** np.arange(10, 39), float(np.finfo(np.float32).max), float(np.finfo(float).max)),
 )
 # 99 and 999 count only if negative: in a file they are directions, humidities and pressures.
 IN_FILES = np.sort(
