@@ -19,10 +19,10 @@ from xsdeim.labels.files.columns import (
     role,
     split_units,
 )
-from xsdeim.labels.files.dates import is_clock, is_date
 from xsdeim.labels.files.numbers import is_missing, is_number
 from xsdeim.labels.files.providers import provider_of, with_notes_marked
-from xsdeim.labels.files.zones import mentioned_zone
+from xsdeim.labels.time.dates import is_clock, is_date
+from xsdeim.labels.time.zones import mentioned_zone
 
 SPACES = " "
 # "#N/A" and "#3" are cells.

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.cells import CellError
 from xsdeim.labels.conventions import find_role, holds_dates, reference
-from xsdeim.labels.files import zones
 from xsdeim.labels.files.columns import as_label, find, role
-from xsdeim.labels.files.numbers import CellError, counts_backwards, split_missing, without_codes
+from xsdeim.labels.files.numbers import counts_backwards, split_missing, without_codes
 from xsdeim.labels.files.ragged import flat, is_link, owners_of, unfolded
 from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series
 from xsdeim.labels.files.sources import File
@@ -22,6 +22,7 @@ from xsdeim.labels.files.variables import likeliest_station, likely_times, likel
 from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column
+from xsdeim.labels.time import zones
 from xsdeim.messages import require
 
 _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")

@@ -1,12 +1,12 @@
 """Read numbers however they are written, and tell missing ones from data."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from xsdeim.labels.cells import CellError, normal
 from xsdeim.labels.files.columns import USUAL_UNITS
 from xsdeim.numerics.codes import IN_FILES, is_code
 
@@ -40,20 +40,6 @@ _ANGLE = re.compile(
     rf"([-+NSEW]?) ?{_PART}(?:[°o: ] ?(?:{_PART}(?:['′’: ] ?(?:{_PART}(?:\"|”|''|′′)?)?)?)?)?"
     r" ?([NSEW]?)"
 )
-
-
-class CellError(ValueError):
-    """A fault in the cell at ``position``, whose file and line the caller knows."""
-
-    def __init__(self, position: int, problem: str) -> None:
-        super().__init__(problem)
-        self.position = int(position)
-
-
-def normal(cell: str) -> str:
-    if cell.isascii():
-        return cell
-    return re.sub("[−–‐](?=[\\d.,])", "-", unicodedata.normalize("NFKC", cell.replace("º", "°")))
 
 
 def is_missing(cell: str) -> bool:

@@ -11,9 +11,9 @@ import pandas as pd
 
 from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import clean, role, split_units
-from xsdeim.labels.files.dates import is_date
 from xsdeim.labels.files.layout import COMMENT, SPACES, Layout, read_preamble, split_line
 from xsdeim.labels.files.providers import provider_of
+from xsdeim.labels.time.dates import is_date
 
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|mean|average|count):?", re.IGNORECASE)
 _WIDE = 100

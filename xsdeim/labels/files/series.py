@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsdeim.labels.cells import CellError
 from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, as_label, find, key, role, split_units
-from xsdeim.labels.files.dates import MONTHS
-from xsdeim.labels.files.numbers import CellError, counts_backwards, parse_angles
+from xsdeim.labels.files.numbers import counts_backwards, parse_angles
 from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.names import STATION_NAMES, abridged, is_elevation
+from xsdeim.labels.time.dates import MONTHS
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
 

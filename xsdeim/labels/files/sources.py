@@ -20,8 +20,8 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from xsdeim.labels.files.columns import role
-from xsdeim.labels.files.dates import is_date
 from xsdeim.labels.files.encoding import HEAD, refuse_binary
+from xsdeim.labels.time.dates import is_date
 from xsdeim.messages import require
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.cells import CellError, normal
 from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import PLACING, as_label, find, key, role
-from xsdeim.labels.files.dates import is_date
 from xsdeim.labels.files.layout import Layout
-from xsdeim.labels.files.numbers import CellError
 from xsdeim.labels.files.times import ColumnsError, TimeOptions, find_times, spelled_dates
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.names import abridged
+from xsdeim.labels.time.dates import is_date
 
 HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 
@@ -207,9 +207,7 @@ def convert_text(table: Table, name: str, marks: set[str], words: set[str]) -> N
             table.units.update({name: units} if units else {})
     except CellError as error:
         given = [cell for cell in cells[:200] if not numbers.is_missing(cell)]
-        numeric = [
-            c for c in given if re.match(r"[<>~(]?[-+]?\d", numbers.normal(c)) and not is_date(c)
-        ]
+        numeric = [c for c in given if re.match(r"[<>~(]?[-+]?\d", normal(c)) and not is_date(c)]
         is_expected = role(name) in ("value", *HEMISPHERES)
         if is_expected or (numeric and 3 * len(numeric) >= len(given) and role(name) != "note"):
             place = table.place((column.codes == error.position).argmax(), name)

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.files import dates, zones
+from xsdeim.labels.cells import CellError
 from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, as_label, find, key, role
-from xsdeim.labels.files.dates import Stamps
 from xsdeim.labels.files.layout import Layout
-from xsdeim.labels.files.numbers import CellError
+from xsdeim.labels.time import dates, zones
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.time.dates import Stamps
 from xsdeim.messages import warn
 
 _LIMITS = {"year": 9999, "month": 12, "day": 31, "day of year": 366, "hour": 24}

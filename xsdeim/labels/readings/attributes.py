@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.cells import CellError
 from xsdeim.labels.files.netcdf import packing
-from xsdeim.labels.files.numbers import CellError, parse_numbers
+from xsdeim.labels.files.numbers import parse_numbers
 from xsdeim.labels.grid.layout import Field
 from xsdeim.labels.grid.validity import ValidRange, unpacked_attrs
 from xsdeim.labels.names import UNITS_NAMES, as_text, column_key

@@ -19,13 +19,13 @@ from xsdeim.labels.files.sources import File, find_files, is_netcdf, names_files
 from xsdeim.labels.files.table import Options, Table, selected, with_times
 from xsdeim.labels.files.times import TimeOptions
 from xsdeim.labels.files.vocabulary import Vocabulary
-from xsdeim.labels.files.zones import as_zone
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
 from xsdeim.labels.readings.assembly import assemble
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times, edge_names
+from xsdeim.labels.time.zones import as_zone
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
 

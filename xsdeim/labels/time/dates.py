@@ -10,9 +10,8 @@ import cftime
 import numpy as np
 import pandas as pd
 
-from xsdeim.labels.files.numbers import CellError, normal
-from xsdeim.labels.files.zones import utc_offset
-from xsdeim.labels.time.zones import split_zone
+from xsdeim.labels.cells import CellError, normal
+from xsdeim.labels.time.zones import split_zone, utc_offset
 
 _MONTH_NAMES = (
     "january januar janvier enero ene",
