@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
+from xsdeim.labels.readings.forms import from_files
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_field, noise_by_sensor
-from xsdeim.labels.readings.opening import from_files
 from xsdeim.labels.readings.reported_sites import sites_of_readings
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xsdeim
-from xsdeim.labels.readings.opening import from_files
+from xsdeim.labels.readings.forms import from_files
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cross-validated error")
 SITES = "station,lat,lon\nA,10,0\nB,30,20\n"

@@ -20,7 +20,7 @@ from xsdeim.labels.files.table import (
     float_columns,
     in_signed_degrees,
 )
-from xsdeim.labels.files.times import iso_column
+from xsdeim.labels.files.time_columns import iso_column
 
 
 def only_table(tables: list[Table], file: File) -> Table:

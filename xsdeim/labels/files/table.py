@@ -14,7 +14,8 @@ from xsdeim.labels.cells import CellError, normal
 from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import PLACING, as_label, find, key, role
 from xsdeim.labels.files.layout import Layout
-from xsdeim.labels.files.times import ColumnsError, TimeOptions, find_times, spelled_dates
+from xsdeim.labels.files.time_columns import ColumnsError, TimeOptions, spelled_dates
+from xsdeim.labels.files.times import find_times
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.names import abridged
 from xsdeim.labels.time.dates import is_date

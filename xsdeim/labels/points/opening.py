@@ -12,7 +12,7 @@ from xsdeim.labels.files.loading import load_tables, only_table
 from xsdeim.labels.files.netcdf import decoded
 from xsdeim.labels.files.sources import is_netcdf, is_path, one_file
 from xsdeim.labels.files.table import Options, Table, with_times
-from xsdeim.labels.files.times import TimeOptions
+from xsdeim.labels.files.time_columns import TimeOptions
 from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock

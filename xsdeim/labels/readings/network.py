@@ -20,7 +20,7 @@ from xsdeim.labels.readings.attributes import (
     stated_attrs,
     stored_codes,
 )
-from xsdeim.labels.readings.opening import as_xarray, from_files
+from xsdeim.labels.readings.forms import as_xarray, from_files
 from xsdeim.labels.readings.plausibility import find_impossible, find_impossible_parts
 from xsdeim.labels.readings.reported_sites import SensorSites
 from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values

@@ -7,24 +7,17 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.files.columns import role
-from xsdeim.labels.files.frames import frame_table, is_frame, type_name
 from xsdeim.labels.files.loading import load_tables
-from xsdeim.labels.files.netcdf import dataset_series, is_utc, load_dataset
+from xsdeim.labels.files.netcdf import dataset_series, load_dataset
 from xsdeim.labels.files.series import AbsentVariable, Choice, Series, table_series
-from xsdeim.labels.files.sources import File, find_files, is_netcdf, names_files
+from xsdeim.labels.files.sources import File, find_files, is_netcdf
 from xsdeim.labels.files.table import Options, Table, selected, with_times
-from xsdeim.labels.files.times import TimeOptions
-from xsdeim.labels.files.vocabulary import Vocabulary
-from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.grid.valid_time import with_valid_times
-from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
+from xsdeim.labels.files.time_columns import TimeOptions
+from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.assembly import assemble
-from xsdeim.labels.time.clock import Clock
-from xsdeim.labels.time.coordinate import Times, edge_names
 from xsdeim.labels.time.zones import as_zone
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
@@ -104,126 +97,11 @@ def open_readings(
     headings = None if names is None else tuple(map(str, names))
     options = Options(station, missing, TimeOptions(dayfirst, zone), headings, where or {})
     files = find_files(source)
-    parts = _series(_load(files, options), files, Choice(value, station), options)
-    return assemble([_in_units(part, units) for part in parts], options.model)
+    parts = find_series(load(files, options), files, Choice(value, station), options)
+    return assemble([in_units(part, units) for part in parts], options.model)
 
 
-def from_files(source: Any, grid: Grid, clock: Clock | Times) -> Any:
-    """Open a path, or a list or a dict of them, for a model. Others pass through."""
-    return from_tables(source, grid, clock) if names_files(source) else source
-
-
-def as_xarray(
-    source: Any, grid: Grid, clock: Clock | Times, sensors: SensorIndex | None = None
-) -> xr.DataArray | xr.Dataset:
-    """Readings in any form."""
-    if isinstance(source, xr.DataArray | xr.Dataset):
-        return with_valid_times(source, grid.time_dim, [grid.member_dim])  # type: ignore[type-var]
-    if sensors is not None and _is_plain_array(source, grid, sensors):
-        coords = {grid.time_dim: source.index.to_numpy(), "sensor": list(map(as_text, source))}
-        return xr.DataArray(source.to_numpy(), coords, list(coords), attrs=dict(source.attrs))
-    if not names_files(source) and not is_frame(source):
-        raise TypeError(
-            "Readings must be a path, or a DataArray, a Dataset or a pandas DataFrame with labels, "
-            f"not {type_name(source)}. Model.observe shows the form."
-        )
-    return from_tables(source, grid, clock, sensors)
-
-
-def _is_plain_array(source: Any, grid: Grid, sensors: SensorIndex) -> bool:
-    """A frame of floats by dates and sensors leaves nothing to find, so a live step is quick."""
-    return (
-        isinstance(source, pd.DataFrame)
-        and isinstance(source.index, pd.DatetimeIndex)
-        and source.index.tz is None
-        and source.index.name in (None, grid.time_dim)
-        and not source.index.hasnans
-        and source.index.is_unique
-        and not isinstance(source.attrs.get("units"), Mapping)
-        and source.to_numpy().dtype.kind == "f"
-        and sensors.count(source.columns) == source.shape[1]
-    )
-
-
-def from_tables(
-    source: Any, grid: Grid, clock: Clock | Times, sensors: SensorIndex | None = None
-) -> Any:
-    """Files, a DataFrame, a Series or a dict as xarray, with a variable for each of the model's.
-
-    The model's variables, coordinates, calendar and ``sensors`` stand in for the arguments of
-    `open_readings`.
-    """
-    model = Vocabulary.of(grid, sensors)
-    options = Options(times=TimeOptions.of(clock, grid.time_dim), model=model)
-    if names_files(source):
-        files = find_files(source)
-        loaded = list(_load(files, options, needs_times=len(files) > 1 or clock.kind != "steps"))
-    else:
-        table = frame_table(source, "The table", options)
-        files, loaded = [], [(None, with_times(table, options) or table)]
-    file, first = loaded[0]
-    is_whole = len(loaded) == 1 and file is not None and file.station is None
-    if (
-        is_whole
-        and isinstance(first, xr.Dataset)
-        and station_variables(first.variables)
-        and is_utc(first)
-    ):
-        return as_xarray(first, grid, clock)
-    has_times = isinstance(first, xr.Dataset) or "time" in first.frame
-    if not has_times and isinstance(first, Table):
-        counted = first.frame.assign(time=np.arange(len(first.frame)))[["time", *first.frame]]
-        loaded = [(file, replace(first, frame=counted))]
-
-    def read(name: Any) -> xr.DataArray | None:
-        parts = _series(loaded, files, Choice(name, model=model), options, name is not None)
-        if not has_times and any(part.labels and not part.is_wide for part in parts):
-            raise ValueError(f"A long table needs a column of times. Name it {grid.time_dim!r}.")
-        # A wide table names any variable in its headings.
-        if not parts or (name is not None and parts[0].is_wide):
-            return None
-        if name is not None:
-            # The sensors of several variables are labelled "station:variable".
-            parts = [
-                replace(p, labels=[n.removesuffix(f":{name}") for n in p.labels]) for p in parts
-            ]
-        readings = assemble([_in_units(part, None) for part in parts], model)
-        renamed = dict(
-            zip(
-                ["time", *edge_names("time")],
-                [grid.time_dim, *edge_names(grid.time_dim)],
-                strict=True,
-            )
-        )
-        renamed = {
-            old: new for old, new in renamed.items() if old in readings.coords and old != new
-        }
-        readings = readings.rename(renamed | {"station": "sensor"})
-        return readings if has_times else readings.drop_vars([grid.time_dim])
-
-    several = grid.fields if len(model.variables) > 1 else ()
-    held = {f.name: _in_one_unit(own, f) for f in several if (own := read(f.name)) is not None}
-    if not held:
-        readings = read(None)
-        return (
-            readings
-            if readings is None or readings.name in model.variables
-            else readings.rename(None)
-        )
-    return xr.merge([own.rename(name) for name, own in held.items()], "no_conflicts", "outer")
-
-
-def _in_one_unit(readings: xr.DataArray, field: Field) -> xr.DataArray:
-    """The variables of a Dataset cannot each have units that vary between the stations."""
-    if "units" not in readings.coords:
-        return readings
-    stated = readings["units"].values
-    maps = [conversion(own or None, field.units, "the readings", {}, field.attrs) for own in stated]
-    factors, offsets = np.transpose(maps)
-    return readings.copy(data=readings.values * factors + offsets).drop_vars("units")
-
-
-def _load(files: list[File], options: Options, needs_times: bool = True) -> Iterator[_Loaded]:
+def load(files: list[File], options: Options, needs_times: bool = True) -> Iterator[_Loaded]:
     for file in files:
         data = file.read()
         if is_netcdf(data):
@@ -240,7 +118,7 @@ def _load(files: list[File], options: Options, needs_times: bool = True) -> Iter
         yield from ((file, table) for table in timed or tables)
 
 
-def _series(
+def find_series(
     loaded: Any, files: list[File], choice: Choice, options: Options, may_lack: bool = False
 ) -> list[Series]:
     folders = _station_folders(files) if files else {}
@@ -279,7 +157,7 @@ def _station_folders(files: list[File]) -> dict[str, str]:
     return {}
 
 
-def _in_units(part: Series, units: str | None) -> Series:
+def in_units(part: Series, units: str | None) -> Series:
     if units is not None:
         for own in [own for own in dict.fromkeys(part.units) if own and _differ(own, units)]:
             warn(

@@ -18,7 +18,7 @@ from xsdeim.labels.names import (
     find_coordinate,
     is_elevation,
 )
-from xsdeim.labels.readings.opening import as_xarray
+from xsdeim.labels.readings.forms import as_xarray
 from xsdeim.labels.readings.time_series import with_stations_as_coords
 from xsdeim.labels.sites.lists import coordinate_values
 from xsdeim.labels.sites.snapping import facing

@@ -31,7 +31,7 @@ from xsdeim.labels.names import (
 )
 from xsdeim.labels.readings.assembly import ONLY_REPORTING
 from xsdeim.labels.readings.attributes import decoded_attrs, side_by_side
-from xsdeim.labels.readings.opening import from_tables
+from xsdeim.labels.readings.forms import from_tables
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units.quantities import dequantified

@@ -1,0 +1,233 @@
+"""Find the columns of a table that tell the time."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+
+from xsdeim.labels.cells import CellError
+from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, find, key, role
+from xsdeim.labels.files.layout import Layout
+from xsdeim.labels.time import dates
+from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.coordinate import Times
+
+MIDNIGHT = re.compile(r"(.{8,}?)[T ]00:00(?::00(?:\.0*)?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?)?")
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    """``kind``, ``calendar`` and ``name`` are those of a model's time coordinate.
+
+    ``has_days`` tells whether its steps are named by their dates, and is None without a model.
+    A row may be without a time only if it ``may_lack`` one.
+    """
+
+    dayfirst: bool | None = None
+    zone: Any = None
+    kind: str | None = None
+    calendar: str | None = None
+    name: Any = None
+    has_days: bool | None = None
+    may_lack: bool = False
+
+    @classmethod
+    def of(cls, clock: Clock | Times, name: Any) -> "TimeOptions":
+        if isinstance(clock, Times):
+            step, stamp = np.diff(np.unique(clock.values)).min(initial=np.inf), clock.values[-1]
+        else:
+            step, stamp = clock.step, clock.anchor
+        # A record stamped in the evening may itself hold local midnights, converted to UTC.
+        has_days = clock.kind == "dates" and step > 0.9 and not stamp % 1 > 0.5
+        return cls(kind=clock.kind, calendar=clock.calendar, name=name, has_days=bool(has_days))
+
+    @property
+    def are_dates(self) -> bool:
+        return self.kind in (None, "dates")
+
+
+class ColumnsError(ValueError):
+    """A fault in the columns of times, and perhaps in one ``row``. The caller names the table."""
+
+    def __init__(self, problem: str, row: int | None = None) -> None:
+        super().__init__(problem)
+        self.row = row
+
+
+def time_columns(
+    frame: pd.DataFrame,
+    layout: Layout,
+    stations: list[str],
+    options: TimeOptions,
+    fallback: str | None,
+) -> dict[str, str]:
+    """Columns by what they give: "date" and perhaps "clock", or the parts of a date."""
+    own, parts = find(frame, options.name), {}
+    if options.are_dates or not layout.in_memory:
+        # An index of dates may be named "hour", and is no part of itself.
+        skipped = [*stations, *([fallback] if fallback and is_parsed(frame[fallback]) else [])]
+        parts = _date_parts([name for name in frame if name not in skipped])
+    if layout.in_memory and (whole := _whole_column(frame, [own, fallback], parts, options)):
+        return {"date": whole}
+    # Most columns of a wide table are numbers whose names say nothing.
+    names = [
+        name
+        for n, (name, dtype) in enumerate(frame.dtypes.items())
+        if (n == 0 or dtype.kind != "f" or name == own or role(name)) and name not in stations
+    ]
+    chosen = _choose_columns(frame[names], parts, layout, options)
+    return chosen or ({} if fallback is None else {"date": fallback})
+
+
+def iso_column(names: list[str], sample: list[list[str]], options: TimeOptions) -> set[str]:
+    """The column of ISO stamps, if it alone tells the time. pandas reads it quickly."""
+    if not sample or options.calendar is not None or options.kind not in (None, "dates"):
+        return set()
+    found = [
+        (name, cell)
+        for name, cell in zip(names, sample[0], strict=False)
+        if role(name) in ("time", *DATE_PARTS) or dates.is_date(cell) or dates.is_clock(cell)
+    ]
+    return {name for name, cell in found if len(found) == 1 and _ISO.fullmatch(cell)}
+
+
+def spelled_dates(column: pd.Series) -> np.ndarray | None:
+    """A column of text as dates, if it is clearly that."""
+    if _mostly(column, dates.is_date):
+        with contextlib.suppress(CellError):
+            times = dates.parse_stamps(column.cat.categories, None).times(None)
+            return np.append(times, np.array("NaT", times.dtype))[column.cat.codes]
+    return None
+
+
+def _date_parts(names: list[str]) -> dict[str, str]:
+    """Short names count only in their place: "mm" is also rain, and "min" a minimum."""
+    parts: dict[str, str] = {}
+    keys, last = [key(name) for name in names], None
+    for name, word, before in zip(names, keys, [None, *keys], strict=False):
+        part = {("year", "m"): "month", ("month", "d"): "day"}.get((str(last), word), role(name))
+        if word == "mm" and before in ("hh", "hr"):
+            part = "minute"
+        elif word == "min" and (last != "hour" or before == "hhmm" or "max" in keys):
+            part = None
+        if part is not None and part in DATE_PARTS:
+            parts.setdefault(part, name)
+        last = part
+    return parts
+
+
+def _whole_column(
+    frame: pd.DataFrame, candidates: list[Any], parts: dict[str, str], options: TimeOptions
+) -> str | None:
+    """In memory, other columns of dates and hours are mostly derived from this one."""
+    for name in filter(None, [find(frame, "valid_time"), *candidates]):
+        column = frame[name]
+        if not is_parsed(column) and not (name == candidates[0] and _mostly(column, dates.is_date)):
+            continue
+        # pandas puts a time of day that it parses alone on this date.
+        is_clock = find(frame, "date") not in (None, name) and _mostly(
+            column, re.compile("1900-01-01").match
+        )
+        has_hours = "hour" in parts and not options.has_days and frame[parts["hour"]].nunique() > 1
+        if (
+            not is_clock
+            and key(name) != "date"
+            and not (has_hours and not has_times_of_day(column))
+        ):
+            return name
+    return None
+
+
+def _choose_columns(
+    frame: pd.DataFrame,
+    parts: dict[str, str],
+    layout: Layout,
+    options: TimeOptions,
+) -> dict[str, str]:
+    units = layout.units
+    clocks = [name for name in frame if _mostly(frame[name], dates.is_clock)]
+    named = [n for n in frame if role(n) == "time" or n == find(frame, options.name)]
+    in_utc = [n for n in frame if re.search("utc|gmt", key(f"{n} {units.get(n)}"))]
+    spelled = [n for n in frame if is_parsed(frame[n]) or _mostly(frame[n], dates.is_date)]
+    own = find(frame, options.name)
+    if (valid := find(spelled, "valid_time")) is not None:
+        # Any other time is when a forecast began.
+        return {"date": valid}
+    if options.kind not in (None, "dates", "steps") and named:
+        return {"date": own or named[0]}
+    if options.kind == "steps" and own is not None and frame[own].dtype.kind in "fium":
+        return {"date": own}
+    if own in spelled and (key(own) == "date" or find(spelled, "date") is None):
+        named = [name for name in named if name == own or name not in spelled]
+    named += [name for name in spelled if key(name) == "t" and not named]
+    compact = [n for n in named if _mostly(frame[n], re.compile(r"\d{8,14}").fullmatch)]
+    found = [name for name in spelled if name in named] or compact
+    if not found and not {"year", "month"} <= parts.keys():
+        found = spelled
+    if not found and "year" not in parts:
+        first = [n for n in frame.columns[:1] if key(n) == "t" or " since " in units.get(n, "")]
+        found = [name for name in named if name not in clocks] or first
+        found = sorted(found, key=lambda name: "dat" not in key(name))[:1]
+    if len(found) > 1:
+        # pandas puts a parsed time of day on a made-up date, so only text is trusted here.
+        timed = [n for n in found if not is_parsed(frame[n])]
+        timed = [n for n in timed if _mostly(frame[n], re.compile(r"\d:\d\d").search)]
+        unnamed = [n for n in found if n.startswith(UNNAMED)]
+        starts = [n for n in found if re.search("start|begin", key(n))] if len(found) == 2 else []
+        universal = [n for n in found if n in in_utc]
+        found = universal or (timed if len(timed) == 1 else unnamed) or starts or found
+    if len(found) > 1:
+        raise ColumnsError(
+            f"has several columns of times, {found}. Name the one that counts 'time', and the "
+            "others something else."
+        )
+    if found:
+        date = found[0]
+        if has_times_of_day(frame[date]):
+            return {"date": date}
+        parts = {"date": date} | {p: parts[p] for p in DATE_PARTS[4:] if p in parts}
+    elif "year" not in parts:
+        return {}
+    elif "month" in parts and "day" in parts:
+        parts.pop("day of year", None)
+    hours = [
+        n for n in named if n not in (*parts.values(), *spelled, *compact) and key(n) != "date"
+    ]
+    clocks = [n for n in clocks if role(n) in ("time", "hour")] or clocks[
+        : len(clocks) == 1 and not layout.in_memory
+    ]
+    if clock := clocks or ([] if "hour" in parts else hours):
+        # A file may give both local and universal time.
+        clock.sort(key=lambda name: (name in in_utc) != (parts.get("date") in in_utc))
+        return {p: n for p, n in parts.items() if p not in DATE_PARTS[4:]} | {"clock": clock[0]}
+    for part, needs in (("minute", "hour"), ("second", "minute")):
+        if needs not in parts:
+            parts.pop(part, None)
+    return parts
+
+
+def has_times_of_day(column: pd.Series) -> bool:
+    """Unlike dates, which may be written with midnight and have their hour in another column."""
+    if column.dtype.kind == "M":
+        return bool((column > column.dt.normalize()).any())
+    return _mostly(
+        column, lambda cell: re.search(r"\d:\d\d", cell) and not MIDNIGHT.fullmatch(cell)
+    )
+
+
+def _mostly(column: pd.Series, test: Callable[[str], Any]) -> bool:
+    cells = column.cat.categories[:9] if column.dtype == "category" else []
+    if is_parsed(column):
+        cells = list(map(str, column.dropna()[:1000].drop_duplicates()[:9]))
+    return len(cells) > 0 and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+
+
+def is_parsed(column: pd.Series) -> bool:
+    is_cftime = column.dtype == object and any(isinstance(c, cftime.datetime) for c in column[:1])
+    return column.dtype.kind == "M" or is_cftime
