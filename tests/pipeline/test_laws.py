@@ -98,7 +98,7 @@ def test_points_and_hindsight_lower_the_error_and_stay_honest(case):
         field = model.reconstruct(readings, **options)
         error = model.standard_error(readings, **options)
         # One draw of the gaps moves the coverage of a chaotic stretch by three points.
-        assert 0.78 < coverage(field, error, truth.where(error > 1e-2)) < 0.98
+        assert 0.8 < coverage(field, error, truth.where(error > 1e-2)) < 0.98
         errors.append(rmse(field, truth))
     assert errors[0] > errors[1] > errors[2]
 

@@ -196,3 +196,13 @@ def test_what_the_recent_past_adds_to_a_forecast_narrows_its_error_bar():
     missed, stated = np.sqrt(np.mean(squares, axis=(0, 3)))
     assert (stated / missed).min() > 0.7
     assert (stated / missed).max() < 1.7
+
+
+def test_earlier_outages_do_not_mislead_a_forecast():
+    field = xsdeim.systems.lorenz96(1100)
+    model, truth = field[:1000].sdeim.fit(30, 10), field[1000:]
+    is_silent = xr.DataArray(np.random.default_rng(0).random(100) < 0.2, dims="time")
+    readings = model.observe(truth).where(~is_silent)
+    missed = (model.reconstruct(readings) - truth)[is_silent]
+    stated = model.standard_error(readings)[is_silent]
+    assert (abs(missed) <= 1.645 * stated).mean() > 0.85

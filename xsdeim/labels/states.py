@@ -40,7 +40,7 @@ _OF_THE_MEMORY: dict[int, dict[str, tuple[str, ...]]] = {
         "n_compared": (),
         "has_warned": (),
     },
-    3: {"n_steps": (), "level": ("state_site",)},
+    3: {"n_steps": (), "level": ("state_site",), "distortion": ()},
 }
 _OF_THE_POSTERIOR: dict[int, dict[str, tuple[str, ...]]] = {
     2: {

@@ -50,6 +50,8 @@ class Memory:
     last_estimate: np.ndarray
     # Where it heads: the sites' fast averages (rate, site), and their slow level.
     site_averages: np.ndarray
+    # How far outages had distorted those averages: ``history_lost`` at the last readings.
+    distortion: float
     level: np.ndarray
     # For screening.
     last_readings: np.ndarray
@@ -218,6 +220,7 @@ class Estimator(ABC):
             site_anomalies=np.zeros(n_sites),
             site_covariance=self.prior.site_covariance,
             history_lost=1.0,
+            distortion=0.0,
             site_averages=np.zeros((len(FAST_RATES), n_sites)),
             level=np.zeros(n_sites),
             last_estimate=np.zeros(self.sensor_modes.shape[1] + self.n_weights),

@@ -60,6 +60,12 @@ class Background:
         return filtered.errors[own]
 
     @cached_property
+    def distortion(self) -> np.ndarray:
+        """For each step, the share of the history that was lost at the last readings."""
+        lost = np.append(self._before.distortion, self.history_lost[1:])
+        return lost[np.maximum.accumulate(np.where(self.is_heard, np.arange(len(lost)), 0))]
+
+    @cached_property
     def averages(self) -> np.ndarray:
         """The fast averages (step, rate, site) of the sites' anomalies."""
         later = (run.averages[1:] for run in self._runs)

@@ -156,6 +156,9 @@ class Run:
             site_covariance=state.covariance,
             history_lost=float(self.history_lost[-1]),
             site_averages=self.averages[-1],
+            distortion=float(
+                np.append(self.before.distortion, self.history_lost[self.is_heard])[-1]
+            ),
             level=self.levels[-1],
             last_estimate=self.departures(np.array([last]))[0],
             last_readings=self._last,

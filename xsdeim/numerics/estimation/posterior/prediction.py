@@ -154,9 +154,8 @@ class Predictor:
     def _climatologies(self, step: int) -> tuple[Gaussian, Gaussian]:
         """What the dynamics relax to, before and after a forecast into this step."""
         lead = int(self._background.silence[step - 1])
-        covariance = (
-            self._process.lagged.noise_share(lead + 1) * self._process.climate.anchors.climate
-        )
+        explained = self._trust(step - 1) * (1 - self._process.lagged.noise_share(lead + 1))
+        covariance = (1 - explained) * self._process.climate.anchors.climate
         before, after = (self._level(step - 1, each) for each in (lead, lead + 1))
         return Gaussian(before, covariance), Gaussian(after, covariance)
 
@@ -164,7 +163,11 @@ class Predictor:
         """The slow level at a step, plus the forcing ``lead`` steps after the last readings."""
         process, level = self._process, self._background.levels[step]
         forcing = process.lagged.forcing(self._background.averages[step], level, lead)
-        return level @ process.background.site_gain + forcing
+        return level @ process.background.site_gain + self._trust(step) * forcing
+
+    def _trust(self, step: int) -> float:
+        """The forcing was learnt from whole histories, and misleads after a recent outage."""
+        return (1 - float(self._background.distortion[step])) ** 2
 
     def _spread(self, step: int) -> Spread:
         """Steps whose background has the same error share one object."""
