@@ -19,8 +19,8 @@ from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Seri
 from xsdeim.labels.files.sources import File
 from xsdeim.labels.files.table import Options, is_among
 from xsdeim.labels.files.variables import likeliest_station, likely_times, likely_values
+from xsdeim.labels.grid import validity
 from xsdeim.labels.grid.valid_time import with_valid_times
-from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column
 from xsdeim.labels.time import zones
 from xsdeim.messages import require
@@ -242,7 +242,7 @@ def _owners(
 def _measured(readings: xr.Variable, codes: list[float]) -> np.ndarray:
     """Flat, with NaN for codes and outside the valid range, which xarray does not apply."""
     values = readings.values.astype(np.result_type(readings.dtype, np.float32)).ravel()
-    if (valid := ValidRange.of(readings)) is not None:
+    if (valid := validity.ValidRange.of(readings)) is not None:
         values = valid.mask(values)
     if (packed := packing(readings)) is not None:
         stored = np.rint((values - packed[1]) / packed[0], dtype=float)
@@ -256,11 +256,10 @@ def _measured(readings: xr.Variable, codes: list[float]) -> np.ndarray:
 
 def packing(variable: xr.Variable) -> tuple[float, float] | None:
     """The scale and offset that turned stored numbers, and any codes among them, into values."""
-    encoding = variable.encoding
-    if encoding.keys().isdisjoint({"scale_factor", "add_offset"}):
+    if variable.encoding.keys().isdisjoint({"scale_factor", "add_offset"}):
         return None
-    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    return float(np.ravel(scale)[0]) or 1, float(np.ravel(offset)[0])
+    scale, offset = validity.packing(variable)
+    return scale or 1, offset
 
 
 def _coords(

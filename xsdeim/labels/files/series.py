@@ -98,7 +98,7 @@ def table_series(table: Table, choice: Choice, given: str | None, is_alone: bool
     is_one = station is not None or given is not None or wanted is not None or bool(positions)
     is_one = is_one or rows is not None or _are_variables(table, columns, choice, is_alone)
     # A table in memory has no name to give to a lone station.
-    if not is_one or (station is None and not table.stem):
+    if not is_one or (station is None and table.layout.in_memory):
         return _wide(table, {name: name for name in columns})
     if len(columns) > 1:
         raise ValueError(
@@ -145,7 +145,7 @@ def _sensor_headings(table: Table, choice: Choice) -> dict[str, str]:
         # What looked like units may be a part of the station's name.
         whole = filter(model.knows, (f"{name} [{units}]", f"{name} ({units})"))
         labels[name] = next(whole, name)
-    if not model.count(labels.values(), with_variables=not table.stem):
+    if not model.count(labels.values(), with_variables=table.layout.in_memory):
         return {}
     return {
         name: label
@@ -391,7 +391,7 @@ def _described(
 
 
 def has_moved(one: Any, other: Any) -> bool:
-    """For latitudes or longitudes."""
+    """Whether two latitudes or longitudes differ by more than a station may drift."""
     return bool(np.any(np.abs((one - other + 180) % 360 - 180) > _DRIFT_DEGREES))
 
 

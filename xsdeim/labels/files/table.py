@@ -57,11 +57,11 @@ class Table:
         return f"{self.name}, {self.line(row)}, column {column!r}"
 
     def line(self, row: int) -> str:
-        return f"{'line' if self.stem else 'row'} {self.frame.index[row]}"
+        return f"{'row' if self.layout.in_memory else 'line'} {self.frame.index[row]}"
 
     @property
     def header(self) -> str:
-        return f"{self.name}, line {self.layout.header + 1}" if self.stem else self.name
+        return self.name if self.layout.in_memory else f"{self.name}, line {self.layout.header + 1}"
 
     @cached_property
     def _floats(self) -> set[str]:
@@ -71,7 +71,7 @@ class Table:
         return column in self.faults or column in self._floats
 
     def numbers(self, column: str, used: np.ndarray | None = None) -> np.ndarray:
-        """Text is no fault in a row that is not ``used``."""
+        """The column as floats, or an error that names a cell of text in a ``used`` row."""
         if column in self.faults and used is not None:
             cells = self.frame[column].where(used).cat.remove_unused_categories()
             convert_text(
@@ -87,7 +87,7 @@ class Table:
         return self.frame[column].to_numpy()
 
     def columns(self, dim: str) -> dict[Any, xr.Variable]:
-        """With their units as attributes."""
+        """Each column as a variable along ``dim``, with any units as an attribute."""
         attrs = {name: {"units": own} for name, own in self.units.items()}
         return {
             n: xr.Variable(dim, own.to_numpy(), attrs.get(n)) for n, own in self.plain().items()
@@ -148,7 +148,7 @@ def selected(table: Table, where: Mapping[str, Any]) -> Table:
 
 
 def is_among(cells: Any, kept: Any) -> np.ndarray:
-    """ "" and None stand for an empty cell, and 1 equals "1" and 1.0."""
+    """Mark the cells that equal a ``kept`` value. None is an empty cell, and 1 equals "1"."""
     kept = list(kept) if pd.api.types.is_list_like(kept) else [kept]
     wanted = {"" if pd.isna(each) else _comparable(each) for each in kept}
     codes, distinct = pd.factorize(cells)

@@ -25,7 +25,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d
 class TimeOptions:
     """``kind``, ``calendar`` and ``name`` are those of a model's time coordinate.
 
-    ``has_days`` tells whether its steps are named by their dates, and is None without a model.
+    ``has_days`` tells whether its steps are named by their dates.
     A row may be without a time only if it ``may_lack`` one.
     """
 
@@ -34,7 +34,7 @@ class TimeOptions:
     kind: str | None = None
     calendar: str | None = None
     name: Any = None
-    has_days: bool | None = None
+    has_days: bool = False
     may_lack: bool = False
 
     @classmethod

@@ -25,7 +25,7 @@ Columns = dict[Any, xr.Variable]
 
 
 def table_columns(grid: Grid, table: Table) -> Columns:
-    """Units are in the attributes."""
+    """The table as variables along "point". Its values and noise must be numbers."""
     columns = table.columns("point")
     if len(table.frame):
         for source in {*value_sources(grid, columns).values(), *find_columns(columns, ["noise"])}:

@@ -219,7 +219,8 @@ class SensorNetwork:
         readings = from_files(readings, self.grid, self.clock)
         by_ids = replace(self, table=self.table.assign_coords(sensor=ids.labels))
         try:
-            offered = by_ids._as_array(ids.as_sensors(readings))[0]["sensor"].values.tolist()
+            given = as_xarray(ids.as_sensors(readings), self.grid, self.clock, by_ids._sensor_index)
+            offered = by_ids._as_array(given)[0]["sensor"].values.tolist()
         except ValueError:
             return self, ids.as_sensors(readings)
         if ids.are_meant(readings, offered, self._sensor_index):
@@ -270,8 +271,7 @@ class SensorNetwork:
             raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
         return parsed, codes
 
-    def _as_array(self, readings: Any) -> tuple[xr.DataArray, bool]:
-        readings = as_xarray(readings, self.grid, self.clock, self._sensor_index)
+    def _as_array(self, readings: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, bool]:
         return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
 
     def _match(self, readings: xr.DataArray, may_omit: bool) -> np.ndarray:
