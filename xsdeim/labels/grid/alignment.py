@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,19 @@ import xarray as xr
 from xsdeim.labels.conventions import has_role, in_degrees, locates, reference
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.grid.mappings import find_mapping, parameters
+from xsdeim.labels.grid.mappings import Coords, find_mapping, parameters
 from xsdeim.labels.grid.positions import position_role
 from xsdeim.labels.names import as_text
 from xsdeim.labels.units import conversion, is_convertible
 
-Indexer = slice | np.ndarray
+Indexers = dict[Hashable, slice | np.ndarray]
 
 _SAME, _REVERSED = slice(None), slice(None, None, -1)
 _PLACES_THE_MAP = re.compile("latitude|longitude|standard_parallel|false_")
 _REMEDY = "Regrid it to the training grid first, for example with .interp_like or .reindex_like."
 
 
-def find_indexers(
-    grid: Grid, data: Data, dims: Sequence[Hashable], what: str
-) -> dict[Hashable, Indexer]:
+def find_indexers(grid: Grid, data: Data, dims: Sequence[Hashable], what: str) -> Indexers:
     """What ``data.isel`` needs to put the spatial ``dims`` in the grid's order."""
     for dim in dims:
         if data.sizes.get(dim) != grid.sizes[dim]:
@@ -48,24 +46,28 @@ def find_indexers(
         if name in theirs and {*own.dims} == {*theirs[name].dims}
     }
     theirs |= {name: _in_our_units(name, own, theirs[name]) for name, own in shared.items()}
-    indexers: dict[Hashable, Indexer] = {}
+    labelled, comparable = (_dims_of(each) for each in (ours, shared))
+    indexers: Indexers = {}
+    unchecked = dict(shared)
     for dim in dims:
-        if any(dim in v.dims for v in ours.values()) and not any(
-            dim in v.dims for v in shared.values()
-        ):
+        if dim in labelled and dim not in comparable:
             raise ValueError(
                 f"{what} has no coordinates along {dim!r}, so it may be on another grid. "
                 "Give it the training grid's with .assign_coords."
             )
-        names = [dim] if dim in shared else [n for n, own in shared.items() if own.dims == (dim,)]
-        if names:
-            indexers[dim] = _match(names, shared, theirs, what)
+        along = [name for name, own in unchecked.items() if own.dims == (dim,)]
+        if labels := {name: unchecked.pop(name) for name in ([dim] if dim in along else along)}:
+            indexers |= _first_fit(labels, theirs, _orders(dim, labels, theirs), what)
     # Masks and areas may differ between runs, so they count only where nothing else does.
-    checked = {name: own for name, own in shared.items() if locates(name, own)}
-    settled = {*indexers, *(dim for own in checked.values() for dim in own.dims)}
-    checked |= {name: own for name, own in shared.items() if not settled.issuperset(own.dims)}
-    indexers |= _orient(checked, theirs, indexers, what)
-    return {dim: indexer for dim, indexer in indexers.items() if indexer is not _SAME}
+    checked = {name: own for name, own in unchecked.items() if locates(name, own)}
+    settled = {*indexers, *_dims_of(checked)}
+    checked |= {name: own for name, own in unchecked.items() if not settled.issuperset(own.dims)}
+    # A dimension without labels of its own may only be reversed.
+    free = [dim for dim in _dims_of(checked) if dim not in indexers]
+    flips = itertools.product((_SAME, _REVERSED), repeat=len(free))
+    trials = (indexers | dict(zip(free, each, strict=True)) for each in flips)
+    found = _first_fit(checked, theirs, trials, what)
+    return {dim: indexer for dim, indexer in found.items() if indexer is not _SAME}
 
 
 def cell_values(grid: Grid, values: Any, what: str) -> np.ndarray:
@@ -95,7 +97,11 @@ def cell_values(grid: Grid, values: Any, what: str) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
+def _dims_of(coords: Coords) -> list[Hashable]:
+    return list(dict.fromkeys(dim for own in coords.values() for dim in own.dims))
+
+
+def _same_labels(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> bool:
     """Equal, but for float32 rounding and the longitude convention."""
     values = ours.values
     if not _are_numbers(values, theirs):
@@ -118,9 +124,7 @@ def _as_texts(labels: np.ndarray) -> np.ndarray:
     return (labels.astype(object) if labels.dtype.kind == "T" else labels).astype(str)
 
 
-def _renamed_positions(
-    ours: Mapping[Hashable, xr.Variable], theirs: Mapping[Hashable, xr.Variable]
-) -> dict[Hashable, xr.Variable]:
+def _renamed_positions(ours: Coords, theirs: Coords) -> dict[Hashable, xr.Variable]:
     """Their latitude and longitude under our names, since equal indices prove no equal place."""
     return {
         name: other
@@ -188,27 +192,38 @@ def _tolerance(name: Hashable, variable: xr.Variable) -> float:
     return tolerance
 
 
-def _match(
-    names: list[Hashable],
-    ours: Mapping[Hashable, xr.Variable],
-    theirs: Mapping[Hashable, xr.Variable],
-    what: str,
-) -> Indexer:
-    def fits(indexer: Indexer) -> bool:
-        return all(same_labels(name, ours[name], theirs[name].values[indexer]) for name in names)
+def _first_fit(ours: Coords, theirs: Coords, trials: Iterable[Indexers], what: str) -> Indexers:
+    """The first of the ``trials`` under which their coordinates equal all of ours."""
+    offered = {name: theirs[name].transpose(*own.dims).compute() for name, own in ours.items()}
+    misfits: list[Hashable] = []
+    for trial in trials:
+        for name, own in ours.items():
+            if not _same_labels(name, own, offered[name].isel(trial, missing_dims="ignore").values):
+                misfits.append(name)
+                break
+        else:
+            return trial
+    given, wanted = (
+        np.array2string(each[misfits[0]].values.ravel(), threshold=4, edgeitems=2)
+        for each in (theirs, ours)
+    )
+    raise ValueError(
+        f"{what} is on another grid: its {misfits[0]!r} is {given}, and the training grid's "
+        f"is {wanted}. {_REMEDY}"
+    )
 
-    for indexer in (_SAME, _REVERSED):
-        if fits(indexer):
-            return indexer
+
+def _orders(dim: Hashable, ours: Coords, theirs: Coords) -> Iterator[Indexers]:
+    """The orders in which their labels along a dimension may be ours, the cheapest first."""
+    yield {dim: _SAME}
+    yield {dim: _REVERSED}
     from scipy.spatial import KDTree
 
-    points = np.hstack([_as_points(name, ours[name], theirs[name].values) for name in names])
+    points = np.hstack([_as_points(name, own, theirs[name].values) for name, own in ours.items()])
     wanted, offered = np.split(np.nan_to_num(points), 2)
     nearest = KDTree(offered).query(wanted)[1]
-    if len(np.unique(nearest)) == len(nearest) and fits(nearest):
-        return nearest
-    name = next(n for n in names if not same_labels(n, ours[n], theirs[n].values))
-    raise _another_grid(name, ours[name], theirs[name], what)
+    if len(np.unique(nearest)) == len(nearest):
+        yield {dim: nearest}
 
 
 def _as_points(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> np.ndarray:
@@ -220,40 +235,3 @@ def _as_points(name: Hashable, ours: xr.Variable, theirs: np.ndarray) -> np.ndar
     if has_role(name, ours, "longitude"):
         return 1e6 * np.column_stack([np.cos(np.radians(values)), np.sin(np.radians(values))])
     return values[:, None] / (_tolerance(name, ours) or 1)
-
-
-def _orient(
-    ours: Mapping[Hashable, xr.Variable],
-    theirs: Mapping[Hashable, xr.Variable],
-    known: dict[Hashable, Indexer],
-    what: str,
-) -> dict[Hashable, Indexer]:
-    """Check coordinates, reversing those of their dimensions that have no labels of their own."""
-    open_dims = list(dict.fromkeys(d for own in ours.values() for d in own.dims if d not in known))
-    offered = {name: theirs[name].transpose(*own.dims).compute() for name, own in ours.items()}
-
-    def differing(indexers: dict[Hashable, Indexer]) -> list[Hashable]:
-        return [
-            name
-            for name, variable in offered.items()
-            if not same_labels(
-                name, ours[name], variable.isel(indexers, missing_dims="ignore").values
-            )
-        ]
-
-    for directions in itertools.product((_SAME, _REVERSED), repeat=len(open_dims)):
-        trial: dict[Hashable, Indexer] = dict(zip(open_dims, directions, strict=True))
-        if not differing(known | trial):
-            return trial
-    name = differing(known)[0]
-    raise _another_grid(name, ours[name], theirs[name], what)
-
-
-def _another_grid(name: Hashable, ours: xr.Variable, theirs: xr.Variable, what: str) -> ValueError:
-    def glimpse(variable: xr.Variable) -> str:
-        return np.array2string(variable.values.ravel(), threshold=4, edgeitems=2)
-
-    return ValueError(
-        f"{what} is on another grid: its {name!r} is {glimpse(theirs)}, and the training grid's "
-        f"is {glimpse(ours)}. {_REMEDY}"
-    )
