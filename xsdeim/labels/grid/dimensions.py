@@ -1,44 +1,41 @@
 """Dimensions that are neither time nor space: versions of a record, forecast steps and runs."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import xarray as xr
 
 from xsdeim.labels.conventions import holds_dates, is_named
 from xsdeim.labels.grid.fields import Data, decode
+from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.names import as_text
+from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
 
-VERSION_DIM = "expver"
+_VERSION_DIM = "expver"
 _FINAL, _PRELIMINARY = "1", "5"
 
 
-def merge_versions(data: Data) -> Data:
+def as_one_record(data: Data, time_dim: Hashable | None, others: Collection[Hashable]) -> Data:
+    """Plain values at their valid times, in one version. The ``others`` dimensions stay."""
+    data = with_valid_times(dequantified(data), time_dim, others)
+    has_versions = _VERSION_DIM in data.dims and _VERSION_DIM not in (time_dim, *others)
+    return _merge_versions(data) if has_versions else data
+
+
+def _merge_versions(data: Data) -> Data:
     """One record from ERA5, which holds its last months under another ``expver``."""
-    if VERSION_DIM not in data.dims:
-        return data
-    labels = [as_text(each).lstrip("0").removesuffix(".0") for each in data[VERSION_DIM].values]
+    labels = [as_text(each).lstrip("0").removesuffix(".0") for each in data[_VERSION_DIM].values]
     if sorted(labels) != [_FINAL, _PRELIMINARY]:
         return data
-
-    def merged(name: Hashable, variable: xr.Variable) -> xr.Variable:
-        variable = decode(name, variable)
-        final, later = (variable.isel({VERSION_DIM: labels.index(n)}) for n in sorted(labels))
-        return final.copy(deep=False, data=final.fillna(later).data)
-
-    result = data.isel({VERSION_DIM: labels.index(_FINAL)}, drop=True)
     if isinstance(data, xr.DataArray):
-        variable = merged(data.name, data.variable)
-        array = xr.DataArray(variable, result.coords, name=data.name)
-        array.encoding = variable.encoding
-        return array
-    return result.assign(
-        {
-            name: merged(name, each.variable)
-            for name, each in data.data_vars.items()
-            if VERSION_DIM in each.dims and each.dtype.kind in "fiu"
-        }
-    )
+        return _merge_versions(data.to_dataset(name="_values"))["_values"].rename(data.name)
+    result = data.isel({_VERSION_DIM: labels.index(_FINAL)}, drop=True)
+    for name, array in data.data_vars.items():
+        if _VERSION_DIM in array.dims and array.dtype.kind in "fiu":
+            both = decode(name, array.variable)
+            final, later = (both.isel({_VERSION_DIM: labels.index(n)}) for n in sorted(labels))
+            result[name] = final.copy(deep=False, data=final.fillna(later).data)
+    return result
 
 
 def warn_unless_space(sizes: Mapping[Hashable, int], data: Data) -> None:
@@ -47,7 +44,7 @@ def warn_unless_space(sizes: Mapping[Hashable, int], data: Data) -> None:
         labels = data.coords.variables.get(dim, xr.Variable((), 0))
         standard_name = str(labels.attrs.get("standard_name"))
         is_member = is_named(dim, "member") or "ensemble" in str(labels.attrs.get("long_name"))
-        if is_member or standard_name == "realization" or dim == VERSION_DIM:
+        if is_member or standard_name == "realization" or dim == _VERSION_DIM:
             remedy = f"If it holds separate runs, pass member_dim={dim!r}."
         elif (
             is_named(dim, "lead")

@@ -11,18 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
-from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
+from xsdeim.labels.grid.dimensions import as_one_record
 from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields, warn_if_circular
 from xsdeim.labels.grid.mappings import find_mapping, mapped_positions
-from xsdeim.labels.grid.positions import (
-    corrected_positions,
-    position_role,
-    with_implied_units,
-    with_positions,
-)
-from xsdeim.labels.grid.valid_time import with_valid_times
+from xsdeim.labels.grid.positions import corrected_positions, position_role, with_positions
 from xsdeim.labels.grid.validity import result_attrs
-from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.blocks.snapshots import float_dtype
 
 _RESERVED = ("mode", "sensor", "method")
@@ -81,9 +74,7 @@ class Grid:
             raise ValueError(
                 f"member_dim={member_dim!r} is not a dimension. Choose from {list(data.dims)}."
             )
-        data = with_valid_times(dequantified(data), dim, [member_dim])
-        if VERSION_DIM not in (dim, member_dim):
-            data = merge_versions(data)
+        data = as_one_record(data, dim, [member_dim])
         time_dim = find_time_dim(data, dim, [name for name in data.dims if name != member_dim])
         leading = (time_dim,) if member_dim is None else (member_dim, time_dim)
         fixed = {n for n, each in data.coords.variables.items() if not {*each.dims} & {*leading}}
@@ -107,11 +98,10 @@ class Grid:
         for variable in static.variables.values():
             variable.encoding = portable(variable).encoding
         fields = tuple(_describe(name, each, leading, static) for name, each in variables.items())
-        time_attrs = dict(data[time_dim].attrs) if time_dim in data.coords else {}
-        time_attrs = {k: v for k, v in time_attrs.items() if k not in _OF_THE_PERIOD}
+        stated = data[time_dim].attrs if time_dim in data.coords else {}
+        time_attrs = copy.deepcopy({k: v for k, v in stated.items() if k not in _OF_THE_PERIOD})
         is_dataset = isinstance(data, xr.Dataset)
         optional = tuple(name for name in static.coords if name not in fixed)
-        time_attrs = copy.deepcopy(time_attrs)
         return cls(fields, static, time_dim, time_attrs, member_dim, is_dataset, optional)
 
     @property
@@ -178,12 +168,8 @@ class Grid:
     @cached_property
     def _coords(self) -> dict[Hashable, xr.Variable]:
         """As they are meant. Results carry them as they were written."""
-        coords = {
-            name: with_implied_units(name, variable.to_base_variable())
-            for name, variable in self.static.coords.variables.items()
-            if name not in self.stacked
-        }
-        return coords | corrected_positions(coords)
+        coords = self.static.coords.variables.items()
+        return corrected_positions({n: own for n, own in coords if n not in self.stacked})
 
     @cached_property
     def stacked(self) -> dict[Hashable, list[Hashable]]:

@@ -1,5 +1,7 @@
 """Find latitude and longitude wherever a model has put them, and correct what it got wrong."""
 
+import itertools
+import re
 from collections.abc import Container, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ from xsdeim.labels.conventions import has_role, in_radians, reference
 from xsdeim.labels.grid.fields import Data
 
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
+_MOST_RADIANS = {"latitude": np.pi / 2, "longitude": 4 * np.pi}
 
 
 def position_role(name: Hashable, variable: xr.Variable) -> str | None:
@@ -34,57 +37,38 @@ def with_positions(
         if not along:
             fixed[name] = variable
         elif len(along) < variable.ndim and variable.size and position_role(name, variable):
-            first, middle, last = (
-                variable.isel(
-                    {dim: int(share * (variable.sizes[dim] - 1)) for dim in along}
-                ).compute()
-                for share in (0, 0.5, 1)
-            )
+            steps = ({d: int(at * (variable.sizes[d] - 1)) for d in along} for at in (0, 0.5, 1))
+            first, middle, last = (variable.isel(step).compute() for step in steps)
             if first.equals(middle) and first.equals(last):
                 fixed[name] = first
     return data.assign_coords(fixed) if fixed else data
 
 
 def corrected_positions(coords: Mapping[Any, xr.Variable]) -> dict[Hashable, xr.Variable]:
-    """Those whose values belie their attributes, put right. Reads nothing from dask."""
-    latitudes, longitudes = (
-        {
-            name: each.to_base_variable()
-            for name, each in coords.items()
-            if each.ndim and each.chunks is None and position_role(name, each) == role
-        }
-        for role in _DEGREES
-    )
-    found: dict[Hashable, xr.Variable] = {}
-    for north, latitude in latitudes.items():
-        for east, longitude in longitudes.items():
-            if latitude.ndim == 2 and latitude.dims == longitude.dims:
-                blank = _blank_cells(latitude.values, longitude.values)
-                if blank.any():
-                    for name, each in ((north, latitude), (east, longitude)):
-                        found[name] = each.copy(data=np.where(blank, np.nan, each.values))
+    """The coordinates, put right where their values belie their attributes. Reads no dask array."""
+    coords = {n: _with_implied_units(n, own.to_base_variable()) for n, own in coords.items()}
+    roles = {n: position_role(n, own) for n, own in coords.items() if own.ndim and not own.chunks}
+    latitudes, longitudes = ([name for name in roles if roles[name] == role] for role in _DEGREES)
+    found = dict(coords)
+    for pair in itertools.product(latitudes, longitudes):
+        latitude, longitude = (coords[name] for name in pair)
+        is_curvilinear = latitude.ndim == 2 and latitude.dims == longitude.dims
+        if is_curvilinear and (blank := _blank_cells(latitude.values, longitude.values)).any():
+            for name in pair:
+                found[name] = coords[name].copy(data=np.where(blank, np.nan, coords[name].values))
     # One file has one convention, and only some of its values need be too large for radians.
-    in_doubt = {
-        name: (found.get(name, each), units, limit)
-        for group, units, limit in zip(
-            (latitudes, longitudes), _DEGREES.values(), (np.pi / 2, 4 * np.pi), strict=True
-        )
-        for name, each in group.items()
-        if in_radians(each)
-    }
-    sizes = [(np.abs(each.values), limit) for each, _, limit in in_doubt.values()]
+    in_doubt = {name: role for name, role in roles.items() if role and in_radians(found[name])}
+    sizes = [(np.abs(found[name].values), _MOST_RADIANS[role]) for name, role in in_doubt.items()]
     if any(((size > 1.001 * limit) & (size <= 360)).any() for size, limit in sizes):
-        for name, (each, units, _) in in_doubt.items():
-            found[name] = _with_units(each, units)
+        found |= {name: _with_units(found[name], _DEGREES[role]) for name, role in in_doubt.items()}
     return found
 
 
-def with_implied_units(name: Hashable, variable: xr.Variable) -> xr.Variable:
+def _with_implied_units(name: Hashable, variable: xr.Variable) -> xr.Variable:
     """MPAS keeps its positions in radians, and older versions do not say so."""
-    is_mpas = str(name)[:3] in ("lat", "lon") and str(name)[3:] in ("Cell", "Edge", "Vertex")
-    return (
-        _with_units(variable, "radian") if is_mpas and "units" not in variable.attrs else variable
-    )
+    if "units" not in variable.attrs and re.fullmatch("(lat|lon)(Cell|Edge|Vertex)", str(name)):
+        return _with_units(variable, "radian")
+    return variable
 
 
 def _with_units(variable: xr.Variable, units: str) -> xr.Variable:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -12,14 +11,12 @@ import xarray as xr
 from xsdeim.labels.conventions import portable, reference
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.codes import FillCodes
-from xsdeim.labels.grid.dimensions import VERSION_DIM, merge_versions
+from xsdeim.labels.grid.dimensions import as_one_record
 from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.positions import with_positions
-from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.units import conversion
-from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.snapshots import float_dtype, mask_fill_values
 
@@ -133,9 +130,7 @@ def _prepared(grid: Grid, data: Any) -> Data:
     """Changed as `Grid.of` changes the training data."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"The field must be a DataArray or a Dataset, not {type(data).__name__}.")
-    data = with_valid_times(dequantified(data), grid.time_dim, [*grid.sizes, grid.member_dim])
-    if VERSION_DIM not in (*grid.sizes, *grid.leading):
-        data = merge_versions(data)
+    data = as_one_record(data, grid.time_dim, [*grid.sizes, grid.member_dim])
     spatial = {*grid.sizes, *grid.static.dims}
     leading = [dim for dim in data.dims if dim not in spatial]
     return with_positions(data, leading, [field.name for field in grid.fields])
@@ -183,13 +178,9 @@ def _time_bounds(data: Data, dim: Hashable) -> xr.Variable | None:
     if not isinstance(data, xr.Dataset) or dim not in data.variables:
         return None
     stamps = data.variables[dim]
-    for name in (reference(stamps, "bounds"), f"{dim}_bnds", f"{dim}_bounds"):
-        bounds = data.variables.get(name)
-        if (
-            bounds is not None
-            and bounds.ndim == stamps.ndim + 1
-            and {*stamps.dims} < {*bounds.dims}
-        ):
+    names = (reference(stamps, "bounds"), f"{dim}_bnds", f"{dim}_bounds")
+    for bounds in (data.variables[name] for name in names if name in data.variables):
+        if bounds.ndim == stamps.ndim + 1 and {*stamps.dims} < {*bounds.dims}:
             return bounds.transpose(*stamps.dims, ...) if bounds.size == 2 * stamps.size else None
     return None
 
@@ -207,25 +198,22 @@ def without_invalid(
 ) -> xr.Variable:
     """NaN for fill codes and outside the valid range, everywhere or at some ``points``."""
     rules = [rule for kind in (FillCodes, ValidRange) if (rule := kind.of(variable)) is not None]
-    if not rules:
-        return variable.isel(points) if points else variable
-    if variable.chunks is not None:
-        masked: Any = _by_block(
-            partial(_masked, rules=rules), variable.data, float_dtype(variable.dtype)
-        )
-        return variable.copy(deep=False, data=masked).isel(points or {})
-    if not points:
-        return variable.copy(deep=False, data=_masked(variable.values, rules))
-    # A few readings cannot tell codes from data, so one whole step has a say.
-    step = variable.isel({dim: -1 for dim in variable.dims if dim not in points})
-    series = variable.isel(points)
-    return series.copy(deep=False, data=_masked(series.values, rules, step.values))
 
+    def masked(values: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        for rule in rules:
+            values = rule.mask(values, others)
+        return values
 
-def _masked(values: np.ndarray, rules: list[Any], others: np.ndarray | None = None) -> np.ndarray:
-    for rule in rules:
-        values = rule.mask(values, others)
-    return values
+    if rules and points and variable.chunks is None:
+        # A few readings cannot tell codes from data, so one whole step has a say.
+        step = variable.isel({dim: -1 for dim in variable.dims if dim not in points})
+        series = variable.isel(points)
+        return series.copy(deep=False, data=masked(series.values, step.values))
+    if rules:
+        values = variable.values if variable.chunks is None else variable.data
+        valid: Any = _by_block(masked, values, float_dtype(variable.dtype))
+        variable = variable.copy(deep=False, data=valid)
+    return variable.isel(points) if points else variable
 
 
 def _by_block(function: Callable[[np.ndarray], np.ndarray], values: Array, dtype: Any) -> Array:

@@ -86,15 +86,14 @@ def _area(grid: Grid, field: Field) -> xr.Variable:
     coords, name = grid.spatial_coords(field), _latitude(grid, field)
     # Blocks of land that a model left without positions may still hold zeros.
     is_blank = coords[name].isnull() & grid.static.variables.get(name, coords[name]).notnull()
-    area = _area_from_positions(grid, field)
+    find_longitude = _rotated if _rotated(coords, "latitude") else find_role
+    area = _area_from_positions(grid, coords[name], coords.get(find_longitude(coords, "longitude")))
     return area.where(~is_blank, 0) if is_blank.values.any() else area
 
 
-def _area_from_positions(grid: Grid, field: Field) -> xr.Variable:
-    coords = grid.spatial_coords(field)
-    find_longitude = _rotated if _rotated(coords, "latitude") else find_role
-    latitude = coords[_latitude(grid, field)]
-    longitude = coords.get(find_longitude(coords, "longitude"))
+def _area_from_positions(
+    grid: Grid, latitude: xr.Variable, longitude: xr.Variable | None
+) -> xr.Variable:
     north = _bounds(grid, latitude)
     east = None if longitude is None else _bounds(grid, longitude)
     if north is not None and east is not None and north.shape[-1] > 2:
