@@ -6,14 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.time.composites import find_composites, may_restart, restarts
-from xsdeim.labels.time.coordinate import Times, bounds_around, days_a_year, describe_interval
-from xsdeim.labels.time.counting import same_units
-from xsdeim.labels.time.months import (
-    MonthlySteps,
-    find_stamping,
-    months_a_step,
-    on_same_dates,
-)
+from xsdeim.labels.time.coordinate import Times, bounds_around, days_a_year
+from xsdeim.labels.time.counting import describe_interval, same_units
+from xsdeim.labels.time.months import MonthlySteps, find_stamping, months_a_step, on_same_dates
 from xsdeim.messages import warn
 from xsdeim.numerics.steps import HORIZON, Schedule
 
@@ -100,11 +95,9 @@ class Clock:
 
     @property
     def cadence(self) -> str:
-        return (
-            "1 step"
-            if self.kind == "steps"
-            else describe_interval(self.step, self.kind, self.units)
-        )
+        if self.kind == "steps":
+            return "1 step"
+        return describe_interval(self.step, self.kind, self.units)
 
     @property
     def is_daily(self) -> bool:

@@ -13,14 +13,13 @@ import xarray as xr
 
 from xsdeim.labels.conventions import declares, holds_dates, tells_dates
 from xsdeim.labels.names import as_text
-from xsdeim.labels.time.counting import counts_in
+from xsdeim.labels.time.counting import counts_a_day
 from xsdeim.labels.time.zones import split_zone
 
 EPOCH = "2000-01-01"
 DAYS_SINCE_EPOCH = f"days since {EPOCH}"
 _DAYS_A_YEAR = {"360": 360.0, "365": 365.0, "nol": 365.0, "366": 366.0, "all": 366.0, "jul": 365.25}
 _GREGORIAN_YEAR = 365.2425
-_PER_DAY = {"second": 86400.0, "minute": 1440.0, "hour": 24.0, "day": 1.0}
 
 
 @dataclass(frozen=True)
@@ -123,16 +122,6 @@ def calendar_of(axis: str, usual: str | None) -> str | None:
     return next((each for each in calendars if f" {days_a_year(each)} " in axis), usual)
 
 
-def describe_interval(length: float, kind: str, units: str | None) -> str:
-    if kind == "numbers":
-        return f"{length:.4g} {(units or '').partition(' since')[0]}".strip()
-    for name, per_day in reversed(_PER_DAY.items()):
-        if length * per_day > 0.999 or name == "second":
-            amount = f"{length * per_day:.4g}"
-            break
-    return f"{amount} {name}{'' if amount == '1' else 's'}"
-
-
 def _stamps(coords: xr.Coordinates, dim: Hashable) -> xr.Variable | None:
     """The dimension's own coordinate, or else the one that dates its steps, as in WRF output."""
     if dim in coords.variables:
@@ -181,7 +170,7 @@ def _read(variable: xr.Variable) -> Times:
 
 
 def _counted_periods(units: str, calendar: str) -> dict[str, float]:
-    if (day := counts_in(units, "day")) is None:
+    if (day := counts_a_day(units)) is None:
         return {}
     # Months and years are those of the calendar, whatever their length in UDUNITS.
     if day < 1 / 28:

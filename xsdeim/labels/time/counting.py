@@ -9,18 +9,26 @@ from xsdeim.labels.units.spelling import udunit
 
 _SINCE = re.compile(r"\s+(?:since|after|from|ref)\s+|\s*@\s*", re.IGNORECASE)
 # The usual spellings need no library of units, which is slow to load.
-_SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86400.0}
+_PER_DAY = {"day": 1.0, "hour": 24.0, "minute": 1440.0, "second": 86400.0}
 
 
-def counts_in(units: str, length: str) -> float | None:
-    """How many of the counted unit make one ``length``, or None if no time is counted."""
-    unit, *epoch = _SINCE.split(units.strip(), maxsplit=1)
-    unit = unit.lower()
+def counts_a_day(units: str) -> float | None:
+    """How many of the counted unit make one day, or None if no time is counted."""
+    unit, epoch = _unit_and_epoch(units)
     if not epoch:
         return None
-    if unit.removesuffix("s") in _SECONDS and length in _SECONDS:
-        return _SECONDS[length] / _SECONDS[unit.removesuffix("s")]
-    return conversion(length, unit, "time")[0] if is_convertible(length, unit) else None
+    if unit.removesuffix("s") in _PER_DAY:
+        return _PER_DAY[unit.removesuffix("s")]
+    return conversion("day", unit, "time")[0] if is_convertible("day", unit) else None
+
+
+def describe_interval(length: float, kind: str, units: str | None) -> str:
+    """In words. ``kind`` and ``units`` are as in `Times`."""
+    if kind == "numbers":
+        return f"{length:.4g} {(units or '').partition(' since')[0]}".strip()
+    name = next((name for name, count in _PER_DAY.items() if length * count > 0.999), "second")
+    amount = f"{length * _PER_DAY[name]:.4g}"
+    return f"{amount} {name}{'' if amount == '1' else 's'}"
 
 
 @functools.lru_cache
@@ -28,16 +36,18 @@ def same_units(ours: str, theirs: str) -> bool:
     """Whether equal numbers are equal times, however the units and the epoch are spelled."""
     if ours == theirs:
         return True
-    (unit, *epoch), (other, *other_epoch) = (
-        _SINCE.split(each.strip(), maxsplit=1) for each in (ours, theirs)
-    )
-    unit, other = unit.lower(), other.lower()
+    (unit, epoch), (other, other_epoch) = map(_unit_and_epoch, (ours, theirs))
     if not is_convertible(unit, other) or conversion(unit, other, "time") != (1, 0):
         return False
     if epoch == other_epoch or not (epoch and other_epoch):
         return epoch == other_epoch
-    seconds = _seconds_at(epoch[0])
-    return seconds is not None and seconds == _seconds_at(other_epoch[0])
+    seconds = _seconds_at(epoch)
+    return seconds is not None and seconds == _seconds_at(other_epoch)
+
+
+def _unit_and_epoch(units: str) -> tuple[str, str]:
+    unit, *epoch = _SINCE.split(units.strip(), maxsplit=1)
+    return unit.lower(), "".join(epoch)
 
 
 def _seconds_at(epoch: str) -> float | None:

@@ -62,7 +62,8 @@ class MonthlySteps:
         month = self._month
         if self.length == 12:
             return month - month % 12
-        into = (self.anchor - self._start(month)) / (self._start(month + 1) - self._start(month))
+        start, end = month_starts(np.array([month, month + 1]), self.calendar)
+        into = float((self.anchor - start) / (end - start))
         if self.stamping.startswith("middle") or 0.25 < into < 0.75:
             return round(month + into - self.length / 2)
         return month if into < 0.5 else month + 1 - self.length
@@ -120,9 +121,6 @@ class MonthlySteps:
         first = self.first_month + steps * self.length
         middle = month_starts(np.array([first, first + self.length]), calendar).mean(axis=0)
         return middle if self.stamping == "middle" else np.floor(middle)
-
-    def _start(self, month: int) -> float:
-        return float(month_starts(np.array(month), self.calendar))
 
 
 def months_a_step(step: float, calendar: str | None) -> int:
