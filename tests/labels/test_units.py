@@ -3,7 +3,12 @@ import sys
 
 import pytest
 
-from xsdeim.labels.units import convert
+from xsdeim.labels.units import conversion
+
+
+def convert(value, *arguments):
+    factor, offset = conversion(*arguments)
+    return value * factor + offset
 
 
 @pytest.mark.parametrize(

@@ -32,14 +32,8 @@ class _UncertainError(ValueError):
     """Units that can be read, but not in one way only."""
 
 
-def convert(values: Any, source: Any, target: str | None, what: str, *attrs: Attrs) -> Any:
-    """Values without units, or for a field without units, pass unchanged."""
-    factor, offset = conversion(source, target, what, *attrs)
-    return values if (factor, offset) == (1, 0) else values * factor + offset
-
-
 def conversion(source: Any, target: str | None, what: str, *attrs: Attrs) -> tuple[float, float]:
-    """The factor and the offset that `convert` applies.
+    """The factor and the offset that take values to ``target``: 1 and 0 if a side has no units.
 
     ``attrs`` are the attributes of either side. They tell what the units do not: whether a
     temperature is a difference, what a pure number is a share of, and whether a depth is of water.

@@ -22,15 +22,10 @@ def dequantified(data: Any) -> Any:
 
 
 def _plain(variables: Any) -> dict[Any, xr.Variable]:
-    # Asking for the public ``data`` would load whatever is still in its file.
-    quantities = {
-        name: own
-        for name, own in variables.items()
-        if isinstance(own._data, sys.modules["pint"].Quantity)
-    }
-    return {
-        name: xr.Variable(
-            own.dims, own.data.magnitude, own.attrs | {"units": f"{own.data.units:D}"}, own.encoding
-        )
-        for name, own in quantities.items()
-    }
+    plain = {}
+    for name, own in variables.items():
+        # Asking for the public ``data`` would load whatever is still in its file.
+        if isinstance(own._data, sys.modules["pint"].Quantity):
+            attrs = own.attrs | {"units": f"{own.data.units:D}"}
+            plain[name] = xr.Variable(own.dims, own.data.magnitude, attrs, own.encoding)
+    return plain
