@@ -15,7 +15,7 @@ _PER_DAY = {"day": 1.0, "hour": 24.0, "minute": 1440.0, "second": 86400.0}
 def counts_a_day(units: str) -> float | None:
     """How many of the counted unit make one day, or None if no time is counted."""
     unit, epoch = _unit_and_epoch(units)
-    if not epoch:
+    if epoch is None:
         return None
     if unit.removesuffix("s") in _PER_DAY:
         return _PER_DAY[unit.removesuffix("s")]
@@ -39,15 +39,15 @@ def same_units(ours: str, theirs: str) -> bool:
     (unit, epoch), (other, other_epoch) = map(_unit_and_epoch, (ours, theirs))
     if not is_convertible(unit, other) or conversion(unit, other, "time") != (1, 0):
         return False
-    if epoch == other_epoch or not (epoch and other_epoch):
+    if epoch == other_epoch or epoch is None or other_epoch is None:
         return epoch == other_epoch
     seconds = _seconds_at(epoch)
     return seconds is not None and seconds == _seconds_at(other_epoch)
 
 
-def _unit_and_epoch(units: str) -> tuple[str, str]:
+def _unit_and_epoch(units: str) -> tuple[str, str | None]:
     unit, *epoch = _SINCE.split(units.strip(), maxsplit=1)
-    return unit.lower(), "".join(epoch)
+    return unit.lower(), epoch[0] if epoch else None
 
 
 def _seconds_at(epoch: str) -> float | None:
