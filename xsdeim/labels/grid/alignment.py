@@ -46,7 +46,7 @@ def find_indexers(grid: Grid, data: Data, dims: Sequence[Hashable], what: str) -
         if name in theirs and {*own.dims} == {*theirs[name].dims}
     }
     theirs |= {name: _in_our_units(name, own, theirs[name]) for name, own in shared.items()}
-    labelled, comparable = (_dims_of(each) for each in (ours, shared))
+    labelled, comparable = _dims_of(ours), _dims_of(shared)
     indexers: Indexers = {}
     unchecked = dict(shared)
     for dim in dims:
@@ -194,11 +194,11 @@ def _tolerance(name: Hashable, variable: xr.Variable) -> float:
 
 def _first_fit(ours: Coords, theirs: Coords, trials: Iterable[Indexers], what: str) -> Indexers:
     """The first of the ``trials`` under which their coordinates equal all of ours."""
-    offered = {name: theirs[name].transpose(*own.dims).compute() for name, own in ours.items()}
+    offered = {n: theirs[n].values.transpose(theirs[n].get_axis_num(ours[n].dims)) for n in ours}
     misfits: list[Hashable] = []
     for trial in trials:
         for name, own in ours.items():
-            if not _same_labels(name, own, offered[name].isel(trial, missing_dims="ignore").values):
+            if not _same_labels(name, own, _indexed(offered[name], own.dims, trial)):
                 misfits.append(name)
                 break
         else:
@@ -211,6 +211,13 @@ def _first_fit(ours: Coords, theirs: Coords, trials: Iterable[Indexers], what: s
         f"{what} is on another grid: its {misfits[0]!r} is {given}, and the training grid's "
         f"is {wanted}. {_REMEDY}"
     )
+
+
+def _indexed(values: np.ndarray, dims: Sequence[Hashable], indexers: Indexers) -> np.ndarray:
+    """As ``isel``, which would cost more than the comparison at each step of `assimilate`."""
+    for axis, dim in enumerate(dims):
+        values = values[*[_SAME] * axis, indexers.get(dim, _SAME)]
+    return values
 
 
 def _orders(dim: Hashable, ours: Coords, theirs: Coords) -> Iterator[Indexers]:
