@@ -82,6 +82,7 @@ _ROLES = {
     ),
 }
 _ANY_ROLE = re.compile("|".join(f"(?P<_{n}>{each})" for n, each in enumerate(_ROLES.values())))
+COORDINATES = {"latitude": "lat", "longitude": "lon"}
 PLACING = ("latitude", "longitude", "position")
 DATE_PARTS = ("year", "month", "day", "day of year", "hour", "minute", "second")
 

@@ -12,10 +12,11 @@ import xarray as xr
 
 from xsdeim.labels.cells import CellError
 from xsdeim.labels.conventions import find_role, holds_dates, reference
-from xsdeim.labels.files.columns import as_label, find, role
+from xsdeim.labels.files.columns import COORDINATES, as_label, find, role
 from xsdeim.labels.files.numbers import counts_backwards, split_missing, without_codes
 from xsdeim.labels.files.ragged import flat, is_link, owners_of, unfolded
-from xsdeim.labels.files.series import COORDINATES, AbsentVariable, Choice, Series
+from xsdeim.labels.files.roles import AbsentVariable
+from xsdeim.labels.files.series import Series
 from xsdeim.labels.files.sources import File
 from xsdeim.labels.files.table import Options, is_among
 from xsdeim.labels.files.variables import likeliest_station, likely_times, likely_values
@@ -74,9 +75,7 @@ def is_utc(dataset: xr.Dataset) -> bool:
     return all(each.attrs.get("time_zone", "UTC") == "UTC" for each in dataset.variables.values())
 
 
-def dataset_series(
-    dataset: xr.Dataset, file: File, choice: Choice, options: Options, given: str | None
-) -> Series:
+def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str | None) -> Series:
     if str(dataset.attrs.get("featureType")).lower().startswith(("trajectory", "point")):
         raise ValueError(f"{file.name} holds observations that move, not stations. Use xarray.")
     if "profile" in str(dataset.attrs.get("featureType")).lower():
@@ -86,11 +85,11 @@ def dataset_series(
     along = {name: each for name, each in variables.items() if each.ndim}
     if (time := next(iter(likely_times(along) or likely_times(variables)), None)) is None:
         raise ValueError(f"{file.name} has no times among {abridged(list(variables))}.")
-    name = _value_variable(variables, time, choice, file)
+    name = _value_variable(variables, time, options, file)
     readings = variables[name]
-    label = find(variables, choice.station) or likeliest_station(variables, [time])
-    if choice.station is not None and find(variables, choice.station) is None:
-        given = given or str(choice.station)
+    label = find(variables, options.station) or likeliest_station(variables, [time])
+    if options.station is not None and find(variables, options.station) is None:
+        given = given or str(options.station)
     owners = _owners(dataset, readings, time, label)
     if owners is None:
         raise ValueError(
@@ -191,7 +190,7 @@ def _respell(attrs: dict[Any, Any], dtype: np.dtype) -> None:
 
 
 def _value_variable(
-    variables: dict[Any, xr.Variable], time: Hashable, choice: Choice, file: File
+    variables: dict[Any, xr.Variable], time: Hashable, options: Options, file: File
 ) -> Hashable:
     series = [
         name
@@ -201,14 +200,14 @@ def _value_variable(
         and name not in (time, *each.dims)
         and not is_link(each)
     ]
-    if choice.value is not None:
-        standard = [n for n in series if variables[n].attrs.get("standard_name") == choice.value]
-        if (found := find(series, choice.value)) is None and len(standard) != 1:
+    if options.value is not None:
+        standard = [n for n in series if variables[n].attrs.get("standard_name") == options.value]
+        if (found := find(series, options.value)) is None and len(standard) != 1:
             raise AbsentVariable(
-                f"{file.name} has no variable {choice.value!r}. Choose value= from {series}."
+                f"{file.name} has no variable {options.value!r}. Choose value= from {series}."
             )
         return found or standard[0]
-    own = [found for each in choice.model.variables if (found := find(series, each)) is not None]
+    own = [found for each in options.model.variables if (found := find(series, each)) is not None]
     likely = own or likely_values(variables, series)
     if len(likely) != 1:
         raise ValueError(

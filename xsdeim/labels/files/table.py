@@ -27,6 +27,7 @@ HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 class Options:
     """What the user, or a model, says about the files."""
 
+    value: Any = None
     station: Any = None
     missing: Any = None
     times: TimeOptions = field(default_factory=TimeOptions)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xsdeim.labels.files.frames import frame_table, is_frame, type_name
 from xsdeim.labels.files.netcdf import is_utc
-from xsdeim.labels.files.series import Choice, Series
+from xsdeim.labels.files.series import Series
 from xsdeim.labels.files.sources import find_files, names_files
 from xsdeim.labels.files.table import Options, with_times
 from xsdeim.labels.files.time_columns import TimeOptions
@@ -89,14 +89,14 @@ def from_tables(
 
     held = []
     for field in grid.fields if len(model.variables) > 1 else ():
-        parts = find_series(loaded, files, Choice(field.name, model=model), options, may_lack=True)
+        parts = find_series(loaded, files, replace(options, value=field.name), may_lack=True)
         # A wide table names any variable in its headings.
         if parts and not parts[0].is_wide:
             parts = [_without_suffix(part, f":{field.name}") for part in parts]
             held.append(_in_one_unit(_along_sensors(parts, grid, model, has_times), field))
     if held:
         return xr.merge(held, "no_conflicts", "outer")
-    parts = find_series(loaded, files, Choice(model=model), options)
+    parts = find_series(loaded, files, options)
     return _along_sensors(parts, grid, model, has_times)
 
 

@@ -12,7 +12,8 @@ import xarray as xr
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.loading import load_tables
 from xsdeim.labels.files.netcdf import dataset_series, load_dataset
-from xsdeim.labels.files.series import AbsentVariable, Choice, Series, table_series
+from xsdeim.labels.files.roles import AbsentVariable
+from xsdeim.labels.files.series import Series, table_series
 from xsdeim.labels.files.sources import File, find_files, is_netcdf
 from xsdeim.labels.files.table import Options, Table, selected, with_times
 from xsdeim.labels.files.time_columns import TimeOptions
@@ -95,9 +96,9 @@ def open_readings(
     if isinstance(names, str) or not isinstance(where, Mapping | None):
         raise TypeError("names must be a list of names, and where a dict of column to values.")
     headings = None if names is None else tuple(map(str, names))
-    options = Options(station, missing, TimeOptions(dayfirst, zone), headings, where or {})
+    options = Options(value, station, missing, TimeOptions(dayfirst, zone), headings, where or {})
     files = find_files(source)
-    parts = find_series(load(files, options), files, Choice(value, station), options)
+    parts = find_series(load(files, options), files, options)
     return assemble([in_units(part, units) for part in parts], options.model)
 
 
@@ -119,29 +120,29 @@ def load(files: list[File], options: Options, needs_times: bool = True) -> Itera
 
 
 def find_series(
-    loaded: Any, files: list[File], choice: Choice, options: Options, may_lack: bool = False
+    loaded: Any, files: list[File], options: Options, may_lack: bool = False
 ) -> list[Series]:
     folders = _station_folders(files) if files else {}
     parts, lacking = [], []
     for file, own in loaded:
         try:
             if isinstance(own, xr.Dataset):
-                parts.append(dataset_series(own, file, choice, options, file.station))
+                parts.append(dataset_series(own, file, options, file.station))
             elif file is None:
-                parts.append(table_series(own, choice, None, True))
+                parts.append(table_series(own, options, None, True))
             else:
                 is_alone = len(files) == 1 and (own.name == file.name or own.stem == file.stem)
                 own = replace(own, stem=folders[file.path]) if folders else own
-                parts.append(table_series(own, choice, file.station, is_alone))
+                parts.append(table_series(own, options, file.station, is_alone))
         except AbsentVariable as error:
             lacking.append((file and file.name, error))
     if lacking and not may_lack:
         if not parts:
             raise ValueError(str(lacking[0][1]))
-        warn(f"Leaving out files without {choice.value!r}: {abridged([n for n, _ in lacking])}.")
+        warn(f"Leaving out files without {options.value!r}: {abridged([n for n, _ in lacking])}.")
     # "temp" and "temperature" are one thing, and "temp" and "rh" two.
     held = {p.name[:3].lower(): p.name for p in parts if p.name and role(p.name) == "quantity"}
-    if len(held) > 1 and choice.value is None:
+    if len(held) > 1 and options.value is None:
         warn(f"Taking the files' {list(held.values())} for one variable. If not, pass value=.")
     return parts
 

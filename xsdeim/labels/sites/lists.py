@@ -13,11 +13,11 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, has_role, holds_dates, in_degrees
 from xsdeim.labels.files import columns as headings
+from xsdeim.labels.files.columns import COORDINATES
 from xsdeim.labels.files.frames import frame_table
 from xsdeim.labels.files.loading import load_tables, only_table
 from xsdeim.labels.files.netcdf import load_dataset, only_station
 from xsdeim.labels.files.numbers import counts_backwards
-from xsdeim.labels.files.series import COORDINATES
 from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
 from xsdeim.labels.files.table import Options
 from xsdeim.labels.files.vocabulary import Vocabulary
