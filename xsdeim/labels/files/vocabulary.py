@@ -1,8 +1,10 @@
 """The names that a model has for its own parts, which settle what a table's columns are."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
+
+import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import SensorIndex
@@ -23,7 +25,7 @@ class Vocabulary:
 
     @classmethod
     def of(cls, grid: Grid, sensors: SensorIndex | None = None) -> "Vocabulary":
-        coords = {n: own for field in grid.fields for n, own in grid.spatial_coords(field).items()}
+        coords = all_coords(grid)
         return cls(
             tuple(field.name for field in grid.fields if field.name is not None),
             tuple(field.units for field in grid.fields),
@@ -43,3 +45,8 @@ class Vocabulary:
     def has(self, heading: str) -> bool:
         """Whether a heading is one of the model's names as it stands, brackets and all."""
         return heading in self.variables or heading in self.positions or self.knows(heading)
+
+
+def all_coords(grid: Grid) -> dict[Hashable, xr.Variable]:
+    """The coordinates in space of all fields."""
+    return {name: own for field in grid.fields for name, own in grid.spatial_coords(field).items()}

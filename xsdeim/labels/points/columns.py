@@ -16,10 +16,12 @@ from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.variables import likely_times, likely_values
+from xsdeim.labels.files.vocabulary import all_coords
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import without_invalid
-from xsdeim.labels.names import STATION_NAMES, find_column, find_columns, find_coordinate
+from xsdeim.labels.names import STATION_NAMES, find_column, find_columns
+from xsdeim.labels.sites.positions import position_sources
 
 Columns = dict[Any, xr.Variable]
 
@@ -102,9 +104,8 @@ def time_column(grid: Grid, columns: Columns) -> Hashable:
 
 def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
     """The one variable that is neither a position, a time, a label nor a note on another."""
-    spatial = {name: v for field in grid.fields for name, v in grid.spatial_coords(field).items()}
     known = {
-        *(find_coordinate(variables, name, own) for name, own in spatial.items()),
+        *position_sources(all_coords(grid), variables).values(),
         *find_columns(variables, ["noise", "trajectory", *STATION_NAMES]),
         *likely_times(variables, grid.time_dim),
     }

@@ -12,9 +12,9 @@ from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.axes import Axes, split_axes
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.search import CellSearch
-from xsdeim.labels.names import as_text, find_coordinate
-from xsdeim.labels.sites.lists import coordinate_values
-from xsdeim.labels.sites.snapping import facing, level_reach, mapped_pair, warn_if_degrees
+from xsdeim.labels.names import as_text
+from xsdeim.labels.sites.positions import given_positions
+from xsdeim.labels.sites.snapping import level_reach, mapped_pair, warn_if_degrees
 
 # In grid spacings: a little more than from a cell's centre to its corner.
 _INSIDE = 0.75
@@ -24,12 +24,7 @@ _MESH_NEIGHBOURS = 6
 def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable]) -> np.ndarray:
     """The field's cell at each row's position, or -1 if that is missing or outside the domain."""
     coords = grid.spatial_coords(field)
-    columns = facing(coords, columns)
-    given = {
-        name: coordinate_values(columns, column, name, coordinate)
-        for name, coordinate in coords.items()
-        if (column := find_coordinate(columns, name, coordinate)) is not None
-    }
+    given = {name: own.values for name, own in given_positions(coords, columns).items()}
     axes = mapped_pair(grid, field, given) or split_axes(grid, field)[0]
     horizontal = [name for name in axes if coords[name].dtype.kind in "fiu"]
     spanned = {dim for name in horizontal for dim in coords[name].dims}

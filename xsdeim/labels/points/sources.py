@@ -20,7 +20,7 @@ from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
 from xsdeim.labels.grid.valid_time import with_valid_times
-from xsdeim.labels.names import UNITS_NAMES, as_text, find_column, find_columns, find_coordinate
+from xsdeim.labels.names import UNITS_NAMES, as_text, find_column, find_columns
 from xsdeim.labels.points.columns import (
     Columns,
     dataset_columns,
@@ -32,6 +32,7 @@ from xsdeim.labels.points.columns import (
 from xsdeim.labels.points.nearest import as_numbers, containing_cells
 from xsdeim.labels.points.opening import open_points
 from xsdeim.labels.readings.plausibility import fill_codes
+from xsdeim.labels.sites.positions import position_sources
 from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
@@ -214,8 +215,8 @@ def _warn_of_profiles(grid: Grid, field: Field, columns: Columns, rows: np.ndarr
     levels += [name for name, own in columns.items() if has_role(name, own, "vertical")]
     if not levels or any(has_role(name, own, "vertical") for name, own in coords.items()):
         return
-    places = [find_coordinate(columns, name, own) for name, own in coords.items()]
-    table = pd.DataFrame({n: columns[n].values for n in (*places, *levels) if n is not None})
+    places = position_sources(coords, columns).values()
+    table = pd.DataFrame({n: columns[n].values for n in (*places, *levels)})
     keys = [rows, *(table[name] for name in table if name not in levels)]
     for name in (name for name in levels if name not in ("value", field.name)):
         if table[name].groupby(keys).nunique().max() > 1:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,16 @@ import xarray as xr
 
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.variables import likeliest_station
+from xsdeim.labels.files.vocabulary import all_coords
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     abridged,
     as_text,
-    find_coordinate,
     is_elevation,
 )
 from xsdeim.labels.readings.forms import as_xarray
 from xsdeim.labels.readings.time_series import with_stations_as_coords
-from xsdeim.labels.sites.lists import coordinate_values
-from xsdeim.labels.sites.snapping import facing
+from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.stations import locate_sites
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units.quantities import dequantified
@@ -57,18 +56,6 @@ def reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataFr
     return sites.iloc[stations].assign(variable=[str(reports.columns[n]) for n in variables])
 
 
-def _positions(grid: Grid, columns: Mapping[Any, xr.Variable]) -> dict[Hashable, xr.Variable]:
-    """Under the grid's names, and in its units."""
-    for field in grid.fields:
-        columns = facing(grid.own_coords(field), columns)
-    return {
-        name: xr.Variable(columns[column].dims, coordinate_values(columns, column, name, own))
-        for field in grid.fields
-        for name, own in grid.spatial_coords(field).items()
-        if (column := find_coordinate(columns, name, own)) is not None
-    }
-
-
 def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | None:
     names = [field.name for field in grid.fields] if grid.is_dataset else []
     if isinstance(readings, xr.DataArray):
@@ -78,7 +65,7 @@ def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | Non
             readings = readings.to_dataset(name=readings.name if readings.name in names else "_")
     variables = with_stations_as_coords(readings, names).variables
     label = likeliest_station(variables, {*grid.sizes, *grid.static.variables})
-    if label is None or not (positions := _positions(grid, variables)):
+    if label is None or not (positions := given_positions(all_coords(grid), variables)):
         return None
     columns = positions | {"sensor": variables[label]}
     heights = [n for n in variables if is_elevation(n) and n not in (*positions, *grid.sizes)][:1]
@@ -135,13 +122,7 @@ class SensorSites:
         if not along:
             return
         ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
-        along = facing(ours, along)
-        sources = {name: find_coordinate(along, name, own) for name, own in ours.items()}
-        given = {
-            name: coordinate_values(along, source, name, ours[name])[columns]
-            for name, source in sources.items()
-            if source is not None
-        }
+        given = {name: own.values[columns] for name, own in given_positions(ours, along).items()}
         differs = np.zeros(len(columns), bool)
         for name, values in given.items():
             stated = pd.notna(values)
@@ -158,7 +139,8 @@ class SensorSites:
             f"The readings labelled {abridged(moved)} were taken at other sites than "
             "Model.sensors lists."
         )
-        remedy = f"If the offset is intended, drop {[sources[name] for name in given]} from them."
+        sources = list(position_sources(ours, along).values())
+        remedy = f"If the offset is intended, drop {sources} from them."
         if all(_GENERATED_LABEL.fullmatch(str(label)) for label in moved):
             raise ValueError(f"{problem} Do they belong to another model? {remedy}")
         warn(f"{problem} If a station has moved, fit again. {remedy}")

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, holds_dates, in_degrees
+from xsdeim.labels.conventions import find_role, holds_dates
 from xsdeim.labels.files import columns as headings
 from xsdeim.labels.files.columns import COORDINATES
 from xsdeim.labels.files.frames import frame_table
@@ -20,15 +20,14 @@ from xsdeim.labels.files.netcdf import load_dataset, only_station
 from xsdeim.labels.files.numbers import counts_backwards
 from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
 from xsdeim.labels.files.table import Options
-from xsdeim.labels.files.vocabulary import Vocabulary
-from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.names import as_text, find_column, find_coordinate, station_variables
-from xsdeim.labels.units import conversion
+from xsdeim.labels.files.vocabulary import Vocabulary, all_coords
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.names import as_text, find_column, station_variables
+from xsdeim.labels.sites.positions import position_sources
 
 _NO_TABLE = "The site list must be a table with at least one row, a row for each site."
 # A column such as "wmo" or "location" may only describe sensors that go by their numbers.
 _STATION = re.compile("station|stn|site")
-_RADIAN_LIMITS = {"latitude": np.pi / 2, "longitude": 2 * np.pi}
 
 
 def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
@@ -105,11 +104,7 @@ class SiteList:
             )
         if not columns or any(each.ndim != 1 or not each.size for each in columns.values()):
             raise ValueError(_NO_TABLE)
-        positions = {
-            find_coordinate(columns, name, coordinate)
-            for field in grid.fields
-            for name, coordinate in grid.spatial_coords(field).items()
-        }
+        positions = {*position_sources(all_coords(grid), columns).values()}
         candidates = station_variables(columns, skip=positions)
         candidates += [
             n
@@ -135,49 +130,6 @@ class SiteList:
         column = find_column(self.columns, "variable")
         value = None if column is None else self.columns[column].values[row]
         return None if pd.isna(value) else as_text(value)
-
-    def position(self, grid: Grid, field: Field, row: int) -> dict[Hashable, Any]:
-        """The coordinates that a site gives for a field, under the grid's names."""
-        values = {
-            name: coordinate_values(self.columns, column, name, coordinate)[row]
-            for name, coordinate in grid.spatial_coords(field).items()
-            if (column := find_coordinate(self.columns, name, coordinate)) is not None
-        }
-        return {name: value for name, value in values.items() if not pd.isna(value)}
-
-
-def coordinate_values(
-    columns: Mapping[Any, xr.Variable], column: Any, name: Hashable, own: xr.Variable
-) -> np.ndarray:
-    """A column in the units of the grid's coordinate, which for some meshes are radians.
-
-    Angles without units are degrees, unless they have the grid's name and could be radians.
-    """
-    given = columns[column]
-    source, target = given.attrs.get("units"), own.attrs.get("units")
-    is_angle = any(has_role(name, own, role) for role in _RADIAN_LIMITS)
-    if not is_angle and not str(target).lower().startswith(("deg", "rad")):
-        if source == target or own.dtype.kind not in "fiu":
-            return given.values
-        factor, offset = conversion(source, target, f"the sites' {column!r}")
-        is_same = (factor, offset) == (1, 0)
-        return given.values if is_same else given.values.astype(float) * factor + offset
-    theirs, ours = (float(in_degrees(np.ones(()), each)) for each in (given, own))
-    if source is not None and counts_backwards(str(source)) != counts_backwards(str(target)):
-        theirs = -theirs
-    if theirs == ours or (column == name and source is None and _could_be_radians(columns, column)):
-        return given.values
-    return given.values.astype(float) * theirs / ours
-
-
-def _could_be_radians(columns: Mapping[Any, xr.Variable], column: Any) -> bool:
-    """Latitudes and longitudes are judged together, since one list has one unit for both."""
-    limits = {column: 2 * np.pi} | {find_role(columns, r): n for r, n in _RADIAN_LIMITS.items()}
-    return not any(
-        (np.abs(pd.to_numeric(columns[name].values.ravel(), errors="coerce")) > limit + 1e-6).any()
-        for name, limit in limits.items()
-        if name is not None
-    )
 
 
 def _dataset_columns(grid: Grid, table: xr.Dataset) -> tuple[dict[Any, xr.Variable], Any]:

@@ -12,7 +12,7 @@ from xsdeim.labels.grid.geometry import distances
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.mappings import Coords, map_axes
 from xsdeim.labels.grid.search import CellSearch
-from xsdeim.labels.names import as_text, find_coordinate, station_variables
+from xsdeim.labels.names import as_text, station_variables
 from xsdeim.labels.units import conversion, is_convertible
 from xsdeim.messages import warn
 
@@ -170,21 +170,6 @@ def level_reach(name: Hashable, own: xr.Variable) -> float:
     units = own.attrs.get("units", "m" if direction(name, own) else None)
     near = _LONE_LEVEL_M * conversion("m", units, "")[0] if is_convertible("m", units) else 0.0
     return max(near, _LONE_LEVEL_SHARE * abs(own.values.item()))
-
-
-def facing(coords: Coords, columns: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
-    """The columns, with levels that count up or down as the grid's do."""
-    columns = dict(columns)
-    for name, own in coords.items():
-        # Pressure grows downwards, whatever its attributes say.
-        ours = None if is_convertible(own.attrs.get("units"), "Pa") else direction(name, own)
-        if ours and (key := find_coordinate(columns, name, own)):
-            given = columns[key]
-            # Under the grid's own name, only an attribute can say that it counts otherwise.
-            if direction(key if key != name else "", given) not in (ours, None):
-                attrs = given.attrs | {"positive": ours}
-                columns[key] = xr.Variable(given.dims, -given.values.astype(float), attrs)
-    return columns
 
 
 def mapped_pair(grid: Grid, field: Field, given: Collection[Hashable]) -> tuple[Hashable, ...]:

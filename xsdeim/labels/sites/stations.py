@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ import xarray as xr
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import find_column, is_elevation
 from xsdeim.labels.sites.lists import SiteList
-from xsdeim.labels.sites.snapping import Snapper, facing, mapped_pair, warn_if_degrees
+from xsdeim.labels.sites.positions import given_positions
+from xsdeim.labels.sites.snapping import Snapper, mapped_pair, warn_if_degrees
 
 # Attributes of a coordinate that do not hold for a few of its values.
 _OF_THE_GRID = ("bounds", "actual_range")
@@ -49,15 +50,14 @@ def locate_sites(
 ) -> Sites:
     """Snap each site to a cell. One that names no variable measures all of ``measured``."""
     sites, masks = SiteList.of(grid, table), grid.split(valid)
-    for field in grid.fields:
-        sites = replace(sites, columns=facing(grid.own_coords(field), sites.columns))
+    placed = [given_positions(grid.spatial_coords(own), sites.columns) for own in grid.fields]
     varying = masks if varies is None else grid.split(varies)
     snappers: dict[tuple[Hashable, ...], Snapper] = {}
     found, positions = [], []
     for row in range(len(sites)):
         for number in _fields_at(grid, sites, row, measured):
             field, label = grid.fields[number], sites.label(row)
-            position = sites.position(grid, field, row)
+            position = {n: v for n, own in placed[number].items() if pd.notna(v := own.values[row])}
             if (key := (number, *position)) not in snappers:
                 try:
                     snappers[key] = Snapper(
