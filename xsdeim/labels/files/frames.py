@@ -12,8 +12,9 @@ import xarray as xr
 
 from xsdeim.labels.files.columns import PLACING, as_label, clean, find, key, role, split_units
 from xsdeim.labels.files.layout import Layout
+from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.providers import with_notes_marked
-from xsdeim.labels.files.table import Options, Table, convert_text
+from xsdeim.labels.files.table import Table, convert_text
 from xsdeim.labels.names import UNITS_NAMES, as_text
 from xsdeim.labels.units import is_convertible
 from xsdeim.labels.units.quantities import dequantified

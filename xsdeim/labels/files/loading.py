@@ -9,12 +9,12 @@ from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import DATE_PARTS, find, role
 from xsdeim.labels.files.encoding import as_utf8, sheets_as_text
 from xsdeim.labels.files.layout import Layout, find_layout
+from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.rows import find_rows, parse_rows
 from xsdeim.labels.files.sources import File, is_netcdf, is_workbook
 from xsdeim.labels.files.table import (
     HEMISPHERES,
-    Options,
     Table,
     convert_text,
     float_columns,

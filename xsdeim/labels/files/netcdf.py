@@ -14,11 +14,12 @@ from xsdeim.labels.cells import CellError
 from xsdeim.labels.conventions import find_role, holds_dates, reference
 from xsdeim.labels.files.columns import COORDINATES, as_label, find, role
 from xsdeim.labels.files.numbers import counts_backwards, split_missing, without_codes
+from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.ragged import flat, is_link, owners_of, unfolded
 from xsdeim.labels.files.roles import AbsentVariable
 from xsdeim.labels.files.series import Series
 from xsdeim.labels.files.sources import File
-from xsdeim.labels.files.table import Options, is_among
+from xsdeim.labels.files.table import is_among
 from xsdeim.labels.files.variables import likeliest_station, likely_times, likely_values
 from xsdeim.labels.grid import validity
 from xsdeim.labels.grid.valid_time import with_valid_times

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from xsdeim.labels.files.columns import COORDINATES, DATE_PARTS, UNNAMED, find, key, role
+from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.providers import provider_of
-from xsdeim.labels.files.table import Options, Table
+from xsdeim.labels.files.table import Table
 from xsdeim.labels.names import STATION_NAMES, abridged, is_elevation
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn

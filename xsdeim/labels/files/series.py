@@ -17,6 +17,7 @@ from xsdeim.labels.files.columns import (
     split_units,
 )
 from xsdeim.labels.files.numbers import counts_backwards, parse_angles
+from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.roles import (
     are_variables,
     column_with_role,
@@ -27,7 +28,7 @@ from xsdeim.labels.files.roles import (
     station_column,
     value_columns,
 )
-from xsdeim.labels.files.table import Options, Table
+from xsdeim.labels.files.table import Table
 from xsdeim.labels.names import abridged
 from xsdeim.labels.time.dates import MONTHS
 from xsdeim.messages import warn

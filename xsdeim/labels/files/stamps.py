@@ -8,8 +8,8 @@ import xarray as xr
 
 from xsdeim.labels.conventions import portable
 from xsdeim.labels.files.frames import frame_table
-from xsdeim.labels.files.table import Options, with_times
-from xsdeim.labels.files.time_columns import TimeOptions
+from xsdeim.labels.files.options import Options, TimeOptions
+from xsdeim.labels.files.times import with_times
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times

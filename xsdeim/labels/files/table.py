@@ -1,11 +1,13 @@
 """A table of numbers, text and times, whether it came from a file or from memory."""
 
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,26 +16,10 @@ from xsdeim.labels.cells import CellError, normal
 from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import PLACING, as_label, find, key, role
 from xsdeim.labels.files.layout import Layout
-from xsdeim.labels.files.time_columns import ColumnsError, TimeOptions, spelled_dates
-from xsdeim.labels.files.times import find_times
-from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.names import abridged
-from xsdeim.labels.time.dates import is_date
+from xsdeim.labels.time.dates import is_date, parse_stamps
 
 HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user, or a model, says about the files."""
-
-    value: Any = None
-    station: Any = None
-    missing: Any = None
-    times: TimeOptions = field(default_factory=TimeOptions)
-    names: tuple[str, ...] | None = None
-    where: Mapping[str, Any] = field(default_factory=dict)
-    model: Vocabulary = field(default_factory=Vocabulary)
 
 
 @dataclass
@@ -54,11 +40,9 @@ class Table:
     index: str | None = None
     attrs: dict[Any, Any] = field(default_factory=dict)
 
-    def place(self, row: int, column: Any) -> str:
-        return f"{self.name}, {self.line(row)}, column {column!r}"
-
-    def line(self, row: int) -> str:
-        return f"{'row' if self.layout.in_memory else 'line'} {self.frame.index[row]}"
+    def place(self, row: int, *columns: Any) -> str:
+        line = f"{'row' if self.layout.in_memory else 'line'} {self.frame.index[row]}"
+        return f"{self.name}, {line}, column {' and '.join(map(repr, columns))}"
 
     @property
     def header(self) -> str:
@@ -102,37 +86,10 @@ class Table:
         for name in frame.select_dtypes("datetimetz"):
             frame[name] = frame[name].dt.tz_convert(None)
         for name in frame.select_dtypes("category"):
-            dates = None if role(name) == "station" else spelled_dates(frame[name])
+            dates = None if role(name) == "station" else _spelled_dates(frame[name])
             frame[name] = frame[name].to_numpy() if dates is None else dates
         frame.attrs["units"] = {name: own for name, own in self.units.items() if name in frame}
         return frame
-
-
-def with_times(table: Table, options: Options) -> Table | None:
-    """With one column, the first, in place of those that tell the time. None if none does."""
-    frame, chosen = table.frame, find(table.frame, options.station)
-    if table.layout.in_memory and frame.iloc[:, :1].isna().any(axis=None):
-        # Spreadsheets leave empty rows behind. Only in a table without times are they steps.
-        frame = frame.dropna(how="all")
-    stations = [name for name in frame if role(name) == "station" or name == chosen]
-    known = [name for name in frame if options.model.knows(name) and name != table.index]
-    candidates = frame.drop(columns=known) if known else frame
-    stations = [name for name in stations if name in candidates]
-    try:
-        found = find_times(candidates, table.layout, stations, options.times, table.index)
-    except ColumnsError as error:
-        place = table.name if error.row is None else f"{table.name}, {table.line(error.row)},"
-        raise ValueError(f"{place} {error}") from None
-    if found is None:
-        return None
-    times, used = found
-    others = frame.drop(columns=used).rename(columns={"time": "time (other)"})
-    return replace(
-        table,
-        frame=pd.concat([pd.Series(times, frame.index, times.dtype, "time"), others], axis=1),
-        units={name: own for name, own in table.units.items() if name not in used},
-        faults={name: own for name, own in table.faults.items() if name not in used},
-    )
 
 
 def selected(table: Table, where: Mapping[str, Any]) -> Table:
@@ -216,3 +173,25 @@ def convert_text(table: Table, name: str, marks: set[str], words: set[str]) -> N
             table.faults[name] = f"{place}: {cells[error.position]!r} {error}"
     else:
         table.frame[name] = np.append(values, np.nan)[column.codes]
+
+
+def _spelled_dates(column: pd.Series) -> np.ndarray | None:
+    """A column of text as dates, if it is clearly that."""
+    if mostly(column, is_date):
+        with contextlib.suppress(CellError):
+            times = parse_stamps(column.cat.categories, None).times(None)
+            return np.append(times, np.array("NaT", times.dtype))[column.cat.codes]
+    return None
+
+
+def mostly(column: pd.Series, test: Callable[[str], Any]) -> bool:
+    """Whether most of the first distinct cells of text or dates pass the test."""
+    cells = column.cat.categories[:9] if column.dtype == "category" else []
+    if is_parsed(column):
+        cells = list(map(str, column.dropna()[:1000].drop_duplicates()[:9]))
+    return len(cells) > 0 and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+
+
+def is_parsed(column: pd.Series) -> bool:
+    is_cftime = column.dtype == object and any(isinstance(c, cftime.datetime) for c in column[:1])
+    return column.dtype.kind == "M" or is_cftime

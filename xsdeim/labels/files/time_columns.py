@@ -1,73 +1,26 @@
 """Find the columns of a table that tell the time."""
 
-import contextlib
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-import cftime
-import numpy as np
 import pandas as pd
 
-from xsdeim.labels.cells import CellError
 from xsdeim.labels.files.columns import DATE_PARTS, UNNAMED, find, key, role
-from xsdeim.labels.files.layout import Layout
+from xsdeim.labels.files.options import TimeOptions
+from xsdeim.labels.files.table import Table, is_parsed, mostly
 from xsdeim.labels.time import dates
-from xsdeim.labels.time.clock import Clock
-from xsdeim.labels.time.coordinate import Times
 
 MIDNIGHT = re.compile(r"(.{8,}?)[T ]00:00(?::00(?:\.0*)?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?)?")
 
 
-@dataclass(frozen=True)
-class TimeOptions:
-    """``kind``, ``calendar`` and ``name`` are those of a model's time coordinate.
+def time_columns(table: Table, stations: list[str], options: TimeOptions) -> dict[str, str]:
+    """Columns by what they give: "date" and perhaps "clock", or the parts of a date.
 
-    ``has_days`` tells whether its steps are named by their dates.
-    A row may be without a time only if it ``may_lack`` one.
+    The column that was the index gives the date if no other does.
     """
-
-    dayfirst: bool | None = None
-    zone: Any = None
-    kind: str | None = None
-    calendar: str | None = None
-    name: Any = None
-    has_days: bool = False
-    may_lack: bool = False
-
-    @classmethod
-    def of(cls, clock: Clock | Times, name: Any) -> "TimeOptions":
-        if isinstance(clock, Times):
-            step, stamp = np.diff(np.unique(clock.values)).min(initial=np.inf), clock.values[-1]
-        else:
-            step, stamp = clock.step, clock.anchor
-        # A record stamped in the evening may itself hold local midnights, converted to UTC.
-        has_days = clock.kind == "dates" and step > 0.9 and not stamp % 1 > 0.5
-        return cls(kind=clock.kind, calendar=clock.calendar, name=name, has_days=bool(has_days))
-
-    @property
-    def are_dates(self) -> bool:
-        return self.kind in (None, "dates")
-
-
-class ColumnsError(ValueError):
-    """A fault in the columns of times, and perhaps in one ``row``. The caller names the table."""
-
-    def __init__(self, problem: str, row: int | None = None) -> None:
-        super().__init__(problem)
-        self.row = row
-
-
-def time_columns(
-    frame: pd.DataFrame,
-    layout: Layout,
-    stations: list[str],
-    options: TimeOptions,
-    fallback: str | None,
-) -> dict[str, str]:
-    """Columns by what they give: "date" and perhaps "clock", or the parts of a date."""
+    frame, layout, fallback = table.frame, table.layout, table.index
     own, parts = find(frame, options.name), {}
     if options.are_dates or not layout.in_memory:
         # An index of dates may be named "hour", and is no part of itself.
@@ -81,7 +34,7 @@ def time_columns(
         for n, (name, dtype) in enumerate(frame.dtypes.items())
         if (n == 0 or dtype.kind != "f" or name == own or role(name)) and name not in stations
     ]
-    chosen = _choose_columns(frame[names], parts, layout, options)
+    chosen = _choose_columns(replace(table, frame=frame[names]), parts, options)
     return chosen or ({} if fallback is None else {"date": fallback})
 
 
@@ -95,15 +48,6 @@ def iso_column(names: list[str], sample: list[list[str]], options: TimeOptions) 
         if role(name) in ("time", *DATE_PARTS) or dates.is_date(cell) or dates.is_clock(cell)
     ]
     return {name for name, cell in found if len(found) == 1 and _ISO.fullmatch(cell)}
-
-
-def spelled_dates(column: pd.Series) -> np.ndarray | None:
-    """A column of text as dates, if it is clearly that."""
-    if _mostly(column, dates.is_date):
-        with contextlib.suppress(CellError):
-            times = dates.parse_stamps(column.cat.categories, None).times(None)
-            return np.append(times, np.array("NaT", times.dtype))[column.cat.codes]
-    return None
 
 
 def _date_parts(names: list[str]) -> dict[str, str]:
@@ -128,10 +72,10 @@ def _whole_column(
     """In memory, other columns of dates and hours are mostly derived from this one."""
     for name in filter(None, [find(frame, "valid_time"), *candidates]):
         column = frame[name]
-        if not is_parsed(column) and not (name == candidates[0] and _mostly(column, dates.is_date)):
+        if not is_parsed(column) and not (name == candidates[0] and mostly(column, dates.is_date)):
             continue
         # pandas puts a time of day that it parses alone on this date.
-        is_clock = find(frame, "date") not in (None, name) and _mostly(
+        is_clock = find(frame, "date") not in (None, name) and mostly(
             column, re.compile("1900-01-01").match
         )
         has_hours = "hour" in parts and not options.has_days and frame[parts["hour"]].nunique() > 1
@@ -144,17 +88,12 @@ def _whole_column(
     return None
 
 
-def _choose_columns(
-    frame: pd.DataFrame,
-    parts: dict[str, str],
-    layout: Layout,
-    options: TimeOptions,
-) -> dict[str, str]:
-    units = layout.units
-    clocks = [name for name in frame if _mostly(frame[name], dates.is_clock)]
+def _choose_columns(table: Table, parts: dict[str, str], options: TimeOptions) -> dict[str, str]:
+    frame, layout, units = table.frame, table.layout, table.layout.units
+    clocks = [name for name in frame if mostly(frame[name], dates.is_clock)]
     named = [n for n in frame if role(n) == "time" or n == find(frame, options.name)]
     in_utc = [n for n in frame if re.search("utc|gmt", key(f"{n} {units.get(n)}"))]
-    spelled = [n for n in frame if is_parsed(frame[n]) or _mostly(frame[n], dates.is_date)]
+    spelled = [n for n in frame if is_parsed(frame[n]) or mostly(frame[n], dates.is_date)]
     own = find(frame, options.name)
     if (valid := find(spelled, "valid_time")) is not None:
         # Any other time is when a forecast began.
@@ -166,7 +105,7 @@ def _choose_columns(
     if own in spelled and (key(own) == "date" or find(spelled, "date") is None):
         named = [name for name in named if name == own or name not in spelled]
     named += [name for name in spelled if key(name) == "t" and not named]
-    compact = [n for n in named if _mostly(frame[n], re.compile(r"\d{8,14}").fullmatch)]
+    compact = [n for n in named if mostly(frame[n], re.compile(r"\d{8,14}").fullmatch)]
     found = [name for name in spelled if name in named] or compact
     if not found and not {"year", "month"} <= parts.keys():
         found = spelled
@@ -177,15 +116,15 @@ def _choose_columns(
     if len(found) > 1:
         # pandas puts a parsed time of day on a made-up date, so only text is trusted here.
         timed = [n for n in found if not is_parsed(frame[n])]
-        timed = [n for n in timed if _mostly(frame[n], re.compile(r"\d:\d\d").search)]
+        timed = [n for n in timed if mostly(frame[n], re.compile(r"\d:\d\d").search)]
         unnamed = [n for n in found if n.startswith(UNNAMED)]
         starts = [n for n in found if re.search("start|begin", key(n))] if len(found) == 2 else []
         universal = [n for n in found if n in in_utc]
         found = universal or (timed if len(timed) == 1 else unnamed) or starts or found
     if len(found) > 1:
-        raise ColumnsError(
-            f"has several columns of times, {found}. Name the one that counts 'time', and the "
-            "others something else."
+        raise ValueError(
+            f"{table.name} has several columns of times, {found}. Name the one that counts 'time', "
+            "and the others something else."
         )
     if found:
         date = found[0]
@@ -216,18 +155,4 @@ def has_times_of_day(column: pd.Series) -> bool:
     """Unlike dates, which may be written with midnight and have their hour in another column."""
     if column.dtype.kind == "M":
         return bool((column > column.dt.normalize()).any())
-    return _mostly(
-        column, lambda cell: re.search(r"\d:\d\d", cell) and not MIDNIGHT.fullmatch(cell)
-    )
-
-
-def _mostly(column: pd.Series, test: Callable[[str], Any]) -> bool:
-    cells = column.cat.categories[:9] if column.dtype == "category" else []
-    if is_parsed(column):
-        cells = list(map(str, column.dropna()[:1000].drop_duplicates()[:9]))
-    return len(cells) > 0 and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
-
-
-def is_parsed(column: pd.Series) -> bool:
-    is_cftime = column.dtype == object and any(isinstance(c, cftime.datetime) for c in column[:1])
-    return column.dtype.kind == "M" or is_cftime
+    return mostly(column, lambda cell: re.search(r"\d:\d\d", cell) and not MIDNIGHT.fullmatch(cell))

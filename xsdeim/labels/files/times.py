@@ -11,16 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.cells import CellError
-from xsdeim.labels.files.columns import DATE_PARTS, as_label, role
-from xsdeim.labels.files.layout import Layout
-from xsdeim.labels.files.time_columns import (
-    MIDNIGHT,
-    ColumnsError,
-    TimeOptions,
-    has_times_of_day,
-    is_parsed,
-    time_columns,
-)
+from xsdeim.labels.files.columns import DATE_PARTS, as_label, find, role
+from xsdeim.labels.files.options import Options, TimeOptions
+from xsdeim.labels.files.table import Table, is_parsed
+from xsdeim.labels.files.time_columns import MIDNIGHT, has_times_of_day, time_columns
 from xsdeim.labels.time import dates, zones
 from xsdeim.labels.time.dates import Stamps
 from xsdeim.messages import warn
@@ -28,50 +22,64 @@ from xsdeim.messages import warn
 _LIMITS = {"year": 9999, "month": 12, "day": 31, "day of year": 366, "hour": 24}
 
 
-def find_times(
-    frame: pd.DataFrame,
-    layout: Layout,
-    stations: list[str],
-    options: TimeOptions,
-    fallback: str | None = None,
-) -> tuple[np.ndarray, list[str]] | None:
-    """The time of each row, and the columns that gave it. The ``fallback`` does if none else."""
-    if not (parts := time_columns(frame, layout, stations, options, fallback)):
+def with_times(table: Table, options: Options) -> Table | None:
+    """With one column, the first, in place of those that tell the time. None if none does."""
+    frame, chosen = table.frame, find(table.frame, options.station)
+    if table.layout.in_memory and frame.iloc[:, :1].isna().any(axis=None):
+        # Spreadsheets leave empty rows behind. Only in a table without times are they steps.
+        frame = frame.dropna(how="all")
+    known = [name for name in frame if options.model.knows(name) and name != table.index]
+    searched = replace(table, frame=frame.drop(columns=known) if known else frame)
+    stations = [name for name in searched.frame if role(name) == "station" or name == chosen]
+    if not (parts := time_columns(searched, stations, options.times)):
         return None
-    used = list(parts.values())
+    times, used = _row_times(searched, parts, stations, options.times), list(parts.values())
+    others = frame.drop(columns=used).rename(columns={"time": "time (other)"})
+    return replace(
+        table,
+        frame=pd.concat([pd.Series(times, frame.index, times.dtype, "time"), others], axis=1),
+        units={name: own for name, own in table.units.items() if name not in used},
+        faults={name: own for name, own in table.faults.items() if name not in used},
+    )
+
+
+def _row_times(
+    table: Table, parts: dict[str, str], stations: list[str], options: TimeOptions
+) -> np.ndarray:
+    frame, used = table.frame, list(parts.values())
     has_time = frame[used].notna().all(axis=1).to_numpy()
-    rows = np.flatnonzero(has_time)
     if not has_time.all() and not options.may_lack:
         name = next(name for name in used if frame[name].hasnans)
-        raise ColumnsError(f"column {name!r}: the row lacks a time. Delete it.", has_time.argmin())
-    if not len(rows):
-        return np.full(len(frame), np.datetime64("NaT", "us")), used
-    timed = frame if has_time.all() else frame[has_time]
+        raise ValueError(
+            f"{table.place(has_time.argmin(), name)}: the row lacks a time. Delete it."
+        )
+    if not has_time.any():
+        return np.full(len(frame), np.datetime64("NaT", "us"))
+    timed = table if has_time.all() else replace(table, frame=frame[has_time])
     try:
-        times = _universal_times(timed, parts, layout, stations, options)
+        times = _universal_times(timed, parts, stations, options)
     except CellError as error:
-        text = " ".join(map(as_label, timed[used].iloc[error.position]))
-        columns = " and ".join(map(repr, used))
-        raise ColumnsError(f"column {columns}: {text!r} {error}", rows[error.position]) from None
-    if timed is not frame:
-        times = pd.Series(times, rows, times.dtype).reindex(range(len(frame))).to_numpy()
-    return times, used
+        text = " ".join(map(as_label, timed.frame[used].iloc[error.position]))
+        raise ValueError(f"{timed.place(error.position, *used)}: {text!r} {error}") from None
+    if timed is table:
+        return times
+    return (
+        pd.Series(times, np.flatnonzero(has_time), times.dtype)
+        .reindex(range(len(frame)))
+        .to_numpy()
+    )
 
 
 def _universal_times(
-    frame: pd.DataFrame,
-    parts: dict[str, str],
-    layout: Layout,
-    stations: list[str],
-    options: TimeOptions,
+    table: Table, parts: dict[str, str], stations: list[str], options: TimeOptions
 ) -> np.ndarray:
-    units, used = layout.units, list(parts.values())
+    frame, layout, units, used = table.frame, table.layout, table.layout.units, list(parts.values())
     headings = [f"{name} ({units[name]})" if name in units else name for name in used]
     order = re.search(r"\b(dd)[-/.]mm[-/.]yy|\bmm[-/.]dd[-/.]yy", " ".join(headings).lower())
     if order and options.dayfirst is None:
         options = replace(options, dayfirst=bool(order[1]))
     times, is_settled = _times(frame, parts, units, options)
-    if is_settled or _are_days(times, frame, parts, layout, options):
+    if is_settled or _are_days(times, table, parts, options):
         return times
     epoch = zones.split_epoch(units.get(used[0], ""))[1]
     stated: list[zones.Zone | None]
@@ -90,7 +98,13 @@ def _universal_times(
                     f"Ignoring the column {name!r}, and taking the times for UTC. {zones.IN_MEMORY}"
                 )
             frame = frame.drop(columns=name)
-    return _in_utc(times, frame, stated, layout, stations, options.zone)
+    above = zones.named_zone(layout.preamble["zone"]) if "zone" in layout.preamble else None
+    column = next((name for name in frame if role(name) == "zone"), None)
+    codes, cells = (0, [None]) if column is None else pd.factorize(frame[column], False, False)
+    own = [None if pd.isna(cell) else zones.named_zone(as_label(cell)) for cell in cells]
+    # The headings' word on the zone counts first, then a column of zones, then the preamble.
+    chosen = [zones.choose_zone([*stated, each, above], options.zone) for each in own]
+    return _in_utc(times, chosen, codes, frame[stations])
 
 
 def _each_distinct(column: pd.Series, parse: Callable[[np.ndarray], Any]) -> tuple[Any, np.ndarray]:
@@ -231,17 +245,11 @@ def _counted_times(
     return values
 
 
-def _are_days(
-    times: np.ndarray,
-    frame: pd.DataFrame,
-    parts: dict[str, str],
-    layout: Layout,
-    options: TimeOptions,
-) -> bool:
+def _are_days(times: np.ndarray, table: Table, parts: dict[str, str], options: TimeOptions) -> bool:
     """Plain dates name the same days in any zone. So do midnights, for a model of days."""
     if parts.keys() != {"date"}:
         return parts.keys().isdisjoint({"hour", "clock"})
-    name = parts["date"]
+    frame, layout, name = table.frame, table.layout, parts["date"]
     if options.has_days and times.dtype.kind == "M" and (times == times.astype("M8[D]")).all():
         return True
     cells = frame[name].cat.categories[:40] if frame[name].dtype == "category" else []
@@ -251,25 +259,13 @@ def _are_days(
     return len(cells) > 0 and not is_counted and not any(map(dates.has_clock, cells))
 
 
-def _in_utc(
-    times: np.ndarray,
-    frame: pd.DataFrame,
-    stated: list[zones.Zone | None],
-    layout: Layout,
-    stations: list[str],
-    given: Any,
-) -> np.ndarray:
-    """The headings' word on the zone counts first, then a column of zones, then the preamble."""
-    above = zones.named_zone(layout.preamble["zone"]) if "zone" in layout.preamble else None
-    column = next((name for name in frame if role(name) == "zone"), None)
-    codes, cells = (0, [None]) if column is None else pd.factorize(frame[column], False, False)
-    own = [None if pd.isna(cell) else zones.named_zone(as_label(cell)) for cell in cells]
-    chosen = [zones.choose_zone([*stated, each, above], given) for each in own]
+def _in_utc(times: np.ndarray, chosen: list[Any], codes: Any, stations: pd.DataFrame) -> np.ndarray:
+    """Each row is in the zone ``chosen[codes[row]]``."""
     if all(zone in (None, datetime.UTC) for zone in chosen):
         return times
     owners = np.zeros(len(times), int)
-    if stations:
-        owners = frame.groupby(stations, observed=True, dropna=False).ngroup().to_numpy()
+    if len(stations.columns):
+        owners = stations.groupby(list(stations), observed=True, dropna=False).ngroup().to_numpy()
     result = times.copy()
     for zone in dict.fromkeys(chosen):
         is_in = np.array([each == zone for each in chosen])[codes]

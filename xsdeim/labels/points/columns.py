@@ -13,10 +13,10 @@ from xsdeim.labels.conventions import (
     reference,
 )
 from xsdeim.labels.files.columns import role
+from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.variables import likely_times, likely_values
-from xsdeim.labels.files.vocabulary import all_coords
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import without_invalid

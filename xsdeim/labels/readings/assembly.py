@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
+from xsdeim.labels.files.options import Vocabulary
 from xsdeim.labels.files.series import Series, has_moved
-from xsdeim.labels.files.vocabulary import Vocabulary
 from xsdeim.labels.names import loose
 from xsdeim.labels.time.coordinate import edge_names
 from xsdeim.labels.units import conversion

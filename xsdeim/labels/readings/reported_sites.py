@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.variables import likeliest_station
-from xsdeim.labels.files.vocabulary import all_coords
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     abridged,

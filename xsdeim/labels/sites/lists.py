@@ -18,9 +18,8 @@ from xsdeim.labels.files.frames import frame_table
 from xsdeim.labels.files.loading import load_tables, only_table
 from xsdeim.labels.files.netcdf import load_dataset, only_station
 from xsdeim.labels.files.numbers import counts_backwards
+from xsdeim.labels.files.options import Options, Vocabulary, all_coords
 from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
-from xsdeim.labels.files.table import Options
-from xsdeim.labels.files.vocabulary import Vocabulary, all_coords
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import as_text, find_column, station_variables
 from xsdeim.labels.sites.positions import position_sources
