@@ -76,7 +76,7 @@ def _as_frame(source: Frame, name: str, options: Options) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
     if isinstance(source, Mapping):
-        return _of_lists(source, name)
+        return of_lists(source, name)
     model = options.model
     if source.index.nlevels > 1 or (model.knows(source.name) and not model.count(source.index)):
         return source.to_frame("value" if source.name is None else source.name)
@@ -85,7 +85,7 @@ def _as_frame(source: Frame, name: str, options: Options) -> pd.DataFrame:
     return step.reset_index(drop=True) if source.name is None else step
 
 
-def _of_lists(lists: Mapping[Any, Any], name: str) -> pd.DataFrame:
+def of_lists(lists: Mapping[Any, Any], name: str) -> pd.DataFrame:
     """A single entry holds for all rows."""
     lists = {heading: dequantified(each) for heading, each in lists.items()}
     flat = {heading: np.ravel(each) for heading, each in lists.items()}

@@ -12,7 +12,7 @@ from xsdeim.labels.files.layout import Layout, find_layout
 from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.rows import find_rows, parse_rows
-from xsdeim.labels.files.sources import File, is_netcdf, is_workbook
+from xsdeim.labels.files.sources import File, is_workbook
 from xsdeim.labels.files.table import (
     HEMISPHERES,
     Table,
@@ -32,8 +32,6 @@ def only_table(tables: list[Table], file: File) -> Table:
 
 def load_tables(file: File, data: bytes, options: Options) -> list[Table]:
     """One table, or one for each sheet of a workbook that has any."""
-    if is_netcdf(data):
-        raise ValueError(f"{file.name} is netCDF, not a table. Open it with xarray.")
     if not is_workbook(data):
         data = as_utf8(data, file.name)
         layout = find_layout(data, file.name, options.names)

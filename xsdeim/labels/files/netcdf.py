@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.cells import CellError
-from xsdeim.labels.conventions import find_role, holds_dates, reference
+from xsdeim.labels.conventions import find_role, holds_dates
 from xsdeim.labels.files.columns import COORDINATES, as_label, find, role
 from xsdeim.labels.files.numbers import counts_backwards, split_missing, without_codes
 from xsdeim.labels.files.options import Options
@@ -20,7 +20,7 @@ from xsdeim.labels.files.roles import AbsentVariable
 from xsdeim.labels.files.series import Series
 from xsdeim.labels.files.sources import File
 from xsdeim.labels.files.table import is_among
-from xsdeim.labels.files.variables import likeliest_station, likely_times, likely_values
+from xsdeim.labels.files.variables import bounds_name, find_values, likeliest_station, likely_times
 from xsdeim.labels.grid import validity
 from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column
@@ -104,12 +104,7 @@ def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str
             f"{file.name} has no variable {given!r}, and is not that one station's file: it has "
             f"{n_stations} stations. Open it without station= or a dict."
         )
-    if given is None and label is not None:
-        labels = [as_label(each) for each in variables[label].values.ravel()[:n_stations].tolist()]
-    elif n_stations > 1:
-        labels = [str(number) for number in range(n_stations)]
-    else:
-        labels = [given or only_station(dataset, file)]
+    labels = [given] if given else station_labels(dataset, label, n_stations, file)
     times, numbers = (flat(each, readings.sizes) for each in (variables[time], owners))
     values = _measured(readings, split_missing(options.missing)[1])
     for wanted, kept in options.where.items():
@@ -121,7 +116,7 @@ def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str
     if (~written & ~np.isnan(values)).any():
         raise ValueError(f"{file.name} has readings of {name!r} without a time or a station.")
     times, numbers, values = times[written], numbers[written].astype(int), values[written]
-    bounds, edges = None, variables.get(reference(variables[time], "bounds"))
+    bounds, edges = None, variables.get(bounds_name(variables, time))
     if holds_dates(variables[time]):
         local = times
         stated = variables[time].attrs.get("time_zone")
@@ -142,7 +137,7 @@ def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str
     if column is not None and variables[column].dims in ((), (dim,)):
         cells = np.broadcast_to(variables[column].values, n_stations)
         units = [as_text(cell) or shared for cell, shared in zip(cells, units, strict=True)]
-    coords = _coords(variables, dim, skip=(name, time, label, column))
+    coords = station_coords(variables, dim, skip=(name, time, label, column, "sensor"))
     by_row = numbers, times, values
     return Series(file.name, labels, *by_row, units, str(name), None, coords, attrs, bounds=bounds)
 
@@ -155,9 +150,14 @@ def _without_profiles(dataset: xr.Dataset, file: File) -> xr.Dataset:
     return unfolded(dataset, counts)
 
 
-def only_station(dataset: xr.Dataset, file: File) -> str:
+def station_labels(dataset: xr.Dataset, label: Any, count: int, file: File) -> list[str]:
+    """Without a ``label`` variable, stations are numbered, and a lone one is named by its file."""
+    if label is not None:
+        return [as_label(each) for each in dataset[label].values.ravel()[:count].tolist()]
+    if count > 1:
+        return [str(number) for number in range(count)]
     stated = (as_text(dataset.attrs[key]) for key in _GLOBAL_NAMES if key in dataset.attrs)
-    return next(stated, file.stem)
+    return [next(stated, file.stem)]
 
 
 def _is_grid(dataset: xr.Dataset) -> bool:
@@ -209,13 +209,8 @@ def _value_variable(
             )
         return found or standard[0]
     own = [found for each in options.model.variables if (found := find(series, each)) is not None]
-    likely = own or likely_values(variables, series)
-    if len(likely) != 1:
-        raise ValueError(
-            f"{file.name}: any of the variables {abridged(likely or list(variables), 30)} could "
-            "hold the readings. Choose one with value= of xsdeim.open_readings."
-        )
-    return likely[0]
+    what, remedy = f"the readings in {file.name}", "Choose one with value= of xsdeim.open_readings."
+    return own[0] if len(own) == 1 else find_values(variables, own or series, what, remedy)
 
 
 def _owners(
@@ -262,14 +257,15 @@ def packing(variable: xr.Variable) -> tuple[float, float] | None:
     return scale or 1, offset
 
 
-def _coords(
+def station_coords(
     variables: dict[Any, xr.Variable], dim: Any, skip: tuple[Any, ...]
 ) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """What describes each station along ``dim``, with positions as ``lat`` and ``lon``."""
     names = {find_role(variables, which): name for which, name in COORDINATES.items()}
     size = next((each.sizes[dim] for each in variables.values() if dim in each.dims), 1)
     coords = {}
     for name, each in variables.items():
-        if name in (*skip, "station", "sensor") or is_link(each):
+        if name in (*skip, "station") or is_link(each):
             continue
         if name in names and each.size > size and (dim in each.dims or size == 1):
             # A mooring that reports its position is where it first says that it is.

@@ -1,13 +1,16 @@
 """Read numbers however they are written, and tell missing ones from data."""
 
+import contextlib
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xsdeim.labels.cells import CellError, normal
 from xsdeim.labels.files.columns import USUAL_UNITS
+from xsdeim.labels.names import as_text
 from xsdeim.numerics.codes import IN_FILES, is_code
 
 _WORDS = (
@@ -131,6 +134,20 @@ def parse_numbers(
                 "Save the file with decimal points and without thousands separators.",
             )
     return values, stated[0] if stated else None
+
+
+def as_numbers(values: np.ndarray, kind: str, *labels: Any) -> np.ndarray:
+    """A float copy of an array that may hold text. Errors name a column by its kind and label."""
+    if values.dtype.kind in "fiubO":
+        with contextlib.suppress(TypeError, ValueError):
+            return values.astype(float)
+    codes, cells = pd.factorize(values.ravel())
+    try:
+        parsed = parse_numbers([as_text(cell) for cell in cells], {"."}, ",")[0]
+    except CellError as error:
+        label = labels[(codes == error.position).argmax() % len(labels)]
+        raise ValueError(f"{kind} {label!r}: {cells[error.position]!r} {error}") from None
+    return np.append(parsed, np.nan)[codes].reshape(values.shape)
 
 
 def parse_angles(cells: Sequence[str], hemispheres: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.names import STATION_NAMES, abridged, is_elevation
-from xsdeim.labels.units import conversion
+from xsdeim.labels.units import is_convertible
 from xsdeim.messages import warn
 
 _NO_READINGS = ("time", "zone", "station", "latitude", "longitude", "units", "variable", "note")
@@ -204,15 +204,7 @@ def are_variables(table: Table, columns: list[str], options: Options, is_alone: 
     shared = set.intersection(*(set(key(name).split("_")) for name in columns))
     # "Wind River" is a station too.
     is_named = any("_" not in name for name in quantities) or 2 * len(quantities) > len(columns)
-    return (
-        provider_of(table.layout.names).has_column_per_variable or (is_named and not shared)
-    ) or _are_unlike(list(dict.fromkeys(filter(None, map(table.units.get, columns)))))
-
-
-def _are_unlike(units: list[str]) -> bool:
-    try:
-        for each in units[1:]:
-            conversion(each, units[0], "a column")
-    except ValueError:
-        return True
-    return False
+    units = list(dict.fromkeys(filter(None, map(table.units.get, columns))))
+    are_alike = all(is_convertible(each, units[0]) for each in units[1:])
+    is_per_variable = provider_of(table.layout.names).has_column_per_variable
+    return is_per_variable or (is_named and not shared) or not are_alike

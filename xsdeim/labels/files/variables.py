@@ -9,16 +9,16 @@ import xarray as xr
 from xsdeim.labels.conventions import declares, is_named, reference, tells_dates
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.ragged import is_link
-from xsdeim.labels.names import column_key, find_columns, is_elevation, station_variables
+from xsdeim.labels.names import abridged, column_key, find_columns, is_elevation, station_variables
 
 Variables = Mapping[Any, xr.Variable]
 _NOT_OF_VALUES = ("flag_values", "flag_masks", "flag_meanings", "cf_role", "axis")
 
 
-def likely_values(
-    variables: Variables, among: Collection[Any], standard_name: Any = None
-) -> list[Any]:
-    """Those ``among`` the variables that may hold the values, if none is asked for by name."""
+def find_values(
+    variables: Variables, among: Collection[Any], what: str, remedy: str, standard_name: Any = None
+) -> Any:
+    """The one ``among`` the variables that holds ``what``, if none is asked for by name."""
     helpers = {
         name
         for each in variables.values()
@@ -47,7 +47,10 @@ def likely_values(
     for rank in preferences:
         best = max((rank(*each) for each in left.items()), default=None)
         left = {name: own for name, own in left.items() if rank(name, own) == best}
-    return list(left)
+    if len(left) != 1:
+        unclear = abridged(list(left or variables), 30)
+        raise ValueError(f"Cannot tell which of {unclear} holds {what}. {remedy}")
+    return next(iter(left))
 
 
 def likely_times(
@@ -78,6 +81,13 @@ def likely_times(
     return next(filter(None, tiers), [])
 
 
+def bounds_name(variables: Variables, name: Any) -> str | None:
+    """The variable with the edges of each of these times, or None."""
+    dims = {*variables[name].dims}
+    usual = (reference(variables[name], "bounds"), f"{name}_bnds", f"{name}_bounds")
+    return next((n for n in usual if n in variables and dims <= {*variables[n].dims}), None)
+
+
 def likeliest_station(
     variables: Variables, skip: Collection[Any] = (), count: Callable[[Any], int] = len
 ) -> Any:
@@ -85,9 +95,6 @@ def likeliest_station(
     if len(found := station_variables(variables, skip)) < 2:
         return next(iter(found), None)
     # Going by a counter would match named stations to numbered sensors by position.
-    named = [n for n in found if n == "sensor" or not only_counts(variables[n])] or found
+    counters = [n for n in found if variables[n].values.tolist() == list(range(variables[n].size))]
+    named = [n for n in found if n == "sensor" or n not in counters] or found
     return max(named, key=lambda name: count(pd.unique(variables[name].values.ravel())))
-
-
-def only_counts(variable: xr.Variable) -> bool:
-    return variable.values.tolist() == list(range(variable.size))

@@ -3,8 +3,6 @@
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import (
@@ -16,11 +14,12 @@ from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.table import Table
-from xsdeim.labels.files.variables import likely_times, likely_values
+from xsdeim.labels.files.variables import bounds_name, find_values, likely_times
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import without_invalid
 from xsdeim.labels.names import STATION_NAMES, find_column, find_columns
+from xsdeim.labels.readings.resampling import middles
 from xsdeim.labels.sites.positions import position_sources
 
 Columns = dict[Any, xr.Variable]
@@ -50,14 +49,11 @@ def dataset_columns(grid: Grid, data: xr.Dataset, source: Hashable, name: Hashab
     }
     variables[name] = without_invalid(decode(source, values))
     for key, own in variables.items():
-        bounds = data.variables.get(reference(own, "bounds"))
-        if bounds is not None and holds_dates(own) and holds_dates(bounds):
+        bounds = data.variables.get(bounds_name(data.variables, key)) if holds_dates(own) else None
+        if bounds is not None and holds_dates(bounds):
             # A mean belongs to the step that holds its interval, wherever it is stamped.
             edges = bounds.transpose(*own.dims, ...).values
-            middle = edges[..., 0] + (edges[..., 1] - edges[..., 0]) / 2
-            variables[key] = own.to_base_variable().copy(
-                data=np.where(pd.isna(middle), own.values, middle)
-            )
+            variables[key] = xr.Variable(own.dims, middles(own.values, edges), own.attrs)
     return {
         key: xr.Variable("point", flat(own, values.sizes), own.attrs)
         for key, own in variables.items()
@@ -112,10 +108,6 @@ def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
     among = [
         name for name, own in variables.items() if name not in known and not locates(name, own)
     ]
-    left = likely_values(variables, among, grid.fields[0].attrs.get("standard_name"))
-    if len(left) != 1:
-        raise ValueError(
-            f"Cannot tell which of {left or list(variables)} holds the points' values. Name it "
-            "'value', or like the model's variable."
-        )
-    return left[0]
+    wanted = grid.fields[0].attrs.get("standard_name")
+    remedy = "Name it 'value', or like the model's variable."
+    return find_values(variables, among, "the points' values", remedy, wanted)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import has_role
+from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.grid.axes import Axes, split_axes
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.search import CellSearch
@@ -52,7 +53,9 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
     for name in given.keys() & {*field.space} - {*horizontal}:
         if reach := level_reach(name, coords[name]):
             # A point that states no level is taken to be on the only one.
-            is_inside &= ~(np.abs(as_numbers(name, given[name]) - coords[name].values) > reach)
+            is_inside &= ~(
+                np.abs(as_numbers(given[name], "The points'", name) - coords[name].values) > reach
+            )
     warn_if_degrees(coords, {name: given[name] for name in horizontal}, "points")
     return np.where(is_inside, cells, -1)
 
@@ -76,13 +79,6 @@ def _nearest_in_layer(
     return found, shape
 
 
-def as_numbers(name: Hashable, values: np.ndarray) -> np.ndarray:
-    try:
-        return pd.to_numeric(values).astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The points' {name!r} must be numbers, or NaN: {error}") from None
-
-
 def _nearest(
     field: Field, axes: Axes, given: Mapping[Hashable, np.ndarray]
 ) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -94,7 +90,7 @@ def _nearest(
         return found, first.set_dims(field.space).shape
     search = CellSearch(field, axes, _MESH_NEIGHBOURS if len(axes) > 1 else 0)
     geometry = search.geometry
-    values = [as_numbers(name, given[name]) for name in geometry.names]
+    values = [as_numbers(given[name], "The points'", name) for name in geometry.names]
     points = geometry.points(values)
     is_usable = np.isfinite(points).all(axis=1)
     if geometry.is_spherical:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xsdeim.labels.conventions import has_role, is_named
 from xsdeim.labels.files.frames import is_frame, type_name
+from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.ragged import unfolded
 from xsdeim.labels.files.sources import is_path
 from xsdeim.labels.files.stamps import parse_stamps
@@ -29,7 +30,7 @@ from xsdeim.labels.points.columns import (
     value_sources,
     variable_column,
 )
-from xsdeim.labels.points.nearest import as_numbers, containing_cells
+from xsdeim.labels.points.nearest import containing_cells
 from xsdeim.labels.points.opening import open_points
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.sites.positions import position_sources
@@ -168,7 +169,7 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
             )
     for number, source in sources.items():
         field = grid.fields[number]
-        raw = mask_sentinels(as_numbers(source, columns[source].values))
+        raw = mask_sentinels(as_numbers(columns[source].values, "The points'", source))
         own = ~np.isnan(raw)
         own &= _measures(grid, columns, field)
         if not own.any():
@@ -182,7 +183,7 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
         factor, offset = _conversions(chosen, source, field)
         noise = np.full(own.sum(), np.nan)
         if (stated := find_column(chosen, "noise")) is not None:
-            noise = as_numbers(stated, chosen[stated].values)
+            noise = as_numbers(chosen[stated].values, "The points'", stated)
             noise = noise * _noise_factor(chosen[stated], field, factor)
         cells = containing_cells(grid, field, chosen)
         cells[cells >= 0] += grid.starts[number]

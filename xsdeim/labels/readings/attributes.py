@@ -4,15 +4,12 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.cells import CellError
 from xsdeim.labels.files.netcdf import packing
-from xsdeim.labels.files.numbers import parse_numbers
 from xsdeim.labels.grid.layout import Field
 from xsdeim.labels.grid.validity import ValidRange, unpacked_attrs
-from xsdeim.labels.names import UNITS_NAMES, as_text, column_key
+from xsdeim.labels.names import UNITS_NAMES, column_key
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.units import Attrs, stated_units
 from xsdeim.messages import warn
@@ -92,16 +89,3 @@ def outside_valid_range(
             )
         return nowhere
     return (values < low) | (values > high)
-
-
-def as_numbers(values: np.ndarray, labels: list[Any]) -> np.ndarray:
-    """A float copy of an array (..., sensor) that may hold text."""
-    if values.dtype.kind in "fiub":
-        return values.astype(float)
-    codes, cells = pd.factorize(values.ravel())
-    try:
-        parsed = parse_numbers([as_text(cell) for cell in cells], {"."}, ",")[0]
-    except CellError as error:
-        sensor = labels[(codes == error.position).argmax() % len(labels)]
-        raise ValueError(f"Sensor {sensor!r}: {cells[error.position]!r} {error}") from None
-    return np.append(parsed, np.nan)[codes].reshape(values.shape)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import leading_coords
 from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.names import UNITS_NAMES, SensorIndex, abridged, as_text, find_columns
 from xsdeim.labels.readings import histories
+from xsdeim.labels.readings.assembly import ONLY_REPORTING
 from xsdeim.labels.readings.attributes import (
-    as_numbers,
     outside_valid_range,
     stated_attrs,
     stored_codes,
@@ -23,7 +24,12 @@ from xsdeim.labels.readings.attributes import (
 from xsdeim.labels.readings.forms import as_xarray, from_files
 from xsdeim.labels.readings.plausibility import find_impossible, find_impossible_parts
 from xsdeim.labels.readings.reported_sites import SensorSites
-from xsdeim.labels.readings.resampling import check_resampling, declared_how, resample_values
+from xsdeim.labels.readings.resampling import (
+    check_resampling,
+    declared_how,
+    middles,
+    resample_values,
+)
 from xsdeim.labels.readings.time_series import SeriesReader, with_stated_bounds
 from xsdeim.labels.sites.record_ids import RecordIds
 from xsdeim.labels.time.clock import Clock
@@ -79,6 +85,10 @@ class SensorNetwork:
     @cached_property
     def _sensor_index(self) -> SensorIndex:
         return SensorIndex(self.labels, [self.grid.fields[number].name for number in self._owners])
+
+    @cached_property
+    def _reader(self) -> SeriesReader:
+        return SeriesReader(self.grid, self.clock, self._sensor_index)
 
     @cached_property
     def _sites(self) -> SensorSites:
@@ -155,8 +165,7 @@ class SensorNetwork:
         hows = np.where(parsed.are_rates & (hows == "sum"), "mean", hows)
         times = parsed.times
         if times.bounds is not None and "nearest" not in hows:
-            middles = times.bounds.mean(axis=1)
-            times = replace(times, values=np.where(np.isnan(middles), times.values, middles))
+            times = replace(times, values=middles(times.values, times.bounds))
         dropped = find_impossible_parts(parsed.values, codes, self.plausible_range, hows)
         if dropped.any():
             suspects, example = self._describe(parsed, dropped)
@@ -220,7 +229,7 @@ class SensorNetwork:
         by_ids = replace(self, table=self.table.assign_coords(sensor=ids.labels))
         try:
             given = as_xarray(ids.as_sensors(readings), self.grid, self.clock, by_ids._sensor_index)
-            offered = by_ids._as_array(given)[0]["sensor"].values.tolist()
+            offered = by_ids._reader.read(given)["sensor"].values.tolist()
         except ValueError:
             return self, ids.as_sensors(readings)
         if ids.are_meant(readings, offered, self._sensor_index):
@@ -231,7 +240,7 @@ class SensorNetwork:
         self, given: Any, check_times: Callable[[Times], None], may_omit: bool
     ) -> tuple[Readings, np.ndarray]:
         given = as_xarray(given, self.grid, self.clock, self._sensor_index)
-        readings, is_list = self._as_array(given)
+        readings = self._reader.read(given)
         time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
         leading = (*extra, time_dim) if time_dim in readings.dims else extra
@@ -245,7 +254,7 @@ class SensorNetwork:
                 f"The readings are empty: their sizes are {dict(readings.sizes)}. If nothing has "
                 "arrived yet, skip this call and keep the state. Otherwise check the selection."
             )
-        columns = self._match(readings, may_omit or is_list)
+        columns = self._match(readings, may_omit)
         times = Times.of(readings.coords, time_dim, readings.sizes.get(time_dim, 1))
         times = with_stated_bounds(times, given)
         if (np.diff(times.values) < 0).any():
@@ -271,24 +280,13 @@ class SensorNetwork:
             raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
         return parsed, codes
 
-    def _as_array(self, readings: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, bool]:
-        return SeriesReader(self.grid, self.clock, self._sensor_index).read(readings)
-
     def _match(self, readings: xr.DataArray, may_omit: bool) -> np.ndarray:
         """The column of each sensor, or -1 for one that a long table does not mention."""
         offered = readings.coords.variables["sensor"].values.tolist()
         if offered == self.labels:
             return np.arange(len(offered))
-        columns = np.full(len(self.labels), -1)
-        for column, label in enumerate(offered):
-            if (number := self._sensor_index.number(label)) < 0:
-                continue
-            if columns[number] >= 0:
-                raise ValueError(
-                    f"The readings have duplicates of the sensor {self.labels[number]!r}: "
-                    f"{offered[columns[number]]!r} and {label!r}. Keep one."
-                )
-            columns[number] = column
+        columns = sensor_columns(self._sensor_index, self.labels, offered, "The readings have")
+        may_omit |= ONLY_REPORTING in readings.coords.variables["sensor"].attrs
         absent = [self.labels[number] for number in np.flatnonzero(columns < 0)]
         if len(absent) == len(columns) or (absent and not may_omit):
             raise ValueError(
@@ -306,8 +304,9 @@ class SensorNetwork:
         """The values, their fill codes, and `Readings.are_rates`."""
         sensors = np.flatnonzero(columns >= 0)
         raw = readings.variable.set_dims(dims).values[..., columns[sensors]]
+        raw = as_numbers(raw, "Sensor", *(self.labels[n] for n in sensors))
         values = np.full((*raw.shape[:-1], len(columns)), np.nan)
-        values[..., sensors] = mask_sentinels(as_numbers(raw, [self.labels[n] for n in sensors]))
+        values[..., sensors] = mask_sentinels(raw)
         codes, units = np.zeros_like(values), stated_units(readings, "sensor")
         attrs, are_rates = stated_attrs(readings), np.zeros(len(columns), bool)
         groups: dict[tuple[Any, int, int], list[int]] = {}
@@ -333,6 +332,23 @@ class SensorNetwork:
         suspects = [self.labels[sensor] for sensor in np.unique(np.nonzero(marked)[-1])]
         label, when = self.labels[first[-1]], readings.times.labels[first[-2]]
         return abridged(suspects), f"sensor {label!r} reads {readings.values[first]:g} at {when}"
+
+
+def sensor_columns(
+    index: SensorIndex, labels: list[Any], offered: list[Any], who_has: str
+) -> np.ndarray:
+    """For each of the sensors' ``labels``, its position among those ``offered``, or -1."""
+    columns = np.full(len(labels), -1)
+    for column, label in enumerate(offered):
+        if (number := index.number(label)) < 0:
+            continue
+        if columns[number] >= 0:
+            raise ValueError(
+                f"{who_has} duplicates of the sensor {labels[number]!r}: "
+                f"{offered[columns[number]]!r} and {label!r}. Keep one."
+            )
+        columns[number] = column
+    return columns
 
 
 def _is_rate(units: str | None) -> bool:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.files.variables import only_counts
+from xsdeim.labels.files.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
+from xsdeim.labels.names import SensorIndex, abridged, as_text
+from xsdeim.labels.readings.network import sensor_columns
 from xsdeim.labels.units import conversion, stated_units
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.checks import check_number
@@ -49,20 +50,17 @@ def noise_by_sensor(
     labels, fields = table["sensor"].values.tolist(), [grid.fields[n] for n in grid.owners(cells)]
     sensor_index = SensorIndex(labels, [field.name for field in fields])
     offered, values, units = _labelled_noise(dequantified(noise), sensor_index)
-    rows: dict[int, int] = {}
-    for row, number in enumerate(map(sensor_index.number, offered)):
-        if number >= 0 and rows.setdefault(number, row) != row:
-            raise ValueError(f"noise has duplicates of the sensor {labels[number]!r}. Keep one.")
-    if not rows:
+    rows = sensor_columns(sensor_index, labels, offered, "noise has")
+    if (rows < 0).all():
         raise ValueError(
             f"noise names {abridged(offered)}, but the variables are "
             f"{[field.name for field in grid.fields]} and the sensors {abridged(labels)}. Label it "
             "by one or the other."
         )
-    if absent := [label for number, label in enumerate(labels) if number not in rows]:
+    if absent := [labels[number] for number in np.flatnonzero(rows < 0)]:
         raise ValueError(f"noise lacks the sensors {abridged(absent)}. Give a value for each.")
     result = np.empty(len(labels))
-    for number, row in rows.items():
+    for number, row in enumerate(rows):
         what = f"the noise of sensor {labels[number]!r}"
         try:
             value = float(values[row])
@@ -88,13 +86,10 @@ def _labelled_noise(
         units = [getattr(each, "attrs", {}).get("units") for each in (noise, *values)]
         return labels, values, [own or units[0] for own in units[1:]]
     along = {name: own for name, own in noise.coords.variables.items() if own.ndim == 1}
-    names = station_variables(along) or [dim for dim in noise.dims if dim in along]
-    if noise.ndim > 1 or not names:
+    label = likeliest_station(along, count=sensor_index.count) or noise.dims[0]
+    if noise.ndim > 1 or label not in along:
         raise ValueError(
             f"noise has the dimensions {noise.dims} and the coordinates {list(noise.coords)}. Give "
             "it one dimension, labelled by 'sensor' or 'station'."
         )
-    # Going by a counter would match named stations to numbered sensors by position.
-    names = [n for n in names if n == "sensor" or not only_counts(along[n])] or names
-    labels = max((along[name].values.tolist() for name in names), key=sensor_index.count)
-    return labels, noise.values.tolist(), stated_units(noise, noise.dims[0])
+    return along[label].values.tolist(), noise.values.tolist(), stated_units(noise, noise.dims[0])

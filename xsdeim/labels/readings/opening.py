@@ -21,7 +21,7 @@ from xsdeim.labels.files.times import with_times
 from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.assembly import assemble
 from xsdeim.labels.time.zones import as_zone
-from xsdeim.labels.units import conversion
+from xsdeim.labels.units import conversion, is_convertible
 from xsdeim.messages import warn
 
 Path = str | PathLike[str]
@@ -161,7 +161,7 @@ def _station_folders(files: list[File]) -> dict[str, str]:
 
 def in_units(part: Series, units: str | None) -> Series:
     if units is not None:
-        for own in [own for own in dict.fromkeys(part.units) if own and _differ(own, units)]:
+        for own in [own for own in dict.fromkeys(part.units) if _differ(own, units)]:
             warn(
                 f"{part.file} gives its units as {own!r}. Taking the values to be in {units!r}, as "
                 "told, without converting them."
@@ -176,8 +176,5 @@ def in_units(part: Series, units: str | None) -> Series:
     return replace(part, values=part.values / divisors[part.owners], units=plain)
 
 
-def _differ(one: str, other: str) -> bool:
-    try:
-        return not np.allclose(conversion(one, other, "the file"), (1, 0))
-    except ValueError:
-        return False
+def _differ(one: str | None, other: str) -> bool:
+    return is_convertible(one, other) and not np.allclose(conversion(one, other, ""), (1, 0))

@@ -19,7 +19,7 @@ from xsdeim.labels.names import (
     is_elevation,
 )
 from xsdeim.labels.readings.forms import as_xarray
-from xsdeim.labels.readings.time_series import with_stations_as_coords
+from xsdeim.labels.readings.time_series import split_variables, with_stations_as_coords
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.stations import locate_sites
 from xsdeim.labels.time.coordinate import Times
@@ -28,63 +28,46 @@ from xsdeim.messages import warn
 
 # Labels that every model hands out, so that equal ones do not prove equal sites.
 _GENERATED_LABEL = re.compile(r"(new-)?\d{1,3}(:.*)?")
-# Rows of "sensor", perhaps "variable", and the grid's coordinates; and for each of the grid's
-# variables that the readings hold, the rows that have a value of it.
-_Rows = tuple[pd.DataFrame, dict[Hashable, Any]]
 
 
-def reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataFrame | None:
+def _reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataFrame | None:
     """A row for each sensor, in order of appearance, or None if names or positions are lacking."""
-    if (found := _series_rows(grid, dequantified(readings))) is None:
-        return None
-    rows, held = found
-    keys = [key for key in ("sensor", "variable") if key in rows]
-    sites = rows.groupby(keys, sort=False).first().reset_index()
-    sites.attrs = rows.attrs
-    if sites.drop(columns=[*keys, *rows.attrs["units"]]).isna().all(axis=None):
-        return None
-    if "variable" in sites:
-        names = [str(field.name) for field in grid.fields]
-        known = sites["variable"].map(as_text).isin(names)
-        return sites[known] if known.any() else sites
-    if not held:
-        return sites
-    reports = pd.DataFrame(held).groupby(rows["sensor"].to_numpy()).any().loc[sites["sensor"]]
-    # A station that has been silent so far may yet report anything.
-    reports.loc[~reports.any(axis=1)] = True
-    stations, variables = reports.to_numpy().nonzero()
-    return sites.iloc[stations].assign(variable=[str(reports.columns[n]) for n in variables])
-
-
-def _series_rows(grid: Grid, readings: xr.DataArray | xr.Dataset) -> _Rows | None:
     names = [field.name for field in grid.fields] if grid.is_dataset else []
-    if isinstance(readings, xr.DataArray):
-        if names and "variable" in readings.dims:
-            readings = readings.to_dataset("variable")
-        else:
-            readings = readings.to_dataset(name=readings.name if readings.name in names else "_")
-    variables = with_stations_as_coords(readings, names).variables
+    readings = split_variables(dequantified(readings), grid)
+    dataset = readings if isinstance(readings, xr.Dataset) else readings.to_dataset(name="_")
+    variables = with_stations_as_coords(dataset, names).variables
     label = likeliest_station(variables, {*grid.sizes, *grid.static.variables})
     if label is None or not (positions := given_positions(all_coords(grid), variables)):
         return None
-    columns = positions | {"sensor": variables[label]}
-    heights = [n for n in variables if is_elevation(n) and n not in (*positions, *grid.sizes)][:1]
-    columns |= {name: variables[name] for name in heights}
+    keys = {"sensor": variables[label]}
     if names and "variable" in variables:
-        columns["variable"] = variables["variable"]
+        keys["variable"] = variables["variable"]
+    heights = [n for n in variables if is_elevation(n) and n not in (*positions, *grid.sizes)][:1]
+    columns = positions | keys | {name: variables[name] for name in heights}
     sizes = {dim: size for own in columns.values() for dim, size in own.sizes.items()}
-
-    held = {
-        name: flat(
-            variables[name].notnull().any([d for d in variables[name].dims if d not in sizes]),
-            sizes,
-        )
-        for name in names
-        if name in variables
-    }
     rows = pd.DataFrame({name: flat(own, sizes) for name, own in columns.items()})
-    rows.attrs["units"] = {name: variables[name].attrs.get("units") for name in heights}
-    return rows, held
+    sites = rows.groupby(list(keys), sort=False).first().reset_index()
+    sites.attrs["units"] = {name: variables[name].attrs.get("units") for name in heights}
+    if sites[list(positions)].isna().all(axis=None):
+        return None
+    if "variable" in sites:
+        known = sites["variable"].map(as_text).isin(list(map(str, names)))
+        return sites[known] if known.any() else sites
+    held = {
+        str(name): flat(own.notnull().any([dim for dim in own.dims if dim not in sizes]), sizes)
+        for name in names
+        if (own := variables.get(name)) is not None
+    }
+    return _for_each_variable(sites, pd.DataFrame(held, rows["sensor"])) if held else sites
+
+
+def _for_each_variable(sites: pd.DataFrame, held: pd.DataFrame) -> pd.DataFrame:
+    """``held`` marks the variables that have values, in rows that are labelled by sensor."""
+    reports = held.groupby(level=0).any().loc[sites["sensor"]]
+    # A station that has been silent so far may yet report anything.
+    reports.loc[~reports.any(axis=1)] = True
+    stations, variables = reports.to_numpy().nonzero()
+    return sites.iloc[stations].assign(variable=reports.columns[variables])
 
 
 def sites_of_readings(grid: Grid, times: Times, readings: Any) -> pd.DataFrame:
@@ -93,7 +76,7 @@ def sites_of_readings(grid: Grid, times: Times, readings: Any) -> pd.DataFrame:
     A station is where it first says that it is. On a Dataset's grid, it gets a row for each
     variable that it reports.
     """
-    sites = reported_sites(grid, as_xarray(readings, grid, times))
+    sites = _reported_sites(grid, as_xarray(readings, grid, times))
     if sites is None:
         wanted = [list(grid.geographic(own) or grid.spatial_coords(own)) for own in grid.fields]
         raise ValueError(

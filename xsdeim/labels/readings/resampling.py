@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xsdeim.labels.grid.layout import Field
 from xsdeim.labels.time.clock import Clock, typical_step
@@ -41,6 +42,12 @@ def declared_how(field: Field, time_dim: Hashable) -> str | None:
         if not {"time", str(time_dim).lower()}.isdisjoint(re.findall(r"\w+", names))
     }
     return _CELL_METHODS.get(methods.pop()) if len(methods) == 1 else None
+
+
+def middles(stamps: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The middle of each stamp's ``bounds`` (..., 2), or the stamp where they are missing."""
+    middle = bounds[..., 0] + (bounds[..., 1] - bounds[..., 0]) / 2
+    return np.where(pd.isna(middle), stamps, middle)
 
 
 def resample_values(

@@ -12,13 +12,12 @@ from xsdeim.labels.conventions import (
     find_role,
     has_role,
     holds_dates,
-    reference,
     tells_dates,
 )
-from xsdeim.labels.files.columns import as_label, clean
+from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat, unfolded
 from xsdeim.labels.files.stamps import parse_stamps
-from xsdeim.labels.files.variables import likeliest_station, likely_times, likely_values
+from xsdeim.labels.files.variables import bounds_name, find_values, likeliest_station, likely_times
 from xsdeim.labels.grid.fields import decode, find_time_dim
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
@@ -29,9 +28,9 @@ from xsdeim.labels.names import (
     find_columns,
     station_variables,
 )
-from xsdeim.labels.readings.assembly import ONLY_REPORTING
 from xsdeim.labels.readings.attributes import decoded_attrs, side_by_side
 from xsdeim.labels.readings.forms import from_tables
+from xsdeim.labels.sites.positions import given_positions
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units.quantities import dequantified
@@ -43,31 +42,29 @@ class SeriesReader:
     clock: Clock
     sensor_index: SensorIndex
 
-    def read(self, readings: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, bool]:
-        """The readings, and whether they came as a list, which may leave sensors out."""
+    def read(self, readings: xr.DataArray | xr.Dataset) -> xr.DataArray:
+        """The sensors of a list, which may leave some out, are marked ``ONLY_REPORTING``."""
         readings = dequantified(readings)
         if isinstance(readings, xr.Dataset):
             readings = readings.set_coords(find_columns(readings.data_vars, UNITS_NAMES))
-        if isinstance(readings, xr.DataArray) and self.grid.is_dataset:
-            if "variable" in readings.dims:
-                readings = readings.to_dataset("variable")
-            elif readings.name in self._names:
-                readings = readings.to_dataset()
+        readings = split_variables(readings, self.grid)
         if isinstance(readings, xr.DataArray):
             return self._from_array(readings)
         if stations := self._variables_that_are_stations(readings):
             parts = [readings[name].expand_dims(sensor=[as_text(name)]) for name in stations]
-            return side_by_side([self._from_array(part)[0] for part in parts]), False
+            return side_by_side([self._from_array(part) for part in parts])
         readings = with_stations_as_coords(readings, self._names)
         names = self._variables_with_readings(readings)
-        arrays, listed = zip(*(self._from_array(readings[name]) for name in names), strict=True)
+        arrays = [self._from_array(readings[name]) for name in names]
         if len(self._names) == 1 or names[0] not in self._names:
-            return arrays[0], listed[0]
+            return arrays[0]
         parts = [
             part.assign_coords(sensor=[f"{as_text(s)}:{name}" for s in part["sensor"].values])
             for name, part in zip(names, arrays, strict=True)
         ]
-        return side_by_side(parts), any(listed)
+        joined = side_by_side(parts)
+        joined["sensor"].attrs = {k: v for part in arrays for k, v in part["sensor"].attrs.items()}
+        return joined
 
     @property
     def _names(self) -> list[Hashable]:
@@ -82,7 +79,7 @@ class SeriesReader:
             return []
         if not self.sensor_index.count(dataset.data_vars):
             return []
-        bounds = {_bounds_name(dataset, name) for name in dataset.coords}
+        bounds = {bounds_name(variables, name) for name in dataset.coords}
         return [name for name in dataset.data_vars if name not in bounds]
 
     def _variables_with_readings(self, dataset: xr.Dataset) -> list[Hashable]:
@@ -93,13 +90,8 @@ class SeriesReader:
             n for n, each in dataset.data_vars.items() if {*dataset[label].dims} <= {*each.dims}
         ]
         wanted = self.grid.fields[0].attrs.get("standard_name") if len(self._names) == 1 else None
-        found = likely_values(dataset.variables, series, wanted)
-        if len(found) != 1:
-            raise ValueError(
-                f"Cannot tell which of {found or list(dataset.data_vars)} holds the readings. "
-                f"Select one, or name them like the model's variables, {self._names}."
-            )
-        return found
+        remedy = f"Select one, or name them like the model's variables, {self._names}."
+        return [find_values(dataset.variables, series, "the readings", remedy, wanted)]
 
     def _station_variable(self, variables: Mapping[Any, xr.Variable]) -> Hashable:
         """Of a station's number, code and name, the one that the model goes by."""
@@ -113,7 +105,7 @@ class SeriesReader:
             )
         return found
 
-    def _from_array(self, readings: xr.DataArray) -> tuple[xr.DataArray, bool]:
+    def _from_array(self, readings: xr.DataArray) -> xr.DataArray:
         label = self._station_variable(readings.coords.variables)
         if readings.dtype.kind in "fiub":
             variable = decode(readings.name, readings.variable)
@@ -123,7 +115,7 @@ class SeriesReader:
         time = self._time_variable(readings, stations.dims)
         times = readings.coords.variables.get(time)
         if times is not None and set(times.dims) & set(stations.dims):
-            return self._from_list(readings, label, time), True
+            return self._from_list(readings, label, time)
 
         if stations.dims != ("sensor",) or label != "sensor":
             dropped = {label, "sensor", *stations.dims}
@@ -132,7 +124,8 @@ class SeriesReader:
                 readings = readings.expand_dims("sensor")
             elif stations.dims != ("sensor",):
                 readings = readings.rename({stations.dims[0]: "sensor"})
-            readings = readings.assign_coords(sensor=np.atleast_1d(stations.values))
+            labels = xr.Variable("sensor", np.atleast_1d(stations.values), stations.attrs)
+            readings = readings.assign_coords(sensor=labels)
         time_dim = self.grid.time_dim
         if times is not None and times.dims not in ((), (time,)):
             readings = readings.swap_dims({times.dims[0]: time})
@@ -142,7 +135,7 @@ class SeriesReader:
         if is_text and times is not None and not isinstance(times.values.flat[0], tuple):
             parsed = parse_stamps(pd.Index(times.values.ravel()), self.clock)
             readings = readings.assign_coords({time_dim: parsed.reshape(times.shape)})
-        return readings, ONLY_REPORTING in stations.attrs
+        return readings
 
     def _time_variable(self, readings: xr.DataArray, station_dims: tuple[Hashable, ...]) -> Any:
         """The coordinate or dimension that is time, or None for a snapshot without one."""
@@ -165,29 +158,25 @@ class SeriesReader:
 
     def _from_list(self, readings: xr.DataArray, label: Hashable, time: Hashable) -> xr.DataArray:
         """Each station has its own times: CF's ragged and incomplete layouts."""
-        coords, sizes = readings.coords.variables, readings.sizes
-        units = find_column(coords, *UNITS_NAMES)
-        columns = {
-            "sensor": coords[label],
-            self.grid.time_dim: coords[time],
-            "value": readings.variable,
-        }
-        columns |= {} if units is None else {"units": coords[units]}
-        table = pd.DataFrame({name: flat(each, sizes) for name, each in columns.items()})
-        is_written = (table[self.grid.time_dim].notna() | table["value"].notna()).to_numpy()
-        table = table[is_written].reset_index(drop=True)
-        result = from_tables(table, self.grid, self.clock, self.sensor_index)
-        # A station is where it first says that it is.
-        rows, stations = pd.factorize(table["sensor"])
-        order = pd.Index([clean(as_label(each)) for each in stations])
-        for name, own in coords.items():
-            is_taken = name in (label, time, units, "sensor", self.grid.time_dim)
-            if own.ndim and not is_taken and order.is_unique:
-                first = (
-                    pd.Series(flat(own, sizes)[is_written]).groupby(rows).first().set_axis(order)
-                )
-                result.coords[name] = ("sensor", first[result["sensor"].values].values, own.attrs)
+        coords, time_dim = readings.coords.variables, self.grid.time_dim
+        varying = {name: own for name, own in coords.items() if own.ndim and name != label}
+        columns = given_positions(all_coords(self.grid), varying)
+        columns |= {"sensor": coords[label], time_dim: coords[time], "value": readings.variable}
+        if (units := find_column(coords, *UNITS_NAMES)) is not None:
+            columns["units"] = coords[units]
+        table = pd.DataFrame({name: flat(own, readings.sizes) for name, own in columns.items()})
+        written = table.dropna(how="all", subset=[time_dim, "value"], ignore_index=True)
+        result = from_tables(written, self.grid, self.clock, self.sensor_index)
         return result.assign_attrs(readings.attrs)
+
+
+def split_variables(readings: xr.DataArray | xr.Dataset, grid: Grid) -> xr.DataArray | xr.Dataset:
+    """An array as a Dataset, if it names variables of the grid's."""
+    if isinstance(readings, xr.Dataset) or not grid.is_dataset:
+        return readings
+    if "variable" in readings.dims:
+        return readings.to_dataset("variable")
+    return readings.to_dataset() if readings.name in [f.name for f in grid.fields] else readings
 
 
 def with_stations_as_coords(dataset: xr.Dataset, fields: Collection[Hashable] = ()) -> xr.Dataset:
@@ -207,8 +196,8 @@ def with_stated_bounds(times: Times, readings: Any) -> Times:
     if not isinstance(readings, xr.Dataset) or times.kind == "steps":
         return times
     for name, stamps in readings.variables.items():
-        bounds = readings.variables.get(_bounds_name(readings, name))
-        if bounds is None or stamps.ndim > 1 or not {*stamps.dims} <= {*bounds.dims}:
+        bounds = readings.variables.get(bounds_name(readings.variables, name))
+        if bounds is None or stamps.ndim > 1:
             continue
         if not (tells_dates(stamps) or has_role(name, stamps, "time")) or stamps.isnull().any():
             continue
@@ -219,8 +208,3 @@ def with_stated_bounds(times: Times, readings: Any) -> Times:
         if own.bounds is not None and np.array_equal(distinct, np.sort(times.values)):
             return replace(times, bounds=own.bounds[rows[np.searchsorted(distinct, times.values)]])
     return times
-
-
-def _bounds_name(dataset: xr.Dataset, name: Hashable) -> str | None:
-    stated = reference(dataset.variables[name], "bounds")
-    return next((n for n in (stated, f"{name}_bnds", f"{name}_bounds") if n in dataset), None)

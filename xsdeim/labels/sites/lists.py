@@ -14,12 +14,12 @@ import xarray as xr
 from xsdeim.labels.conventions import find_role, holds_dates
 from xsdeim.labels.files import columns as headings
 from xsdeim.labels.files.columns import COORDINATES
-from xsdeim.labels.files.frames import frame_table
+from xsdeim.labels.files.frames import frame_table, of_lists
 from xsdeim.labels.files.loading import load_tables, only_table
-from xsdeim.labels.files.netcdf import load_dataset, only_station
-from xsdeim.labels.files.numbers import counts_backwards
+from xsdeim.labels.files.netcdf import load_dataset, station_coords, station_labels
 from xsdeim.labels.files.options import Options, Vocabulary, all_coords
 from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
+from xsdeim.labels.files.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import as_text, find_column, station_variables
 from xsdeim.labels.sites.positions import position_sources
@@ -95,7 +95,15 @@ class SiteList:
         elif isinstance(table, pd.DataFrame):
             columns, index = _frame_columns(grid, table)
         elif isinstance(table, Mapping):
-            columns, index = _mapping_columns(table), None
+            if any(np.ndim(each) > 1 for each in table.values()):
+                raise ValueError(_NO_TABLE)
+            # As objects, gaps among text stay gaps.
+            lists = {name: np.asarray(each, object) for name, each in table.items()}
+            frame = of_lists(lists, "The site list")
+            columns, index = (
+                {n: xr.Variable("site", own.to_numpy()) for n, own in frame.items()},
+                None,
+            )
         else:
             raise TypeError(
                 "Sites must be a Dataset, a DataFrame, a path or a dict of coordinate lists, not "
@@ -116,7 +124,10 @@ class SiteList:
             candidates.append(index)
         # A "sensor" column may give the type of instrument, and not tell the sites apart.
         candidates.sort(key=lambda name: pd.Index(columns[name].values).has_duplicates)
-        return cls(columns, _names(columns[candidates[0]].values) if candidates else None)
+        names = as_labels(columns[candidates[0]].values) if candidates else None
+        if names is not None and "" in names.tolist():
+            raise ValueError(f"The site in row {(names == '').argmax()} has no name. Give it one.")
+        return cls(columns, names)
 
     def __len__(self) -> int:
         return next(iter(self.columns.values())).size
@@ -174,36 +185,22 @@ def _frame_columns(grid: Grid, table: pd.DataFrame) -> tuple[dict[Any, xr.Variab
 
 def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
     variables = dataset.variables
-    found = [find_role(variables, "latitude"), *station_variables(variables)]
-    dims = next((variables[name].dims for name in found if name is not None), None)
-    if dims is None or len(dims) > 1:
+    anchor = find_role(variables, "latitude") or likeliest_station(variables)
+    if anchor is None or len(dims := variables[anchor].dims) > 1:
         raise ValueError(f"{file.name} lists no stations: it needs positions along one dimension.")
     # A lone station may have a dimension for each coordinate.
     is_lone = all(dataset.sizes[dim] == 1 for dim in dims)
-    lone = {n for n, v in variables.items() if v.shape in ((), (1,)) and not holds_dates(v)}
     along = {
-        name: each
-        for name, each in variables.items()
-        if (each.dims == dims or (is_lone and name in lone))
-        and "sample_dimension" not in each.attrs
+        name: xr.Variable("site", own.values.ravel(), own.attrs)
+        for name, own in variables.items()
+        if own.dims == dims or (is_lone and own.shape in ((), (1,)) and not holds_dates(own))
     }
-    sites = pd.DataFrame({name: each.values.ravel() for name, each in along.items()})
-    labels = station_variables(along)
-    for name in labels:
-        sites[name] = sites[name].map(headings.as_label)
-    if is_lone and not labels:
-        sites["station"] = only_station(dataset, file)
-    names = {find_role(along, role): name for role, name in COORDINATES.items()}
-    if labels and labels[0] != "station":
-        sites = sites.drop(columns="station", errors="ignore")
-        names[labels[0]] = "station"
-    sites = sites.rename(columns=names)
-    units = {names.get(n, n): v.attrs["units"] for n, v in along.items() if "units" in v.attrs}
-    for name in COORDINATES.values():
-        if counts_backwards(str(units.get(name))):
-            sites[name] = -sites[name]
-            del units[name]
-    sites.attrs["units"] = {name: own for name, own in units.items() if name in sites}
+    label = likeliest_station(along)
+    coords = station_coords(along, "site", skip=(label,))
+    sites = pd.DataFrame({name: values for name, (values, _) in coords.items()})
+    if label is not None or is_lone:
+        sites["station"] = station_labels(dataset, label, dataset[anchor].size, file)
+    sites.attrs["units"] = {n: own["units"] for n, (_, own) in coords.items() if "units" in own}
     return sites
 
 
@@ -223,24 +220,9 @@ def _usual_names(sites: pd.DataFrame) -> dict[Any, Any]:
     return names
 
 
-def _mapping_columns(table: Mapping[Any, Any]) -> dict[Any, xr.Variable]:
-    arrays = {name: np.asarray(values, object) for name, values in table.items()}
-    shapes = {values.shape for values in arrays.values() if values.ndim} or {(1,)}
-    if len(shapes) > 1:
-        lengths = {name: len(values) for name, values in arrays.items() if values.ndim}
-        raise ValueError(f"The sites' lists must all have the same length, not {lengths}.")
-    (shape,) = shapes
-    if len(shape) > 1:
-        raise ValueError(_NO_TABLE)
-    return {name: xr.Variable("site", np.broadcast_to(v, shape)) for name, v in arrays.items()}
-
-
-def _names(values: np.ndarray) -> np.ndarray:
-    """Whole numbers, or else text."""
-    text = np.array(["" if pd.isna(value) else as_text(value) for value in values])
-    if (text == "").any():
-        raise ValueError(f"The site in row {(text == '').argmax()} has no name. Give it one.")
+def as_labels(values: np.ndarray) -> np.ndarray:
+    """Whole numbers, or else text, which is empty for a gap."""
     numbers = pd.Series(values).infer_objects()
     if numbers.dtype.kind in "iuf" and (numbers % 1 == 0).all():
         return numbers.to_numpy(np.int64)
-    return text
+    return np.array(["" if pd.isna(value) else as_text(value) for value in values])

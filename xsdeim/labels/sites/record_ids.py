@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.names import SensorIndex, abridged, as_text, station_variables
+from xsdeim.labels.names import SensorIndex, abridged, station_variables
+from xsdeim.labels.sites.lists import as_labels
 from xsdeim.labels.sites.stations import cell_coordinates, distinct_names
 from xsdeim.messages import warn
 
@@ -32,10 +33,10 @@ class RecordIds:
         name, *others = {_identifier(grid, field) for field in fields}
         if name is None or others:
             return None
-        ids = _as_labels(cell_coordinates(grid, cells)[name][1])
+        ids = as_labels(cell_coordinates(grid, cells)[name][1])
         if "" in ids.tolist() or len({*zip(ids, grid.owners(cells), strict=True)}) < len(cells):
             return None
-        every = _as_labels(grid.static.variables[name].values).tolist()
+        every = as_labels(grid.static.variables[name].values).tolist()
         return cls(name, distinct_names(grid, ids, cells), SensorIndex(every, [None] * len(every)))
 
     def as_sensors(self, readings: Any) -> Any:
@@ -80,9 +81,3 @@ def _identifier(grid: Grid, field: Field) -> Hashable | None:
     if site is not None and site.dtype.kind in "fiu" and (np.diff(site.values) == 1).all():
         del coords["site"]
     return next(iter([*station_variables(coords), *worded]), None)
-
-
-def _as_labels(ids: np.ndarray) -> np.ndarray:
-    if ids.dtype.kind in "fiu" and (ids % 1 == 0).all():
-        return ids.astype(np.int64)
-    return np.array([as_text(each) for each in ids])
