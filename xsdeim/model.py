@@ -19,7 +19,7 @@ from xsdeim.pipeline.calibrate import calibrate
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
 from xsdeim.pipeline.label import label_fields
-from xsdeim.pipeline.results import Results, forecast
+from xsdeim.pipeline.results import Results, assimilate, forecast
 from xsdeim.pipeline.screen import screen_readings
 from xsdeim.pipeline.targets import OnGrid, plan_chunks
 from xsdeim.pipeline.validate import validate
@@ -314,7 +314,8 @@ class Model:
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
-            One step or several, all later than the state.
+            One step or several, all later than the state. If there is none, as in a file with a
+            header and no rows, the field has no steps and the state is returned as it is.
         state : Dataset, optional
             From the previous call, or `warm_state`. By default start afresh.
         method, chunks, screen, points
@@ -338,9 +339,9 @@ class Model:
         >>> now.shape
         (40,)
         """
-        given = self._contents, readings, points, state, chunks
-        results = Results.of(*given, method=method, screen=screen)
-        return results.field(), results.analysis.state()
+        return assimilate(
+            self._contents, readings, points, state, chunks, method=method, screen=screen
+        )
 
     def forecast(self, state: xr.Dataset, n_steps: int, *, chunks: Any = None) -> tuple[Any, Any]:
         """The steps after a state. They are an outage: the field relaxes, and its errors grow.

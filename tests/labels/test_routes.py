@@ -316,3 +316,69 @@ def test_levels_named_by_text_stay_text(train):
     table = observations(DAYS).assign(level=list(sites.level) * 5)
     wide = table.pivot(index="time", columns="station", values="sst")
     xr.testing.assert_allclose(model.reconstruct(table), model.reconstruct(wide))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2002", periods=60),
+        pd.date_range("2002", periods=60, freq="MS"),
+        xr.date_range("2002", periods=60, calendar="360_day", use_cftime=True),
+        pd.to_timedelta(np.arange(60), "h"),
+        np.arange(60) / 2,
+        None,
+    ],
+    ids=["days", "months", "360_day", "durations", "numbers", "steps"],
+)
+def test_a_stream_stays_where_it_is_if_nothing_arrived(tmp_path, times):
+    field = temperature(60).drop_vars("time")
+    field = field if times is None else field.assign_coords(time=times)
+    model = field[:58].sdeim.fit(8, sensors=SITES, estimator=QUICK)
+    before, state = model.assimilate(model.observe(field[58:]), model.warm_state)
+    (path := tmp_path / "empty.csv").write_text("time,station,sst\n")
+    for nothing in (path, xsdeim.open_readings(path), pd.read_csv(path)):
+        none, after = model.assimilate(nothing, state)
+        assert after is state
+        xr.testing.assert_identical(xr.concat([before, none], "time"), before)
+        assert none.dtype == before.dtype
+    with pytest.raises(ValueError, match="nothing has arrived"):
+        model.assimilate(path)
+
+
+def test_runs_that_overlap_are_refused_as_readings_and_as_points(daily):
+    leads = pd.to_timedelta([0, 1], "D")
+    runs = xr.DataArray(
+        np.full((3, 2, 3), 288.0),
+        {"init_time": DAYS[:3], "step": leads, "station": SITES.station.to_numpy(str)},
+        ("init_time", "step", "station"),
+    ).assign_coords(lat=("station", SITES.lat), lon=("station", SITES.lon))
+    for route in ("readings", "points"):
+        with pytest.raises(ValueError, match=r"vary along 'step'.*Select one"):
+            daily.reconstruct(**{route: runs})
+        field = daily.reconstruct(**{route: runs.isel(init_time=[0, 2])})
+        assert field.indexes["time"].equals(DAYS[:4])
+
+
+def test_a_ragged_dataset_is_read_as_its_table_is():
+    wind = (temperature(60, seed=1) - 288).assign_attrs(units="m s-1")
+    data = xr.Dataset({"sst": temperature(60), "wind": wind})
+    model = data.sdeim.fit(8, sensors=SITES, estimator=QUICK)
+    table = observations(DAYS).assign(wind=0.5).query("station != 'B'").reset_index(drop=True)
+    xr.testing.assert_allclose(model.reconstruct(table.to_xarray()), model.reconstruct(table))
+    table.loc[len(table) - 1, "lat"] += 5
+    for form in (table, table.to_xarray()):
+        with pytest.warns(UserWarning, match="'lat' changes by more than a degree"):
+            model.reconstruct(form)
+
+
+def test_numbers_as_text_are_read_alike_in_readings_and_points(daily):
+    table = observations(DAYS).set_index(["time", "station"]).to_xarray()
+    table = table.assign_coords(lat=table.lat[0].variable, lon=table.lon[0].variable)
+    text = table.sst.astype(str).where(table.sst.notnull(), "n/a")
+    xr.testing.assert_allclose(daily.reconstruct(text), daily.reconstruct(table.sst))
+    with pytest.raises(ValueError, match="Sensor 'B': 'warm' is not a number"):
+        daily.reconstruct(text.where(text.station != "B", "warm"))
+    points = table.assign_coords(lat=table.lat.astype(str))
+    xr.testing.assert_allclose(daily.reconstruct(points=points), daily.reconstruct(points=table))
+    with pytest.raises(ValueError, match="The points' 'lat': 'north' is not a number"):
+        daily.reconstruct(points=points.assign_coords(lat=points.lat.where(False, "north")))

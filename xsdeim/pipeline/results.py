@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.readings.network import NoSteps, Readings
 from xsdeim.labels.states import time_to_forecast_from
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.following import following_steps
@@ -71,6 +71,27 @@ class Results:
         arrays = [field + error * unit for field, error, unit in zip(*parts, strict=True)]
         coords = readings.coords.assign(sample=np.arange(count))
         return label_fields(self._model, arrays, ("sample", *readings.leading), coords)
+
+
+def assimilate(
+    model: ModelContents, readings: Any, points: Any, state: Any, chunks: Any, **options: Any
+) -> tuple[Any, xr.Dataset]:
+    """The field and the next state. A stream to which nothing has arrived stays where it is."""
+    try:
+        results = Results.of(model, readings, points, state, chunks, **options)
+    except NoSteps:
+        if state is None or points is not None:
+            raise
+        return _without_steps(model), state
+    return results.field(), results.analysis.state()
+
+
+def _without_steps(model: ModelContents) -> Any:
+    """A field that can be joined to those of other calls."""
+    grid, clock = model.grid, model.network.clock
+    coords = following_steps(grid, clock, clock.anchor, "", 0)
+    arrays = [np.empty((0, *field.shape), field.dtype) for field in grid.fields]
+    return label_fields(model, arrays, (grid.time_dim,), coords)
 
 
 def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tuple[Any, Any]:

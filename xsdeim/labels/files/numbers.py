@@ -141,9 +141,10 @@ def as_numbers(values: np.ndarray, kind: str, *labels: Any) -> np.ndarray:
     if values.dtype.kind in "fiubO":
         with contextlib.suppress(TypeError, ValueError):
             return values.astype(float)
-    codes, cells = pd.factorize(values.ravel())
+    codes, distinct = pd.factorize(values.ravel())
+    cells = list(map(as_text, distinct))
     try:
-        parsed = parse_numbers([as_text(cell) for cell in cells], {"."}, ",")[0]
+        parsed = parse_numbers(cells, {"."}, ",")[0]
     except CellError as error:
         label = labels[(codes == error.position).argmax() % len(labels)]
         raise ValueError(f"{kind} {label!r}: {cells[error.position]!r} {error}") from None

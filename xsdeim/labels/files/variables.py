@@ -88,6 +88,11 @@ def bounds_name(variables: Variables, name: Any) -> str | None:
     return next((n for n in usual if n in variables and dims <= {*variables[n].dims}), None)
 
 
+def is_lead(dim: Any, array: xr.DataArray) -> bool:
+    """Whether a dimension is the lead of forecasts. It is left only where their runs overlap."""
+    return is_named(dim, "lead") and array[dim].dtype.kind == "m"
+
+
 def likeliest_station(
     variables: Variables, skip: Collection[Any] = (), count: Callable[[Any], int] = len
 ) -> Any:

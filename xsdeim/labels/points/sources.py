@@ -16,6 +16,7 @@ from xsdeim.labels.files.ragged import unfolded
 from xsdeim.labels.files.sources import is_path
 from xsdeim.labels.files.stamps import parse_stamps
 from xsdeim.labels.files.table import Table
+from xsdeim.labels.files.variables import is_lead
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.layout import Field, Grid
@@ -108,10 +109,10 @@ def _from_variable(
     has_levels = any(has_role(n, v, "vertical") for n, v in grid.spatial_coords(field).items())
     for dim in array.dims:
         is_level = not has_levels and has_role(dim, array[dim].variable, "vertical")
-        # Runs that overlap give several forecasts of one time.
-        is_lead = is_named(dim, "lead") and array[dim].dtype.kind == "m" and dim != grid.time_dim
         is_member = is_named(dim, "member") or dim == grid.member_dim
-        if array.sizes[dim] > 1 and (is_level or is_lead or is_member):
+        # Runs that overlap give several forecasts of one time.
+        overlaps = dim != grid.time_dim and is_lead(dim, array)
+        if array.sizes[dim] > 1 and (is_level or overlaps or is_member):
             raise ValueError(
                 f"The points vary along {dim!r}, and must be one series on the model's levels. "
                 "Select one label."

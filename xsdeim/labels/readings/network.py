@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.files.numbers import as_numbers
+from xsdeim.labels.files.variables import is_lead
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import leading_coords
 from xsdeim.labels.grid.validity import result_attrs
@@ -37,6 +38,10 @@ from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units import conversion, is_convertible, stated_units
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
+
+
+class NoSteps(ValueError):
+    """The readings have no steps, as when nothing has arrived yet."""
 
 
 @dataclass(frozen=True)
@@ -244,16 +249,7 @@ class SensorNetwork:
         time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
         leading = (*extra, time_dim) if time_dim in readings.dims else extra
-        if spatial := [dim for dim in extra if dim in self.grid.sizes]:
-            raise ValueError(
-                f"The readings vary along the grid's own {spatial[0]!r}. Select one value for "
-                "each sensor."
-            )
-        if not all(n for dim, n in readings.sizes.items() if dim != "sensor" or len(self.cells)):
-            raise ValueError(
-                f"The readings are empty: their sizes are {dict(readings.sizes)}. If nothing has "
-                "arrived yet, skip this call and keep the state. Otherwise check the selection."
-            )
+        self._check_sizes(readings, extra)
         columns = self._match(readings, may_omit)
         times = Times.of(readings.coords, time_dim, readings.sizes.get(time_dim, 1))
         times = with_stated_bounds(times, given)
@@ -279,6 +275,25 @@ class SensorNetwork:
             example = self._describe(parsed, np.isinf(values))[1]
             raise ValueError(f"Readings must be finite, but {example}. Mark missing ones as NaN.")
         return parsed, codes
+
+    def _check_sizes(self, readings: xr.DataArray, extra: tuple[Hashable, ...]) -> None:
+        if spatial := [dim for dim in extra if dim in self.grid.sizes]:
+            raise ValueError(
+                f"The readings vary along the grid's own {spatial[0]!r}. Select one value for "
+                "each sensor."
+            )
+        for dim in extra:
+            if dim != self.grid.member_dim and readings.sizes[dim] > 1 and is_lead(dim, readings):
+                raise ValueError(
+                    f"The readings vary along {dim!r}, the lead of forecast runs that overlap. "
+                    "Select one run or one lead."
+                )
+        if not all(n for dim, n in readings.sizes.items() if dim != "sensor" or len(self.cells)):
+            has_steps = readings.sizes.get(self.grid.time_dim) != 0
+            raise (ValueError if has_steps else NoSteps)(
+                f"The readings are empty: their sizes are {dict(readings.sizes)}. If nothing has "
+                "arrived yet, skip this call and keep the state. Otherwise check the selection."
+            )
 
     def _match(self, readings: xr.DataArray, may_omit: bool) -> np.ndarray:
         """The column of each sensor, or -1 for one that a long table does not mention."""
