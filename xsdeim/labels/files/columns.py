@@ -3,10 +3,11 @@
 import functools
 import re
 import unicodedata
+from collections import Counter
 from typing import Any
 
 from xsdeim.labels.conventions import is_named
-from xsdeim.labels.files.providers import ROLES
+from xsdeim.labels.files.providers import ROLES, provider_of
 from xsdeim.labels.names import STATION_NAMES, as_text
 
 UNNAMED = "Unnamed: "
@@ -147,6 +148,18 @@ def split_units(heading: str) -> tuple[str, str | None]:
         if parts := re.fullmatch(pattern, key(heading)):
             return heading, "0.1 " * ("tenths" in key(heading)) + spellings.get(parts[1], parts[1])
     return heading, None
+
+
+def names_and_units(
+    headings: list[str], parts: list[tuple[str, str | None]]
+) -> tuple[list[str], dict[str, str]]:
+    """For the columns of a table, whose headings have been split into these ``parts``."""
+    counts = Counter(name for name, _ in parts)
+    # "temp (degC)" and "temp (degF)" keep their full names.
+    names = [n if counts[n] == 1 else full for (n, _), full in zip(parts, headings, strict=True)]
+    notes = provider_of(names).notes
+    names = [f"{name} note" if name.upper() in notes else name for name in names]
+    return names, {name: own for name, (_, own) in zip(names, parts, strict=True) if own}
 
 
 def find(names: Any, wanted: Any) -> Any:

@@ -1,7 +1,6 @@
 """Make a `Table` of a DataFrame, a Series or a dict, so that it is read as a file would be."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -10,10 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.files.columns import PLACING, as_label, clean, find, key, role, split_units
+from xsdeim.labels.files.columns import (
+    PLACING,
+    as_label,
+    clean,
+    find,
+    key,
+    names_and_units,
+    role,
+    split_units,
+)
 from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.options import Options
-from xsdeim.labels.files.providers import with_notes_marked
 from xsdeim.labels.files.table import Table, convert_text
 from xsdeim.labels.names import UNITS_NAMES, as_text
 from xsdeim.labels.units import is_convertible
@@ -48,24 +55,24 @@ def frame_table(source: Frame, name: str, options: Options) -> Table:
         raise ValueError(f"{name} has several columns named {repeated!r}. Keep one.")
     frame, in_row = _without_units_row(frame, options)
     stated |= in_row
-    parts = [_split_heading(each, options) for each in frame]
-    counts = Counter(own for own, _ in parts)
-    names = {h: own if counts[own] == 1 else h for h, (own, _) in zip(frame, parts, strict=True)}
-    by_column = {names[h]: stated.get(h) or own for h, (_, own) in zip(frame, parts, strict=True)}
-    frame = frame.set_axis(with_notes_marked(list(names.values())), axis=1)
+    headings = list(frame)
+    parts = [_split_heading(each, stated.get(each), options) for each in headings]
+    names, by_column = names_and_units(headings, parts)
     preamble = {"units": units} if isinstance(units, str) else {}
-    layout = Layout(
-        ",", 0, 0, list(frame), {n: u for n, u in by_column.items() if u}, {}, preamble, [], True
+    layout = Layout(",", 0, 0, names, by_column, {}, preamble, [], in_memory=True)
+    index = None if index is None else names[headings.index(index)]
+    table = Table(
+        name, "", frame.set_axis(names, axis=1), layout, dict(by_column), {}, index, attrs
     )
-    table = Table(name, "", frame, layout, dict(layout.units), index=names.get(index), attrs=attrs)
     _settle_types(table, options)
     return table
 
 
-def _split_heading(heading: str, options: Options) -> tuple[str, str | None]:
+def _split_heading(heading: str, stated: str | None, options: Options) -> tuple[str, str | None]:
+    """Units that are ``stated`` elsewhere count before those in the heading."""
     name, units = split_units(heading)
     is_height = role(name) not in PLACING and re.fullmatch(r"[1-9]\d* ?c?m", units or "")
-    return (heading, None) if is_height or options.model.has(heading) else (name, units)
+    return (heading, stated) if is_height or options.model.has(heading) else (name, stated or units)
 
 
 def _text(heading: Any) -> str:

@@ -16,11 +16,12 @@ from xsdeim.labels.files.columns import (
     USUAL_UNITS,
     clean,
     key,
+    names_and_units,
     role,
     split_units,
 )
 from xsdeim.labels.files.numbers import is_missing, is_number
-from xsdeim.labels.files.providers import provider_of, with_notes_marked
+from xsdeim.labels.files.providers import provider_of
 from xsdeim.labels.time.dates import is_clock, is_date
 from xsdeim.labels.time.zones import mentioned_zone
 
@@ -327,11 +328,7 @@ def _names(headings: Row) -> tuple[list[str], dict[str, str]]:
     while headings and not headings[-1]:
         headings = headings[:-1]
     parts = [split_units(each or f"{UNNAMED}{n}") for n, each in enumerate(headings)]
-    counts = Counter(name for name, _ in parts)
-    # "temp (degC)" and "temp (degF)" keep their full names.
-    names = [n if counts[n] == 1 else full for (n, _), full in zip(parts, headings, strict=True)]
-    names = with_notes_marked(names)
-    return names, {name: own for name, (_, own) in zip(names, parts, strict=True) if own}
+    return names_and_units(headings, parts)
 
 
 def read_preamble(lines: list[str], separator: str) -> dict[str, str]:

@@ -56,8 +56,3 @@ def provider_of(names: Iterable[Any]) -> Provider:
     """One with nothing special, if the header is no one's."""
     header = " ".join(map(str, names))
     return next((p for p in PROVIDERS.values() if re.match(p.header, header, re.I)), Provider())
-
-
-def with_notes_marked(names: list[str]) -> list[str]:
-    notes = provider_of(names).notes
-    return [f"{name} note" if name.upper() in notes else name for name in names]

@@ -92,7 +92,6 @@ def table_series(table: Table, options: Options, given: str | None, is_alone: bo
             f"{station!r} names {abridged(labels)}. Open it without station= or a dict."
         )
     positions = position_columns(table, options, owners, station is not None)
-    rows: Any
     rows, wanted = rows_of_variable(table, options, station)
     columns = value_columns(table, options, wanted, [station, *positions])
     is_one = station is not None or given is not None or wanted is not None or bool(positions)
@@ -108,38 +107,33 @@ def table_series(table: Table, options: Options, given: str | None, is_alone: bo
         )
     if given is not None or station is None:
         labels = [given or table.layout.preamble.get("station") or table.stem]
-    (column,) = columns
-    is_known = np.array([options.model.knows(label) for label in labels])
-    used = is_known[owners] if column in table.faults and is_known.any() else None
-    if rows is not None and column in table.faults:
-        used = rows if used is None else rows & used
-    values = table.numbers(column, used)
     others = [n for n in frame if role(n) == "station" and n != station and key(n) != "sensor"]
-    coords = _coords(
-        table, [*positions, *(n for n in others if is_fixed(frame[n], owners))], owners, options
-    )
-    times, lines, units = frame["time"].to_numpy(), frame.index, _units(table, column)
-    name = column if rows is None or options.value is None else str(options.value)
-    rows = slice(None) if rows is None else rows
-    if (stated := column_with_role(table, "units")) is None:
-        kept = np.arange(len(labels))
-        if not isinstance(rows, slice):
-            owners, kept = pd.factorize(owners[rows])
-        own_units = [units] * len(kept)
-    else:
-        # A label for each station and unit, so that a change of units is converted.
-        known = [units, *frame[stated].cat.categories]
-        pairs = owners.astype(int) * len(known) + frame[stated].cat.codes.to_numpy() + 1
-        owners, distinct = pd.factorize(pairs[rows])
-        kept, own_units = distinct // len(known), [known[n] for n in distinct % len(known)]
-    coords = {n: (own[kept], attrs) for n, (own, attrs) in coords.items()}
-    labels = [labels[n] for n in kept]
-    by_row = owners, times[rows], values[rows]
-    return Series(table.name, labels, *by_row, own_units, name, lines[rows], coords, table.attrs)
+    described = [*positions, *(n for n in others if is_fixed(frame[n], owners))]
+    coords = _coords(table, described, owners, options)
+    is_known = np.array([options.model.knows(label) for label in labels])
+    used = is_known[owners] if is_known.any() else None
+    if rows is not None:
+        used = rows if used is None else rows & used
+    values, times = table.numbers(columns[0], used), frame["time"].to_numpy()
+    name = columns[0] if rows is None or options.value is None else str(options.value)
+    kept = slice(None) if rows is None else rows
+    owners, stations, units = _by_station_and_units(table, columns[0], owners, kept)
+    labels = [labels[n] for n in stations]
+    coords = {n: (own[stations], attrs) for n, (own, attrs) in coords.items()}
+    by_row = owners, times[kept], values[kept]
+    return Series(table.name, labels, *by_row, units, name, frame.index[kept], coords, table.attrs)
 
 
-def _units(table: Table, column: str) -> str | None:
-    return table.units.get(column, table.layout.preamble.get("units"))
+def _by_station_and_units(
+    table: Table, column: str, owners: np.ndarray, rows: np.ndarray | slice
+) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
+    """The rows' new owners, and the station and units of each. A station may change its units."""
+    known = [table.units_of(column)]
+    if (stated := column_with_role(table, "units")) is not None:
+        known += list(table.frame[stated].cat.categories)
+        owners = owners.astype(int) * len(known) + table.frame[stated].cat.codes.to_numpy() + 1
+    owners, pairs = pd.factorize(owners[rows])
+    return owners, pairs // len(known), [known[n] for n in pairs % len(known)]
 
 
 def _wide(table: Table, headings: dict[str, str]) -> Series:
@@ -160,7 +154,7 @@ def _wide(table: Table, headings: dict[str, str]) -> Series:
         texts = [cells.get(column, "") for column in columns]
         coords[COORDINATES.get(role(name) or "", key(name))] = _described(table, name, texts, units)
     labels, owners = list(headings.values()), np.arange(len(columns))[None]
-    own_units = [_units(table, label) for label in labels]
+    own_units = [table.units_of(label) for label in labels]
     if (stated := column_with_role(table, "units")) is not None:
         known = frame[stated].dropna().unique().tolist()
         if len(known) > 1:

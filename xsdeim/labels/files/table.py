@@ -71,6 +71,10 @@ class Table:
             raise ValueError(f"{self.place(row, column)}: {cell!r} is not a number. Correct it.")
         return self.frame[column].to_numpy()
 
+    def units_of(self, column: str) -> str | None:
+        """For values, which are in the units of the whole table if they state none."""
+        return self.units.get(column, self.layout.preamble.get("units"))
+
     def columns(self, dim: str) -> dict[Any, xr.Variable]:
         """Each column as a variable along ``dim``, with any units as an attribute."""
         attrs = {name: {"units": own} for name, own in self.units.items()}

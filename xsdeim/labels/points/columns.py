@@ -31,8 +31,8 @@ def table_columns(grid: Grid, table: Table) -> Columns:
     if len(table.frame):
         for source in {*value_sources(grid, columns).values(), *find_columns(columns, ["noise"])}:
             table.numbers(str(source))
-            if source != "noise" and "units" in table.layout.preamble:
-                columns[source].attrs.setdefault("units", table.layout.preamble["units"])
+            if source != "noise" and (units := table.units_of(str(source))):
+                columns[source].attrs["units"] = units
     return columns
 
 

@@ -44,6 +44,7 @@ from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 
 _BY_POINT = ("rows", "cells", "values", "noise", "codes")
+_NO_POINTS: Any = (*np.empty((2, 0), int), *np.empty((3, 0)))
 
 
 @dataclass(frozen=True)
@@ -151,8 +152,7 @@ def _from_field(
 
 def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
     if not any(column.size for column in columns.values()):
-        nothing = np.empty(0, int)
-        return Points(xr.Coordinates(), 0, nothing, nothing, *np.empty((3, 0)))
+        return Points(xr.Coordinates(), 0, *_NO_POINTS)
     time = time_column(grid, columns)
     rows, stamps = pd.factorize(columns[time].values)
     attrs = {k: v for k, v in columns[time].attrs.items() if k in ("units", "calendar")}
@@ -160,7 +160,7 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
         raise ValueError(f"The points' times are in the zone {zone!r}. Convert them to UTC.")
     stamps = parse_stamps(pd.Index(stamps), clock)
     coords, n_times, rows = _sorted_times(grid, stamps, attrs, rows)
-    parts, sources = [], value_sources(grid, columns)
+    sources = value_sources(grid, columns)
     if len({*sources.values()}) > 1 and (stated := find_column(columns, "noise")) is not None:
         units = {grid.fields[number].units for number in sources}
         if len(units) > 1 and "units" not in columns[stated].attrs:
@@ -168,30 +168,34 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
                 f"The points have one column of noise for values in the units {units}, and it is "
                 "taken in each. Give each variable its own rows, with a 'variable' column."
             )
-    for number, source in sources.items():
-        field = grid.fields[number]
-        raw = mask_sentinels(as_numbers(columns[source].values, "The points'", source))
-        own = ~np.isnan(raw)
-        own &= _measures(grid, columns, field)
-        if not own.any():
-            parts.append((*np.empty((2, 0), int), *np.empty((3, 0))))
-            continue
-        if (own & (rows < 0)).any():
-            raise ValueError(
-                f"Point {(own & (rows < 0)).argmax()} has no time. Give it one, or drop it."
-            )
-        chosen = {name: column[own] for name, column in columns.items()}
-        factor, offset = _conversions(chosen, source, field)
-        noise = np.full(own.sum(), np.nan)
-        if (stated := find_column(chosen, "noise")) is not None:
-            noise = as_numbers(chosen[stated].values, "The points'", stated)
-            noise = noise * _noise_factor(chosen[stated], field, factor)
-        cells = containing_cells(grid, field, chosen)
-        cells[cells >= 0] += grid.starts[number]
-        _warn_of_profiles(grid, field, chosen, rows[own])
-        parts.append((rows[own], cells, raw[own] * factor + offset, noise, fill_codes(raw[own])))
+    parts = [_of_field(grid, columns, rows, *each) for each in sources.items()]
     joined: Any = map(np.concatenate, zip(*parts, strict=True))
     return Points(coords, n_times, *joined)
+
+
+def _of_field(
+    grid: Grid, columns: Columns, rows: np.ndarray, number: int, source: Hashable
+) -> tuple[np.ndarray, ...]:
+    """The arrays ``_BY_POINT`` for the field of this number."""
+    field = grid.fields[number]
+    raw = mask_sentinels(as_numbers(columns[source].values, "The points'", source))
+    own = ~np.isnan(raw) & _measures(grid, columns, field)
+    if not own.any():
+        return _NO_POINTS
+    if (own & (rows < 0)).any():
+        raise ValueError(
+            f"Point {(own & (rows < 0)).argmax()} has no time. Give it one, or drop it."
+        )
+    chosen = {name: column[own] for name, column in columns.items()}
+    factor, offset = _conversions(chosen, source, field)
+    noise = np.full(own.sum(), np.nan)
+    if (stated := find_column(chosen, "noise")) is not None:
+        noise = as_numbers(chosen[stated].values, "The points'", stated)
+        noise = noise * _noise_factor(chosen[stated], field, factor)
+    cells = containing_cells(grid, field, chosen)
+    cells[cells >= 0] += grid.starts[number]
+    _warn_of_profiles(grid, field, chosen, rows[own])
+    return rows[own], cells, raw[own] * factor + offset, noise, fill_codes(raw[own])
 
 
 def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
@@ -242,14 +246,9 @@ def _conversions(columns: Columns, source: Hashable, field: Field) -> np.ndarray
     which, stated = np.full(columns[source].size, -1), np.empty(0)
     if column is not None:
         which, stated = pd.factorize(columns[column].values)
-    spellings = [*map(as_text, stated), units]
-    return np.array(
-        [
-            conversion(each, field.units, "the points", columns[source].attrs, field.attrs)
-            for each in spellings
-        ],
-        float,
-    )[which].T
+    attrs = columns[source].attrs, field.attrs
+    maps = [conversion(each, field.units, "the points", *attrs) for each in (*stated, units)]
+    return np.array(maps, float)[which].T
 
 
 def _sorted_times(
