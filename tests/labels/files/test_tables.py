@@ -545,3 +545,10 @@ def test_netcdf_labels_in_a_code_page(reopen):
     dataset = stations("orthogonal")
     dataset["code"] = dataset.code.copy(data=["Røst".encode("latin-1"), b"East"])
     check(reopen(dataset), stations=["Røst", "East"])
+
+
+def test_the_sites_of_a_netcdf_file_are_named_like_its_readings(reopen, tmp_path):
+    dataset = stations("orthogonal").drop_vars("code")
+    readings = reopen(dataset.assign(sensor=("n", ["CTD", "CTD"]), station_id=("n", [7, 9])))
+    sites = xsdeim.open_sites(tmp_path / "a.nc")
+    assert sites.station.tolist() == readings.station.values.tolist() == ["7", "9"]

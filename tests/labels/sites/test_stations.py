@@ -91,6 +91,7 @@ def test_added_sensors_never_take_a_label_that_a_station_might_have(basis, names
         (SITES | {"station": ["A", "B", "A"]}, "Two sites are named 'A'"),
         (SITES | {"station": ["A", None, "C"]}, "row 1 has no name"),
         (SITES | {"lat": [50, 51]}, "same length"),
+        (SITES | {"lat": [50]}, "same length"),
         (SITES | {"lat": [50, np.nan, 50]}, "site 'B'.*along 'lat'"),
         (SITES | {"lat": [50, "45N", 50]}, "site 'B'.*not a number"),
         (SITES | {"lat": [50, np.inf, 50]}, "site 'B'.*not a number"),

@@ -92,11 +92,13 @@ def _as_frame(source: Frame, name: str, options: Options) -> pd.DataFrame:
     return step.reset_index(drop=True) if source.name is None else step
 
 
-def of_lists(lists: Mapping[Any, Any], name: str) -> pd.DataFrame:
-    """A single entry holds for all rows."""
+def of_lists(lists: Mapping[Any, Any], name: str, *, is_strict: bool = False) -> pd.DataFrame:
+    """A single entry holds for all rows. If the table ``is_strict``, a list of one does not."""
     lists = {heading: dequantified(each) for heading, each in lists.items()}
     flat = {heading: np.ravel(each) for heading, each in lists.items()}
-    lengths = {heading: len(each) for heading, each in flat.items() if len(each) != 1}
+    lengths = {
+        n: len(v) for n, v in flat.items() if len(v) != 1 or (is_strict and np.ndim(lists[n]))
+    }
     if len(set(lengths.values())) > 1:
         raise ValueError(f"{name}: the lists must all have the same length, not {lengths}.")
     count = max(lengths.values(), default=1)

@@ -95,15 +95,7 @@ class SiteList:
         elif isinstance(table, pd.DataFrame):
             columns, index = _frame_columns(grid, table)
         elif isinstance(table, Mapping):
-            if any(np.ndim(each) > 1 for each in table.values()):
-                raise ValueError(_NO_TABLE)
-            # As objects, gaps among text stay gaps.
-            lists = {name: np.asarray(each, object) for name, each in table.items()}
-            frame = of_lists(lists, "The site list")
-            columns, index = (
-                {n: xr.Variable("site", own.to_numpy()) for n, own in frame.items()},
-                None,
-            )
+            columns, index = _mapping_columns(table), None
         else:
             raise TypeError(
                 "Sites must be a Dataset, a DataFrame, a path or a dict of coordinate lists, not "
@@ -183,6 +175,15 @@ def _frame_columns(grid: Grid, table: pd.DataFrame) -> tuple[dict[Any, xr.Variab
     return others | frame_table(placed, "The site list", options).columns("site"), index
 
 
+def _mapping_columns(table: Mapping[Any, Any]) -> dict[Any, xr.Variable]:
+    # As objects, gaps among text stay gaps.
+    lists = {name: np.asarray(values, object) for name, values in table.items()}
+    if any(values.ndim > 1 for values in lists.values()):
+        raise ValueError(_NO_TABLE)
+    frame = of_lists(lists, "The site list", is_strict=True)
+    return {name: xr.Variable("site", column.to_numpy()) for name, column in frame.items()}
+
+
 def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
     variables = dataset.variables
     anchor = find_role(variables, "latitude") or likeliest_station(variables)
@@ -198,6 +199,8 @@ def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
     label = likeliest_station(along)
     coords = station_coords(along, "site", skip=(label,))
     sites = pd.DataFrame({name: values for name, (values, _) in coords.items()})
+    for name in station_variables(along, skip=(label, "station")):
+        sites[name] = sites[name].map(headings.as_label)
     if label is not None or is_lone:
         sites["station"] = station_labels(dataset, label, dataset[anchor].size, file)
     sites.attrs["units"] = {n: own["units"] for n, (_, own) in coords.items() if "units" in own}
