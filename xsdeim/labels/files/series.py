@@ -8,14 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xsdeim.labels.cells import CellError
-from xsdeim.labels.files.columns import (
-    COORDINATES,
-    as_label,
-    find,
-    key,
-    role,
-    split_units,
-)
+from xsdeim.labels.files.columns import COORDINATES, as_label, find, key, role, split_units
 from xsdeim.labels.files.numbers import counts_backwards, parse_angles
 from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.roles import (

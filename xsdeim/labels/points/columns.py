@@ -5,11 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xsdeim.labels.conventions import (
-    holds_dates,
-    locates,
-    reference,
-)
+from xsdeim.labels.conventions import holds_dates, locates, reference
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat

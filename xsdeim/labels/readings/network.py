@@ -17,11 +17,7 @@ from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.names import UNITS_NAMES, SensorIndex, abridged, as_text, find_columns
 from xsdeim.labels.readings import histories
 from xsdeim.labels.readings.assembly import ONLY_REPORTING
-from xsdeim.labels.readings.attributes import (
-    outside_valid_range,
-    stated_attrs,
-    stored_codes,
-)
+from xsdeim.labels.readings.attributes import outside_valid_range, stated_attrs, stored_codes
 from xsdeim.labels.readings.forms import as_xarray, from_files
 from xsdeim.labels.readings.plausibility import find_impossible, find_impossible_parts
 from xsdeim.labels.readings.reported_sites import SensorSites

@@ -13,11 +13,7 @@ from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import (
-    abridged,
-    as_text,
-    is_elevation,
-)
+from xsdeim.labels.names import abridged, as_text, is_elevation
 from xsdeim.labels.readings.forms import as_xarray
 from xsdeim.labels.readings.time_series import split_variables, with_stations_as_coords
 from xsdeim.labels.sites.positions import given_positions, position_sources

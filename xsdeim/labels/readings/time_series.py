@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import (
-    find_role,
-    has_role,
-    holds_dates,
-    tells_dates,
-)
+from xsdeim.labels.conventions import find_role, has_role, holds_dates, tells_dates
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat, unfolded
 from xsdeim.labels.files.stamps import parse_stamps
