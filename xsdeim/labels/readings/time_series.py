@@ -154,9 +154,11 @@ class SeriesReader:
     def _from_list(self, readings: xr.DataArray, label: Hashable, time: Hashable) -> xr.DataArray:
         """Each station has its own times: CF's ragged and incomplete layouts."""
         coords, time_dim = readings.coords.variables, self.grid.time_dim
-        varying = {name: own for name, own in coords.items() if own.ndim and name != label}
-        columns = given_positions(all_coords(self.grid), varying)
-        columns |= {"sensor": coords[label], time_dim: coords[time], "value": readings.variable}
+        varying = {
+            name: own for name, own in coords.items() if own.ndim and name not in (label, "sensor")
+        }
+        columns = {"sensor": coords[label], time_dim: coords[time], "value": readings.variable}
+        columns |= given_positions(all_coords(self.grid), varying)
         if (units := find_column(coords, *UNITS_NAMES)) is not None:
             columns["units"] = coords[units]
         table = pd.DataFrame({name: flat(own, readings.sizes) for name, own in columns.items()})
