@@ -40,7 +40,12 @@ _OF_THE_MEMORY: dict[int, dict[str, tuple[str, ...]]] = {
         "n_compared": (),
         "has_warned": (),
     },
-    3: {"n_steps": (), "level": ("state_site",), "distortion": ()},
+    3: {
+        "n_steps": (),
+        "level": ("state_site",),
+        "distortion": (),
+        "site_variance": ("state_site",),
+    },
 }
 _OF_THE_POSTERIOR: dict[int, dict[str, tuple[str, ...]]] = {
     2: {
@@ -57,8 +62,8 @@ _OF_THE_POSTERIOR: dict[int, dict[str, tuple[str, ...]]] = {
         "surprise_count": (),
     },
 }
-# The fields of `Memory` that have another name in a state.
-_FIELDS = {"network": "rnn"}
+# The fields of `Memory` that have another name in a state. A vast network keeps only variances.
+_FIELDS = {"network": "rnn", "site_variance": "site_covariance"}
 _DAMAGED = (
     "This is not a whole stream state. Store what assimilate returns unchanged, with its "
     "attributes, or start afresh with state=None."
@@ -179,10 +184,9 @@ def _dims(
 
 def _memory_arrays(memory: Memory, version: int = STATE_VERSION) -> Arrays:
     """Empty ones are not stored."""
-    arrays = (
-        (n, np.asarray(getattr(memory, _FIELDS.get(n, n)))) for n in _dims(_OF_THE_MEMORY, version)
-    )
-    return {name: array for name, array in arrays if array.size}
+    dims = _dims(_OF_THE_MEMORY, version)
+    arrays = ((name, np.asarray(getattr(memory, _FIELDS.get(name, name)))) for name in dims)
+    return {name: each for name, each in arrays if each.size and each.ndim == len(dims[name])}
 
 
 def _arrays_of(end: SeriesState) -> Arrays:

@@ -16,6 +16,8 @@ from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 _SKETCH_COPIES = 4
 # Covariances, precisions and their temporaries, each of sensors × sensors.
 _NETWORK_MATRICES = 18
+# With patches, a sensor costs copies of its series, and its part of their matrices.
+_SERIES_COPIES, _PATCH_VALUES = 12, 8000
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -42,12 +44,14 @@ def check_pod_memory(
     )
 
 
-def check_network_memory(n_sensors: int) -> None:
-    check_memory(
-        f"A network of {n_sensors:,} sensors",
-        _NETWORK_MATRICES * 8 * n_sensors**2,
-        "Use fewer sensors, fit a model for each region, or give the observations as points.",
-    )
+def check_network_memory(n_sensors: int, n_steps: int, has_patches: bool) -> None:
+    what = f"A network of {n_sensors:,} sensors"
+    if has_patches:
+        needed = 8 * n_sensors * (_SERIES_COPIES * n_steps + _PATCH_VALUES)
+        check_memory(what, needed, "Use fewer sensors or steps, or fit a model for each region.")
+    else:
+        remedy = "Use fewer sensors, or the default interpolation and estimator."
+        check_memory(what, _NETWORK_MATRICES * 8 * n_sensors**2, remedy)
 
 
 def check_estimator_memory(settings: Reservoir | LSTM) -> None:

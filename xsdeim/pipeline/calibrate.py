@@ -139,7 +139,7 @@ def calibrate_instruments(
     truth = (np.vstack(member_fields) - cells.mean) * cells.scale
     schedule = _joined(schedules)
     climatology = prior.expected(schedule.seasons)[:, stated.sites]
-    variance = np.diag(prior.site_covariance)[stated.sites]
+    variance = prior.site_variance[stated.sites]
     causes = [
         _cause(pairing) if pairing else _OTHER_UNITS * int(is_odd)
         for pairing, is_odd in zip(

@@ -59,12 +59,13 @@ class Sample:
         )
 
 
-def fit_prior(series: TrainingSeries) -> tuple[Prior, list[Fold]]:
+def fit_prior(series: TrainingSeries, n_cells: int | None = None) -> tuple[Prior, list[Fold]]:
+    """See `Prior.fit`."""
     climatology = Climatology.choose(
         series.coefficients, series.seasons, series.schedule.season_step
     )
     folds = make_folds(series, climatology)
-    return Prior.fit(series, climatology, folds), folds
+    return Prior.fit(series, climatology, folds, n_cells), folds
 
 
 def cross_validated_errors(
@@ -86,9 +87,13 @@ def cross_validated_errors(
 def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, float]) -> None:
     """Warn if the model has no skill, or if interpolating through the modes amplifies errors."""
     pod, (n_sensors, n_modes) = basis.pod, estimator.sensor_modes.shape
-    # The error model, unlike the training readings, holds the truncation error of new data.
-    squared = estimator.errors.settled(estimator.sensor_modes) + pod.norm_weights @ basis.truncation
-    direct, sdeim = np.sqrt(squared / (pod.norm_weights @ pod.variance))
+    direct = sdeim = 0.0
+    if estimator.term is None:
+        # The error model, unlike the training readings, holds the truncation error of new data.
+        squared = estimator.errors.settled(estimator.sensor_modes)
+        direct, sdeim = np.sqrt(
+            (squared + pod.norm_weights @ basis.truncation) / pod.total_variance
+        )
     problems = []
     if errors["sdeim"] >= _NO_SKILL:
         problems.append(
@@ -96,7 +101,7 @@ def warn_if_weak(basis: BasisContents, estimator: Estimator, errors: dict[str, f
             "mean (100%). Use more sensors, a longer record, or the default placement and "
             "estimator."
         )
-    if estimator.term is None and sdeim > max(_AMPLIFIED * direct, direct + _NOTICEABLE):
+    if sdeim > max(_AMPLIFIED * direct, direct + _NOTICEABLE):
         problems.append(
             f"Passing {n_modes} modes through the readings of these {n_sensors} sensors amplifies "
             f"noise and truncation error: expect about {sdeim / direct:.0f} times the error from "

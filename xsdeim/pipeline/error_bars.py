@@ -34,6 +34,8 @@ def padded_seasons(passes: Passes) -> np.ndarray:
 
 def _within_the_modes(passes: Passes, method: str, target: Target) -> list[Array]:
     """√(φᵀPφ + truncation) in a cell with the row φ, for the coefficients' error covariance P."""
+    from scipy.sparse import csr_array
+
     model = passes.model
     basis, cells, estimator = model.basis, model.network.cells, model.estimator
     which, cases = passes.cases(lambda run: run.modal_cases(method), np.ndarray.tobytes)
@@ -46,13 +48,14 @@ def _within_the_modes(passes: Passes, method: str, target: Target) -> list[Array
     sites, site_of_sensor = np.unique(cells, return_inverse=True)
     site_of_cell = np.full(len(floor), -1, np.int32)
     site_of_cell[sites] = np.arange(len(sites))
-    by_site = np.eye(len(sites))[site_of_sensor]  # Sums (…, sensor) to (…, site).
-    reported = ~np.isnan(passes.gather(lambda run: run.readings))
+    by_site = csr_array((np.ones(len(cells)), (np.arange(len(cells)), site_of_sensor)))
+    reported = ~np.isnan(passes.gather(lambda run: run.readings)).reshape(which.size, -1)
     counts = reported @ by_site
     reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= basis.n_modes)
     reproduced &= method in ("sdeim", "qdeim")
     variances = np.maximum(noise / estimator.scale**2, _LEAST_SHARE * basis.truncation[cells])
     at_sites = np.sqrt(reported * variances @ by_site) / np.where(reproduced, counts, np.nan)
+    at_sites = at_sites.reshape(*which.shape[:-1], -1)
     constants = [np.array(cases), covariance]
     return target.apply(
         synthesis.standard_error, [which, at_sites], [floor, site_of_cell], constants

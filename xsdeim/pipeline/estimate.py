@@ -130,6 +130,8 @@ class Passes:
     def _check_memory(self) -> None:
         """Each change in who reports gives the uncertain sites a covariance, which is kept."""
         estimator, is_out = self.model.estimator, np.isnan(self.readings.values)
+        if estimator.prior.is_vast:
+            return
         is_noisy = (estimator.instruments.variance.mean > 0) & (not estimator.steady_state.is_large)
         changes = np.diff(is_out, axis=-2).any(axis=-1)
         if len(sizes := (is_out | is_noisy).sum(axis=-1)[..., 1:][changes]):

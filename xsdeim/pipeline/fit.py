@@ -26,6 +26,7 @@ from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.background.estimator import Memory
 from xsdeim.numerics.estimation.background.run import warm_memories
 from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
+from xsdeim.numerics.estimation.covariance.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
 from xsdeim.numerics.memory import check_estimator_memory, check_network_memory
 from xsdeim.numerics.pod.moments import CellStatistics
@@ -109,7 +110,7 @@ class FitPlan:
         measured_fields(grid, self.measured)
         bounds_by_field(grid, self.bounds)
         _check_length(self.training.n_steps)
-        check_network_memory(self.n_sites)
+        self._check_memory(self.n_sites)
         if self.n_sensors not in (None, self.n_sites):
             raise ValueError(
                 f"n_sensors={self.n_sensors}, but sensors lists {self.n_sites}. Leave n_sensors "
@@ -124,7 +125,7 @@ class FitPlan:
         # The mask is not known yet, but malformed sites or readings need not wait for the POD.
         grid, times = self.training.grid.loaded(), self.training.times
         everywhere, measured = np.ones(grid.starts[-1], bool), measured_fields(grid, self.measured)
-        check_network_memory(len(SiteList.of(grid, self.sensors)))
+        self._check_memory(len(SiteList.of(grid, self.sensors)))
         sites = locate_sites(grid, self.sensors, everywhere, measured)
         table = describe_sites(grid, sites)
         noise_by_sensor(grid, table, sites.cells, self.noise)
@@ -150,6 +151,15 @@ class FitPlan:
             or self.interpolation == "local"
             or (self.interpolation == "auto" and not self._is_published)
         )
+
+    @property
+    def _has_patches(self) -> bool:
+        """Whether a large network may be cut into patches. The published method sees it whole."""
+        return self.interpolation != "modes" and not self._is_published
+
+    def _check_memory(self, n_sensors: int) -> None:
+        is_vast = self._has_patches and n_sensors > MOST_IN_ONE_PATCH
+        check_network_memory(n_sensors, self.training.n_steps, is_vast)
 
     def wanted_cells(self, sample: CellStatistics) -> np.ndarray:
         """The cells whose series the POD should gather, judged by a ``sample`` of the record.
@@ -210,7 +220,7 @@ class FitPlan:
         )
         network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range, pod.varies)
         with limit_blas_for(len(cells)):
-            prior, folds = fit_prior(series)
+            prior, folds = fit_prior(series, int(pod.valid.sum()) if self._has_patches else None)
             stated = instruments = stated_instruments(prior, series, sample.sites, noise / spread)
             if self.readings is not None:
                 history = read_history(network, self.readings)

@@ -24,6 +24,7 @@ from xsdeim.numerics.estimation.background.outages import OutageFilter
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
+from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.covariance.terms import Covariance, Patterns
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
@@ -68,6 +69,7 @@ _ARRAYS = {
     "units": ("values", "columns", "row_starts", "input_weights", "bias", "leak"),
     "lstm": ("whitening", "input_weights", "recurrent", "bias", "readout", "linear"),
     "prior": ("transition", "withheld_error"),
+    "neighbourhoods": ("centres", "layers", "members"),
     "climatology": ("orders", "ridge", "weights"),
     "covariance": ("lengths", "shares", "least_variances"),
     "patterns": ("anomalies", "cycle"),
@@ -158,6 +160,7 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             covariance=prior.covariance,
             patterns=prior.covariance.patterns,
             sites=prior.sites,
+            neighbourhoods=prior.neighbourhoods,
             error_scale=prior.error_scale,
             anomaly_scale=prior.anomaly_scale,
             level=estimator.level,
@@ -187,10 +190,16 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
     )
     noise, warm_state = reader.array(entry["noise"]), read_dataset(reader, entry["warm_state"])
     if "prior" in entry:
+        sites = Locations(**part("sites"))
+        # Before version 3, every network was one patch.
+        neighbourhoods = Neighbourhoods.whole(len(sites))
+        if "neighbourhoods" in entry:
+            neighbourhoods = Neighbourhoods(**part("neighbourhoods"))
         prior = Prior(
             climatology=Climatology(**part("climatology")),
             covariance=Covariance(Patterns(**part("patterns")), **part("covariance")),
-            sites=Locations(**part("sites")),
+            sites=sites,
+            neighbourhoods=neighbourhoods,
             error_scale=ErrorScale(**part("error_scale")),
             # Version 2 has one scale for both.
             anomaly_scale=ErrorScale(

@@ -1,10 +1,13 @@
 """Places at which the field can be observed or estimated."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+
+_SIDES: tuple[Literal["left"], Literal["right"]] = ("left", "right")
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,14 @@ class Locations:
         """The rows that have these numbers. The locations must be sorted by number."""
         return np.searchsorted(self.numbers, numbers)
 
+    def matches(self, other: "Locations") -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of rows, of these and of the ``other`` locations, that have one number."""
+        order = np.argsort(other.numbers, kind="stable")
+        first, stop = (np.searchsorted(other.numbers[order], self.numbers, s) for s in _SIDES)
+        counts = stop - first
+        ours = np.repeat(np.arange(len(self)), counts)
+        return ours, order[np.arange(len(ours)) + (stop - np.cumsum(counts))[ours]]
+
     def separated_points(self, gap: float) -> np.ndarray:
         """The positions with a further axis, along which the layers lie ``gap`` apart."""
         return np.column_stack([self.points, self.layers * gap])
@@ -59,17 +70,24 @@ def cell_table(
 
 
 def strips_of_tile(
-    modes: np.ndarray, table: np.ndarray, width: int
+    modes: np.ndarray, table: np.ndarray, width: int, *, compact: bool = False
 ) -> Iterator[tuple[np.ndarray, Locations]]:
     """The unmasked cells of a tile, ``width`` at a time, and their flat positions in it.
 
-    ``modes`` is (mode, *space), and ``table`` (*space) the tile's part of the `cell_table`.
+    ``modes`` is (mode, *space), and ``table`` (*space) the tile's part of the `cell_table`. The
+    cells of a ``compact`` strip lie close together, where others run along the rows of the grid.
     """
+    from scipy.spatial import KDTree
+
     modes, table = modes.reshape(len(modes), -1), table.ravel()
     valid = np.flatnonzero(table["scale"])
-    for start in range(0, len(valid), width):
-        strip = valid[start : start + width]
-        yield strip, Locations.of(modes[:, strip].T, table[strip])
+    n_strips = math.ceil(len(valid) / width)
+    if compact and n_strips > 1:
+        # The tree halves the cells again and again, and lists them leaf by leaf.
+        n_strips = 2 ** math.ceil(math.log2(n_strips))
+        valid = valid[KDTree(table["point"][valid], width, compact_nodes=False).indices]
+    for strip in map(np.sort, np.array_split(valid, n_strips) if n_strips else ()):
+        yield strip, Locations.of(modes.take(strip, axis=1).T, table[strip])
 
 
 def spread_out(cells: Locations, taken: np.ndarray, offered: np.ndarray, count: int) -> np.ndarray:

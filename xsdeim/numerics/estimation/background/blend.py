@@ -15,9 +15,8 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
-from xsdeim.numerics.estimation.covariance.prior import Prior, fold_covariances
-from xsdeim.numerics.estimation.covariance.terms import inverse
-from xsdeim.numerics.estimation.instruments.precision import Precision
+from xsdeim.numerics.estimation.covariance.kriging import Gain
+from xsdeim.numerics.estimation.covariance.prior import Prior, as_known_to
 from xsdeim.numerics.estimation.instruments.updates import SteadyState
 
 # Of the squared error. The second estimate has spikes at the sites, so it must clearly pay.
@@ -127,23 +126,20 @@ def _interpolate(
     direct: np.ndarray,
 ) -> tuple[_HeldOut, np.ndarray]:
     """One fold's errors, and the squared error (probe) that the error bars give without history."""
-    prior, instruments, settled = steady.prior, steady.instruments, steady.error
-    sites, probes, at = slice(series.n_sites), slice(series.n_sites, None), instruments.sites
-    site_covariance, cross_covariance = fold_covariances(prior.covariance, fold, series.n_sites)
-    gain = inverse(site_covariance) @ cross_covariance.T  # Kᵀ (site, probe)
-    errors = fold.anomalies[:, probes] - fold.anomalies[:, sites] @ gain
-    from_noise = np.einsum(
-        "sp,sp->p", settled.covariance @ gain[settled.sites], gain[settled.sites]
-    )
-    scale = prior.anomaly_scale.mean_at(series.cells.take(probes))
-    predicted = np.mean(errors**2, axis=0) + scale * from_noise
+    prior, instruments = steady.prior, steady.instruments
+    sites, probes = slice(series.n_sites), slice(series.n_sites, None)
+    kriging, cells = as_known_to(fold, prior.kriging), fold.cells.take(probes)
+    gain = Gain(kriging, cells)
+    errors = fold.anomalies[:, probes] - gain.apply(fold.anomalies[:, sites])
+    from_noise = prior.anomaly_scale.mean_at(cells) * gain.passed_on(steady.error)
+    predicted = np.mean(errors**2, axis=0) + from_noise
     if instruments.variance.mean.any():
-        precision = Precision(site_covariance[np.ix_(at, at)], instruments.variance.mean)
-        weights = (fold.anomalies[:, at] + noise[fold.steps]) @ precision.among(at >= 0)
-        errors = fold.anomalies[:, probes] - weights @ cross_covariance.T[at]
+        noisy = Gain(replace(kriging, noise=instruments.site_noise()), cells)
+        readings = fold.anomalies[:, sites] + instruments.site_means(noise[fold.steps])
+        errors = fold.anomalies[:, probes] - noisy.apply(readings)
 
     modes = fold.cells.modes.T
-    between_sites = modes[:, probes] - modes[:, sites] @ gain  # ((I - KH)Φ)ᵀ (mode, probe)
+    between_sites = modes[:, probes] - gain.apply(modes[:, sites])  # ((I - KH)Φ)ᵀ (mode, probe)
     linear, direct = linear[fold.steps], direct[fold.steps]
     held_out = _HeldOut(
         truth=series.values[fold.steps, probes],

@@ -17,7 +17,7 @@ from xsdeim.numerics.estimation.background.outages import Filled, OutageFilter
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.fields import Term
 from xsdeim.numerics.estimation.instruments.errors import Instruments
-from xsdeim.numerics.estimation.instruments.precision import Precision
+from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
 from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.ridge import apply_readout
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from xsdeim.numerics.estimation.background.run import Run
 
 METHODS = ("sdeim", "direct", "linear", "qdeim")
+_IMPULSES_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,10 @@ class Estimator(ABC):
 
     @abstractmethod
     def fill_error(self, run: "Run", step: int) -> np.ndarray:
-        """The error covariance (sensor, sensor) of what `fill` stands in with at a step."""
+        """The error covariance (sensor, sensor) of what `fill` stands in with at a step.
+
+        A vast network gives the variances alone.
+        """
 
     @abstractmethod
     def direct(self, run: "Run", steps: np.ndarray) -> np.ndarray:
@@ -147,30 +151,33 @@ class Estimator(ABC):
 
     @cached_property
     def steady_state(self) -> SteadyState:
-        return SteadyState(self.prior, self.instruments)
+        return steady_state_of(self.prior, self.instruments)
 
     @cached_property
-    def agreement(self) -> tuple[np.ndarray, np.ndarray]:
+    def agreement(self) -> tuple[Any, np.ndarray]:
         """How well each reading should agree with the others of its step.
 
         Anomalies times the matrix (sensor, sensor) give each reading less its interpolation from
         the others. The vector is the square of that which the training record leads one to expect.
         """
         at, noise = self.instruments.sites, self.instruments.variance.mean
-        operator = Precision(self.prior.site_covariance[np.ix_(at, at)], noise).among(at >= 0)
-        operator /= np.diag(operator).copy()
-        from_noise = np.einsum("s,sr,sr->r", noise, operator, operator)
-        return operator, self.prior.withheld_error[at] + from_noise
+        operator = self.steady_state.withholding
+        return operator, self.prior.withheld_error[at] + noise @ operator**2
 
     def rnn_inputs(self, readings: np.ndarray) -> np.ndarray:
         return readings @ self.input_patterns if self.input_patterns.size else readings
 
     def without_history(self, method: str, readings: np.ndarray) -> np.ndarray:
         """The coefficients (step, mode) of the regression, or of Q-DEIM, which is Θ⁺y."""
-        if method == "linear":
+        if method == "linear" and not self.prior.is_vast:
             return apply_readout(self.linear, self.outages.fill_without_history(readings))
         nothing = np.zeros((len(readings), self.sensor_modes.shape[1]))
-        return interpolate(self.sensor_modes, readings, nothing)
+        coefficients = interpolate(self.sensor_modes, readings, nothing)
+        if method == "qdeim":
+            return coefficients
+        # A vast network has far more sensors than modes, so the modes can fill its gaps.
+        filled = np.where(np.isnan(readings), coefficients @ self.sensor_modes.T, readings)
+        return apply_readout(self.linear, filled)
 
     def coefficient_error(
         self, method: str, mode_variance: np.ndarray, nugget: np.ndarray, case: np.ndarray
@@ -185,8 +192,11 @@ class Estimator(ABC):
             return errors.covariance(rows, self.spin_up, method == "sdeim", case)
         # The other methods are affine, â = yG + c, so their impulse responses give the gain G.
         # With y = aΘᵀ + noise, the error is a(ΘᵀG - I) + noise G.
-        impulses = np.where(case[1:] > 0, np.nan, np.eye(len(rows) + 1, len(rows), -1))
-        responses = self.without_history(method, impulses)
+        starts, is_out = range(-1, len(rows), _IMPULSES_AT_ONCE), case[1:] > 0
+        impulses = (np.eye(_IMPULSES_AT_ONCE, len(rows), start) for start in starts)
+        responses = np.vstack(
+            [self.without_history(method, np.where(is_out, np.nan, each)) for each in impulses]
+        )[: 1 + len(rows)]
         gain = responses[1:] - responses[0]
         missed = rows.T @ gain - np.eye(len(mode_variance))
         return (missed.T * mode_variance) @ missed + (gain.T * nugget) @ gain
@@ -218,7 +228,7 @@ class Estimator(ABC):
             silence=HORIZON,
             n_steps=0,
             site_anomalies=np.zeros(n_sites),
-            site_covariance=self.prior.site_covariance,
+            site_covariance=self.steady_state.blank_error,
             history_lost=1.0,
             distortion=0.0,
             site_averages=np.zeros((len(FAST_RATES), n_sites)),

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.numerics.estimation.background.run import Run
-from xsdeim.numerics.estimation.instruments.updates import SiteError
+from xsdeim.numerics.estimation.instruments.site_error import SiteError
 from xsdeim.numerics.estimation.locations import Locations
 
 
@@ -82,13 +82,8 @@ class Background:
 
         Those of one site are averaged by their precision.
         """
-        instruments = self._estimator.instruments
         anomalies = np.vstack([run.good_readings - run.normal_readings for run in self._runs])
-        precision = ~np.isnan(anomalies) / np.maximum(instruments.variance.mean, 1e-100)
-        total, weight = np.zeros((2, len(self.sites), len(self)))
-        np.add.at(total[:, 1:], instruments.sites, (precision * np.nan_to_num(anomalies)).T)
-        np.add.at(weight[:, 1:], instruments.sites, precision.T)
-        return (total / np.where(weight > 0, weight, np.nan)).T
+        return np.insert(self._estimator.instruments.site_means(anomalies), 0, np.nan, axis=0)
 
     @cached_property
     def site_noise(self) -> np.ndarray:

@@ -18,13 +18,14 @@ class LocalEstimator(Estimator):
     """ũ = b + CHᵀw with the weights w = (HCHᵀ)⁻¹(ŝ - Hb).
 
     Here ŝ is the filtered field at the sites, and b the first guess that the ``blend`` gives.
+    With several patches each has its own weights, so a step carries ŝ - Hb in their place.
     """
 
     blend: Blend
 
     @cached_property
     def term(self) -> LocalPart:
-        return LocalPart(self.prior.covariance, self.prior.sites)
+        return LocalPart(self.prior.kriging)
 
     @property
     def n_weights(self) -> int:
@@ -48,7 +49,9 @@ class LocalEstimator(Estimator):
 
     def fill_error(self, run: Run, step: int) -> np.ndarray:
         at, is_out = self.instruments.sites, np.isnan(run.timeline.readings[step])
-        error = run.filtered.errors[step].dense(len(self.prior.sites))
+        error = run.filtered.errors[step].dense(self.steady_state.blank_error.shape)
+        if error.ndim == 1:
+            return error[at] * is_out
         return error[np.ix_(at, at)] * np.outer(is_out, is_out)
 
     def direct(self, run: Run, steps: np.ndarray) -> np.ndarray:
@@ -59,10 +62,7 @@ class LocalEstimator(Estimator):
         linear, direct = run.guesses.linear[steps], run.guesses.direct[steps]
         departure = _departure(run, steps, self.blend.first_guess(climatology, linear, direct))
         at_sites, modes = run.filtered.anomalies[steps], prior.sites.modes.T
-        innovations = at_sites - departure @ modes
-        weights = innovations @ prior.precision
-        # One step of iterative refinement, since dense sites make HCHᵀ ill-conditioned.
-        weights += (innovations - weights @ prior.site_covariance) @ prior.precision
+        weights = prior.weights(at_sites - departure @ modes)
         if not self.blend.direct:
             return climatology + departure, weights
 
@@ -84,19 +84,15 @@ class LocalEstimator(Estimator):
 
     @cached_property
     def error(self) -> LocalError:
-        prior, shared, at = self.prior, self.instruments.shared, self.instruments.sites
-        if shared.size:
-            # Errors that sensors share reach the sites through the gain of one step's update.
-            noisy = prior.site_covariance[np.ix_(at, at)] + np.diag(self.instruments.variance.mean)
-            gain = np.linalg.solve(noisy, prior.site_covariance[at])
-            shared = gain.T @ shared @ gain
-        if len((omitted := self.steady_state.omitted_error).sites):
-            spread = np.sqrt(prior.anomaly_scale.mean_at(prior.sites))
-            settled = omitted.dense(len(prior.sites)) * np.outer(spread, spread)
-            shared = settled + shared if shared.size else settled
-        scales = prior.error_scale, prior.anomaly_scale
-        steady = self.steady_state.error_of_a_step if self.forecasts_outages else None
-        return LocalError(self.term, prior.precision, *scales, self.blend, shared, steady)
+        prior, steady = self.prior, self.steady_state
+        return LocalError(
+            prior.kriging,
+            prior.error_scale,
+            prior.anomaly_scale,
+            self.blend,
+            steady.lasting_error,
+            steady.error_of_a_step if self.forecasts_outages else None,
+        )
 
 
 def _departure(run: Run, steps: np.ndarray, guess: np.ndarray) -> np.ndarray:

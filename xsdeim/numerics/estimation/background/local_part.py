@@ -8,8 +8,8 @@ import numpy as np
 
 from xsdeim.numerics.estimation.background.blend import Blend
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
-from xsdeim.numerics.estimation.covariance.terms import Covariance, Loadings
-from xsdeim.numerics.estimation.instruments.updates import SiteError
+from xsdeim.numerics.estimation.covariance.kriging import Gain, Kriging, SourceError
+from xsdeim.numerics.estimation.instruments.site_error import SiteError
 from xsdeim.numerics.estimation.locations import Locations
 
 # Of a cell's variance. Rounding leaves about this much at a perfect sensor.
@@ -17,8 +17,8 @@ _LEAST_SHARE = 1e-8
 # A call of so few steps is a live update, for which so many covariances are kept.
 _LIVE_STEPS, _KEPT_VALUES = 2, 3 * 2**23
 
-# Positions in a tile, the loadings of those cells, and their covariance (cell, site).
-Strip = tuple[np.ndarray, Loadings, np.ndarray]
+# Positions in a tile, and the gain at those cells.
+Strip = tuple[np.ndarray, Gain]
 
 
 @dataclass(frozen=True)
@@ -28,38 +28,33 @@ class LocalPart:
     A second half of the weights, if there is one, goes to the sites' own cells alone.
     """
 
-    covariance: Covariance
-    sites: Locations
+    kriging: Kriging
 
     def add_to(
         self, field: np.ndarray, weights: np.ndarray, modes: np.ndarray, table: np.ndarray
     ) -> None:
-        for strip, loadings, cross_covariance in self._strips(modes, table, len(weights)):
-            added = self._spread(weights, loadings.cells, cross_covariance)
-            field[:, strip] += added / table["scale"][strip]
+        for strip, gain in self._strips(modes, table, len(weights)):
+            field[:, strip] += self._spread(weights, gain) / table["scale"][strip]
 
     def at(self, weights: np.ndarray, locations: Locations) -> np.ndarray:
         """The local part (step, location), in units of the field's spread."""
-        return self._spread(weights, locations, self.covariance.of(locations, self.sites))
+        return self._spread(weights, Gain(self.kriging, locations))
 
-    def _spread(
-        self, weights: np.ndarray, locations: Locations, cross_covariance: np.ndarray
-    ) -> np.ndarray:
-        spread, own = np.hsplit(weights, [len(self.sites)])
-        values = spread @ cross_covariance.T
+    def _spread(self, weights: np.ndarray, gain: Gain) -> np.ndarray:
+        spread, own = np.hsplit(weights, [len(self.kriging.sources)])
+        values, (rows, sites) = gain.spread(spread), gain.at_sources
         if own.size:
-            rows, sites = np.nonzero(locations.numbers[:, None] == self.sites.numbers)
             values[:, rows] += own[:, sites]
         return values
 
     def _strips(self, modes: np.ndarray, table: np.ndarray, n_steps: int) -> Iterable[Strip]:
         """A live update would spend nearly all its time here, so it keeps what a budget allows."""
-        strips = self.covariance.with_tile(self.sites, modes, table)
+        strips = self.kriging.over_tile(modes, table)
         if n_steps > _LIVE_STEPS:
             return strips
         key, kept = table["number"].tobytes(), self._kept
         if key not in kept:
-            size = int(np.count_nonzero(table["scale"])) * (len(self.sites) + len(modes))
+            size = int(np.count_nonzero(table["scale"])) * (self.kriging.width + 2 * len(modes))
             if size + sum(size for size, _ in list(kept.values())) > _KEPT_VALUES:
                 return strips
             kept[key] = size, list(strips)
@@ -79,30 +74,27 @@ class LocalError:
     the error of interpolating from exact sites plus the filter's error E at the sites. The two
     scales of the `Prior` calibrate these parts, and the ``blend`` says what history takes off them.
 
-    ``precision`` is (HCHᵀ)⁻¹. ``shared`` (site, site) is a further error that no step changes, such
-    as that common to several sensors, or it is empty. ``steady_error`` is E while all sensors
-    report. Models saved before format 3 give None for it, so that they keep their numbers.
+    ``lasting`` is a further error at the sites that no step changes, such as that common to several
+    sensors. ``steady_error`` is E while all sensors report. Models saved before format 3 give None
+    for it, so that they keep their numbers.
     """
 
-    part: LocalPart
-    precision: np.ndarray
+    kriging: Kriging
     error_scale: ErrorScale
     anomaly_scale: ErrorScale
     blend: Blend
-    shared: np.ndarray
+    lasting: SourceError
     steady_error: SiteError | None
 
     def settled(self, locations: Locations, site_error: SiteError) -> np.ndarray:
         """The variance (location) with all history, averaged over the seasons."""
-        loadings = self.part.covariance.patterns.loadings(locations)
-        cross_covariance = self.part.covariance.of(locations, self.part.sites)
+        gain = Gain(self.kriging, locations)
         step = np.zeros(1, int), np.zeros((1, 1)), np.empty((1, 0))
-        return self.variance(loadings, cross_covariance, [site_error], *step, np.dtype(float))[0]
+        return self.variance(gain, [site_error], *step, np.dtype(float))[0]
 
     def variance(
         self,
-        loadings: Loadings,
-        cross_covariance: np.ndarray,
+        gain: Gain,
         site_errors: list[SiteError],
         which: np.ndarray,
         history_lost: np.ndarray,
@@ -113,20 +105,13 @@ class LocalError:
 
         ``history_lost`` is (step, 1), and ``seasons`` (step, season).
         """
-        cells, blend = loadings.cells, self.blend
-        gain, total = cross_covariance @ self.precision, self.part.covariance.variance(loadings)
-        is_site = np.isin(cells.numbers, self.part.sites.numbers)
-        unexplained = np.where(is_site, 0, total - np.einsum("cs,cs->c", gain, cross_covariance))
+        cells, blend, is_site = gain.cells, self.blend, gain.at_sources[0]
+        total = self.kriging.covariance.variance(gain.loadings)
+        unexplained = total - gain.explained
+        unexplained[is_site] = 0
         unexplained = np.maximum(unexplained, _LEAST_SHARE * total)
         unexplained *= self.error_scale.mean_at(cells) / self.anomaly_scale.mean_at(cells)
-
-        by_site = gain.T.copy()
-
-        def from_the_sites(error: SiteError) -> np.ndarray:
-            rows = by_site[error.sites]
-            return np.abs(np.einsum("sc,sc->c", error.covariance @ rows, rows))
-
-        by_case = np.array([from_the_sites(error) for error in site_errors]).reshape(-1, len(cells))
+        by_case = np.abs([gain.passed_on(error) for error in site_errors]).reshape(-1, len(cells))
         scale = self.anomaly_scale.at(cells, seasons).astype(dtype, copy=False)
         variance = (unexplained + by_case).astype(dtype)[which] * scale
         at_sites = variance[:, is_site]
@@ -143,11 +128,10 @@ class LocalError:
             variance, left = direct + of_the_first * (variance - direct), left * of_the_first
         if self.steady_error is not None:
             # History is fed the same stand-ins, so it takes nothing off what an outage adds.
-            outage = np.maximum(by_case - from_the_sites(self.steady_error), 0)
+            outage = np.maximum(by_case - np.abs(gain.passed_on(self.steady_error)), 0)
             if outage.any():
                 variance += outage.astype(dtype)[which] * scale * (1 - left)
-        if self.shared.size:
-            variance += np.maximum(np.einsum("cs,cs->c", gain @ self.shared, gain), 0)
+        variance += np.maximum(gain.passed_on(self.lasting), 0)
         return variance
 
 
@@ -169,10 +153,10 @@ def local_standard_error(
     cases, inverse = np.unique(which.ravel()[steps], return_inverse=True)
     errors = [site_errors[case] for case in cases.tolist()]
     series = history_lost.reshape(-1, 1)[steps], seasons.reshape(which.size, -1)[steps, 1:]
-    result, part = np.full((which.size, mean.size), np.nan, mean.dtype), error.part
+    result = np.full((which.size, mean.size), np.nan, mean.dtype)
     rows = slice(None) if len(steps) == which.size else steps[:, None]
-    for strip, loadings, cross_covariance in part.covariance.with_tile(part.sites, modes, table):
-        variance = error.variance(loadings, cross_covariance, errors, inverse, *series, mean.dtype)
+    for strip, gain in error.kriging.over_tile(modes, table):
+        variance = error.variance(gain, errors, inverse, *series, mean.dtype)
         np.sqrt(variance, out=variance)
         variance /= table.ravel()["scale"][strip].astype(mean.dtype)
         result[rows, strip] = variance

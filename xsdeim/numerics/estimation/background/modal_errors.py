@@ -14,14 +14,19 @@ from xsdeim.numerics.estimation.background.disturbances import SpinUp
 
 
 def joint_covariance(
-    errors: np.ndarray, off_modes: np.ndarray, expected: np.ndarray, sensitivity: np.ndarray
+    errors: np.ndarray,
+    off_modes: np.ndarray,
+    expected: np.ndarray,
+    sensitivity: np.ndarray,
+    interpolates: bool = True,
 ) -> np.ndarray:
     """The covariance of the held-out ``errors`` e and the readings' part ``off_modes`` r.
 
     The modes fit the training readings better than they will fit new ones. So the variance of r is
-    raised to ``expected``, and the rise is passed on to e through the ``sensitivity``.
+    raised to ``expected``, and the rise is passed on to e through the ``sensitivity``. An
+    estimator that never ``interpolates`` through the modes needs the covariance of e alone.
     """
-    samples = np.hstack([errors, off_modes])
+    samples = np.hstack([errors, off_modes]) if interpolates else errors
     shortfall = np.maximum(expected - np.mean(off_modes**2, axis=0), 0)
     return _add_noise(samples.T @ (samples / len(samples)), sensitivity, shortfall)
 
@@ -29,9 +34,11 @@ def joint_covariance(
 def _add_noise(joint: np.ndarray, sensitivity: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Add noise n of this ``variance`` (sensor) in place: r grows by n, and e by nS."""
     n_modes, cross_covariance = sensitivity.shape[1], sensitivity.T * variance
-    joint[:n_modes] += np.hstack([cross_covariance @ sensitivity, cross_covariance])
-    joint[n_modes:, :n_modes] += cross_covariance.T
-    joint[n_modes:, n_modes:][np.diag_indices(len(variance))] += variance
+    joint[:n_modes, :n_modes] += cross_covariance @ sensitivity
+    if len(joint) > n_modes:
+        joint[:n_modes, n_modes:] += cross_covariance
+        joint[n_modes:, :n_modes] += cross_covariance.T
+        joint[n_modes:, n_modes:][np.diag_indices(len(variance))] += variance
     return joint
 
 
@@ -64,12 +71,15 @@ class ErrorModel:
         Unless it ``interpolates``, this is the covariance of the direct estimate.
         """
         n_sensors, n_modes = sensor_modes.shape
-        outage = case[1:].reshape(n_sensors, n_sensors)
-        linear_effect = self.sensitivity.T @ outage @ self.sensitivity
-        joint = self.joint.copy()
+        outage = case[1:].reshape(n_sensors, -1)  # One column, if it holds only variances.
+        is_diagonal = outage.shape[1] == 1
+        passed_on = outage * self.sensitivity if is_diagonal else outage @ self.sensitivity
+        linear_effect, joint = self.sensitivity.T @ passed_on, self.joint.copy()
         joint[:n_modes, :n_modes] += linear_effect + np.trace(linear_effect) * self.outage_excess
         joint[:n_modes, :n_modes] += spin_up.excess[int(case[0])] * spin_up.shape
-        return _interpolated(joint, sensor_modes, reported=(np.diag(outage) == 0) & interpolates)
+        if not interpolates:
+            return joint[:n_modes, :n_modes]
+        return _interpolated(joint, sensor_modes, reported=np.diag(outage) == 0)
 
     def settled(self, sensor_modes: np.ndarray) -> np.ndarray:
         """The squared errors of the direct estimate and of S-DEIM, with every sensor reporting."""

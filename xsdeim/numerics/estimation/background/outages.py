@@ -92,6 +92,10 @@ class OutageFilter:
         return np.where(np.isnan(readings), filled, readings)
 
 
+# For a vast network, which keeps nothing that is sensor by sensor.
+NO_FILTER = OutageFilter(np.empty(0), *np.empty((3, 0, 0)))
+
+
 def _gain(covariance: np.ndarray, reported: np.ndarray) -> np.ndarray:
     """Cᵣᵣ⁻¹Cᵣ (reported, sensor), which regresses every sensor on those that reported."""
     return np.linalg.solve(covariance[np.ix_(reported, reported)], covariance[reported])

@@ -13,7 +13,7 @@ from xsdeim.numerics.estimation.background.outages import Filled
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
 from xsdeim.numerics.estimation.instruments.screening import Flag, count_repeats
-from xsdeim.numerics.estimation.instruments.updates import SiteError
+from xsdeim.numerics.estimation.instruments.site_error import SiteError
 from xsdeim.numerics.ridge import apply_readout
 from xsdeim.numerics.steps import Schedule, lay_out
 

@@ -14,11 +14,12 @@ from xsdeim.numerics.estimation.background.estimator import Estimator
 from xsdeim.numerics.estimation.background.local import LocalEstimator
 from xsdeim.numerics.estimation.background.modal import ModalEstimator
 from xsdeim.numerics.estimation.background.modal_errors import ErrorModel, joint_covariance
-from xsdeim.numerics.estimation.background.outages import OutageFilter
+from xsdeim.numerics.estimation.background.outages import NO_FILTER, OutageFilter
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
+from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
 from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.ridge import fit_ridge
 from xsdeim.numerics.rnn.interface import TrainingSet
@@ -70,26 +71,33 @@ def train_estimator(
         return _without_sensors(series, prior, instruments, cells)
     sensor_modes, clean = prior.sites.modes[at], series.values[:, at]
     published = isinstance(settings, Reservoir) and settings.published
-    steady, variance = SteadyState(prior, instruments), instruments.variance.mean
+    steady, variance = steady_state_of(prior, instruments), instruments.variance.mean
     if folds is not None:
         # Noise also keeps the regressions from magnifying a site that hardly varied.
-        loadings = prior.covariance.patterns.loadings(prior.sites)
-        variance = variance + loadings.shortfall(prior.covariance.least_variances)[at]
+        variance = variance + prior.kriging.loadings.shortfall(prior.covariance.least_variances)[at]
     noise = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
     readings, mirrored = clean, None
     if variance.any() and not published:
         readings, mirrored = clean + noise, clean - noise
     timeline = lay_out(readings, schedule)
     # A local estimator bridges outages with the filter of the sites, so this one needs no history.
-    outages = OutageFilter.fit(timeline, with_history=folds is None)
+    outages = NO_FILTER if prior.is_vast else OutageFilter.fit(timeline, with_history=folds is None)
+    # A vast network's readings tell the coefficients only through their part within the modes.
+    span = np.linalg.qr(sensor_modes)[0] if prior.is_vast else None
+
+    def within_span(values: Any) -> Any:
+        return values if span is None or values is None else values @ span
 
     patterns = np.empty((0, 0))
     if steady.is_large and folds is not None and not published:
-        patterns = np.linalg.svd(clean, full_matrices=False)[2][:_INPUT_PATTERNS].T
+        patterns = np.linalg.svd(within_span(clean), full_matrices=False)[2][:_INPUT_PATTERNS].T
+        patterns = patterns if span is None else span @ patterns
 
     def rnn_inputs(values: np.ndarray) -> np.ndarray:
         steps = lay_out(values, schedule)
-        if folds is None or len(steps.readings) == len(values):
+        if len(steps.readings) == len(values):
+            filled = steps.readings
+        elif folds is None:
             filled = outages.fill(steps, outages.mean, outages.covariance).readings
         else:
             filled = _filled_by_the_filter(steady, steps)
@@ -101,8 +109,9 @@ def train_estimator(
         trained = train_lstm(training, settings)
     else:
         trained = train_reservoir(training, settings)
-    linear, linear_held_out = fit_ridge(readings, coefficients, mirrored)
+    linear, linear_held_out = fit_ridge(within_span(readings), coefficients, within_span(mirrored))
     intercept, sensitivity = linear.weights[0], linear.weights[1:]
+    sensitivity = sensitivity if span is None else span @ sensitivity
     on_inputs = np.vstack([intercept, patterns.T @ sensitivity if patterns.size else sensitivity])
     disturbances = Disturbances(training, trained.rnn, on_inputs)
 
@@ -112,12 +121,13 @@ def train_estimator(
         off_modes=(readings - coefficients @ sensor_modes.T)[is_scored],
         expected=cells.truncation * cells.scale**2 + variance,
         sensitivity=sensitivity,
+        interpolates=not prior.is_vast,
     )
     parts: dict[str, Any] = {
         "centre": cells.mean,
         "scale": cells.scale,
         "sensor_modes": sensor_modes,
-        "linear": linear.weights,
+        "linear": np.vstack([intercept, sensitivity]),
         "outages": outages,
         "rnn": trained.rnn,
         "prior": prior,
@@ -156,7 +166,7 @@ def train_estimator(
 def _filled_by_the_filter(steady: SteadyState, timeline: Timeline) -> np.ndarray:
     """The readings (step, sensor), with the estimate of the sites' filter in their gaps."""
     prior, at = steady.prior, steady.instruments.sites
-    blank = FilterState.blank(prior, len(at))
+    blank = FilterState.blank(steady)
     anomalies = run_filter(steady, timeline, blank, HORIZON, screen=False).anomalies
     at_sensors = (anomalies + prior.expected(timeline.seasons))[:, at]
     return np.where(np.isnan(timeline.readings), at_sensors, timeline.readings)

@@ -7,9 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
-from xsdeim.numerics.estimation.covariance.dynamics import excess_of_new_data, fit_transition
+from xsdeim.numerics.estimation.covariance.dynamics import (
+    excess_of_new_data,
+    fit_transition,
+    lag_correlation,
+    slowed,
+)
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
+from xsdeim.numerics.estimation.covariance.kriging import Gain, Kriging
+from xsdeim.numerics.estimation.covariance.neighbourhoods import MOST_IN_ONE_PATCH, Neighbourhoods
 from xsdeim.numerics.estimation.covariance.terms import Covariance, Patterns, inverse
 from xsdeim.numerics.estimation.covariance.tuning import RESOLVED_SHARE, tune
 from xsdeim.numerics.estimation.locations import Locations
@@ -18,6 +25,8 @@ from xsdeim.numerics.estimation.locations import Locations
 _STAND_INS = 32
 # A site has at least this share of the mean variance in its layer.
 _LEAST_SHARE = 0.02
+# Every cell visits the targets that calibrate its error bar, so their number is bounded.
+_MOST_TARGETS = 640
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,8 @@ class Prior:
     """The climatology, the covariance C of the anomalies, and their dynamics at the sites.
 
     Anomalies at the ``sites`` follow sₜ = sₜ₋₁ T + noise, with the ``transition`` T (site, site).
+    In a vast network nothing is site by site, and T is one number: the persistence of what a site
+    holds beyond its neighbours. Fields are kriged from the sites within the ``neighbourhoods``.
 
     Two factors calibrate C against held-out data. ``error_scale`` applies to the variance that is
     left once the sites are known, and ``anomaly_scale`` to any other. They agree, unless the sites
@@ -36,6 +47,7 @@ class Prior:
     climatology: Climatology
     covariance: Covariance
     sites: Locations
+    neighbourhoods: Neighbourhoods
     transition: np.ndarray
     error_scale: ErrorScale
     anomaly_scale: ErrorScale
@@ -43,8 +55,13 @@ class Prior:
 
     @classmethod
     def fit(
-        cls, series: TrainingSeries, climatology: Climatology, folds: Sequence[Fold]
+        cls,
+        series: TrainingSeries,
+        climatology: Climatology,
+        folds: Sequence[Fold],
+        n_cells: int | None = None,
     ) -> "Prior":
+        """For a local part on a grid of ``n_cells``. Without that, the network is one patch."""
         if not series.n_sites:
             return cls._without_sites(series, climatology, folds)
         patterns = Patterns.of(series.coefficients, series.seasons, climatology)
@@ -53,13 +70,26 @@ class Prior:
         covariance = Covariance(patterns, *tune(series, folds, least), least)
         at_sites = slice(series.n_sites)
         sites = series.cells.take(at_sites)
-        transition = fit_transition(
-            covariance.of(sites, sites),
-            series.anomalies(climatology, at_sites),
-            series.schedule.intervals,
-        )
+        neighbourhoods = Neighbourhoods.whole(len(sites))
+        if n_cells is not None:
+            neighbourhoods = Neighbourhoods.for_grid(series.cells, len(sites), n_cells)
+        kriging = Kriging(covariance, sites, neighbourhoods)
+        error_scale, anomaly_scale, withheld_error, transition = _calibrate(kriging, series, folds)
+        if len(neighbourhoods) == 1 or len(sites) <= MOST_IN_ONE_PATCH:
+            transition = fit_transition(
+                covariance.of(sites, sites),
+                series.anomalies(climatology, at_sites),
+                series.schedule.intervals,
+            )
         return cls(
-            climatology, covariance, sites, transition, *_calibrate(covariance, series, folds)
+            climatology,
+            covariance,
+            sites,
+            neighbourhoods,
+            transition,
+            error_scale,
+            anomaly_scale,
+            withheld_error,
         )
 
     @classmethod
@@ -71,20 +101,57 @@ class Prior:
         return replace(
             tuned,
             sites=series.cells.take(slice(0)),
+            neighbourhoods=Neighbourhoods.whole(0),
             transition=np.empty((0, 0)),
             error_scale=tuned.anomaly_scale,
             withheld_error=np.empty(0),
         )
 
+    @property
+    def is_vast(self) -> bool:
+        return not np.ndim(self.transition)
+
+    @cached_property
+    def kriging(self) -> Kriging:
+        return Kriging(self.covariance, self.sites, self.neighbourhoods)
+
+    def region(self, sites: np.ndarray) -> "Prior":
+        """Some sites of a vast network, as a small network of their own."""
+        return replace(
+            self,
+            sites=self.sites.take(sites),
+            neighbourhoods=Neighbourhoods.whole(len(sites)),
+            transition=self.transition * np.eye(len(sites)),
+            withheld_error=self.withheld_error[sites],
+        )
+
+    @cached_property
+    def site_variance(self) -> np.ndarray:
+        return self.covariance.variance_if_observed(self.kriging.loadings)
+
     @cached_property
     def site_covariance(self) -> np.ndarray:
         """HCHᵀ (site, site), where H picks the sites."""
+        if self.kriging.is_whole:
+            return self.kriging.patch(0).covariance
         return self.covariance.of(self.sites, self.sites)
 
     @cached_property
     def precision(self) -> np.ndarray:
         """(HCHᵀ)⁻¹."""
-        return inverse(self.site_covariance)
+        return (
+            self.kriging.patch(0).precision
+            if self.kriging.is_whole
+            else inverse(self.site_covariance)
+        )
+
+    def weights(self, anomalies: np.ndarray) -> np.ndarray:
+        """What `Gain.spread` needs to interpolate the ``anomalies`` (step, site)."""
+        if not self.kriging.is_whole:
+            return anomalies
+        weights = anomalies @ self.precision
+        # One step of iterative refinement, since dense sites make HCHᵀ ill-conditioned.
+        return weights + (anomalies - weights @ self.site_covariance) @ self.precision
 
     def forecast_error(self, sites: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """TᵀPT + Q, one step after the error had the ``covariance`` P at some ``sites``.
@@ -105,36 +172,39 @@ class Prior:
         return self.climatology.at(seasons) @ self.sites.modes.T
 
 
-def fold_covariances(covariance: Covariance, fold: Fold, n_sites: int) -> list[np.ndarray]:
-    """The covariances (site, site) and (probe, site), as a fold knows them."""
-    return np.split(covariance.between(fold.loadings(), fold.loadings(slice(n_sites))), [n_sites])
+def as_known_to(fold: Fold, kriging: Kriging) -> Kriging:
+    """Kriging from the same sites, with the modes and patterns that a fold has."""
+    covariance = replace(kriging.covariance, patterns=fold.patterns)
+    return replace(
+        kriging, covariance=covariance, sources=fold.cells.take(slice(len(kriging.sources)))
+    )
 
 
 def _calibrate(
-    covariance: Covariance, series: TrainingSeries, folds: Sequence[Fold]
-) -> tuple[ErrorScale, ErrorScale, np.ndarray]:
-    """The two scales and the withheld error of a `Prior`, from interpolating held-out steps.
+    kriging: Kriging, series: TrainingSeries, folds: Sequence[Fold]
+) -> tuple[ErrorScale, ErrorScale, np.ndarray, np.ndarray]:
+    """The two scales of a `Prior`, and the size and persistence of its withheld errors.
 
-    The targets are the probes, or where they are lacking, each site given the others.
+    They come from interpolating held-out steps. The targets are the probes, or where they are
+    lacking, each site given the others.
     """
     n_sites, withholds_sites = series.n_sites, series.lacks_probes
-    targets = slice(n_sites) if withholds_sites else slice(n_sites, None)
+    targets = np.arange(n_sites, len(series.cells))
+    if withholds_sites:
+        targets = np.sort(np.random.default_rng(0).permutation(n_sites)[:_MOST_TARGETS])
     errors, predicted, totals, withheld = [], [], [], []
     for fold in folds:
-        site_covariance, cross_covariance = fold_covariances(covariance, fold, n_sites)
-        precision = inverse(site_covariance)
-        weights = fold.anomalies[:, :n_sites] @ precision
-        # With the precision Λ, a site's leave-one-out error is (Λs)ᵢ / Λᵢᵢ, of variance 1 / Λᵢᵢ.
-        withheld.append(weights / np.diag(precision))
-        totals.append(covariance.variance(fold.loadings(targets)))
+        as_known, at_sites = as_known_to(fold, kriging), fold.anomalies[:, :n_sites]
+        left_out, variance = as_known.withheld(at_sites)
+        withheld.append(left_out)
+        totals.append(kriging.covariance.variance(fold.loadings(targets)))
         if withholds_sites:
-            errors.append(withheld[-1])
-            predicted.append(1 / np.diag(precision))
+            errors.append(left_out[:, targets])
+            predicted.append(variance[targets])
         else:
-            errors.append(weights @ cross_covariance.T - fold.anomalies[:, targets])
-            explained = np.einsum("ps,ps->p", cross_covariance @ precision, cross_covariance)
-            predicted.append(totals[-1] - explained)
-        del site_covariance, cross_covariance, precision
+            gain = Gain(as_known, fold.cells.take(targets))
+            errors.append(gain.apply(at_sites) - fold.anomalies[:, targets])
+            predicted.append(totals[-1] - gain.explained)
 
     steps = np.concatenate([fold.steps for fold in folds])
     root_weights = 1 if withholds_sites else np.sqrt(series.weights)
@@ -151,4 +221,5 @@ def _calibrate(
             seasons,
         ),
         inflation * np.mean(np.vstack(withheld) ** 2, axis=0),
+        slowed(lag_correlation(np.vstack(withheld), steps), inflation),
     )

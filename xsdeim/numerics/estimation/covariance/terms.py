@@ -22,7 +22,7 @@ from itertools import pairwise
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
-from xsdeim.numerics.estimation.locations import Locations, strips_of_tile
+from xsdeim.numerics.estimation.locations import Locations
 
 BAND_STARTS = (0, 2, 8, 30)
 N_MODAL_TERMS = len(BAND_STARTS) + 1
@@ -32,7 +32,7 @@ _WEAK_SHARE = 0.3
 # Keeps a cell that never varied, such as water under ice, from making a matrix singular.
 _LEAST_VARIANCE = 1e-10
 # Temporaries of this many values stay in cache.
-_STRIP_VALUES = 2**16
+_STRIP_VALUES = 2**15
 # Up to this size, the general inverse is quick enough.
 _SMALL_MATRIX = 32
 
@@ -45,15 +45,17 @@ class Loadings:
     terms: list[np.ndarray]
     variance: np.ndarray
 
-    def take(self, rows: slice) -> "Loadings":
+    def take(self, rows: slice | np.ndarray) -> "Loadings":
         return Loadings(self.cells.take(rows), [t[rows] for t in self.terms], self.variance[rows])
 
     def products(self, other: "Loadings") -> Iterator[np.ndarray]:
-        """Each term's LₖLₖᵀ (cell, other cell), before its taper and share, and then the nugget."""
-        same_layer = self.cells.layers[:, None] == other.cells.layers
+        """Each term's LₖLₖᵀ (cell, other cell), before its taper and share."""
+        is_layered = self.cells.layers.any() or other.cells.layers.any()
         for number, (ours, theirs) in enumerate(zip(self.terms, other.terms, strict=True)):
-            yield ours @ theirs.T if number < N_MODAL_TERMS else ours * theirs.T * same_layer
-        yield (self.cells.numbers[:, None] == other.cells.numbers) * other.variance
+            product = ours @ theirs.T if number < N_MODAL_TERMS else ours * theirs.T
+            if is_layered and number >= N_MODAL_TERMS:
+                product *= self.cells.layers[:, None] == other.cells.layers
+            yield product
 
     def shortfall(self, least_variances: np.ndarray) -> np.ndarray:
         """How far each cell's variance is below the least of its layer, if that has one."""
@@ -61,7 +63,7 @@ class Loadings:
         return np.maximum(least - self.variance, 0)
 
     def squares(self) -> np.ndarray:
-        """The diagonals (term, cell) of `products`."""
+        """The diagonals (term, cell) of `products`, and then the nugget's."""
         return np.array([*(np.einsum("cf,cf->c", t, t) for t in self.terms), self.variance])
 
 
@@ -121,6 +123,10 @@ class Covariance:
         for start in range(0, len(total), height):
             rows = slice(start, start + height)
             self._add_terms(total[rows], one.take(rows), other)
+        ours, theirs = one.cells.matches(other.cells)
+        if len(ours):
+            nugget = self.shares[-1] * other.variance + other.shortfall(self.least_variances)
+            total[ours, theirs] += nugget[theirs]
         return total
 
     def of(self, one: Locations, other: Locations) -> np.ndarray:
@@ -130,34 +136,15 @@ class Covariance:
     def _add_terms(self, total: np.ndarray, one: Loadings, other: Loadings) -> None:
         apart = distances(one.cells.points, other.cells.points)
         for number, product in enumerate(one.products(other)):
-            if number < N_TAPERS:
-                if not one.terms[number].size:
-                    continue
-                product *= taper(apart, self.lengths[number])
-            product *= self.shares[number]
-            total += product
-        rows, columns = np.nonzero(one.cells.numbers[:, None] == other.cells.numbers)
-        total[rows, columns] += other.shortfall(self.least_variances)[columns]
+            if one.terms[number].size:
+                product *= taper(apart, self.lengths[number], self.shares[number])
+                total += product
 
     def variance(self, loadings: Loadings) -> np.ndarray:
         return self.shares @ loadings.squares()
 
     def variance_if_observed(self, loadings: Loadings) -> np.ndarray:
         return self.variance(loadings) + loadings.shortfall(self.least_variances)
-
-    def with_tile(
-        self, sites: Locations, modes: np.ndarray, table: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, Loadings, np.ndarray]]:
-        """Go through a tile (mode, cell) in strips, so that no array is cells times sites.
-
-        Yields the positions of a strip's valid cells, their loadings, and their covariance
-        (cell, site).
-        """
-        at_sites = self.patterns.loadings(sites)
-        width = max(512, 8 * _STRIP_VALUES // max(len(sites), 128))
-        for strip, cells in strips_of_tile(modes, table, width):
-            loadings = self.patterns.loadings(cells)
-            yield strip, loadings, self.between(loadings, at_sites)
 
 
 def inverse(covariance: np.ndarray) -> np.ndarray:
@@ -174,14 +161,26 @@ def inverse(covariance: np.ndarray) -> np.ndarray:
     return np.linalg.inv(covariance)
 
 
+def upper_root(covariance: np.ndarray) -> np.ndarray:
+    """The Cholesky factor R, with RᵀR = covariance up to the least jitter that rounding needs."""
+    variances = np.diag(covariance)
+    sizes = np.diag(np.maximum(variances, 1e-12 * variances.max()))
+    for jitter in (0, *10.0 ** np.arange(-12, 0, 2)):
+        try:
+            return np.linalg.cholesky(covariance + jitter * sizes).T
+        except np.linalg.LinAlgError:
+            continue
+    return np.sqrt(sizes)
+
+
 def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     from scipy.spatial.distance import cdist
 
     return cdist(one, other)
 
 
-def taper(distance: np.ndarray, length: float) -> np.ndarray:
-    """The Matérn function of smoothness 3/2: (1 + x) exp(-x), at x = √3 distance / length.
+def taper(distance: np.ndarray, length: float, factor: float = 1.0) -> np.ndarray:
+    """A factor times the Matérn function of smoothness 3/2: (1 + x) exp(-x), x = √3 d / length.
 
     It is positive definite in any dimension.
     """
@@ -189,4 +188,5 @@ def taper(distance: np.ndarray, length: float) -> np.ndarray:
     decay = np.exp(scaled)
     np.subtract(1, scaled, out=scaled)
     decay *= scaled
+    decay *= factor
     return decay

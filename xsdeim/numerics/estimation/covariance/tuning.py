@@ -10,7 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
-from xsdeim.numerics.estimation.covariance.terms import N_TAPERS, distances, inverse, taper
+from xsdeim.numerics.estimation.covariance.terms import (
+    N_TAPERS,
+    Loadings,
+    distances,
+    inverse,
+    taper,
+)
 
 # Errors below this share of the variance say nothing about the size of the anomalies.
 RESOLVED_SHARE = 1e-3
@@ -66,6 +72,11 @@ class _FoldTerms:
     variances: np.ndarray
     shortfall: np.ndarray
     anomalies: np.ndarray
+
+
+def _products(cells: Loadings, sites: Loadings) -> np.ndarray:
+    nugget = (cells.cells.numbers[:, None] == sites.cells.numbers) * sites.variance
+    return np.array([*cells.products(sites), nugget])
 
 
 class _ToProbes:
@@ -133,7 +144,7 @@ class _Loss:
         self._distances = apart / self.extent
         self._folds = [
             _FoldTerms(
-                np.array(list(fold.loadings(cells).products(fold.loadings(sites)))),
+                _products(fold.loadings(cells), fold.loadings(sites)),
                 fold.loadings(targets).squares() @ self._weights,
                 np.diag(fold.loadings(sites).shortfall(least_variances)),
                 fold.anomalies[:, cells].T / np.sqrt(len(fold.steps)),

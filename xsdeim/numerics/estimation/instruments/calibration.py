@@ -60,11 +60,12 @@ class History:
 
 
 def learn_errors(
-    prior: Prior, sites: np.ndarray, history: History
+    prior: Prior, sites: np.ndarray, history: History, most_steps: int = _MOST_STEPS
 ) -> tuple[Cycle, Cycle, np.ndarray, np.ndarray]:
     """The bias, the noise variance, the covariance between sensors, and the faults left out."""
     has_field = ~np.isnan(history.field).all(axis=1)
-    used = np.sort(np.append(np.flatnonzero(has_field), _sample(history.readings, ~has_field)))
+    sampled = _sample(history.readings, ~has_field, most_steps)
+    used = np.sort(np.append(np.flatnonzero(has_field), sampled))
     seasons, has_field = history.schedule.seasons[used], has_field[used]
     reference = np.where(has_field[:, None], history.field[used], prior.expected(seasons)[:, sites])
     departures = history.readings[used] - reference
@@ -270,14 +271,14 @@ def _pooled_ridge(
     return (pooled + np.linalg.solve(grams + penalty, crosses - grams @ pooled))[..., 0].T
 
 
-def _sample(readings: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def _sample(readings: np.ndarray, allowed: np.ndarray, count: int) -> np.ndarray:
     """Draw steps with readings, in pairs to show persistence, and enough for each sensor."""
     steps = np.flatnonzero(allowed & ~np.isnan(readings).all(axis=1))
     rank = np.random.default_rng(0).random(len(readings) // 2 + 1)[steps // 2]
     steps = steps[np.argsort(rank, kind="stable")]
     present = ~np.isnan(readings[steps])
     needed = (present & (present.cumsum(axis=0) <= _LEAST_OF_A_SENSOR)).any(axis=1)
-    return steps[needed | (np.arange(len(steps)) < _MOST_STEPS)]
+    return steps[needed | (np.arange(len(steps)) < count)]
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How each sensor's readings differ from the field in its cell."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -29,6 +30,22 @@ class Cycle:
         """The values (step, sensor)."""
         return harmonics(seasons, self.orders) @ self.weights
 
+    def with_sensors(self, sensors: np.ndarray, other: "Cycle", theirs: np.ndarray) -> "Cycle":
+        """With the cycles of some ``sensors`` taken from those of another, of any orders."""
+        pairs = zip_longest(self.orders, other.orders, fillvalue=0)
+        orders = np.array([max(pair) for pair in pairs], int)
+        weights = self._up_to(orders)
+        weights[:, sensors] = other._up_to(orders)[:, theirs]
+        return Cycle(orders, weights)
+
+    def _up_to(self, orders: np.ndarray) -> np.ndarray:
+        """The weights, with zeros for the further harmonics of higher ``orders``."""
+        pairs = zip_longest(self.orders, orders, fillvalue=0)
+        has = np.concatenate([[True], *(np.arange(2 * wanted) < 2 * own for own, wanted in pairs)])
+        weights = np.zeros((len(has), self.weights.shape[1]))
+        weights[has] = self.weights
+        return weights
+
 
 @dataclass(frozen=True)
 class Instruments:
@@ -36,7 +53,8 @@ class Instruments:
 
     For screening, ``tolerance`` is the usual size of a good reading's standardised misfit, and
     ``most_repeats`` the longest run of equal values that is no fault. ``shared`` is the covariance
-    between different sensors' errors, or empty; it only widens the error bars.
+    between different sensors' errors, or empty; it only widens the error bars. In a vast network
+    it is each sensor's size of an error that correlates as the field does, relative to the field's.
     """
 
     sites: np.ndarray
@@ -50,6 +68,14 @@ class Instruments:
     def site_noise(self) -> np.ndarray:
         """The noise variance 1 / Σ(1 / r) of the precision-weighted mean of each site's sensors."""
         return 1 / np.bincount(self.sites, 1 / np.maximum(self.variance.mean, 1e-300))
+
+    def site_means(self, values: np.ndarray) -> np.ndarray:
+        """That mean (step, site) of the values (step, sensor) that exist, or NaN."""
+        precision = ~np.isnan(values) / np.maximum(self.variance.mean, 1e-100)
+        total, weight = np.zeros((2, self.sites.max(initial=-1) + 1, len(values)))
+        np.add.at(total, self.sites, (precision * np.nan_to_num(values)).T)
+        np.add.at(weight, self.sites, precision.T)
+        return (total / np.where(weight > 0, weight, np.nan)).T
 
     def noise_variance(self, seasons: np.ndarray) -> np.ndarray:
         """The diagonal of R at each step (step, sensor)."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.precision import Precision
+from xsdeim.numerics.estimation.instruments.regions import Region, regions
 from xsdeim.numerics.estimation.instruments.screening import MEDIAN_OF_NORMAL
 
 # Each side of a jump needs this many readings. A later one is left to screening.
@@ -34,11 +35,20 @@ def steps_after_jumps(
     if not is_alone.any():
         return starts
     anomalies = readings - prior.expected(seasons)[:, sites]
-    covariance = prior.site_covariance[np.ix_(sites, sites)]
-    precision = Precision(covariance, _ASSUMED_NOISE * np.diag(covariance))
     anomalies -= np.nanmedian(np.where(counts > 0, anomalies, 0), axis=0)
+    for region in regions(prior, sites):
+        found = _among_neighbours(region, anomalies[:, region.sensors], is_alone[region.sensors])
+        starts[region.sensors[region.owns]] += found[region.owns]
+    return starts
+
+
+def _among_neighbours(region: Region, anomalies: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
+    """The steps after jumps in the leave-one-out errors, of the sensors that lack the field."""
+    covariance = region.prior.site_covariance[np.ix_(region.sites, region.sites)]
+    precision = Precision(covariance, _ASSUMED_NOISE * np.diag(covariance))
+    starts = np.zeros(len(is_alone), int)
     # A jump shows in the neighbours too, so only the clearest is taken in each round.
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS * is_alone.any()):
         weights, diagonals = precision.apply(anomalies)
         found, sizes = _last_jumps(np.where(is_alone, weights / diagonals, np.nan))
         if not found.any():

@@ -9,14 +9,8 @@ from typing import Any
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.instruments.screening import find_outliers
-from xsdeim.numerics.estimation.instruments.updates import (
-    EXACT,
-    LowRankUpdate,
-    SiteError,
-    SteadyState,
-    Update,
-)
+from xsdeim.numerics.estimation.instruments.site_error import EXACT, SiteError
+from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.steps import Timeline, fading
 
 # A misfit that builds up over this many steps is a change in the field, and no jump.
@@ -27,7 +21,7 @@ _MISFIT_MEMORY = 10
 class FilterState:
     """What the filter takes from one step to the next.
 
-    ``mean`` (site) has the anomalies, and ``covariance`` (site, site) their error. For screening,
+    ``mean`` (site) has the anomalies, and ``covariance`` their `SiteError.dense`. For screening,
     ``suspect`` (sensor) marks those flagged last, and ``recent_misfit`` (sensor) is a running mean
     of the squared z-scores.
     """
@@ -38,10 +32,10 @@ class FilterState:
     recent_misfit: np.ndarray
 
     @classmethod
-    def blank(cls, prior: Prior, n_sensors: int) -> "FilterState":
+    def blank(cls, steady: SteadyState) -> "FilterState":
         """The state before any reading, which is the climatology."""
-        mean, suspect = np.zeros(len(prior.sites)), np.zeros(n_sensors, bool)
-        return cls(mean, prior.site_covariance, suspect, np.zeros(n_sensors))
+        mean, by_sensor = np.zeros(len(steady.prior.sites)), np.zeros(len(steady.noise))
+        return cls(mean, steady.blank_error, by_sensor > 0, by_sensor)
 
 
 @dataclass(frozen=True)
@@ -103,18 +97,15 @@ def run_filter(
         if step and is_exact[step - 1]:
             error = EXACT
         previous = anomalies[step - 1] if step else state.mean
-        forecast = (retained[step] * previous) @ prior.transition
+        forecast = np.dot(retained[step] * previous, prior.transition)
         seen = np.flatnonzero(present[step])
         innovations, kept = observed[step, seen] - forecast[at[seen]], np.ones(len(seen), bool)
-        if steady.is_large:
-            update = LowRankUpdate(steady, error, retained[step], seen)
-        elif update is None or not update.applies_to(error, retained[step], seen, noise[step]):
-            update = Update(prior, at, error, retained[step], seen, noise[step])
+        update = steady.update(update, error, retained[step], seen, noise[step])
 
         if screen and len(seen):
             faulty, misfit, spread[step, seen], recent_misfit[seen] = _screen(
                 innovations,
-                update.precision,
+                update,
                 tolerance[step, seen],
                 suspect[seen],
                 recent_misfit[seen],
@@ -134,28 +125,28 @@ def run_filter(
         if screen:
             # A missing reading is expected at the filter's estimate of its site.
             expected[step] = climatology[step] + anomalies[step, at]
-            site_variance = np.bincount(error.sites, np.diag(error.covariance), n_sites)
+            site_variance = np.bincount(error.sites, error.variances, n_sites)
             spread_if_missing = np.sqrt(site_variance[at] + noise[step]) * tolerance[step]
             spread[step] = np.where(present[step], spread[step], spread_if_missing)
             if len(seen):
                 expected[step, seen] = timeline.readings[step, seen] - misfit
     if is_exact[-1]:
         error = EXACT
-    state = FilterState(anomalies[-1], error.dense(n_sites), suspect, recent_misfit)
+    state = FilterState(anomalies[-1], error.dense(state.covariance.shape), suspect, recent_misfit)
     return Filtered(anomalies, unknown, errors, outliers, expected, spread, state)
 
 
 def _screen(
     innovations: np.ndarray,
-    precision: np.ndarray,
+    update: Any,
     tolerance: np.ndarray,
     suspect: np.ndarray,
     recent_misfit: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """`find_outliers` with a tolerance that recent misfits widen, and their new running mean."""
     inflation = np.maximum(recent_misfit, 1)
-    faulty, misfit, spread = find_outliers(
-        innovations, precision, tolerance * np.sqrt(inflation), suspect
+    faulty, misfit, spread = update.find_outliers(
+        innovations, tolerance * np.sqrt(inflation), suspect
     )
     squares = inflation * (misfit / spread) ** 2
     change = ~faulty * (squares - recent_misfit) / _MISFIT_MEMORY
@@ -166,7 +157,7 @@ def _unknown_share(prior: Prior, error: SiteError, sites_read: np.ndarray) -> fl
     """The error variance over the climate's, averaged over the sites, with zero for those read."""
     n_sites = len(prior.sites)
     is_out = np.bincount(sites_read, minlength=n_sites)[error.sites] == 0
-    shares = np.diag(error.covariance) / np.diag(prior.site_covariance)[error.sites]
+    shares = error.variances / prior.site_variance[error.sites]
     return min(1.0, shares @ is_out / n_sites) if n_sites else 1.0
 
 

@@ -20,6 +20,8 @@ _LEAST_RANGE = 0.25
 _INTERDECILE_OF_NORMAL = 2.563
 # Neighbours that report whole degrees often agree, but not at this share of their changes.
 _SHARE_OF_A_COPY = 0.95
+# So many random steps rule out most pairs, which a large network has too many of.
+_FIRST_LOOK = 16
 
 
 def in_other_units(
@@ -85,10 +87,12 @@ def find_copies(readings: np.ndarray) -> list[tuple[int, int]]:
     changes = np.ascontiguousarray(changes[_sampled(~np.isnan(changes).all(axis=1))].T)
     present, pairs = ~np.isnan(changes), []
     for sensor, own in enumerate(changes):
-        same = np.count_nonzero(changes[:sensor] == own, axis=1)
-        both = np.count_nonzero(present[:sensor] & present[sensor], axis=1)
+        differs = np.abs(changes[:sensor, :_FIRST_LOOK] - own[:_FIRST_LOOK]) > 0
+        others = np.flatnonzero(np.count_nonzero(differs, axis=1) < _FIRST_LOOK / 2)
+        same = np.count_nonzero(changes[others] == own, axis=1)
+        both = np.count_nonzero(present[others] & present[sensor], axis=1)
         found = (same >= _LEAST_STEPS / 2) & (same > _SHARE_OF_A_COPY * both)
-        pairs += [(int(other), sensor) for other in np.flatnonzero(found)[:1]]
+        pairs += [(int(other), sensor) for other in others[found][:1]]
     return pairs
 
 

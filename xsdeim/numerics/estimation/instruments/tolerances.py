@@ -6,11 +6,12 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.instruments.calibration import History, learn_errors
+from xsdeim.numerics.estimation.instruments.calibration import History
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
+from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
+from xsdeim.numerics.estimation.instruments.regions import learn_by_region
 from xsdeim.numerics.estimation.instruments.screening import count_repeats
-from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 
 # Without a history, readings may be coarse enough to repeat every other step.
@@ -24,7 +25,8 @@ _CHANCE_OF_A_RUN = 1e-4
 _MOST_CHANCE_OF_A_REPEAT = 0.9
 # Before any reading, the network counts as having made this many repeats in this many readings.
 _ASSUMED_REPEATS, _ASSUMED_READINGS = 0.5, 10
-_RECENT_STEPS = 300
+# The tolerance is measured on about this many readings, within these counts of steps.
+_RECENT_READINGS, _RECENT_STEPS = 300_000, (60, 300)
 # The network's statistics count as this many readings of each sensor.
 _POOLED_READINGS = 30
 _QUANTILE, _QUANTILE_OF_NORMAL = 0.95, 1.96
@@ -42,7 +44,8 @@ def stated_instruments(
     most_repeats = _UNKNOWN_REPEATS + _RUN_MARGIN * longest * (longest >= _LEAST_REPEATS)
     scale = prior.anomaly_scale.mean_at(prior.sites)
     # Each site's held-out leave-one-out error, over the variance 1 / Λᵢᵢ that is predicted for it.
-    excess = (prior.withheld_error * np.diag(prior.precision) / scale)[sites]
+    predicted = prior.kriging.withheld(np.empty((0, len(scale))))[1]
+    excess = (prior.withheld_error / predicted / scale)[sites]
     bias, variance = Cycle.constant(np.zeros(len(sites))), Cycle.constant(noise**2)
     tolerance = np.sqrt(np.maximum(excess, 1))
     return Instruments(sites, bias, variance, tolerance, most_repeats, np.empty((0, 0)))
@@ -68,7 +71,7 @@ def calibrated_instruments(
             "Every sensor repeats one value throughout its history. Calibrate on a period in which "
             "the readings vary."
         )
-    bias, variance, shared, faults = learn_errors(
+    bias, variance, shared, faults = learn_by_region(
         prior, before.sites, replace(history, readings=readings)
     )
     variance.weights[0] = np.maximum(variance.mean, least_noise**2)
@@ -110,10 +113,11 @@ def _tolerance(
 ) -> np.ndarray:
     """Screen the end of the history, to see how large good readings' z-scores come out."""
     last = np.flatnonzero(~np.isnan(readings).all(axis=1))[-1] + 1
-    rows = slice(max(0, last - _RECENT_STEPS), last)
+    n_steps = int(np.clip(_RECENT_READINGS / readings.shape[1], *_RECENT_STEPS))
+    rows = slice(max(0, last - n_steps), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
-    blank = FilterState.blank(prior, readings.shape[1])
-    filtered = run_filter(SteadyState(prior, instruments), timeline, blank, HORIZON, screen=True)
+    steady = steady_state_of(prior, instruments)
+    filtered = run_filter(steady, timeline, FilterState.blank(steady), HORIZON, screen=True)
     misfits = np.abs(timeline.readings - filtered.expected)
     z_scores = misfits / filtered.spread * instruments.tolerance
     counts, pooled = (~np.isnan(z_scores)).sum(axis=0), np.nanquantile(z_scores, _QUANTILE)

@@ -7,45 +7,25 @@ innovations d have the precision Λ = (HP⁻Hᵀ + R)⁻¹.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.covariance.terms import inverse
 from xsdeim.numerics.estimation.instruments.errors import Instruments
-from xsdeim.numerics.estimation.instruments.screening import without
+from xsdeim.numerics.estimation.instruments.precision import Precision
+from xsdeim.numerics.estimation.instruments.screening import find_outliers, without
+from xsdeim.numerics.estimation.instruments.site_error import EXACT, SiteError
 
 # From this many sensors on, nothing cubic in their number is done for each step.
 LARGE_NETWORK = 257
 # Two perfect sensors in one cell would make a matrix singular.
-_JITTER = 1e-9
+JITTER = 1e-9
 # Once P changes by less than this share, later steps reuse the same update.
 _CONVERGED = 1e-13
 # Steps from the climatology to the steady state. Each is cubic, so a large network takes fewer.
 _SETTLING_STEPS, _SETTLING_STEPS_IF_LARGE = 4, 2
-
-
-@dataclass(frozen=True)
-class SiteError:
-    """The error covariance among the ``sites`` that are not known exactly."""
-
-    sites: np.ndarray
-    covariance: np.ndarray
-
-    @classmethod
-    def of(cls, covariance: np.ndarray) -> "SiteError":
-        sites = np.flatnonzero(np.diag(covariance) > 0)
-        return cls(
-            sites, covariance if len(sites) == len(covariance) else covariance[np.ix_(sites, sites)]
-        )
-
-    def dense(self, n_sites: int) -> np.ndarray:
-        covariance = np.zeros((n_sites, n_sites))
-        covariance[np.ix_(self.sites, self.sites)] = self.covariance
-        return covariance
-
-
-EXACT = SiteError(np.empty(0, int), np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -66,7 +46,7 @@ class SteadyState:
         return self.instruments.variance.mean / scale[self.instruments.sites]
 
     @cached_property
-    def error(self) -> SiteError:
+    def error(self) -> Any:
         """P, by iterating the Riccati equation from the climatology."""
         at = self.instruments.sites
         if not self.noise.any():
@@ -78,7 +58,7 @@ class SteadyState:
         return error
 
     @property
-    def omitted_error(self) -> SiteError:
+    def omitted_error(self) -> Any:
         """What the errors of the filter's steps leave out: for a large network, the steady one."""
         return self.error if self.is_large else EXACT
 
@@ -103,13 +83,66 @@ class SteadyState:
         """THᵀΛ (site, sensor), from which `LowRankUpdate` builds its correction."""
         return self.prior.transition[:, self.instruments.sites] @ self.precision
 
+    @cached_property
+    def lasting_error(self) -> Any:
+        """The error at the sites that no step changes, calibrated by place. It is a `SourceError`.
+
+        That is the `omitted_error`, and whatever error the sensors share.
+        """
+        prior, shared, at = self.prior, self.instruments.shared, self.instruments.sites
+        if not shared.size and not len(self.omitted_error.sites):
+            return EXACT
+        spread = np.sqrt(prior.anomaly_scale.mean_at(prior.sites))
+        lasting = self.omitted_error.dense(prior.site_covariance.shape) * np.outer(spread, spread)
+        if shared.size:
+            # It reaches the sites through the gain of one step's update.
+            noisy = prior.site_covariance[np.ix_(at, at)] + np.diag(self.instruments.variance.mean)
+            gain = np.linalg.solve(noisy, prior.site_covariance[at])
+            lasting += gain.T @ shared @ gain
+        return SiteError(np.arange(len(lasting)), lasting)
+
+    @property
+    def blank_error(self) -> np.ndarray:
+        """The error before any reading, as a state holds it."""
+        return self.prior.site_covariance
+
+    @cached_property
+    def withholding(self) -> Any:
+        """A matrix (sensor, sensor) that gives each anomaly less its kriging from the others."""
+        at = self.instruments.sites
+        covariance = self.prior.site_covariance[np.ix_(at, at)]
+        precision = Precision(covariance, self.instruments.variance.mean).among(at >= 0)
+        return precision / np.diag(precision)
+
+    def update(
+        self, last: Any, before: SiteError, retained: float, seen: np.ndarray, noise: np.ndarray
+    ) -> Any:
+        """A step's update, which may be the ``last`` again. The arguments are `Update`'s."""
+        if self.is_large:
+            return LowRankUpdate(self, before, retained, seen)
+        if last is not None and last.applies_to(before, retained, seen, noise):
+            return last
+        return Update(self.prior, self.instruments.sites, before, retained, seen, noise)
+
     def _innovation_precision(self, forecast_error: np.ndarray) -> np.ndarray:
         covariance = forecast_error[np.ix_(self.instruments.sites, self.instruments.sites)]
-        covariance[np.diag_indices_from(covariance)] += self.noise + _JITTER * np.diag(covariance)
+        covariance[np.diag_indices_from(covariance)] += self.noise + JITTER * np.diag(covariance)
         return inverse(covariance)
 
 
-class Update:
+class _WithPrecision:
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """Λ for the sensors that reported."""
+        raise NotImplementedError
+
+    def find_outliers(
+        self, innovations: np.ndarray, tolerance: np.ndarray, suspect: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return find_outliers(innovations, self.precision, tolerance, suspect)
+
+
+class Update(_WithPrecision):
     """The exact Kalman update. It does not depend on the values, so a steady network reuses it.
 
     With the gain K = ΛHP⁻ (reading, site), the state changes by dK, and P = P⁻ - (HP⁻)ᵀK.
@@ -138,7 +171,7 @@ class Update:
         self._sites = at[seen]
         self._cross_covariance = self._forecast_error[self._sites]
         covariance = self._cross_covariance[:, self._sites]
-        self.precision = inverse(covariance + np.diag(noise[seen] + _JITTER * np.diag(covariance)))
+        self.precision = inverse(covariance + np.diag(noise[seen] + JITTER * np.diag(covariance)))
         self._with_all: tuple[np.ndarray, SiteError] | None = None
 
     def applies_to(
@@ -176,7 +209,7 @@ class Update:
         return gain, SiteError(sites, error)
 
 
-class LowRankUpdate:
+class LowRankUpdate(_WithPrecision):
     """Corrects the steady state's precision Λ₀ for the sensors that are out, now and a step before.
 
     The last step left an extra error E at a few sites. With U (those sites, sensor) as their rows

@@ -11,14 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
-from xsdeim.numerics.estimation.covariance.terms import Covariance, distances
+from xsdeim.numerics.estimation.covariance.kriging import Gain, Kriging
+from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
+from xsdeim.numerics.estimation.covariance.terms import Covariance, distances, upper_root
 from xsdeim.numerics.estimation.locations import Locations, spread_out
 
 # States of format 2 do not name their anchors. These counts and `choose_anchors` decode them.
 _MOST_SITES, _MOST_PROBES = 300, 256
 # The share of the variance that a perfect observation leaves, so that covariances have inverses.
 PERFECT = 1e-10
-_STRIP_CELLS = 512
 
 
 def count_anchors(series: TrainingSeries) -> int:
@@ -35,11 +36,15 @@ def choose_anchors(series: TrainingSeries) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Anchors:
-    """The first ``n_sites`` of the ``locations`` are sites of sensors."""
+    """The first ``n_sites`` of the ``locations`` are sites of sensors.
+
+    On a grid with many ``n_cells``, a location is regressed on the nearer anchors alone.
+    """
 
     covariance: Covariance
     locations: Locations
     n_sites: int
+    n_cells: int = 1
 
     def __len__(self) -> int:
         return len(self.locations)
@@ -63,34 +68,25 @@ class Anchors:
         )
 
     @cached_property
-    def _whitening(self) -> np.ndarray:
-        return np.linalg.inv(self.root)
+    def _kriging(self) -> Kriging:
+        neighbourhoods = Neighbourhoods.for_grid(self.locations, len(self), self.n_cells)
+        jitter = PERFECT * np.diag(self.climate) / (1 + PERFECT)
+        return Kriging(
+            self.covariance, self.locations, neighbourhoods, jitter, is_nearly_singular=True
+        )
 
-    def regress(self, locations: Locations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weights f (location, anchor), the variance that they leave out, and the whole."""
-        covariance, weights = self.covariance, np.empty((len(locations), len(self)))
-        left, total = np.empty((2, len(locations)))
-        at_anchors = covariance.patterns.loadings(self.locations)
-        for start in range(0, len(locations), _STRIP_CELLS):
-            strip = slice(start, start + _STRIP_CELLS)
-            own = covariance.patterns.loadings(locations.take(strip))
-            white = covariance.between(own, at_anchors) @ self._whitening
-            weights[strip] = white @ self._whitening.T
-            total[strip] = covariance.variance_if_observed(own)
-            left[strip] = total[strip] - np.einsum("la,la->l", white, white)
+    @property
+    def has_patches(self) -> bool:
+        return not self._kriging.is_whole
+
+    def regress(
+        self, locations: Locations
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The anchors that count, their weights f, the variance that they leave, and the whole."""
+        gain = Gain(self._kriging, locations)
+        (columns, weights), (rows, anchors) = gain.matrix(), gain.at_sources
+        total = self.covariance.variance_if_observed(gain.loadings)
+        left = np.maximum(total - gain.explained, 0)
         # Rounding must not let an anchor depend on the others.
-        rows, anchors = np.nonzero(locations.numbers[:, None] == self.locations.numbers)
-        weights[rows], left[rows] = np.eye(len(self))[anchors], 0
-        return weights, np.maximum(left, 0), total
-
-
-def upper_root(covariance: np.ndarray) -> np.ndarray:
-    """The Cholesky factor R, with RᵀR = covariance up to the least jitter that rounding needs."""
-    variances = np.diag(covariance)
-    sizes = np.diag(np.maximum(variances, 1e-12 * variances.max()))
-    for jitter in (0, *10.0 ** np.arange(-12, 0, 2)):
-        try:
-            return np.linalg.cholesky(covariance + jitter * sizes).T
-        except np.linalg.LinAlgError:
-            continue
-    return np.sqrt(sizes)
+        weights[rows], left[rows] = anchors[:, None] == columns, 0
+        return columns, weights, left, total

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsdeim.numerics.estimation.background.estimator import Estimator
-from xsdeim.numerics.estimation.instruments.updates import SiteError
-from xsdeim.numerics.estimation.posterior.anchors import PERFECT, Anchors, upper_root
+from xsdeim.numerics.estimation.covariance.terms import upper_root
+from xsdeim.numerics.estimation.instruments.site_error import SiteError
+from xsdeim.numerics.estimation.posterior.anchors import PERFECT, Anchors
 from xsdeim.numerics.estimation.posterior.climate import Climate
+from xsdeim.numerics.estimation.posterior.interpolation import Interpolation, LocalInterpolation
 from xsdeim.numerics.ridge import contiguous_folds
 
 # New data always brings errors that the record has not shown, so their own never gets all.
@@ -35,9 +37,8 @@ class BackgroundErrors:
 
         Oₜ = (C - KHC) + K Eₜ Kᵀ.
 
-    ``site_gain`` is Kᵀ (site, anchor), and ``unexplained`` the first term. The background does
-    better while it has its history, and by other patterns. So when the share λₜ of the history is
-    lost, its covariance is
+    That is the ``interpolation``. The background does better while it has its history, and by other
+    patterns. So when the share λₜ of the history is lost, its covariance is
 
         Bₜ = (1 - λₜ²) (``empirical`` + ``interpolation_share`` Oₜ) + λₜ² Oₜ.
 
@@ -47,8 +48,7 @@ class BackgroundErrors:
 
     anchors: Anchors
     dynamics: np.ndarray
-    site_gain: np.ndarray
-    unexplained: np.ndarray
+    interpolation: Interpolation | LocalInterpolation
     empirical: np.ndarray
     empirical_share: float = 0.0
     interpolation_share: float = 1.0
@@ -61,19 +61,18 @@ class BackgroundErrors:
         anchors, prior = climate.anchors, estimator.prior
         if anchors.covariance is not prior.covariance:
             prior = replace(prior, covariance=anchors.covariance)
-        cross_covariance = prior.covariance.of(prior.sites, anchors.locations)
-        gain = prior.precision @ cross_covariance
-        unexplained = anchors.climate - cross_covariance.T @ gain
-        # Rounding must leave no error at a site that is known.
+        kind = LocalInterpolation if prior.is_vast else Interpolation
+        interpolation = kind(climate, prior, estimator.steady_state.omitted_error)
         is_site = np.arange(len(anchors)) < anchors.n_sites
-        gain[:, is_site] = np.arange(len(gain))[:, None] == climate.rows[is_site]
-        unexplained[is_site] = unexplained[:, is_site] = 0
-        unexplained += _passed_on(estimator.steady_state.omitted_error, gain)
         # Errors at the sites and between them are independent, and so do not drive each other.
         dynamics = anchors.root @ climate.transition @ np.linalg.inv(anchors.root)
         dynamics *= is_site[:, None] == is_site
-        symmetric = (unexplained + unexplained.T) / 2
-        return cls(anchors, dynamics, gain, symmetric, np.zeros_like(symmetric))
+        return cls(anchors, dynamics, interpolation, np.zeros_like(dynamics))
+
+    @property
+    def site_gain(self) -> np.ndarray:
+        """Kᵀ (site, anchor)."""
+        return self.interpolation.site_gain
 
     def fitted(
         self, site_error: SiteError, errors: np.ndarray, clock: np.ndarray, ratio: float
@@ -119,7 +118,7 @@ class BackgroundErrors:
     def at(self, site_error: SiteError, history_lost: float) -> Spread:
         """Bₜ."""
         anchors, (empirical, share) = self.anchors, self.shares(history_lost)
-        interpolation = self.unexplained + _passed_on(site_error, self.site_gain)
+        interpolation = self.interpolation.error(site_error)
         covariance = empirical * self.empirical + share * interpolation
         covariance += PERFECT * anchors.climate
         root = upper_root(covariance)
@@ -151,11 +150,6 @@ class BackgroundErrors:
         overlap[second**2 < 2 * PERFECT] = 0  # A perfect reading leaves nothing to carry over.
         white = (1 - extra) * dynamics * damping + extra * np.diag(overlap)
         return solve_triangular(before.root, white @ after.root, check_finite=False)
-
-
-def _passed_on(error: SiteError, gain: np.ndarray) -> np.ndarray:
-    """K E Kᵀ (anchor, anchor), for the gain Kᵀ (site, anchor)."""
-    return gain[error.sites].T @ error.covariance @ gain[error.sites]
 
 
 def _normalised(covariance: np.ndarray) -> np.ndarray:

@@ -39,6 +39,6 @@ class Carried:
         if self.anchors is None or np.array_equal(self.anchors, anchors.locations.numbers):
             return self.correction
         own = Anchors(anchors.covariance, known.take(known.rows_of(self.anchors)), 0)
-        weights = own.regress(anchors.locations)[0]
+        weights = own.regress(anchors.locations)[1]
         gained = weights @ (self.correction.covariance - own.climate) @ weights.T
         return Gaussian(weights @ self.correction.mean, anchors.climate + gained)

@@ -45,17 +45,35 @@ class Remainder:
 
 @dataclass(frozen=True)
 class Regression:
-    """The ``weights`` f (location, anchor), and the variances of the remainder and of the whole."""
+    """The ``weights`` f (location, anchor), and the variances of the remainder and of the whole.
 
+    The weights cover the ``anchors`` with these rows. All others have none.
+    """
+
+    anchors: np.ndarray
     weights: np.ndarray
     remainder: np.ndarray
     total: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Regression":
-        return Regression(self.weights[rows], self.remainder[rows], self.total[rows])
+        return Regression(self.anchors, self.weights[rows], self.remainder[rows], self.total[rows])
+
+    def widened(self, n_anchors: int) -> "Regression":
+        """With a weight for every anchor."""
+        if len(self.anchors) == n_anchors:
+            return self
+        weights = np.zeros((len(self.weights), n_anchors))
+        weights[:, self.anchors] = self.weights
+        return Regression(np.arange(n_anchors), weights, self.remainder, self.total)
+
+    def apply(self, states: np.ndarray) -> np.ndarray:
+        """f·a (step, location), for ``states`` a (step, anchor)."""
+        return states[:, self.anchors] @ self.weights.T
 
     def of_the_state(self, covariance: np.ndarray) -> np.ndarray:
         """The variance f P fᵀ (location), for a state with the ``covariance`` P."""
+        if len(self.anchors) < len(covariance):
+            covariance = covariance[np.ix_(self.anchors, self.anchors)]
         return np.maximum(np.einsum("la,la->l", self.weights @ covariance, self.weights), 0)
 
 
@@ -93,7 +111,7 @@ class Climate:
             factor = float(np.mean(np.vstack(withheld) ** 2) / np.mean(scale * predicted))
             if factor <= _LARGEST_FACTOR:
                 break
-        anchors = Anchors(covariance, locations, int(np.sum(rows < series.n_sites)))
+        anchors = Anchors(covariance, locations, int(np.sum(rows < series.n_sites)), n_cells)
 
         # The transition is fitted along the principal axes, where the state is white.
         held_out = []
@@ -124,11 +142,11 @@ class Climate:
         a smooth field. So its variance is mixed with the average one, except at a sensor's site.
         """
         anchors, remainder = self.anchors, self.remainder
-        weights, left, total = anchors.regress(locations)
+        columns, weights, left, total = anchors.regress(locations)
         own, average = remainder.factor * left, remainder.share * total
         variance = _OWN_SHARE * own + (1 - _OWN_SHARE) * average
         variance[np.isin(locations.numbers, anchors.locations.numbers[: anchors.n_sites])] = 0
-        return Regression(weights, variance, total)
+        return Regression(columns, weights, variance, total)
 
 
 def _leave_one_out(

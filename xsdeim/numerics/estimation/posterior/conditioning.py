@@ -22,7 +22,7 @@ from xsdeim.numerics.estimation.posterior.kalman import Gaussian, condition
 from xsdeim.numerics.estimation.posterior.prediction import Belief
 from xsdeim.numerics.estimation.posterior.remainder import Residuals, sharing
 
-_CACHED_VALUES, _STRIP_CELLS = 2**24, 2**14
+_CACHED_VALUES, _STRIP_CELLS = 2**24, 2**12
 # Of a cell's variance: by so much, points in one cell may differ whatever noise they state.
 _WITHIN_A_CELL = 1e-2
 # The spread of dense points' z-scores is taken to be at least this.
@@ -97,8 +97,22 @@ class Observer:
     def regress(self, numbers: np.ndarray) -> Regression:
         rows = self.locations.rows_of(numbers)
         if len(self.locations) * len(self._climate.anchors) > _CACHED_VALUES:
-            return self._climate.regress(self.locations.take(rows))
+            return self._regress(self.locations.take(rows))
         return self._regression.take(rows)
+
+    def _regress(self, locations: Locations) -> Regression:
+        """In strips, which bound the temporary arrays."""
+        n_anchors, rows = len(self._climate.anchors), np.arange(len(locations))
+        weights, (remainder, total) = np.empty((len(rows), n_anchors)), np.empty((2, len(rows)))
+        for start in rows[::_STRIP_CELLS]:
+            strip = slice(start, start + _STRIP_CELLS)
+            part = self._climate.regress(locations.take(strip)).widened(n_anchors)
+            weights[strip], remainder[strip], total[strip] = (
+                part.weights,
+                part.remainder,
+                part.total,
+            )
+        return Regression(np.arange(n_anchors), weights, remainder, total)
 
     def _shared_remainder(
         self, points: Observations, belief: Belief, remainder: np.ndarray
@@ -114,7 +128,7 @@ class Observer:
 
     @cached_property
     def _regression(self) -> Regression:
-        return self._climate.regress(self.locations)
+        return self._regress(self.locations)
 
     @cached_property
     def _remainder(self) -> np.ndarray:

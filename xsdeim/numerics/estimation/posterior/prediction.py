@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsdeim.numerics.estimation.background.interface import Background
-from xsdeim.numerics.estimation.posterior.anchors import upper_root
+from xsdeim.numerics.estimation.covariance.terms import upper_root
 from xsdeim.numerics.estimation.posterior.background_errors import Spread
 from xsdeim.numerics.estimation.posterior.kalman import Gaussian, condition, no_larger_than, predict
 from xsdeim.numerics.estimation.posterior.process import ErrorProcess

@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from xsdeim.numerics.estimation.covariance.terms import upper_root
 from xsdeim.numerics.estimation.locations import Locations
-from xsdeim.numerics.estimation.posterior.anchors import upper_root
 from xsdeim.numerics.estimation.posterior.kalman import no_larger_than
 from xsdeim.numerics.estimation.posterior.posterior import Posterior
 from xsdeim.numerics.estimation.posterior.process import ErrorProcess
@@ -105,7 +105,7 @@ def unit_errors(
             case = cases[which[row]].posterior
             at_anchors, amplitudes, shift = np.hsplit(draws[:, row], [len(climate.anchors), -1])
             factor, remainder = strip.parts(case)
-            errors = factor * (at_anchors @ strip.regression.weights.T)
+            errors = factor * strip.regression.apply(at_anchors)
             if amplitudes.size:
                 errors += np.sqrt(remainder) * (amplitudes @ waves)
             variance = factor**2 * strip.of_the_state(case.covariance) + remainder

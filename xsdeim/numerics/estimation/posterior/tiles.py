@@ -13,7 +13,7 @@ from xsdeim.numerics.estimation.locations import Locations, strips_of_tile
 from xsdeim.numerics.estimation.posterior.climate import Climate
 from xsdeim.numerics.estimation.posterior.remainder import RemainderField
 
-_STRIP_CELLS = 2**14
+_STRIP_CELLS = 2**13
 # Of a cell's variance: what rounding leaves where it was observed exactly.
 _LEAST_SHARE = 1e-12
 
@@ -34,12 +34,12 @@ class Correction:
     ) -> None:
         if not len(rows := np.flatnonzero(weights[:, 0] >= 0)):
             return
-        for strip, cells in strips_of_tile(modes, table, _STRIP_CELLS):
-            regression = self.climate.regress(cells)
-            added, spread = weights[rows, 2:] @ regression.weights.T, np.sqrt(regression.remainder)
+        for positions, strip in strips(self.climate, modes, table):
+            added = strip.regression.apply(weights[rows, 2:])
+            spread = np.sqrt(strip.regression.remainder)
             for own, (series, step) in zip(added, weights[rows, :2].astype(int), strict=True):
-                own += spread * self.remainders[series].mean(step, cells)
-            field[rows[:, None], strip] += added / table["scale"][strip]
+                own += spread * self.remainders[series].mean(step, strip.cells)
+            field[rows[:, None], positions] += added / table["scale"][positions]
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,8 @@ class Strip:
 def strips(
     climate: Climate, modes: np.ndarray, table: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Strip]]:
-    for positions, cells in strips_of_tile(modes, table, _STRIP_CELLS):
+    compact = climate.anchors.has_patches
+    for positions, cells in strips_of_tile(modes, table, _STRIP_CELLS, compact=compact):
         yield positions, Strip(climate, cells)
 
 
