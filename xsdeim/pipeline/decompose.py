@@ -32,6 +32,10 @@ from xsdeim.pipeline.contents import BasisContents, SpatialChunks
 
 # The most modes to keep if their number is left open. More rarely help, and slow every pass.
 AUTOMATIC_MODES = 100
+# Many sensors raise that number, while the modes stay within this many values: 380 MB in float32.
+_MOST_RAISED_VALUES = 2**26.5
+# So many sensors resolve the small scales themselves, and are given half as many modes at most.
+_DENSE_NETWORK = 1024
 # More chunks than this in one field would make the task graphs of its results slow.
 _MAX_SPATIAL_BLOCKS = 1024
 
@@ -142,11 +146,13 @@ class PodPlan:
         return plan._checked_for_memory()
 
     def for_sensors(self, n_sensors: int) -> "PodPlan":
-        """If the number of modes is open, allow twice the sensors, so Θ is well conditioned."""
+        """If the number of modes is open, allow up to twice the sensors, as memory permits."""
         if not self.request.at_most:
             return self
-        max_rank = min(self.training.n_steps - 1, int(self.training.grid.starts[-1]))
-        n_modes = max(self.n_modes, min(2 * n_sensors, max_rank))
+        n_cells = int(self.training.grid.starts[-1])
+        useful = n_sensors // 2 if n_sensors > _DENSE_NETWORK else 2 * n_sensors
+        affordable = int(_MOST_RAISED_VALUES / n_cells)
+        n_modes = max(self.n_modes, min(useful, affordable, self.training.n_steps - 1, n_cells))
         return replace(
             self, request=replace(self.request, n_modes=n_modes, n_sensors=n_sensors)
         )._checked_for_memory()

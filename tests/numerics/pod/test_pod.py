@@ -1,5 +1,6 @@
 import warnings
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from synthetic import anomalies, temperature
 
 from xsdeim.numerics.blocks import snapshots, tiling
+from xsdeim.pipeline.decompose import PodPlan
 
 LAYOUTS = {
     "rows": {"time": 50},
@@ -156,3 +158,21 @@ def test_truncation_inflation_predicts_the_error_on_new_snapshots():
     actual = float(((basis.project(field[40:]) - field[40:]) ** 2).mean())
     assert pod.truncation.mean() < 0.5 * actual
     assert pod.truncation.mean() * pod.truncation_inflation(16) == pytest.approx(actual, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("n_cells", "n_sensors", "n_modes"),
+    [
+        (90_000, 25, 100),
+        (90_000, 300, 600),
+        (400_000, 300, 237),
+        (1_000_000, 2000, 100),
+        (10_000, 1024, 2048),
+        (10_000, 2000, 1000),
+        (10_000, 10_000, 2999),
+    ],
+)
+def test_sensors_raise_the_automatic_modes_within_limits(n_cells, n_sensors, n_modes):
+    field = xr.DataArray(da.zeros((3000, n_cells), dtype="float32"), dims=("time", "x"))
+    plan = PodPlan.of(field, None, dim=None, member_dim=None, weights=None, seed=0)
+    assert plan.for_sensors(n_sensors).n_modes == n_modes

@@ -1,10 +1,12 @@
 """The first pass: mean, variance, missing values and a random sketch, gathered together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from xsdeim.numerics.blocks.snapshots import strips
+from xsdeim.numerics.blocks.tiling import Tiling
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,15 @@ class CellStatistics:
     @classmethod
     def of(cls, matrix: np.ndarray) -> "CellStatistics":
         return Moments.of(matrix, np.empty((len(matrix), 0))).statistics()
+
+    @classmethod
+    def join(cls, tiles: Sequence["CellStatistics"], tiling: Tiling) -> "CellStatistics":
+        return cls(
+            tiling.join_vector([tile.count for tile in tiles]),
+            tiling.join_vector([tile.mean for tile in tiles]),
+            tiling.join_vector([tile.variance for tile in tiles]),
+            np.sum([tile.cells_seen for tile in tiles], axis=0),
+        )
 
 
 @dataclass(frozen=True)

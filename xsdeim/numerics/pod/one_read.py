@@ -42,15 +42,19 @@ class Gathered:
     values: np.ndarray
 
 
+def is_large(snapshots: Snapshots, request: PodRequest) -> bool:
+    """Whether saving reads is worth a route of its own, and the caller has left that open."""
+    n_bytes = math.prod(snapshots.shape) * snapshots.dtype.itemsize
+    return request.power_steps is None and n_bytes >= LEAST_BYTES
+
+
 def suits_one_read(snapshots: Snapshots, request: PodRequest) -> bool:
-    n_steps, n_cells = snapshots.shape
     return (
-        request.power_steps is None
+        is_large(snapshots, request)
         and snapshots.engine.is_lazy
         and snapshots.layout == "rows"
         and len(snapshots.blocks) >= _LEAST_ROWS
-        and n_steps * n_cells * snapshots.dtype.itemsize >= LEAST_BYTES
-        and _width(request) * n_cells <= _MOST_SKETCH_VALUES
+        and _width(request) * snapshots.shape[1] <= _MOST_SKETCH_VALUES
     )
 
 
@@ -71,7 +75,7 @@ def one_read_pod(
     shared_plan = engine.share_object(plan)
     # Made on a worker, the directions never pass through this process.
     (directions,) = engine.persist(
-        [delayed(_start)(sample, shared_plan, _width(request), request.seed)]
+        [delayed(_start)(sample, shared_plan, _width(request), request.seed)], n_tasks=1
     )
     del sample
     random = np.random.default_rng(request.seed).standard_normal(
@@ -308,6 +312,6 @@ def _add_row(
         sums.total[strip] += added[-1]
     sums.has_gaps |= bool(np.isnan(energy).any() or (n_seen[n_seen > 0] != len(plan.valid)).any())
     residuals = np.where(n_seen > 0, energy - (series**2).sum(axis=1), np.nan)
-    for name, own in zip(_BY_STEP, (both, residuals, block[:, plan.kept]), strict=True):
+    for name, own in zip(_BY_STEP, (both, residuals, block.take(plan.kept, 1)), strict=True):
         setattr(sums, name, np.concatenate([getattr(sums, name), own]))
     return sums

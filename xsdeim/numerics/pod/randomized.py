@@ -7,7 +7,7 @@ layout does this same algebra, and differs only in which products share a read.
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dask.delayed import Delayed, delayed
@@ -57,13 +57,8 @@ def sketch_snapshots(snapshots: Snapshots, request: PodRequest) -> Sketch:
             series.append(fold(operator.add, own))
     kept = engine.persist([*tiles, *statistics, *series])
     gathered = engine.compute(kept[len(tiles) :])
-    summaries = gathered[: len(tiles)]
-    cells = CellStatistics(
-        tiling.join_vector([tile.count for tile in summaries]),
-        tiling.join_vector([tile.mean for tile in summaries]),
-        tiling.join_vector([tile.variance for tile in summaries]),
-        snapshots.join_series([np.sum([tile.cells_seen for tile in summaries], axis=0)]),
-    )
+    cells = CellStatistics.join(gathered[: len(tiles)], tiling)
+    cells = replace(cells, cells_seen=snapshots.join_series([cells.cells_seen]))
     by_field = [snapshots.join_series([each]) for each in gathered[len(tiles) :]]
     return Sketch(cells, kept[: len(tiles)], by_field)
 

@@ -12,8 +12,9 @@ from xsdeim.numerics.pod.exact import exact_pod
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered, Wanted, one_read_pod, suits_one_read
 from xsdeim.numerics.pod.projection import gap_noise, project
-from xsdeim.numerics.pod.randomized import randomized_pod, sketch_snapshots
+from xsdeim.numerics.pod.randomized import modes_in_span, randomized_pod, sketch_snapshots
 from xsdeim.numerics.pod.result import Pod, PodRequest
+from xsdeim.numerics.pod.short import gather_series, hold_anomalies, is_short
 
 # A matrix up to this size is read once and decomposed exactly.
 EXACT_VALUES = 2**23
@@ -30,9 +31,17 @@ def decompose(
 
     A route that can also gathers the series of the ``wanted`` cells.
     """
-    if suits_one_read(snapshots, request) and (once := one_read_pod(snapshots, request, wanted)):
+    found = gathered = None
+    if is_short(snapshots, request):
+        cells, tiles = hold_anomalies(snapshots)
+        if not cells.has_gaps:
+            # With the identity for Z, the span is that of all steps and ZᵀX is X.
+            found = modes_in_span(snapshots, request, cells, np.eye(snapshots.shape[0]), tiles)[:2]
+            gathered = gather_series(snapshots, cells, tiles, wanted(cells)) if wanted else None
+        del tiles
+    elif suits_one_read(snapshots, request) and (once := one_read_pod(snapshots, request, wanted)):
         return once[0], [*once[1]], once[2]
-    if _is_small(snapshots):
+    elif _is_small(snapshots):
         snapshots = snapshots.loaded()
         cells = CellStatistics.of(snapshots.to_numpy())
         found = None if cells.has_gaps else exact_pod(snapshots, request)
@@ -45,8 +54,8 @@ def decompose(
     n_modes = len(pod.singular_values)
     mode_bytes = n_modes * snapshots.shape[1] * snapshots.dtype.itemsize
     if snapshots.engine.client is None or mode_bytes <= LOCAL_MODE_BYTES:
-        return pod, [*snapshots.tiling.gather(modes, snapshots.engine)], None
-    return pod, [*snapshots.tiling.join(modes, n_modes, snapshots.dtype)], None
+        return pod, [*snapshots.tiling.gather(modes, snapshots.engine)], gathered
+    return pod, [*snapshots.tiling.join(modes, n_modes, snapshots.dtype)], gathered
 
 
 def _is_small(snapshots: Snapshots) -> bool:
