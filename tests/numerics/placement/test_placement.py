@@ -72,13 +72,43 @@ def test_expected_errors_match_the_error_identity(chosen):
         rng.uniform(0.1, 1, 14),
         rng.standard_normal((6, 6)),
     )
-    before, after = exchange.expected_errors(rows, nugget, root @ root.T, chosen)
+    rows[12], rows[13] = 0, rows[0] - 2 * rows[5]
+    score = exchange.SdeimScore(rows, nugget, root @ root.T)
+    for row, sign in [(10, 1), *((row, 1) for row in chosen), (11, 1), (10, -1), (11, -1)]:
+        score.update(row, sign)
+    before, after = score.errors()
     expected = [
         sdeim_error(rows[[*chosen, c]], nugget[[*chosen, c]], root @ root.T) for c in range(14)
     ]
     np.testing.assert_allclose(after, expected, rtol=1e-8)
     if chosen:
         assert before == pytest.approx(sdeim_error(rows[chosen], nugget[chosen], root @ root.T))
+
+
+def test_a_row_that_is_nearly_spanned_is_scored_by_the_noise_it_amplifies():
+    rows, nugget = np.random.default_rng(0).standard_normal((4, 3)), np.full(4, 0.1)
+    rows[2] = rows[0] + rows[1] + 1e-8 * rows[3]
+    score = exchange.SdeimScore(rows, nugget, np.eye(3))
+    score.update(0, 1)
+    score.update(1, 1)
+    expected = sdeim_error(rows[:3], nugget[:3], np.eye(3))
+    assert score.errors()[1][2] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("n_sensors", [4, 6, 9])
+def test_scores_stay_accurate_after_many_moves_of_nearly_exact_sensors(n_sensors):
+    rng = np.random.default_rng(0)
+    rows, nugget = rng.standard_normal((20, 6)), np.full(20, 1e-9)
+    prior, chosen = np.diag(np.logspace(0, -6, 6)), []
+    score = exchange.SdeimScore(rows, nugget, prior)
+    for _ in range(300):
+        if len(chosen) == n_sensors:
+            score.update(chosen.pop(rng.integers(n_sensors)), -1)
+        chosen.append(rng.choice(np.setdiff1d(np.arange(20), chosen)))
+        score.update(chosen[-1], 1)
+    others = np.setdiff1d(np.arange(20), chosen)
+    expected = [sdeim_error(rows[[*chosen, c]], nugget[[*chosen, c]], prior) for c in others]
+    np.testing.assert_allclose(score.errors()[1][others], expected, rtol=1e-4)
 
 
 def test_no_single_exchange_improves_the_result(train, monkeypatch):

@@ -1,19 +1,19 @@
 """Placement for S-DEIM: add sensors greedily, then exchange them one at a time.
 
 The score is the expected squared error of the coefficients. Readings are y = Θa + e, where a has
-the covariance P₀ and e the diagonal covariance N, the nugget. S-DEIM takes the part of a in Θ's
-row space from Θ⁺y, which errs by Θ⁺e. The part in Θ's kernel, spanned by Z, is at best the
-conditional mean, which errs with the covariance P = P₀ - P₀Θᵀ(ΘP₀Θᵀ + N)⁻¹ΘP₀. The two parts are
-orthogonal, so the score is tr(ZᵀPZ) + tr(A), with A = Θ⁺NΘ⁺ᵀ.
+the covariance P₀ and e the diagonal covariance N, the nugget, so y has S = ΘP₀Θᵀ + N. The
+conditional mean â errs with the covariance P = P₀ - P₀ΘᵀS⁻¹ΘP₀. To reproduce the readings, S-DEIM
+adds the correction Θ⁺(y - Θâ), which has the covariance E = Θ⁺NS⁻¹NΘ⁺ᵀ and is uncorrelated with
+the error of â. So the score is tr(P) + tr(E).
 
-A new sensor has the row φ = u + z, with u in the row space and z in the kernel, and the nugget n.
-Let s = n + uᵀAu, the variance of its reading's misfit with what the others interpolate.
+A new sensor has the row φ = u + z, with u in Θ's row space and z in its kernel, and the nugget n.
+Its innovation has the variance v = φᵀPφ + n. Let p be the part of Pφ in the row space.
 
-- P loses ggᵀ, with g = Pφ / √(φᵀPφ + n). The kernel loses the direction of z, so the first trace
-  falls by |Zᵀg|² - (zᵀg)² / |z|², and by zᵀPz / |z|².
-- If z is not zero, the misfit alone sets the coefficient along z, so tr(A) grows by s / |z|².
-- If z is zero, the least-squares solution moves by l / d times the misfit, where l = (ΘᵀΘ)⁺u and
-  d = 1 + uᵀl. So tr(A) changes by |l|²s / d² - 2 lᵀAu / d.
+- tr(P) falls by |Pφ|² / v.
+- The interpolant moves by t times the new reading's misfit. Here t = z / |z|², or if z is zero,
+  t = l / (1 + uᵀl) with l = (ΘᵀΘ)⁺u.
+- E becomes (I - tuᵀ)E(I - tuᵀ)ᵀ + (μt - p)(μt - p)ᵀ / v, with μ = n + uᵀp. So tr(E) grows by
+  |t|²(uᵀEu + μ² / v) - 2tᵀ(Eu + μp / v) + |p|² / v. The middle term vanishes unless z is zero.
 
 One search takes as P₀ what the calendar leaves unpredicted. A second also counts the past of the
 first network, and a `Surrogate` chooses between them.
@@ -34,10 +34,14 @@ from xsdeim.numerics.steps import Schedule
 SWEEPS = 3
 # The rest of the prior stays the plain variance, for cold starts and for drift.
 HISTORY_SHARE = 0.8
-# Beyond so many sensors the score is tr(P) alone, which is updated and never recomputed.
+# The cost of tr(E) grows as the cube of the sensors, so beyond so many the score is tr(P) alone.
 _MANY = 100
 _POOL_SIZES = (768, 8192)
 _POOL_OPERATIONS = 1.25e8
+# Eigenvalues of ΘΘᵀ below this share of the largest are rounding error.
+_NULL = 1e-14
+# Below this share of |φ|², rounding spoils |z|² as the difference |φ|² - |u|².
+_NEARLY_SPANNED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -49,47 +53,37 @@ class _Pool:
     nugget: np.ndarray
     design: Design
 
-    def best_addition(
-        self, before: float, after: np.ndarray, free: np.ndarray, n_placed: int
-    ) -> int:
-        """From the expected errors, and the cells that are not ruled out."""
-        if not len(free):
-            raise NoRoomError(n_placed, self.design.n_sensors)
-        score = (before - after)[free]
-        if self.design.cost is not None:
-            # Where a sensor would raise the error, a cheap site should still beat a dear one.
-            least = 1e-3 * before**2 / np.maximum(after[free], before)
-            score = np.maximum(score, least) / self.design.cost[self.cells[free]]
-        return int(free[self.design.best(self.cells[free], score)])
-
     def search(self, prior: np.ndarray, sweeps: int) -> list[int]:
-        design, n_fixed = self.design, len(self.design.fixed)
-        posterior = Posterior(self.rows, self.nugget, prior) if design.n_sensors > _MANY else None
-        chosen: list[int] = []
+        """Add sensors greedily, and then move each to its best site given the others."""
+        design, cells, n_fixed = self.design, self.cells, len(self.design.fixed)
+        kind = Posterior if design.n_sensors > _MANY else SdeimScore
+        score, chosen = kind(self.rows, self.nugget, prior), list[int]()
         # How many sensors rule each cell out.
-        bans = (np.arange(len(self.cells)) < n_fixed).astype(int)
+        bans = (np.arange(len(cells)) < n_fixed).astype(int)
 
         def count(site: int, sign: int) -> None:
-            bans[:] += sign * design.excludes(self.cells[site], self.cells)
-            if posterior is not None:
-                posterior.update(site, sign)
+            bans[:] += sign * design.excludes(cells[site], cells)
+            score.update(site, sign)
 
-        def best(others: list[int]) -> int:
-            errors = (
-                posterior.errors()
-                if posterior
-                else expected_errors(self.rows, self.nugget, prior, others)
-            )
-            return self.best_addition(*errors, np.flatnonzero(bans == 0), len(others))
+        def best() -> int:
+            if not len(free := np.flatnonzero(bans == 0)):
+                raise NoRoomError(len(chosen), design.n_sensors)
+            before, after = score.errors()
+            gains = before - after[free]
+            if design.cost is not None:
+                # Where a sensor would raise the error, a cheap site should still beat a dear one.
+                least = 1e-3 * before**2 / np.maximum(after[free], before)
+                gains = np.maximum(gains, least) / design.cost[cells[free]]
+            return int(free[design.best(cells[free], gains)])
 
         for slot in range(design.n_sensors):
-            chosen.append(slot if slot < n_fixed else best(chosen))
+            chosen.append(slot if slot < n_fixed else best())
             count(chosen[slot], 1)
         for _ in range(sweeps):
             before = list(chosen)
             for slot in range(n_fixed, design.n_sensors):
                 count(chosen[slot], -1)
-                chosen[slot] = best(chosen[:slot] + chosen[slot + 1 :])
+                chosen[slot] = best()
                 count(chosen[slot], 1)
             if chosen == before:
                 break
@@ -97,11 +91,7 @@ class _Pool:
 
 
 def place_for_sdeim(
-    modes: Modes,
-    pod: Pod,
-    schedule: Schedule,
-    scale: np.ndarray,
-    design: Design,
+    modes: Modes, pod: Pod, schedule: Schedule, scale: np.ndarray, design: Design
 ) -> np.ndarray:
     """``scale`` makes each cell's readings dimensionless."""
     cells = np.append(design.fixed, _candidates(pod, design))
@@ -129,39 +119,63 @@ def _search_with_history(pool: _Pool, plain: np.ndarray, surrogate: Surrogate) -
     return min(networks, key=lambda sites: surrogate.error(pool.rows[sites], pool.nugget[sites]))
 
 
-def expected_errors(
-    rows: np.ndarray, nugget: np.ndarray, prior: np.ndarray, chosen: list[int]
-) -> tuple[float, np.ndarray]:
-    """S-DEIM's expected squared coefficient error as it is, and with each cell added."""
-    theta, own = rows[chosen], nugget[chosen]
-    spread = theta @ prior
-    left = prior - spread.T @ np.linalg.solve(spread @ theta.T + np.diag(own), spread)
-    mixing, strengths, seen = np.linalg.svd(theta, full_matrices=True)
-    rank = int((strengths > 1e-10 * strengths.max(initial=0)).sum())
-    # Rotate so that the first `rank` coordinates are seen and the rest span the kernel.
-    rotated, left = rows @ seen.T, seen @ left @ seen.T
-    inside, outside = rotated[:, :rank], rotated[:, rank:]
-    inverse = mixing[:, :rank] / strengths[:rank]
-    amplified = (inverse.T * own) @ inverse
-    before = float(np.trace(left[rank:, rank:]) + np.trace(amplified))
-    echoed = nugget + _dot(inside @ amplified, inside)
+class SdeimScore:
+    """tr(P) + tr(E) for up to ``_MANY`` sensors that come and go among ``rows`` (cell, mode).
 
-    # A row that the others already span only changes the least-squares solution.
-    leverage = inside / strengths[:rank] ** 2
-    damping = 1 + _dot(leverage, inside)
-    novelty = _dot(outside, outside)
-    spanned = novelty <= 1e-20 * _dot(rotated, rotated)
-    change = np.zeros(len(rows))
-    if spanned.any():
-        change = _dot(leverage, leverage) * echoed / damping**2
-        change -= 2 * _dot(leverage @ amplified, inside) / damping
+    Only products with each sensor's own row are kept. So rounding error does not gather, and a
+    move costs cells times modes times sensors, where forming P would cost the modes squared.
+    """
 
-    novelty = np.where(spanned, 1, novelty)
-    covariance = rotated @ left
-    kernel, variance = covariance[:, rank:], np.abs(_dot(covariance, rotated)) + nugget
-    learnt = (_dot(kernel, kernel) - ~spanned * _dot(kernel, outside) ** 2 / novelty) / variance
-    pinned = (echoed - _dot(outside @ left[rank:, rank:], outside)) / novelty
-    return before, before + np.where(spanned, change, pinned) - learnt
+    def __init__(self, rows: np.ndarray, nugget: np.ndarray, prior: np.ndarray) -> None:
+        self._rows, self._nugget, self._total = rows, nugget, np.trace(prior)
+        self._spread, self._norms = rows @ prior, _dot(rows, rows)
+        # The products are Θφ and ΘP₀φ, each (sensor, cell).
+        self._sites, self._products = list[int](), np.empty((2, _MANY, len(rows)))
+
+    def update(self, row: int, sign: int) -> None:
+        """Add a sensor, or with a sign of -1 take one away, whose slot the last one fills."""
+        sites, products = self._sites, self._products
+        if sign > 0:
+            products[:, len(sites)] = self._rows @ self._rows[row], self._spread @ self._rows[row]
+            sites.append(row)
+        else:
+            slot = sites.index(row)
+            sites[slot], products[:, slot] = sites[-1], products[:, len(sites) - 1]
+            sites.pop()
+
+    def errors(self) -> tuple[float, np.ndarray]:
+        """The score as it is, and with each cell added."""
+        rows, sites, nugget, spread = self._rows, self._sites, self._nugget, self._spread
+        overlap, shared = self._products[:, : len(sites)]
+        # With Θ = UΣVᵀ, vectors of the row space are written in the basis V, so Θ⁺ᵀ is UΣ⁻¹.
+        squares, mixing = np.linalg.eigh(overlap[:, sites])
+        seen = squares > _NULL * squares.max(initial=0)
+        inverse = mixing[:, seen] / np.sqrt(squares[seen])
+        # Solving with S gives S⁻¹NΘ⁺ᵀ (sensor, rank) and S⁻¹ΘP₀ (sensor, mode).
+        noisy, among = nugget[sites, None] * inverse, shared[:, sites] + np.diag(nugget[sites])
+        pull, gain = (np.linalg.solve(among, side) for side in (noisy, spread[sites]))
+        before = float(self._total - np.vdot(gain, spread[sites]) + np.vdot(noisy, pull))
+
+        # Pφ is (cell, mode), and u, p and Eu are (cell, rank). Since ΘPφ = NS⁻¹ΘP₀φ, p needs no P.
+        covariance = shared.T @ -gain
+        covariance += spread
+        inside, pulled = overlap.T @ inverse, shared.T @ pull
+        echo, misfit = inside @ (noisy.T @ pull), nugget + _dot(inside, pulled)
+        variance = np.abs(_dot(covariance, rows)) + nugget
+        learnt = (_dot(covariance, covariance) - _dot(pulled, pulled)) / variance
+        echoed = _dot(echo, inside) + misfit**2 / variance
+
+        # |z|², which is zero for every cell once Θ has no kernel.
+        novelty, has_kernel = self._norms - _dot(inside, inside), seen.sum() < rows.shape[1]
+        near = has_kernel & (novelty < _NEARLY_SPANNED * self._norms)
+        outside = rows[near] - inside[near] @ (inverse.T @ rows[sites])
+        novelty[near] = _dot(outside, outside)
+        spanned = has_kernel * novelty <= 1e-20 * self._norms
+        # t, for the cells whose z is zero.
+        step = inside / squares[seen] / (1 + inside**2 @ (1 / squares[seen]))[:, None]
+        crossed = _dot(step, echo) + _dot(step, pulled) * misfit / variance
+        change = np.divide(echoed, novelty, _dot(step, step) * echoed - 2 * crossed, where=~spanned)
+        return before, before + change - learnt
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
