@@ -122,7 +122,8 @@ def _probes(
     """Equally many random cells of each field, and the part of the norm that each stands for."""
     pod, grid = basis.pod, basis.grid
     counted = np.flatnonzero(pod.norm_weights * pod.variance > 0)
-    cells = np.setdiff1d(counted, sites) if len(np.setdiff1d(counted, sites)) else counted
+    is_free = ~np.isin(counted, sites, kind="table")
+    cells = counted[is_free] if is_free.any() else counted
     cells = cells[np.argsort(grid.cell_ranks()[cells])]
     groups = [cells[grid.owners(cells) == field] for field in np.unique(grid.owners(cells))]
     quota = max(_LEAST_PROBES_OF_A_FIELD, probe_count(n_steps) // len(groups))

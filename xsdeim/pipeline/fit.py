@@ -169,21 +169,22 @@ class FitPlan:
         grid, valid, rng = self.training.grid.loaded(), sample.count > 0, np.random.default_rng(0)
         varies, measured = sample.variance > 0, measured_fields(grid, self.measured)
         size = int(np.clip(_POOL_VALUES // self.training.n_steps, *_POOL_SIZES))
-        cells = []
+        sites, cells = np.empty(0, int), []
+        if self.sensors is not None:
+            # The whole record may tell otherwise, and then has the last word.
+            with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                sites = locate_sites(grid, self.sensors, valid, measured, varies).cells
         for number, (start, stop) in enumerate(pairwise(grid.starts)):
             varying = start + np.flatnonzero(varies[start:stop])
-            cells.append(rng.permutation(varying)[: probe_count(self.training.n_steps)])
+            drawn = rng.permutation(varying)
+            cells.append(drawn[~np.isin(drawn, sites)][: probe_count(self.training.n_steps)])
             if self.sensors is None and number in measured:
                 # Sorting exponential keys draws without replacement, in proportion to the spread.
                 spread = np.sqrt(sample.variance[varying])
                 keys = rng.exponential(size=len(varying)) / (spread + _SPREAD_FLOOR * spread.mean())
                 n_candidates = max(size, _CANDIDATES_PER_SITE * self.n_sites)
                 cells.append(varying[np.argsort(keys)[:n_candidates]])
-        if self.sensors is not None:
-            # The whole record may tell otherwise, and then has the last word.
-            with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                cells.append(locate_sites(grid, self.sensors, valid, measured, varies).cells)
-        return np.concatenate(cells)
+        return np.concatenate([sites, *cells])
 
     def run(
         self, basis: BasisContents, gathered: Gathered | None, begin: Callable[[str], None]

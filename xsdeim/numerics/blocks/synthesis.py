@@ -1,12 +1,14 @@
 """Build fields (*leading, *space) from series and modes, at once or block by block."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, mark_constant
+from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas, mark_constant
 
 
 def expand(coefficients: np.ndarray, modes: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -77,4 +79,10 @@ def synthesize(
         else:
             arguments += [Engine(lazy=True).share_object(each), None]
     meta = np.empty((0,) * len(shape), maps[0].dtype)
-    return da.blockwise(kernel, axes, *arguments, concatenate=True, meta=meta)
+    task = partial(_sharing_cores, math.prod(map(len, chunks)), kernel)
+    return da.blockwise(task, axes, *arguments, concatenate=True, meta=meta, token=kernel.__name__)
+
+
+def _sharing_cores(n_tasks: int, kernel: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+    with limit_blas(n_tasks):
+        return kernel(*arguments)

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.numerics.estimation.background.blend import Blend
-from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale, in_seasons, ratios_at
 from xsdeim.numerics.estimation.covariance.kriging import Gain, Kriging, SourceError
 from xsdeim.numerics.estimation.instruments.site_error import SiteError
 from xsdeim.numerics.estimation.locations import Locations
 
 # Of a cell's variance. Rounding leaves about this much at a perfect sensor.
 _LEAST_SHARE = 1e-8
-# A call of so few steps is a live update, for which so many covariances are kept.
-_LIVE_STEPS, _KEPT_VALUES = 2, 3 * 2**23
+# A call of so few steps is a live update, for which so many bytes of covariances are kept.
+_LIVE_STEPS, _KEPT_BYTES = 2, 3 * 2**27
 
 # Positions in a tile, and the gain at those cells.
 Strip = tuple[np.ndarray, Gain]
@@ -49,19 +49,22 @@ class LocalPart:
 
     def _strips(self, modes: np.ndarray, table: np.ndarray, n_steps: int) -> Iterable[Strip]:
         """A live update would spend nearly all its time here, so it keeps what a budget allows."""
-        strips = self.kriging.over_tile(modes, table)
-        if n_steps > _LIVE_STEPS:
-            return strips
         key, kept = table["number"].tobytes(), self._kept
-        if key not in kept:
-            size = int(np.count_nonzero(table["scale"])) * (self.kriging.width + 2 * len(modes))
-            if size + sum(size for size, _ in list(kept.values())) > _KEPT_VALUES:
-                return strips
-            kept[key] = size, list(strips)
-        return kept[key][1]
+        if key in kept:
+            yield from kept[key]
+            return
+        strips: list[Strip] | None = [] if n_steps <= _LIVE_STEPS else None
+        for strip in self.kriging.over_tile(modes, table):
+            yield strip
+            if strips is not None:
+                strips.append(strip)
+                held = (each for own in [strips, *kept.values()] for each in own)
+                strips = strips if sum(gain.n_bytes for _, gain in held) <= _KEPT_BYTES else None
+        if strips is not None:
+            kept[key] = strips
 
     @cached_property
-    def _kept(self) -> dict[bytes, tuple[int, list[Strip]]]:
+    def _kept(self) -> dict[bytes, list[Strip]]:
         return {}
 
 
@@ -106,24 +109,26 @@ class LocalError:
         ``history_lost`` is (step, 1), and ``seasons`` (step, season).
         """
         cells, blend, is_site = gain.cells, self.blend, gain.at_sources[0]
-        total = self.kriging.covariance.variance(gain.loadings)
+        scales = self.error_scale, self.anomaly_scale, blend.remaining, blend.unexplained
+        of_errors, of_anomalies, remaining, of_the_rnn = ratios_at(cells, scales)
+        total = gain.variance
         unexplained = total - gain.explained
         unexplained[is_site] = 0
         unexplained = np.maximum(unexplained, _LEAST_SHARE * total)
-        unexplained *= self.error_scale.mean_at(cells) / self.anomaly_scale.mean_at(cells)
+        unexplained *= of_errors[0] / of_anomalies[0]
         by_case = np.abs([gain.passed_on(error) for error in site_errors]).reshape(-1, len(cells))
-        scale = self.anomaly_scale.at(cells, seasons).astype(dtype, copy=False)
+        scale = in_seasons(of_anomalies, seasons).astype(dtype, copy=False)
         variance = (unexplained + by_case).astype(dtype)[which] * scale
         at_sites = variance[:, is_site]
 
         # The share of that variance which history leaves.
-        removed = 1 - np.minimum(blend.remaining.mean_at(cells), 1)
+        removed = 1 - np.minimum(remaining[0], 1)
         left = 1 - removed.astype(dtype) * (1 - history_lost).astype(dtype)
         of_the_first = (1 - blend.direct * (1 - history_lost)) ** 2
         variance *= left
         if blend.direct:
             # The RNN's own error does not vanish beside a site. At one, both precisions add up.
-            direct = np.tile(total * blend.unexplained.mean_at(cells), (len(which), 1))
+            direct = np.tile(total * of_the_rnn[0], (len(which), 1))
             direct[:, is_site] = 1 / (1 / direct[:, is_site] + 1 / at_sites)
             variance, left = direct + of_the_first * (variance - direct), left * of_the_first
         if self.steady_error is not None:

@@ -1,5 +1,6 @@
 """How far the errors seen in cross-validation exceed the predicted ones, by place and season."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ _OTHER_LAYER = 0.02
 _RIDGE_PER_STEP = 0.05
 # No season is trusted to be quieter than this share of the yearly mean.
 _QUIETEST = 0.3
+# The weights of so many pairs of a probe and a cell stay in cache.
+_STRIP_VALUES = 2**17
 
 
 @dataclass(frozen=True)
@@ -63,27 +66,39 @@ class ErrorScale:
 
     def at(self, cells: Locations, seasons: np.ndarray) -> np.ndarray:
         """The factor (step, cell), in the ``seasons`` (step, season)."""
-        ratios, waves = self._ratios(cells), _fundamentals(seasons)
-        return np.maximum(waves @ ratios[: waves.shape[1]], _QUIETEST * ratios[0])
+        return in_seasons(ratios_at(cells, [self])[0], seasons)
 
     def mean_at(self, cells: Locations) -> np.ndarray:
         """The factor (cell), averaged over the seasons."""
-        return self._ratios(cells)[0]
+        return ratios_at(cells, [self])[0][0]
 
-    def _ratios(self, cells: Locations) -> np.ndarray:
-        """The factor's harmonics (harmonic, cell), by inverse-distance weighting of both sums."""
-        centre = self.points.mean(axis=0)
-        cell_points, probe_points = (
-            ((each - centre) / self.reach).astype(np.float32)
-            for each in (cells.points, self.points)
-        )
-        weights = np.ones((len(probe_points), len(cell_points)), np.float32)
-        for of_probes, of_cells in zip(probe_points.T, cell_points.T.copy(), strict=True):
-            weights += np.square(of_probes[:, None] - of_cells)
-        weights = 1 / (weights * weights * weights).astype(float)
-        if self.layers.any() or cells.layers.any():
-            weights[self.layers[:, None] != cells.layers] *= _OTHER_LAYER
-        return self.seen.T @ weights / (self.predicted @ weights)
+
+def ratios_at(cells: Locations, scales: Sequence[ErrorScale]) -> list[np.ndarray]:
+    """Each factor's mean and harmonics (harmonic, cell). The scales must share their probes."""
+    first, centre = scales[0], scales[0].points.mean(axis=0)
+    cell_points, probe_points = (
+        ((each - centre) / first.reach).astype(np.float32).T
+        for each in (cells.points, first.points)
+    )
+    at_probes = [np.column_stack([scale.predicted, scale.seen]).T for scale in scales]
+    stacked, width = np.vstack(at_probes), 1 + _STRIP_VALUES // len(first.points)
+    sums = np.empty((len(stacked), len(cells)))
+    for strip in (slice(start, start + width) for start in range(0, len(cells), width)):
+        weights = np.ones((len(first.points), len(cells.layers[strip])), np.float32)
+        for of_probes, of_cells in zip(probe_points, cell_points[:, strip].copy(), strict=True):
+            offsets = of_probes[:, None] - of_cells
+            weights += np.square(offsets, out=offsets)
+        weights = np.reciprocal(weights * weights * weights, dtype=float)
+        if first.layers.any() or cells.layers.any():
+            weights[first.layers[:, None] != cells.layers[strip]] *= _OTHER_LAYER
+        sums[:, strip] = stacked @ weights
+    return [own[1:] / own[0] for own in np.split(sums, np.cumsum([*map(len, at_probes)])[:-1])]
+
+
+def in_seasons(ratios: np.ndarray, seasons: np.ndarray) -> np.ndarray:
+    """A factor (step, cell) from its harmonics."""
+    waves = _fundamentals(seasons)
+    return np.maximum(waves @ ratios[: waves.shape[1]], _QUIETEST * ratios[0])
 
 
 def _fundamentals(seasons: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.estimation.covariance.terms import Covariance, Loadings, inverse, upper_root
@@ -23,6 +24,9 @@ from xsdeim.numerics.estimation.locations import Locations, strips_of_tile
 _STRIP_VALUES = 2**19
 # Each strip visits every patch that it touches, so with patches wider strips are faster.
 _STRIP_CELLS_WITH_PATCHES = 2**14
+# Rounding in a covariance grows by the members' variance inflation factor Cᵢᵢ (C⁻¹)ᵢᵢ. Up to this
+# one, that of single precision stays below a hundredth of the kriging error.
+_MOST_INFLATION = 5e3
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class Patch:
     def precision(self) -> np.ndarray:
         """(C + R)⁻¹."""
         return inverse(self.covariance)
+
+    @cached_property
+    def suits_single_precision(self) -> bool:
+        return bool((np.diag(self.covariance) * np.diag(self.precision)).max() < _MOST_INFLATION)
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The values (any, member) times the `precision`."""
@@ -75,14 +83,13 @@ class Kriging:
     def is_whole(self) -> bool:
         return len(self.neighbourhoods) == 1
 
-    @property
-    def width(self) -> int:
-        """About how many covariances a cell needs, with the two patches that it may blend."""
-        return self.neighbourhoods.members.shape[1] * (1 if self.is_whole else 2)
-
     @cached_property
     def loadings(self) -> Loadings:
         return self.covariance.patterns.loadings(self.sources)
+
+    @cached_property
+    def single_loadings(self) -> Loadings:
+        return self.covariance.patterns.loadings(self.sources, np.float32)
 
     def patch(self, number: int) -> Patch:
         if number not in self._patches:
@@ -116,7 +123,7 @@ class Kriging:
         width = max(512, _STRIP_VALUES // max(len(self.sources), 128))
         width = width if self.is_whole else _STRIP_CELLS_WITH_PATCHES
         for strip, cells in strips_of_tile(modes, table, width, compact=not self.is_whole):
-            yield strip, Gain(self, cells)
+            yield strip, Gain(self, cells, modes.dtype)
 
     @cached_property
     def _patches(self) -> dict[int, Patch]:
@@ -143,25 +150,40 @@ class Gain:
 
     Variances are weighted means too, which can only overstate that of the mean.
     ``at_sources`` pairs the rows of the cells that are themselves sources with the sources' rows.
+    ``variance`` and ``shortfall`` are the cells' own, as `Covariance` defines them.
+    For a field whose ``dtype`` is single precision, patches work in that too where they can.
     """
 
-    def __init__(self, kriging: Kriging, cells: Locations) -> None:
+    def __init__(self, kriging: Kriging, cells: Locations, dtype: DTypeLike = float) -> None:
         self.cells, self._kriging = cells, kriging
-        self.loadings = kriging.covariance.patterns.loadings(cells)
         self.at_sources = cells.matches(kriging.sources)
+        shares = [(kriging.patch(number), rows, share) for number, rows, share in self._shares()]
+        is_single = dtype == np.float32 and not kriging.is_whole
+        is_single = is_single and all(patch.suits_single_precision for patch, *_ in shares)
+        loadings = kriging.covariance.patterns.loadings(cells, np.float32 if is_single else float)
+        of_sources = kriging.single_loadings if is_single else kriging.loadings
         self._blocks = []
-        for number, rows, share in self._shares():
-            patch = kriging.patch(number)
-            sources = kriging.loadings.take(slice(None) if kriging.is_whole else patch.members)
-            cross_covariance = kriging.covariance.between(self.loadings.take(rows), sources)
+        for patch, rows, share in shares:
+            sources = of_sources.take(slice(None) if kriging.is_whole else patch.members)
+            cross_covariance = kriging.covariance.between(loadings.take(rows), sources)
             self._blocks.append(_Block(patch, rows, share, cross_covariance))
+        self.cells, self.variance = loadings.cells, kriging.covariance.variance(loadings)
+        self.shortfall = loadings.shortfall(kriging.covariance.least_variances)
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(block.cross_covariance.nbytes for block in self._blocks) + 100 * len(self.cells)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """K times the values (step, source), as (step, cell)."""
         result = np.zeros((len(values), len(self.cells)))
         for block in self._blocks:
-            weights = block.patch.solve(values[:, block.patch.members])
-            result[:, block.rows] += block.share * (weights @ block.cross_covariance.T)
+            patch, cross = block.patch, block.cross_covariance
+            weights = patch.solve(values[:, patch.members])
+            result[:, block.rows] += block.share * (weights.astype(cross.dtype) @ cross.T)
+        # Rounding must not move what a source without noise holds.
+        if self._kriging.noise is None:
+            result[:, self.at_sources[0]] = values[:, self.at_sources[1]]
         return result
 
     def spread(self, weights: np.ndarray) -> np.ndarray:

@@ -67,12 +67,14 @@ class Prior:
         patterns = Patterns.of(series.coefficients, series.seasons, climatology)
         layers, variance = series.cells.layers, patterns.loadings(series.cells).variance
         least = _LEAST_SHARE * np.bincount(layers, variance) / np.maximum(np.bincount(layers), 1)
-        covariance = Covariance(patterns, *tune(series, folds, least), least)
         at_sites = slice(series.n_sites)
         sites = series.cells.take(at_sites)
         neighbourhoods = Neighbourhoods.whole(len(sites))
         if n_cells is not None:
             neighbourhoods = Neighbourhoods.for_grid(series.cells, len(sites), n_cells)
+        # Patches localise the modes more than their tapers do, so one taper serves them all.
+        tuned = tune(series, folds, least, tied=len(neighbourhoods) > 1)
+        covariance = Covariance(patterns, *tuned, least)
         kriging = Kriging(covariance, sites, neighbourhoods)
         error_scale, anomaly_scale, withheld_error, transition = _calibrate(kriging, series, folds)
         if len(neighbourhoods) == 1 or len(sites) <= MOST_IN_ONE_PATCH:

@@ -15,11 +15,12 @@ A nugget comes last, which is a variance that each cell has to itself. The last 
 only cells of one layer. Levels and variables inform each other through the modes alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.locations import Locations
@@ -31,31 +32,38 @@ N_TAPERS = N_MODAL_TERMS + 2
 _WEAK_SHARE = 0.3
 # Keeps a cell that never varied, such as water under ice, from making a matrix singular.
 _LEAST_VARIANCE = 1e-10
-# Temporaries of this many values stay in cache.
-_STRIP_VALUES = 2**15
+# Temporaries of this size stay in cache.
+_STRIP_BYTES = 2**18
+# At this x, a taper has fallen below the rounding of single precision.
+_FARTHEST = -25
 # Up to this size, the general inverse is quick enough.
 _SMALL_MATRIX = 32
 
 
 @dataclass(frozen=True)
 class Loadings:
-    """The loadings Lₖ (cell, factor) of the tapered ``terms``, and each cell's ``variance``."""
+    """The tapered terms' loadings Lₖ side by side, and each cell's ``variance``.
+
+    Term k has the columns of the ``factors`` (cell, factor) from ``edges[k]`` to ``edges[k + 1]``.
+    """
 
     cells: Locations
-    terms: list[np.ndarray]
+    factors: np.ndarray
+    edges: np.ndarray
     variance: np.ndarray
 
     def take(self, rows: slice | np.ndarray) -> "Loadings":
-        return Loadings(self.cells.take(rows), [t[rows] for t in self.terms], self.variance[rows])
+        return Loadings(self.cells.take(rows), self.factors[rows], self.edges, self.variance[rows])
 
-    def products(self, other: "Loadings") -> Iterator[np.ndarray]:
-        """Each term's LₖLₖᵀ (cell, other cell), before its taper and share."""
-        is_layered = self.cells.layers.any() or other.cells.layers.any()
-        for number, (ours, theirs) in enumerate(zip(self.terms, other.terms, strict=True)):
-            product = ours @ theirs.T if number < N_MODAL_TERMS else ours * theirs.T
-            if is_layered and number >= N_MODAL_TERMS:
-                product *= self.cells.layers[:, None] == other.cells.layers
-            yield product
+    def product(self, other: "Loadings", first: int, last: int) -> np.ndarray:
+        """Σ LₖLₖᵀ (cell, other cell) over the terms from the ``first`` to the ``last``."""
+        columns = slice(self.edges[first], self.edges[last + 1])
+        # For a single factor, `np.dot` is several times faster than the operator.
+        multiply: Callable[..., np.ndarray] = np.matmul if first < N_MODAL_TERMS else np.dot
+        product = multiply(self.factors[:, columns], other.factors[:, columns].T)
+        if first >= N_MODAL_TERMS and (self.cells.layers.any() or other.cells.layers.any()):
+            product *= self.cells.layers[:, None] == other.cells.layers
+        return product
 
     def shortfall(self, least_variances: np.ndarray) -> np.ndarray:
         """How far each cell's variance is below the least of its layer, if that has one."""
@@ -63,8 +71,9 @@ class Loadings:
         return np.maximum(least - self.variance, 0)
 
     def squares(self) -> np.ndarray:
-        """The diagonals (term, cell) of `products`, and then the nugget's."""
-        return np.array([*(np.einsum("cf,cf->c", t, t) for t in self.terms), self.variance])
+        """The diagonal (term, cell) of each term's `product`, and then the nugget's."""
+        terms = np.hsplit(self.factors, self.edges[1:-1])
+        return np.array([*(np.einsum("cf,cf->c", t, t) for t in terms), self.variance])
 
 
 @dataclass(frozen=True)
@@ -88,14 +97,20 @@ class Patterns:
         cycle = climatology.weights[1:].T / np.sqrt(2)
         return cls(np.ascontiguousarray(vectors[:, kept] * np.sqrt(variances[kept])), cycle)
 
-    def loadings(self, cells: Locations) -> Loadings:
-        modal = cells.modes @ self.anomalies
-        weak = modal[:, int((1 - _WEAK_SHARE) * modal.shape[1]) :]
+    def loadings(self, cells: Locations, dtype: DTypeLike = float) -> Loadings:
+        """Covariances that are computed from them have the same ``dtype``."""
+        n_modal, of_modes = self.anomalies.shape[1], np.hstack([self.anomalies, self.cycle])
+        factors = np.empty((len(cells), of_modes.shape[1] + 2), dtype)
+        np.matmul(cells.modes.astype(dtype, copy=False), of_modes.astype(dtype), factors[:, :-2])
+        modal, weak = factors[:, :n_modal], factors[:, int((1 - _WEAK_SHARE) * n_modal) : n_modal]
         variance = np.einsum("cf,cf->c", modal, modal) + cells.truncation + _LEAST_VARIANCE
         residual_variance = np.einsum("cf,cf->c", weak, weak) + cells.truncation
-        bands = [modal[:, start:stop] for start, stop in pairwise([*BAND_STARTS, None])]
-        spreads = [np.sqrt(variance)[:, None], np.sqrt(residual_variance)[:, None]]
-        return Loadings(cells, [*bands, cells.modes @ self.cycle, *spreads], variance)
+        factors[:, -2:] = np.sqrt([variance, residual_variance]).T
+        edges = [*np.minimum(BAND_STARTS, n_modal), n_modal, *of_modes.shape[1] + np.arange(3)]
+        # The loadings stand in for the modes, which would only be copied along.
+        return Loadings(
+            replace(cells, modes=cells.modes[:, :0].copy()), factors, np.array(edges), variance
+        )
 
 
 @dataclass(frozen=True)
@@ -118,15 +133,17 @@ class Covariance:
 
     def between(self, one: Loadings, other: Loadings) -> np.ndarray:
         """The matrix (one, other). A cell that is in both counts as observed."""
-        total = np.zeros((len(one.cells), len(other.cells)))
-        height = max(32, _STRIP_VALUES // max(len(other.cells), 1))
+        total = np.zeros((len(one.cells), len(other.cells)), one.factors.dtype)
+        shares = np.repeat(self.shares[:-1], np.diff(other.edges)).astype(total.dtype)
+        weighted = replace(other, factors=other.factors * shares)
+        height = max(32, _STRIP_BYTES // total.itemsize // max(len(other.cells), 1))
         for start in range(0, len(total), height):
             rows = slice(start, start + height)
-            self._add_terms(total[rows], one.take(rows), other)
+            self._add_terms(total[rows], one.take(rows), weighted)
         ours, theirs = one.cells.matches(other.cells)
         if len(ours):
-            nugget = self.shares[-1] * other.variance + other.shortfall(self.least_variances)
-            total[ours, theirs] += nugget[theirs]
+            total[ours, theirs] += self.shares[-1] * other.variance[theirs]
+            total[ours, theirs] += other.shortfall(self.least_variances)[theirs]
         return total
 
     def of(self, one: Locations, other: Locations) -> np.ndarray:
@@ -134,11 +151,19 @@ class Covariance:
         return self.between(self.patterns.loadings(one), self.patterns.loadings(other))
 
     def _add_terms(self, total: np.ndarray, one: Loadings, other: Loadings) -> None:
-        apart = distances(one.cells.points, other.cells.points)
-        for number, product in enumerate(one.products(other)):
-            if one.terms[number].size:
-                product *= taper(apart, self.lengths[number], self.shares[number])
+        apart = distances(one.cells.points, other.cells.points).astype(total.dtype, copy=False)
+        for first, last in self._runs:
+            if one.edges[last + 1] > one.edges[first]:
+                product = one.product(other, first, last)
+                product *= taper(apart, self.lengths[first])
                 total += product
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, int]]:
+        """The first and last of the terms that share a taper, which is most of their cost."""
+        if np.ptp(self.lengths[:N_MODAL_TERMS]):
+            return [(term, term) for term in range(N_TAPERS)]
+        return [(0, N_MODAL_TERMS - 1), *((term, term) for term in range(N_MODAL_TERMS, N_TAPERS))]
 
     def variance(self, loadings: Loadings) -> np.ndarray:
         return self.shares @ loadings.squares()
@@ -179,14 +204,16 @@ def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return cdist(one, other)
 
 
-def taper(distance: np.ndarray, length: float, factor: float = 1.0) -> np.ndarray:
-    """A factor times the Matérn function of smoothness 3/2: (1 + x) exp(-x), x = √3 d / length.
+def taper(distance: np.ndarray, length: float) -> np.ndarray:
+    """The Matérn function of smoothness 3/2: (1 + x) exp(-x), at x = √3 distance / length.
 
     It is positive definite in any dimension.
     """
-    scaled = distance * (-np.sqrt(3) / length)
+    scaled = distance * float(-np.sqrt(3) / length)
+    if scaled.dtype == np.float32:
+        # Arithmetic on values that underflow is many times slower.
+        np.clip(scaled, _FARTHEST, 0, out=scaled)
     decay = np.exp(scaled)
     np.subtract(1, scaled, out=scaled)
     decay *= scaled
-    decay *= factor
     return decay

@@ -11,6 +11,7 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.terms import (
+    N_MODAL_TERMS,
     N_TAPERS,
     Loadings,
     distances,
@@ -33,26 +34,39 @@ _BOUNDS = [(-9.0, 12.0)] * N_TAPERS + [(-20.0, 6.0)] * N_TAPERS + [(-18.0, 3.0)]
 
 
 def tune(
-    series: TrainingSeries, folds: Sequence[Fold], least_variances: np.ndarray
+    series: TrainingSeries, folds: Sequence[Fold], least_variances: np.ndarray, *, tied: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lengths and shares with the least held-out error, by L-BFGS-B on their logarithms."""
+    """The lengths and shares with the least held-out error, by L-BFGS-B on their logarithms.
+
+    If ``tied``, the modal terms share one length.
+    """
     from scipy.optimize import minimize
 
     loss = _Loss(series, folds, least_variances)
-    starts = [np.log([*_LENGTHS * length, *_SHARES]) for length in (1 / 16, 1 / 4, 1, 4)]
+
+    def allowed(logs: np.ndarray) -> np.ndarray:
+        """An orthogonal projection, so it also gives the gradient among the allowed values."""
+        modal = np.arange(len(logs)) < N_MODAL_TERMS
+        return np.where(modal & tied, logs[modal].mean(), logs)
+
+    def objective(logs: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = loss(allowed(logs), start)
+        return value, allowed(gradient)
+
+    starts = [allowed(np.log([*_LENGTHS * length, *_SHARES])) for length in (1 / 16, 1 / 4, 1, 4)]
     errors = [loss.totals(logs)[0] for logs in starts]
     starts = [starts[np.argmin(errors)]]
     # No taper and next to nothing beside the modes, for a field that they hold entirely. The
     # lengths have no slope there, so it cannot stand in for the other start.
-    untapered = np.log([*_LENGTHS * 1e3, *np.where(_SHARES < 1, 1e-4 * _SHARES, 1)])
+    untapered = allowed(np.log([*_LENGTHS * 1e3, *np.where(_SHARES < 1, 1e-4 * _SHARES, 1)]))
     if loss.totals(untapered)[0] < min(errors):
         starts.append(untapered)
     options = {"maxfun": _MOST_EVALUATIONS, "ftol": 1e-4}
     results = [
-        minimize(loss, start, (start,), "L-BFGS-B", True, bounds=_BOUNDS, options=options)
+        minimize(objective, start, (start,), "L-BFGS-B", True, bounds=_BOUNDS, options=options)
         for start in starts
     ]
-    best = min(results, key=lambda result: result.fun).x
+    best = allowed(min(results, key=lambda result: result.fun).x)
     error, predicted, total = loss.totals(best)
     size = (error + RESOLVED_SHARE * loss.seen_variance) / (predicted + RESOLVED_SHARE * total)
     lengths, shares = np.split(np.exp(best), [N_TAPERS])
@@ -76,7 +90,7 @@ class _FoldTerms:
 
 def _products(cells: Loadings, sites: Loadings) -> np.ndarray:
     nugget = (cells.cells.numbers[:, None] == sites.cells.numbers) * sites.variance
-    return np.array([*cells.products(sites), nugget])
+    return np.array([*(cells.product(sites, term, term) for term in range(N_TAPERS)), nugget])
 
 
 class _ToProbes:

@@ -85,7 +85,7 @@ class Anchors:
         """The anchors that count, their weights f, the variance that they leave, and the whole."""
         gain = Gain(self._kriging, locations)
         (columns, weights), (rows, anchors) = gain.matrix(), gain.at_sources
-        total = self.covariance.variance_if_observed(gain.loadings)
+        total = gain.variance + gain.shortfall
         left = np.maximum(total - gain.explained, 0)
         # Rounding must not let an anchor depend on the others.
         weights[rows], left[rows] = anchors[:, None] == columns, 0
