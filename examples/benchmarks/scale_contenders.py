@@ -90,7 +90,7 @@ def apply(folder: Path) -> Timed:
     model = field.sdeim.fit(N_MODES, N_SENSORS, progress=False)
     readings = _gappy(model.observe(field[:200]).compute())
     calls = {"reconstruct": model.reconstruct, "standard_error": model.standard_error}
-    return lambda: {name: _seconds(call, readings, chunks=False)[0] for name, call in calls.items()}
+    return lambda: {name: seconds(call, readings, chunks=False)[0] for name, call in calls.items()}
 
 
 def cluster(folder: Path, freed_memory: str = "returned") -> Timed:
@@ -108,7 +108,7 @@ def cluster(folder: Path, freed_memory: str = "returned") -> Timed:
     def run() -> dict[str, Any]:
         warnings.filterwarnings("error", "Sending large graph")
         result = _describe(field.sdeim.fit(N_MODES, N_SENSORS, progress=False))
-        return result | {"worker_gib": max(client.run(_peak_gib).values())}
+        return result | {"worker_gib": max(client.run(peak_gib).values())}
 
     return run
 
@@ -118,17 +118,17 @@ def stations(data: Path, count: str) -> Timed:
     (record,) = load_records(argparse.Namespace(folder=data, validation=False), ["ERSST"])
 
     def run() -> dict[str, float]:
-        fitting, model = _seconds(
+        fitting, model = seconds(
             record.fit, sensors=record.positions(record.random_columns(int(count)))
         )
         readings = _gappy(model.observe(record.test))
-        rebuilding, field = _seconds(model.reconstruct, readings)
+        rebuilding, field = seconds(model.reconstruct, readings)
         state = model.assimilate(readings[0])[1]
         return {
             "fit": fitting,
             "reconstruct": rebuilding,
-            "standard_error": _seconds(model.standard_error, readings)[0],
-            "assimilate": _seconds(model.assimilate, readings[1], state)[0],
+            "standard_error": seconds(model.standard_error, readings)[0],
+            "assimilate": seconds(model.assimilate, readings[1], state)[0],
             "error": record.error(field),
         }
 
@@ -151,8 +151,8 @@ def interpolation(data: Path) -> Timed:
     readings, anomalies = model.observe(record.test), Anomalies(record, model)
     gridpp = tuned_gridpp(anomalies, sites)
     return lambda: {
-        "xsdeim": _seconds(model.reconstruct, readings)[0],
-        "gridpp": _seconds(gridpp, anomalies.test)[0],
+        "xsdeim": seconds(model.reconstruct, readings)[0],
+        "gridpp": seconds(gridpp, anomalies.test)[0],
     }
 
 
@@ -202,7 +202,7 @@ def _gappy(readings: xr.DataArray) -> xr.DataArray:
     return readings.where(np.random.default_rng(0).random(readings.shape) > 0.1)
 
 
-def _seconds(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+def seconds(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
     start = time.perf_counter()
     result = call(*arguments, **options)
     return time.perf_counter() - start, result
@@ -212,7 +212,7 @@ def _describe(model: xsdeim.Model) -> dict[str, float]:
     return {"error": model.summary["cross_validated_error"]["sdeim"]}
 
 
-def _peak_gib() -> float:
+def peak_gib() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
@@ -226,4 +226,4 @@ if __name__ == "__main__":
     timed = contender(Path(sys.argv[1]), *sys.argv[3:])
     start = time.perf_counter()
     result = timed() or {}
-    print(json.dumps(result | {"seconds": time.perf_counter() - start, "peak_gib": _peak_gib()}))
+    print(json.dumps(result | {"seconds": time.perf_counter() - start, "peak_gib": peak_gib()}))

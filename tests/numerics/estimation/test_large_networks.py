@@ -104,7 +104,9 @@ def test_many_sensors_are_placed_as_well_as_few(monkeypatch):
     assert basis.place_sensors(25).explained_variance[-1] > expected - 0.003
 
 
-def test_a_network_that_cannot_fit_is_refused_at_once():
+@pytest.mark.parametrize(("interpolation", "unit"), [("auto", "GiB"), ("modes", "TiB")])
+def test_a_network_that_cannot_fit_is_refused_at_once(interpolation, unit, monkeypatch):
+    monkeypatch.setattr("xsdeim.numerics.memory.local_memory", lambda: (2**32, "here"))
     sites = {"lat": np.zeros(300_000), "lon": np.zeros(300_000)}
-    with pytest.raises(ValueError, match="300,000 sensors needs about .* TiB"):
-        TRAIN.sdeim.fit(sensors=sites)
+    with pytest.raises(ValueError, match=f"300,000 sensors needs about [0-9.]+ {unit}"):
+        TRAIN.sdeim.fit(sensors=sites, interpolation=interpolation)
