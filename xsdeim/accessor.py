@@ -9,11 +9,13 @@ from xsdeim.basis import Basis
 from xsdeim.display.progress import stages
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.records import adopt_layout
+from xsdeim.labels.sites.elevation import given_heights
 from xsdeim.model import Model
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 from xsdeim.pipeline.fit import FitPlan
+from xsdeim.pipeline.stations import StationRecord, as_record, station_dim
 
 
 @xr.register_dataarray_accessor("sdeim")
@@ -69,10 +71,8 @@ class SdeimAccessor:
         True
         """
         plan = PodPlan.of(
-            self._data,
+            TrainingRecord.from_data(self._data, dim, member_dim),
             check_count("n_modes", n_modes),
-            dim=dim,
-            member_dim=member_dim,
             weights=weights,
             seed=seed,
             power_steps=power_steps,
@@ -100,8 +100,11 @@ class SdeimAccessor:
         readings: Any = None,
         interpolation: str = "auto",
         bounds: Any = None,
+        elevation: Data | None = None,
     ) -> Model:
         """Decompose the field, place sensors, and learn to rebuild it from their readings.
+
+        A record along stations needs no argument: each station is a sensor, and ``at=`` gives maps.
 
         Parameters
         ----------
@@ -142,6 +145,10 @@ class SdeimAccessor:
         bounds : tuple or dict, optional
             ``(low, high)``, either of which may be None; for a Dataset, a dict by variable. Fields,
             forecasts and samples stay within them.
+        elevation : DataArray, optional
+            The ground's height, on the record's grid or a finer one, as a length or a geopotential.
+            By default a coordinate of the record that is an elevation. It lets ``at=`` follow the
+            terrain, and corrects sites and points that lie above or below their cells.
 
         Returns
         -------
@@ -154,11 +161,11 @@ class SdeimAccessor:
         >>> model.sensors.sizes["sensor"]
         10
         """
+        data, is_alone, stations = self._data, False, None
         if basis is None:
-            pod = PodPlan.of(
-                self._data, n_modes, dim=dim, member_dim=member_dim, weights=weights, seed=seed
-            )
-            training = pod.training
+            is_alone = sensors is n_sensors is readings is None and station_dim(data) is not None
+            data = as_record(data, dim, member_dim) if is_alone else data
+            training = TrainingRecord.from_data(data, dim, member_dim)
         elif not isinstance(basis, Basis):
             raise TypeError(
                 f"basis must come from .sdeim.pod or open_basis, not be a {type(basis).__name__}."
@@ -170,6 +177,12 @@ class SdeimAccessor:
         else:
             grid = adopt_layout(basis._grid, self._data, dim, member_dim)
             training = TrainingRecord.of(grid, self._data, aligned=False)
+        heights = None if elevation is None else given_heights(training.grid.loaded(), elevation)
+        if is_alone:
+            stations = StationRecord.of(training, heights, check_count("seed", seed, minimum=0))
+            training, sensors = stations.training, stations.sites
+        if basis is None:
+            pod = PodPlan.of(training, n_modes, weights=weights, seed=seed)
         settings = Reservoir() if estimator is None else estimator
         plan = FitPlan(
             training,
@@ -183,14 +196,16 @@ class SdeimAccessor:
             readings,
             interpolation,
             bounds,
+            heights,
         )
         if basis is None:
             pod = pod.for_sensors(plan.n_sites)
         with stages(4 + (readings is not None), progress) as begin:
             begin("decomposing the field")
-            if basis is None:
-                return Model(plan.run(*pod.run_gathering(plan.wanted_cells), begin))
-            return Model(plan.run(basis._contents, None, begin))
+            if basis is not None:
+                return Model(plan.run(basis._contents, None, begin))
+            contents = plan.run(*pod.run_gathering(plan.wanted_cells), begin)
+            return Model(contents if stations is None else stations.finish(contents))
 
     def reconstruct(
         self,
@@ -202,6 +217,7 @@ class SdeimAccessor:
         screen: bool | None = None,
         points: Any = None,
         causal: bool = True,
+        at: Any = None,
     ) -> Any:
         """Rebuild the field from these readings; see `Model.reconstruct`.
 
@@ -225,4 +241,5 @@ class SdeimAccessor:
             screen=screen,
             points=points,
             causal=causal,
+            at=at,
         )

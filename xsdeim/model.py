@@ -265,6 +265,7 @@ class Model:
         screen: bool | None = None,
         points: Any = None,
         causal: bool = True,
+        at: Any = None,
     ) -> Any:
         """Rebuild the field. By default each step uses only the observations up to it.
 
@@ -290,6 +291,10 @@ class Model:
             the steps that they span.
         causal : bool, default True
             False also uses later observations.
+        at : DataFrame, path, dict, DataArray or Dataset, optional
+            Other places than the model's cells. For a table of sites the result is along
+            ``station``, and else on the given grid. Heights come from whatever is an elevation by
+            its name or ``standard_name``.
 
         Returns
         -------
@@ -297,7 +302,7 @@ class Model:
             Labelled like the training data, on the readings' times in ascending order.
         """
         given = self._contents, readings, points, state, chunks
-        return Results.of(*given, method=method, screen=screen, causal=causal).field()
+        return Results.of(*given, method=method, screen=screen, causal=causal, at=at).field()
 
     def assimilate(
         self,
@@ -308,6 +313,7 @@ class Model:
         chunks: Any = None,
         screen: bool | None = None,
         points: Any = None,
+        at: Any = None,
     ) -> tuple[Any, xr.Dataset]:
         """Rebuild the field from the newest readings, continuing from a state.
 
@@ -318,7 +324,7 @@ class Model:
             header and no rows, the field has no steps and the state is returned as it is.
         state : Dataset, optional
             From the previous call, or `warm_state`. By default start afresh.
-        method, chunks, screen, points
+        method, chunks, screen, points, at
             As for `reconstruct`.
 
         Returns
@@ -340,10 +346,12 @@ class Model:
         (40,)
         """
         return assimilate(
-            self._contents, readings, points, state, chunks, method=method, screen=screen
+            self._contents, readings, points, state, chunks, method=method, screen=screen, at=at
         )
 
-    def forecast(self, state: xr.Dataset, n_steps: int, *, chunks: Any = None) -> tuple[Any, Any]:
+    def forecast(
+        self, state: xr.Dataset, n_steps: int, *, chunks: Any = None, at: Any = None
+    ) -> tuple[Any, Any]:
         """The steps after a state. They are an outage: the field relaxes, and its errors grow.
 
         Parameters
@@ -352,7 +360,7 @@ class Model:
             From `assimilate`, or `warm_state`.
         n_steps : int
             How many steps.
-        chunks : dict, int, "auto" or False, optional
+        chunks, at
             As for `reconstruct`.
 
         Returns
@@ -368,7 +376,7 @@ class Model:
         >>> bool(error[0].mean() < error[4].mean())
         True
         """
-        return forecast(self._contents, state, n_steps, chunks)
+        return forecast(self._contents, state, n_steps, chunks, at)
 
     def standard_error(
         self,
@@ -380,6 +388,7 @@ class Model:
         screen: bool | None = None,
         points: Any = None,
         causal: bool = True,
+        at: Any = None,
     ) -> Any:
         """The expected size of the reconstruction's error, in every cell and step.
 
@@ -390,7 +399,7 @@ class Model:
             that keep surprising the model also widen the result.
         state : Dataset, optional
             The state that these readings continue, as given to `assimilate`.
-        method, chunks, screen, points, causal
+        method, chunks, screen, points, causal, at
             As for `reconstruct`.
 
         Returns
@@ -399,7 +408,9 @@ class Model:
             Shaped like the reconstruction, in its units.
         """
         given = self._contents, readings, points, state, chunks
-        results = Results.of(*given, method=method, screen=screen, causal=causal, with_errors=True)
+        results = Results.of(
+            *given, method=method, screen=screen, causal=causal, at=at, with_errors=True
+        )
         return results.standard_error()
 
     def sample(
@@ -413,6 +424,7 @@ class Model:
         screen: bool | None = None,
         points: Any = None,
         causal: bool = True,
+        at: Any = None,
     ) -> Any:
         """Fields that the observations allow, to give any index an error bar.
 
@@ -428,7 +440,7 @@ class Model:
         seed : int, default 0
             The same seed gives the same samples, whatever the chunks, and other errors at other
             times.
-        chunks, state, screen, points, causal
+        chunks, state, screen, points, causal, at
             As for `reconstruct`.
 
         Returns
@@ -452,7 +464,9 @@ class Model:
                 "with .rename, and fit again."
             )
         given = self._contents, readings, points, state, chunks, count
-        return Results.of(*given, screen=screen, causal=causal, with_errors=True).samples(seed)
+        return Results.of(*given, screen=screen, causal=causal, at=at, with_errors=True).samples(
+            seed
+        )
 
     def evaluate(
         self, field: Data, readings: Any = None, *, screen: bool | None = None

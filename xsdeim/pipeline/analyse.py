@@ -203,7 +203,14 @@ class Analysis:
             points, rows, pod.mean[cells], spread, bounds, scale == 0, drops_impossible
         )
         kept = np.flatnonzero(is_usable)[np.argsort(rows[is_usable], kind="stable")]
-        return points.take(kept), rows[kept]
+        points = points.take(kept)
+        # A point stands for its cell once the difference between their places is taken off.
+        offset, variance = model.terrain.offsets(points.cells, points.places)
+        moved = {
+            "values": points.values - offset,
+            "noise": np.hypot(points.noise, np.sqrt(variance)),
+        }
+        return replace(points, **moved, places=np.full_like(points.places, np.nan)), rows[kept]
 
     def _innovations(self, points: Points, rows: np.ndarray) -> Observations:
         """The points less the background, in units of their field's spread."""

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.states import read_series_states, write_state
@@ -27,6 +28,7 @@ from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.alerts import warn_of_copies
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
+from xsdeim.pipeline.terrain import Terrain
 
 # A sensor needs this many steps in common with the field to tell whether it follows it.
 _LEAST_OVERLAP = 50
@@ -53,8 +55,9 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
             )
     prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
     with limit_blas_for(len(network.cells)):
+        bias = height_errors(model.terrain, network)[0]
         instruments, network = calibrate_instruments(
-            network, prior, estimator.instruments, cells, history, truth
+            network, prior, estimator.instruments, cells, history, truth, bias
         )
         estimator = replace(estimator, instruments=instruments)
         if recipe is not None:
@@ -82,6 +85,15 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
         warm_state=warm_state,
         summary=summary,
     )
+
+
+def height_errors(terrain: Terrain, network: SensorNetwork) -> tuple[np.ndarray, np.ndarray]:
+    """The bias and the error variance that each sensor has from lying above or below its cell."""
+    places, table = np.full((len(network.cells), 3), np.nan), network.table
+    given = {name: table.variables[name] for name in table.data_vars}
+    if (name := find_heights(given)) is not None and terrain.heights is not None:
+        places[:, 2] = in_km(name, given[name]).values
+    return terrain.offsets(network.cells, places)
 
 
 def read_history(network: SensorNetwork, readings: Any) -> Readings:
@@ -123,8 +135,12 @@ def calibrate_instruments(
     cells: SensorCells,
     history: Readings,
     field: np.ndarray,
+    expected_bias: np.ndarray,
 ) -> tuple[Instruments, SensorNetwork]:
-    """The instruments, and the network with what was learnt in its table."""
+    """The instruments, and the network with what was learnt in its table.
+
+    A bias that few readings tell stays near the expected one.
+    """
     # The members of an ensemble go one after another, as one history.
     member_readings, member_fields, schedules, stamps = [], [], [], []
     for index in np.ndindex(*history.values.shape[:-2]):
@@ -135,7 +151,7 @@ def calibrate_instruments(
             member_fields.append(field[index][rows])
             schedules.append(schedule)
             stamps.extend(history.times.labels[rows])
-    readings = (np.vstack(member_readings) - cells.mean) * cells.scale
+    readings = (np.vstack(member_readings) - expected_bias - cells.mean) * cells.scale
     truth = (np.vstack(member_fields) - cells.mean) * cells.scale
     schedule = _joined(schedules)
     climatology = prior.expected(schedule.seasons)[:, stated.sites]
@@ -170,12 +186,13 @@ def calibrate_instruments(
         readings[np.arange(len(readings))[:, None] < starts] = np.nan
     past = History(readings, truth, schedule, network.grid.owners(network.cells))
     instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
+    instruments.bias.weights[0] += expected_bias * cells.scale
     if len(lost := np.flatnonzero((counts == 0) & ~np.isnan(readings).all(axis=0))):
         warn(
             f"The sensors {abridged([network.labels[n] for n in lost])} are stuck or faulty "
             "throughout their history, which is left out. Calibrate again once they work."
         )
-    return instruments, _with_calibration(network, instruments, cells.scale, counts)
+    return instruments, with_instruments(network, instruments, cells.scale, counts)
 
 
 def _cause(pairing: int | str) -> str:
@@ -192,7 +209,7 @@ def _cause(pairing: int | str) -> str:
     )
 
 
-def _with_calibration(
+def with_instruments(
     network: SensorNetwork, instruments: Instruments, scale: np.ndarray, counts: np.ndarray
 ) -> SensorNetwork:
     """Add each sensor's bias and noise to the table, in the field's units."""

@@ -20,6 +20,7 @@ from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
+from xsdeim.pipeline.terrain import Terrain
 
 # For each field, the length of a chunk along each spatial dimension.
 SpatialChunks = tuple[tuple[int, ...], ...]
@@ -106,6 +107,7 @@ class ModelContents:
     recipe: Recipe | None
     field_noise: np.ndarray
     bounds: np.ndarray
+    terrain: Terrain
 
     @cached_property
     def error_process(self) -> ErrorProcess:

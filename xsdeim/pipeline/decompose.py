@@ -60,6 +60,15 @@ class TrainingRecord:
         rows = np.arange(math.prod(record.shape)).reshape(-1, len(order))
         return cls(grid, record, times.take(order), rows[:, np.argsort(order)].ravel())
 
+    @classmethod
+    def from_data(
+        cls, data: Data, dim: Hashable | None, member_dim: Hashable | None
+    ) -> "TrainingRecord":
+        """On a grid of its own."""
+        grid = Grid.of(data, dim, member_dim)
+        _warn_of_surprises(grid, data)
+        return cls.of(grid, data, aligned=True)
+
     @property
     def n_steps(self) -> int:
         return len(self.positions)
@@ -107,20 +116,16 @@ class PodPlan:
     @classmethod
     def of(
         cls,
-        data: Data,
+        training: TrainingRecord,
         n_modes: int | None,
         *,
-        dim: Hashable | None,
-        member_dim: Hashable | None,
         weights: Any,
         seed: int,
         power_steps: int | None = None,
         oversampling: int = 13,
     ) -> "PodPlan":
-        grid = Grid.of(data, dim, member_dim)
+        grid = training.grid
         check_weights(grid, weights)
-        _warn_of_surprises(grid, data)
-        training = TrainingRecord.of(grid, data, aligned=True)
         n_steps, n_cells = training.n_steps, int(grid.starts[-1])
         if n_steps < 2:
             raise ValueError("The field has too few snapshots: POD needs at least 2, and it has 1.")

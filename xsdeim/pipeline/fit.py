@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
+from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.forms import from_files
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_field, noise_by_sensor
@@ -27,13 +28,20 @@ from xsdeim.numerics.estimation.background.estimator import Memory
 from xsdeim.numerics.estimation.background.run import warm_memories
 from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
 from xsdeim.numerics.estimation.covariance.neighbourhoods import MOST_IN_ONE_PATCH
+from xsdeim.numerics.estimation.instruments.errors import Cycle
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
 from xsdeim.numerics.memory import check_estimator_memory, check_network_memory
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered
 from xsdeim.numerics.pod.projection import Projection, project
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
-from xsdeim.pipeline.calibrate import calibrate_instruments, field_at_readings, read_history
+from xsdeim.pipeline.calibrate import (
+    calibrate_instruments,
+    field_at_readings,
+    height_errors,
+    read_history,
+    with_instruments,
+)
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe
 from xsdeim.pipeline.cross_validate import (
     Sample,
@@ -44,6 +52,7 @@ from xsdeim.pipeline.cross_validate import (
 )
 from xsdeim.pipeline.decompose import TrainingRecord
 from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
+from xsdeim.pipeline.terrain import Terrain
 
 # Each of the five folds needs a step, and what is left of the record must still vary.
 MIN_SNAPSHOTS = 6
@@ -70,6 +79,7 @@ class FitPlan:
     readings: Any
     interpolation: str
     bounds: Any
+    elevation: np.ndarray | None
 
     def __post_init__(self) -> None:
         grid = self.training.grid
@@ -84,7 +94,8 @@ class FitPlan:
             object.__setattr__(self, "sensors", sites)
         if self.sensors is None and self.n_sensors is None:
             raise ValueError(
-                "Give n_sensors to have the sites chosen, or sensors or readings for your own."
+                "Give n_sensors to have the sites chosen, or sensors or readings for your own. "
+                "A record along stations needs none of these, if it has their positions."
             )
         check_placement(
             grid,
@@ -122,6 +133,8 @@ class FitPlan:
         """The number of sensors. Any given sites, noise and readings are checked on the way."""
         if self.sensors is None:
             return self.n_sensors or 0
+        if isinstance(self.sensors, Sites):
+            return len(self.sensors.cells)
         # The mask is not known yet, but malformed sites or readings need not wait for the POD.
         grid, times = self.training.grid.loaded(), self.training.times
         everywhere, measured = np.ones(grid.starts[-1], bool), measured_fields(grid, self.measured)
@@ -173,7 +186,7 @@ class FitPlan:
         if self.sensors is not None:
             # The whole record may tell otherwise, and then has the last word.
             with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                sites = locate_sites(grid, self.sensors, valid, measured, varies).cells
+                sites = self._locate(grid, valid, varies).cells
         for number, (start, stop) in enumerate(pairwise(grid.starts)):
             varying = start + np.flatnonzero(varies[start:stop])
             drawn = rng.permutation(varying)
@@ -192,7 +205,7 @@ class FitPlan:
         """Place the sensors, read their series, calibrate and train. ``begin`` names each stage."""
         training, pod = self.training, basis.pod
         grid = replace(training.grid, static=basis.grid.static)
-        bounds = bounds_by_field(grid, self.bounds)
+        bounds, terrain = bounds_by_field(grid, self.bounds), Terrain(basis, self.elevation)
         warn_if_outside(grid, bounds, pod.mean)
         begin("placing sensors")
         sites = self._sites(basis, gathered)
@@ -222,12 +235,17 @@ class FitPlan:
         network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range, pod.varies)
         with limit_blas_for(len(cells)):
             prior, folds = fit_prior(series, int(pod.valid.sum()) if self._has_patches else None)
-            stated = instruments = stated_instruments(prior, series, sample.sites, noise / spread)
+            bias, variance = height_errors(terrain, network)
+            scaled_noise = np.hypot(noise, np.sqrt(variance)) / spread
+            stated = instruments = stated_instruments(prior, series, sample.sites, scaled_noise)
+            if bias.any():
+                stated = instruments = replace(stated, bias=Cycle.constant(bias / spread))
+                network = with_instruments(network, stated, 1 / spread, np.zeros(len(cells), int))
             if self.readings is not None:
                 history = read_history(network, self.readings)
                 field = field_at_readings(network, history, training.label(at_sensors))
                 instruments, network = calibrate_instruments(
-                    network, prior, stated, sensor_cells, history, field
+                    network, prior, stated, sensor_cells, history, field, bias
                 )
                 begin("training the estimator")
             trained = train_estimator(
@@ -273,6 +291,7 @@ class FitPlan:
                 grid, None if is_noise_by_sensor(grid, self.noise) else self.noise
             ),
             bounds=bounds,
+            terrain=terrain,
         )
 
     def _series(
@@ -305,8 +324,12 @@ class FitPlan:
             return choose_sites(
                 basis, self.n_sites, self.placement, noise, measured=self.measured, pool=pool
             )
-        measured = measured_fields(basis.grid, self.measured)
-        return locate_sites(basis.grid, self.sensors, basis.pod.valid, measured, basis.pod.varies)
+        return self._locate(basis.grid, basis.pod.valid, basis.pod.varies)
+
+    def _locate(self, grid: Grid, valid: np.ndarray, varies: np.ndarray) -> Sites:
+        if isinstance(self.sensors, Sites):
+            return self.sensors
+        return locate_sites(grid, self.sensors, valid, measured_fields(grid, self.measured), varies)
 
     def _warm_state(self, identity: str, memories: list[Memory], present: np.ndarray) -> xr.Dataset:
         """The state at the end of each member's record. ``present`` is (member, step)."""

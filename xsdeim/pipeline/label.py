@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.pipeline.contents import ModelContents
 
@@ -15,13 +16,14 @@ def label_fields(
     arrays: Sequence[Array],
     leading: Sequence[Hashable],
     coords: xr.Coordinates,
+    grid: Grid | None = None,
 ) -> Any:
-    """Within the model's bounds."""
+    """Within the model's bounds, and by default on its grid."""
     bounded = [
         array if np.isinf(bounds).all() else np.clip(array, *_inside(bounds, array.dtype))
         for array, bounds in zip(arrays, model.bounds, strict=True)
     ]
-    return model.grid.label(bounded, leading, coords)
+    return (grid or model.grid).label(bounded, leading, coords)
 
 
 def _inside(bounds: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -35,12 +37,11 @@ def _inside(bounds: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def label_standard_error(
-    model: ModelContents,
+    grid: Grid,
     arrays: Sequence[Array],
     leading: Sequence[Hashable],
     coords: xr.Coordinates,
 ) -> Any:
-    grid = model.grid
     attrs = [
         derived_attrs(field.name, field.attrs, "standard error of {}") for field in grid.fields
     ]

@@ -1,38 +1,37 @@
 """What the estimates of a model return: an `Analysis` on the grid, with its labels."""
 
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsdeim.labels.readings.network import NoSteps, Readings
+from xsdeim.labels.sites.places import Places
 from xsdeim.labels.states import time_to_forecast_from
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.following import following_steps
+from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.posterior.anchors import count_anchors
 from xsdeim.numerics.memory import check_memory
 from xsdeim.pipeline.analyse import Analysis, Request, read_observations
 from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.error_bars import padded_seasons
 from xsdeim.pipeline.label import label_fields, label_standard_error
-from xsdeim.pipeline.targets import OnGrid, plan_chunks
+from xsdeim.pipeline.outputs import output_for
 
 
 class Results:
     """``n_samples`` is for `samples`, whose dimension may have ``chunks`` of its own."""
 
-    def __init__(self, analysis: Analysis, chunks: Any, n_samples: int | None = None) -> None:
+    def __init__(
+        self, analysis: Analysis, chunks: Any, at: Any, n_samples: int | None = None
+    ) -> None:
         self.analysis, self._model, self._n_samples = analysis, analysis.model, n_samples
-        model, self._readings = analysis.model, analysis.readings
-        sizes = dict(zip(self._readings.leading, self._readings.shape, strict=True))
-        sample = {} if n_samples is None else {"sample": n_samples}
-        lazy = analysis.is_lazy or model.basis.modes.is_lazy
-        plan = plan_chunks(model.basis, sample | sizes, model.chunks, lazy, chunks)
-        self._with_samples = OnGrid(model.basis, model.grid, plan)
-        self._target = replace(
-            self._with_samples, chunks=[own and own[len(sample) :] for own in plan]
-        )
+        self._readings = readings = analysis.readings
+        sizes = dict(zip(readings.leading, readings.shape, strict=True))
+        self._output = output_for(self._model, sizes, analysis.is_lazy, chunks, n_samples, at)
 
     @classmethod
     def of(
@@ -43,34 +42,51 @@ class Results:
         state: xr.Dataset | None,
         chunks: Any,
         n_samples: int | None = None,
+        *,
+        at: Any = None,
         **options: Any,
     ) -> "Results":
         """From what the user gave. The options are those of a `Request`."""
         request = Request(**options)
         analysis = Analysis(model, *read_observations(model, readings, points), state, request)
-        results = cls(analysis, chunks, n_samples)
+        results = cls(analysis, chunks, at, n_samples)
         analysis.warn()
         return results
 
     def field(self) -> Any:
-        arrays = self.analysis.fields(self._target)
-        return label_fields(self._model, arrays, self._readings.leading, self._readings.coords)
+        readings, grid = self._readings, self._output.grid
+        return label_fields(self._model, self._means, readings.leading, readings.coords, grid)
 
     def standard_error(self) -> Any:
-        arrays, readings = self.analysis.errors(self._target), self._readings
-        return label_standard_error(self._model, arrays, readings.leading, readings.coords)
+        readings, grid = self._readings, self._output.grid
+        return label_standard_error(grid, self._errors, readings.leading, readings.coords)
 
     def samples(self, seed: int) -> Any:
         """The field, plus its standard error times errors of unit variance."""
-        analysis, readings, count = self.analysis, self._readings, self._n_samples or 0
-        parts = (
-            analysis.fields(self._target),
-            analysis.errors(self._target),
-            analysis.unit_errors(self._with_samples, count, seed),
-        )
-        arrays = [field + error * unit for field, error, unit in zip(*parts, strict=True)]
+        readings, output, count = self._readings, self._output, self._n_samples or 0
+        units = self.analysis.unit_errors(output.sample_target, count, seed)
+        deviations = [error * unit for error, unit in zip(self._own_errors, units, strict=True)]
+        deviations = output.deviations(deviations, self._seasons, readings.times.values, seed)
+        arrays = [mean + own for mean, own in zip(self._means, deviations, strict=True)]
         coords = readings.coords.assign(sample=np.arange(count))
-        return label_fields(self._model, arrays, ("sample", *readings.leading), coords)
+        return label_fields(self._model, arrays, ("sample", *readings.leading), coords, output.grid)
+
+    @cached_property
+    def _means(self) -> list[Array]:
+        return self._output.fields(self.analysis.fields(self._output.target))
+
+    @cached_property
+    def _own_errors(self) -> list[Array]:
+        """At the model's cells."""
+        return self.analysis.errors(self._output.target)
+
+    @cached_property
+    def _errors(self) -> list[Array]:
+        return self._output.errors(self._own_errors, self._seasons)
+
+    @property
+    def _seasons(self) -> np.ndarray:
+        return padded_seasons(self.analysis.passes)
 
 
 def assimilate(
@@ -82,26 +98,29 @@ def assimilate(
     except NoSteps:
         if state is None or points is not None:
             raise
-        return _without_steps(model), state
+        return _without_steps(model, options["at"]), state
     return results.field(), results.analysis.state()
 
 
-def _without_steps(model: ModelContents) -> Any:
+def _without_steps(model: ModelContents, at: Any) -> Any:
     """A field that can be joined to those of other calls."""
-    grid, clock = model.grid, model.network.clock
+    grid, clock = model.grid if at is None else Places.of(model.grid, at).grid, model.network.clock
     coords = following_steps(grid, clock, clock.anchor, "", 0)
     arrays = [np.empty((0, *field.shape), field.dtype) for field in grid.fields]
-    return label_fields(model, arrays, (grid.time_dim,), coords)
+    return label_fields(model, arrays, (grid.time_dim,), coords, grid)
 
 
-def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tuple[Any, Any]:
+def forecast(
+    model: ModelContents, state: Any, n_steps: int, chunks: Any, at: Any
+) -> tuple[Any, Any]:
     """The field and its standard error in the steps after a state, none of which has a reading."""
     check_count("n_steps", n_steps)
     if isinstance(state, xr.Dataset) and "age" in state and state["age"].ndim:
         # Each series goes on from its own last time.
         dim = state["age"].dims[0]
         by_series = [
-            forecast(model, state.isel({dim: n}), n_steps, chunks) for n in range(state.sizes[dim])
+            forecast(model, state.isel({dim: n}), n_steps, chunks, at)
+            for n in range(state.sizes[dim])
         ]
         along = state[dim] if dim in state.coords else dim
         fields, errors = (xr.concat(a, along, join="outer") for a in zip(*by_series, strict=True))
@@ -115,5 +134,5 @@ def forecast(model: ModelContents, state: Any, n_steps: int, chunks: Any) -> tup
     times = Times.of(coords, grid.time_dim, n_steps)
     nothing = Readings(values, times, (), (grid.time_dim,), coords, is_lazy=False)
     request = Request(with_errors=True, is_forecast=True)
-    results = Results(Analysis(model, nothing, None, state, request), chunks)
+    results = Results(Analysis(model, nothing, None, state, request), chunks, at)
     return results.field(), results.standard_error()

@@ -119,9 +119,14 @@ def plan_chunks(
     spatial: SpatialChunks | None,
     lazy: bool,
     override: Any = None,
+    grid: Grid | None = None,
+    most_steps: int = _BLOCK_VALUES,
 ) -> list[tuple[Any, ...] | None]:
-    """The chunks of each field's array (*leading, *space), or None for memory."""
-    grid = basis.grid
+    """The chunks of each field's array (*leading, *space), or None for memory.
+
+    They are for the basis's own grid, unless another is given.
+    """
+    grid = grid or basis.grid
     if override is False or (override is None and spatial is None and not lazy):
         a_field = sum(field.size * np.dtype(field.dtype).itemsize for field in grid.fields)
         check_memory(
@@ -133,7 +138,7 @@ def plan_chunks(
     asked = _asked_chunks(override, [*leading, *grid.sizes])
     if spatial is None:
         spatial = tuple(tiling.even_chunks(field.shape, basis.n_modes) for field in grid.fields)
-    steps = max(1, _BLOCK_VALUES // max(map(math.prod, spatial)))
+    steps = max(1, min(_BLOCK_VALUES // max(map(math.prod, spatial)), most_steps))
     default = dict.fromkeys(leading, 1) | dict.fromkeys(list(leading)[-1:], steps)
     # Fields share their chunks, which Dataset.chunks expects; the largest decides.
     shared: dict[Hashable, Any] = {}

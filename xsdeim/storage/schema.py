@@ -37,6 +37,7 @@ from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe, SpatialChunks
+from xsdeim.pipeline.terrain import Terrain
 from xsdeim.storage import format_1
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
@@ -136,7 +137,7 @@ def read_basis(reader: Reader, entry: Entry) -> BasisContents:
 
 
 def write_model(writer: Writer, model: ModelContents) -> Entry:
-    estimator, sensors = model.estimator, model.network
+    estimator, sensors, elevation = model.estimator, model.network, model.terrain.elevation
     prior, instruments = estimator.prior, estimator.instruments
     return {
         "layout": write_layout(model.grid),
@@ -173,6 +174,7 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         "recipe": None if model.recipe is None else _write_recipe(model.recipe),
         "field_noise": writer.array("field_noise", model.field_noise),
         "bounds": writer.array("bounds", model.bounds),
+        "elevation": None if elevation is None else writer.array("elevation", elevation),
     }
 
 
@@ -244,6 +246,9 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         series=series,
         field_noise=field_noise,
         bounds=bounds,
+        terrain=Terrain(
+            basis, reader.array(entry["elevation"]) if entry.get("elevation") else None
+        ),
         recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
     )
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from synthetic import anomalies, temperature
 
 from xsdeim.numerics.blocks import snapshots, tiling
-from xsdeim.pipeline.decompose import PodPlan
+from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 
 LAYOUTS = {
     "rows": {"time": 50},
@@ -174,5 +174,5 @@ def test_truncation_inflation_predicts_the_error_on_new_snapshots():
 )
 def test_sensors_raise_the_automatic_modes_within_limits(n_cells, n_sensors, n_modes):
     field = xr.DataArray(da.zeros((3000, n_cells), dtype="float32"), dims=("time", "x"))
-    plan = PodPlan.of(field, None, dim=None, member_dim=None, weights=None, seed=0)
+    plan = PodPlan.of(TrainingRecord.from_data(field, None, None), None, weights=None, seed=0)
     assert plan.for_sensors(n_sensors).n_modes == n_modes

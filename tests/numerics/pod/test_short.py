@@ -8,7 +8,7 @@ from distributed import Client
 from synthetic import QUICK, temperature
 
 from xsdeim.numerics.pod import one_read, routes
-from xsdeim.pipeline.decompose import PodPlan
+from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 
 LAYOUTS = {
     "rows": {"time": 10},
@@ -24,7 +24,7 @@ def as_if_large(streamed, monkeypatch):
 
 
 def plan(field, n_modes=None):
-    return PodPlan.of(field, n_modes, dim=None, member_dim=None, weights=None, seed=0)
+    return PodPlan.of(TrainingRecord.from_data(field, None, None), n_modes, weights=None, seed=0)
 
 
 def assert_matches_numpy(data, field, tolerance):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, is_named
+from xsdeim.labels.conventions import has_role, in_degrees, is_named
 from xsdeim.labels.files.frames import is_frame, type_name
 from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.ragged import unfolded
@@ -19,6 +19,7 @@ from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.variables import is_lead
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.fields import decode
+from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
 from xsdeim.labels.grid.valid_time import with_valid_times
@@ -34,7 +35,7 @@ from xsdeim.labels.points.columns import (
 from xsdeim.labels.points.nearest import containing_cells
 from xsdeim.labels.points.opening import open_points
 from xsdeim.labels.readings.plausibility import fill_codes
-from xsdeim.labels.sites.positions import position_sources
+from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
@@ -43,8 +44,8 @@ from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 
-_BY_POINT = ("rows", "cells", "values", "noise", "codes")
-_NO_POINTS: Any = (*np.empty((2, 0), int), *np.empty((3, 0)))
+_BY_POINT = ("rows", "cells", "values", "noise", "codes", "places")
+_NO_POINTS: Any = (*np.empty((2, 0), int), *np.empty((3, 0)), np.empty((0, 3)))
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Points:
     """Values in the model's units, each at one of the sorted times in ``coords``.
 
     ``cells`` is -1 outside the domain, ``noise`` is NaN where none was stated, and ``codes`` are
-    the `fill_codes` among the values as they were given.
+    the `fill_codes` among the values as they were given. ``places`` (point, 3) are the latitude and
+    longitude in degrees and the height in km, or NaN where the cell is all that is known.
     """
 
     coords: xr.Coordinates
@@ -62,6 +64,7 @@ class Points:
     values: np.ndarray
     noise: np.ndarray
     codes: np.ndarray
+    places: np.ndarray
     is_lazy: bool = False
     is_gridded: bool = False
 
@@ -147,7 +150,8 @@ def _from_field(
         noise = on_grid[order[rows], cells] * _noise_factor(stated, field, factor)
     codes = fill_codes((seen - offset) / factor)
     cells += grid.starts[number]
-    return Points(coords, len(values), rows, cells, seen, noise, codes, record.is_lazy, True)
+    by_point = rows, cells, seen, noise, codes, np.broadcast_to(np.float32("nan"), (len(rows), 3))
+    return Points(coords, len(values), *by_point, record.is_lazy, True)
 
 
 def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
@@ -195,7 +199,25 @@ def _of_field(
     cells = containing_cells(grid, field, chosen)
     cells[cells >= 0] += grid.starts[number]
     _warn_of_profiles(grid, field, chosen, rows[own])
-    return rows[own], cells, raw[own] * factor + offset, noise, fill_codes(raw[own])
+    values, places = raw[own] * factor + offset, _places(grid, field, chosen, source)
+    return rows[own], cells, values, noise, fill_codes(raw[own]), places
+
+
+def _places(grid: Grid, field: Field, columns: Columns, source: Hashable) -> np.ndarray:
+    places, coords = np.full((columns[source].size, 3), np.nan), grid.own_coords(field)
+    given = given_positions({name: coords[name] for name in grid.geographic(field) or ()}, columns)
+    for axis, name in enumerate(given if len(given) == 2 else ()):
+        places[:, axis] = in_degrees(
+            as_numbers(given[name].values, "The points'", name), coords[name]
+        )
+    # On a grid with levels, an altitude may be one of those.
+    levels = position_sources({n: v for n, v in coords.items() if n in field.space}, columns)
+    others = {n: own for n, own in columns.items() if n not in (source, *levels.values())}
+    # Heights that cannot be read are no reason to refuse the points.
+    with contextlib.suppress(ValueError):
+        if (name := find_heights(others)) is not None:
+            places[:, 2] = in_km(name, others[name]).values
+    return places
 
 
 def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:

@@ -80,6 +80,12 @@ class SensorNetwork:
         return self.table["sensor"].values.tolist()
 
     @cached_property
+    def is_own_record(self) -> bool:
+        """Whether the sensors are the stations of the record, all of them and in its order."""
+        every = np.arange(self.grid.starts[-1])
+        return len(self.grid.sizes) == 1 and np.array_equal(self.cells[: len(every)], every)
+
+    @cached_property
     def _owners(self) -> list[int]:
         return self.grid.owners(self.cells).tolist()
 
@@ -89,7 +95,7 @@ class SensorNetwork:
 
     @cached_property
     def _reader(self) -> SeriesReader:
-        return SeriesReader(self.grid, self.clock, self._sensor_index)
+        return SeriesReader(self.grid, self.clock, self._sensor_index, self.is_own_record)
 
     @cached_property
     def _sites(self) -> SensorSites:

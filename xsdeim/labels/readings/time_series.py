@@ -33,13 +33,19 @@ from xsdeim.labels.units.quantities import dequantified
 
 @dataclass(frozen=True)
 class SeriesReader:
+    """If ``is_own_record``, the sensors are the record's stations, and a record is readings."""
+
     grid: Grid
     clock: Clock
     sensor_index: SensorIndex
+    is_own_record: bool = False
 
     def read(self, readings: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The sensors of a list, which may leave some out, are marked ``ONLY_REPORTING``."""
-        readings = dequantified(readings)
+        readings, (along, *_) = dequantified(readings), self.grid.sizes
+        variables = getattr(readings, "variables", readings.coords.variables)
+        if self.is_own_record and along in readings.dims and not station_variables(variables):
+            readings = readings.assign_coords(sensor=(along, readings[along].values))
         if isinstance(readings, xr.Dataset):
             readings = readings.set_coords(find_columns(readings.data_vars, UNITS_NAMES))
         readings = split_variables(readings, self.grid)
@@ -91,7 +97,7 @@ class SeriesReader:
     def _station_variable(self, variables: Mapping[Any, xr.Variable]) -> Hashable:
         """Of a station's number, code and name, the one that the model goes by."""
         # The grid's own stations are positions, and a field on them is no set of readings.
-        skip = {*self.grid.sizes, *self.grid.static.variables}
+        skip = set() if self.is_own_record else {*self.grid.sizes, *self.grid.static.variables}
         if (found := likeliest_station(variables, skip, self.sensor_index.count)) is None:
             raise ValueError(
                 f"The readings have the coordinates {list(variables)}, and no 'sensor' or "

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.grid.fields import describe
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import SensorIndex, abridged, station_variables
 from xsdeim.labels.sites.lists import as_labels
-from xsdeim.labels.sites.stations import cell_coordinates, distinct_names
+from xsdeim.labels.sites.stations import Sites, cell_coordinates, distinct_names
 from xsdeim.messages import warn
 
 
@@ -81,3 +82,15 @@ def _identifier(grid: Grid, field: Field) -> Hashable | None:
     if site is not None and site.dtype.kind in "fiu" and (np.diff(site.values) == 1).all():
         del coords["site"]
     return next(iter([*station_variables(coords), *worded]), None)
+
+
+def every_station(grid: Grid) -> Sites:
+    """Each cell of a record along stations as a site, under the station's id."""
+    if odd := [field for field in grid.fields if field.space != grid.fields[0].space[:1]]:
+        raise ValueError(
+            f"{describe(odd[0].name)} has the dimensions {odd[0].dims}, and a record of stations "
+            "has only them and time. Select one label of the others, or name it with member_dim=."
+        )
+    cells, name = np.arange(grid.starts[-1]), _identifier(grid, grid.fields[0])
+    ids = as_labels(cell_coordinates(grid, cells)[name or grid.fields[0].space[0]][1])
+    return Sites(cells, distinct_names(grid, ids, cells))

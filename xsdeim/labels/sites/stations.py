@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import find_column, is_elevation
+from xsdeim.labels.names import column_key, find_column, is_elevation
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.positions import given_positions
 from xsdeim.labels.sites.snapping import Snapper, mapped_pair, warn_if_degrees
@@ -77,6 +77,8 @@ def locate_sites(
         given = sites.columns[column]
         values = pd.to_numeric(given.values[rows], errors="coerce").astype(float)
         attrs = {key: own for key, own in given.attrs.items() if key not in _OF_THE_GRID}
+        if column_key(column).endswith("_ft"):
+            attrs.setdefault("units", "ft")
         elevations = xr.Variable("sensor", values, attrs)
     in_km = bool(mapped_pair(grid, field, position))
     return Sites(cells, distinct_names(grid, names, cells), moved, in_km, elevations)

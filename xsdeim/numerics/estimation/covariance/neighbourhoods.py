@@ -100,21 +100,14 @@ class Neighbourhoods:
         return firsts % len(self)
 
     def weights(self, locations: Locations) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest patches of each location's layer, and their weights: (location, patch).
-
-        A weight falls linearly to zero at a cut-off distance, as in the modified Shepard method.
-        The cut-off is no farther than the first patch that is left out, so no weight ever jumps.
-        """
+        """The nearest patches of each location's layer, and their weights: (location, patch)."""
         patches = np.zeros((len(locations), _MOST_BLENDED), int)
         weights = np.zeros(patches.shape)
         for layer in np.unique(locations.layers).tolist():
             rows, (own, tree) = np.flatnonzero(locations.layers == layer), self._tree(layer)
-            apart, nearest = tree.query(locations.points[rows], _MOST_BLENDED + 1)
-            cut_off = np.minimum(_BLENDED_DISTANCE * apart[:, :1], apart[:, -1:])
-            weights[rows] = np.maximum(cut_off - apart[:, :-1], 0)
-            patches[rows] = own.take(nearest[:, :-1], mode="clip")
-        weights[~weights.any(axis=1), 0] = 1
-        return patches, weights / weights.sum(axis=1, keepdims=True)
+            nearest, weights[rows] = blend_nearest(tree, locations.points[rows])
+            patches[rows] = own[nearest]
+        return patches, weights
 
     def _tree(self, layer: int) -> tuple[np.ndarray, Any]:
         """The patches of a layer, or of the nearest layer that has any, and their search tree."""
@@ -122,3 +115,16 @@ class Neighbourhoods:
 
         own = np.flatnonzero(self.layers == self.layers[np.abs(self.layers - layer).argmin()])
         return own, KDTree(self.centres[own])
+
+
+def blend_nearest(tree: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest centres in a search tree, and their weights: (point, centre).
+
+    A weight falls linearly to zero at a cut-off distance, as in the modified Shepard method. The
+    cut-off is no farther than the first centre that is left out, so no weight ever jumps.
+    """
+    apart, nearest = tree.query(points, _MOST_BLENDED + 1)
+    cut_off = np.minimum(_BLENDED_DISTANCE * apart[:, :1], apart[:, -1:])
+    weights = np.maximum(cut_off - apart[:, :-1], 0)
+    weights[~weights.any(axis=1), 0] = 1
+    return nearest[:, :-1].clip(max=tree.n - 1), weights / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,217 @@
+"""Places other than a model's cells: sites, or the cells of another grid."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
+from xsdeim.labels.files.numbers import as_numbers
+from xsdeim.labels.files.options import all_coords
+from xsdeim.labels.grid.axes import Axes, split_axes
+from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.geometry import Geometry
+from xsdeim.labels.grid.heights import find_heights, in_km
+from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.mappings import find_mapping, map_axes, mapped_positions
+from xsdeim.labels.grid.positions import corrected_positions
+from xsdeim.labels.sites.lists import SiteList
+from xsdeim.labels.sites.positions import given_positions, position_sources
+from xsdeim.labels.sites.snapping import warn_if_degrees
+from xsdeim.labels.units.quantities import dequantified
+
+# Attributes and encodings of a field that describe its own grid.
+_OF_THE_GRID = ("grid_mapping", "cell_measures", "coordinates", "featureType")
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Where some places lie on a field's horizontal ``axes``.
+
+    ``values`` has an array for each axis, in its units, which broadcasts to the places' ``sizes``.
+    """
+
+    axes: Axes
+    values: list[np.ndarray]
+    sizes: dict[Hashable, int]
+
+    @classmethod
+    def of(cls, grid: Grid, field: Field, data: xr.Dataset, what: str) -> "Positions":
+        """By latitude and longitude if both sides have them, since projections may differ."""
+        variables, choices = _with_mapped_positions(data), horizontal_axes(grid, field)
+        for axes in choices:
+            if len(given := given_positions(axes, variables)) == len(axes):
+                break
+        else:
+            raise ValueError(
+                f"{what} does not say where it lies: it has {list(data.variables)}. Give it the "
+                f"coordinates {list(choices[0])}."
+            )
+        spanned = {dim for own in given.values() for dim in own.dims}
+        first = max(data.variables.values(), key=lambda own: len(spanned & {*own.dims})).dims
+        sizes = {dim: data.sizes[dim] for dim in (*first, *data.dims) if dim in spanned}
+        geometry = Geometry.of(axes)
+        values = [
+            as_numbers(given[name].set_dims(tuple(sizes)).values, what, name).astype(float)
+            for name in geometry.names
+        ]
+        if geometry.is_spherical and (np.abs(values[0]) * geometry.degrees_a_unit > 90.001).any():
+            raise ValueError(
+                f"{what} has latitudes beyond 90°. Are they longitudes, or fill codes?"
+            )
+        warn_if_degrees(axes, dict(zip(geometry.names, values, strict=True)), "places")
+        return cls(axes, values, sizes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    def points(self) -> np.ndarray:
+        """(place, axis), in C order."""
+        points = Geometry.of(self.axes).points(self.values)
+        return np.broadcast_to(points, (*self.shape, points.shape[-1])).reshape(
+            -1, points.shape[-1]
+        )
+
+    def part(self, region: tuple[slice, ...]) -> "Positions":
+        """It keeps only as much of the axes as tells their geometry, and so is light to send."""
+        values = [
+            own[
+                tuple(
+                    cut if n > 1 else slice(None) for cut, n in zip(region, own.shape, strict=True)
+                )
+            ]
+            for own in self.values
+        ]
+        lengths = (len(range(n)[cut]) for n, cut in zip(self.shape, region, strict=True))
+        axes = {name: xr.Variable((), 0.0, own.attrs) for name, own in self.axes.items()}
+        return Positions(axes, values, dict(zip(self.sizes, lengths, strict=True)))
+
+
+@dataclass(frozen=True)
+class Places:
+    """What ``at=`` names. ``grid`` labels results there, and each field has its ``positions``.
+
+    ``heights`` are in km. In the grid, a field's levels come first and then the places.
+    """
+
+    grid: Grid
+    positions: list[Positions]
+    heights: xr.Variable | None
+    is_lazy: bool
+
+    @classmethod
+    def of(cls, grid: Grid, at: Any) -> "Places":
+        data = as_dataset(at) if isinstance(at, xr.DataArray | xr.Dataset) else _table(grid, at)
+        positions = [Positions.of(grid, field, data, "at=") for field in grid.fields]
+        if not positions[0].sizes:
+            return cls.of(grid, _table(grid, data))
+        dims = {dim for own in positions for dim in own.sizes}
+        if not all(data.sizes[dim] for dim in dims):
+            raise ValueError("at= holds no place. Check the selection that made it.")
+        # A scalar is a sensor's height above the ground more often than that of a plain.
+        located = {n: v for n, v in fixed_variables(data, dims).items() if v.ndim}
+        name = find_heights(located)
+        heights = None if name is None else in_km(name, located[name])
+        is_lazy = any(own.chunks is not None for own in data.variables.values())
+        return cls(_relabelled(grid, positions, data, dims), positions, heights, is_lazy)
+
+
+def horizontal_axes(grid: Grid, field: Field) -> list[Axes]:
+    """The sets of coordinates that can locate a field's cells, the best first."""
+    coords = grid.spatial_coords(field)
+    pair = grid.geographic(field) or tuple(grid.mapped_coords(field))
+    choices = [pair, map_axes(grid.own_coords(field), rotated=True), split_axes(grid, field)[0]]
+    axes = [{name: coords[name] for name in names} for names in choices if names]
+    return [own for own in axes if all(each.dtype.kind in "fiu" for each in own.values())] or axes
+
+
+def level_dims(field: Field, axes: Axes) -> tuple[Hashable, ...]:
+    """The dimensions of a field that are not horizontal."""
+    return tuple(dim for dim in field.space if all(dim not in own.dims for own in axes.values()))
+
+
+def as_dataset(data: Data) -> xr.Dataset:
+    data = dequantified(data)
+    if isinstance(data, xr.Dataset):
+        return data
+    return data.to_dataset(name="_" if data.name in (None, *data.coords) else data.name)
+
+
+def fixed_variables(data: xr.Dataset, dims: set[Hashable]) -> dict[Hashable, xr.Variable]:
+    """Those along these dimensions alone. ERA5's orography has a time of length one besides."""
+    single = {dim: 0 for dim, size in data.sizes.items() if size == 1 and dim not in dims}
+    squeezed = {n: v.isel(single, missing_dims="ignore") for n, v in data.variables.items()}
+    return {name: own for name, own in squeezed.items() if {*own.dims} <= dims}
+
+
+def _with_mapped_positions(data: xr.Dataset) -> Mapping[Hashable, xr.Variable]:
+    variables = corrected_positions(
+        {n: v for n, v in data.variables.items() if v.dtype.kind != "O"}
+    )
+    variables = {name: variables.get(name, own) for name, own in data.variables.items()}
+    if find_role(variables, "latitude") is not None or (name := _mapping_of(data)) is None:
+        return variables
+    return variables | mapped_positions(variables[name], variables)
+
+
+def _mapping_of(data: xr.Dataset) -> Hashable | None:
+    stated = (reference(own, "grid_mapping") for own in data.variables.values())
+    return find_mapping(data.variables, next(filter(None, stated), ""))
+
+
+def _table(grid: Grid, table: Any) -> xr.Dataset:
+    """The positions and heights of a list of sites, along ``station``."""
+    sites = SiteList.of(grid, table)
+    names = [*position_sources(all_coords(grid), sites.columns).values()]
+    names += [name for name in [find_heights(sites.columns)] if name is not None]
+    coords = {n: ("station", sites.columns[n].values, sites.columns[n].attrs) for n in names}
+    labels = np.arange(len(sites)) if sites.names is None else sites.names
+    return xr.Dataset(coords={"station": labels} | coords)
+
+
+def _relabelled(
+    grid: Grid, positions: list[Positions], data: xr.Dataset, dims: set[Hashable]
+) -> Grid:
+    """The grid with the data's horizontal dimensions and coordinates in place of its own."""
+    mapping, fields, horizontal = _mapping_of(data), [], set()
+    for field, own in zip(grid.fields, positions, strict=True):
+        levels = level_dims(field, own.axes)
+        if taken := [dim for dim in own.sizes if dim in (*levels, *grid.leading, "sample")]:
+            raise ValueError(f"The places lie along {taken[0]!r}, which results use. Rename it.")
+        replaced = [dim for dim in field.space if dim not in levels]
+        horizontal.update(replaced)
+        # The places go where the first horizontal dimension was, in the field's order if they can.
+        placed = (
+            [d for d in field.dims if d in own.sizes] if {*replaced} == {*own.sizes} else own.sizes
+        )
+        first = min(map(field.dims.index, replaced))
+        after = (dim for dim in field.dims[first:] if dim not in replaced)
+        encoding = {k: v for k, v in field.encoding.items() if k not in _OF_THE_GRID}
+        fields.append(
+            replace(
+                field,
+                dims=(*field.dims[:first], *placed, *after),
+                space=(*levels, *own.sizes),
+                shape=(*(field.sizes[dim] for dim in levels), *own.shape),
+                attrs={k: v for k, v in field.attrs.items() if k not in _OF_THE_GRID},
+                encoding=encoding | ({} if mapping is None else {"grid_mapping": mapping}),
+            )
+        )
+    ours = grid.static.drop_dims(horizontal, errors="ignore")
+    stale = [find_mapping(ours.variables, field.reference("grid_mapping")) for field in grid.fields]
+    ours = ours.drop_vars(stale, errors="ignore")
+    ours.attrs = {key: own for key, own in ours.attrs.items() if key not in _OF_THE_GRID}
+    located = [n for n, v in data.variables.items() if n == mapping or (v.ndim and locates(n, v))]
+    theirs = data.set_coords(located).drop_dims(set(data.dims) - dims).coords.to_dataset()
+    unwanted = [
+        name
+        for name, own in theirs.variables.items()
+        if name in ours.variables or tells_dates(own) or not (own.ndim or name in located)
+    ]
+    theirs = theirs.drop_vars(unwanted).compute().copy(deep=True)
+    for variable in theirs.variables.values():
+        variable.encoding = portable(variable).encoding
+    return replace(grid, fields=tuple(fields), static=ours.assign_coords(theirs.coords))

@@ -1,0 +1,1 @@
+"""The field between its cells or stations, and at other heights."""

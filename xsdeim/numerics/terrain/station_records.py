@@ -1,0 +1,120 @@
+"""Turn the ragged record of a network into a whole one, from which patterns can be learnt.
+
+Values are (step, station), with NaN for gaps. A long record has its gaps filled. One that is too
+short is replaced by fields drawn from a kriging model of it, so that the estimate is kriging.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xsdeim.numerics.estimation.covariance.climatology import harmonics
+from xsdeim.numerics.terrain.kernel import waves
+from xsdeim.numerics.terrain.sources import Sources
+
+_ROUNDS = 8
+# A neighbour's weight falls as this power of its distance, from this share of the spacing on.
+_POWER, _NEAREST = 3, 0.3
+# Where no neighbour reports, the whole network stands in with this weight.
+_OF_THE_NETWORK = 1e-4
+# In readings: a station's cycle is drawn towards its neighbours' by this ridge.
+_CYCLE_RIDGE = 2.0
+# A value is a fault if it misses its neighbours by this many times the typical miss.
+_GROSS = 12
+_N_WAVES = 2048
+# Fewer steps than this cannot tell a station's own mean from the weather.
+_STEPS_FOR_MEANS = 3
+
+
+def fill_gaps(
+    values: np.ndarray, stations: Sources, seasons: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A gap gets its expected value plus noise, without which it would seem easy to predict."""
+    expected, is_gap = expected_values(values, stations, seasons), np.isnan(values)
+    squares = np.where(is_gap, 0, values - expected) ** 2
+    # The network's mean counts as one more reading of each station.
+    variance = (squares.sum(axis=0) + squares[~is_gap].mean()) / ((~is_gap).sum(axis=0) + 1)
+    return np.where(
+        is_gap, expected + np.sqrt(variance) * rng.standard_normal(values.shape), values
+    )
+
+
+def gross_errors(values: np.ndarray, stations: Sources, seasons: np.ndarray) -> np.ndarray:
+    """Marks the values that are far from their neighbours', and beyond all the network's others."""
+    misses = np.abs(values - expected_values(values, stations, seasons))
+    is_odd = misses > _GROSS * np.nanquantile(misses, 0.9)
+    low, high = np.quantile(values[~is_odd & ~np.isnan(values)], [0, 1])
+    # Amounts such as rain have a floor, and real peaks of any size.
+    has_floor = np.mean(values == low) > 0.05
+    return is_odd & ((values < low) | ((values > high) & ~has_floor))
+
+
+def expected_values(values: np.ndarray, stations: Sources, seasons: np.ndarray) -> np.ndarray:
+    """Each station's normal, plus the weighted mean of its neighbours' departures from theirs.
+
+    Normals and departures are fitted in turns, so that stations which reported in different years
+    are comparable. A station that never reported gets the normal that is kriged from the others.
+    """
+    present, design = ~np.isnan(values), harmonics(seasons, [1] * seasons.shape[1])
+    neighbours, has_any = _neighbour_weights(stations), present.any(axis=0)
+    total = present @ neighbours.T + _OF_THE_NETWORK
+    penalty = np.diag([1e-9, *[_CYCLE_RIDGE] * (design.shape[1] - 1)])
+    inverse = np.linalg.inv(np.einsum("ts,ta,tb->sab", present, design, design) + penalty)
+    normals = np.broadcast_to(np.nanmean(values), values.shape)
+    for _ in range(_ROUNDS):
+        departures = np.where(present, values - normals, 0)
+        overall = departures.sum(axis=1) / np.maximum(present.sum(axis=1), 1)
+        weather = (departures @ neighbours.T + _OF_THE_NETWORK * overall[:, None]) / total
+        own = np.where(present, values - weather, 0).T @ design
+        # Half steps, since two neighbours would otherwise swap their errors for ever.
+        normals = (normals + design @ np.einsum("sab,sb->as", inverse, own)) / 2
+    expected = normals + weather
+    if not has_any.all():
+        known = np.where(present, values, expected)[:, has_any]
+        expected[:, ~has_any] = _kriged(known, stations, has_any)
+    return expected
+
+
+def drawn_record(
+    values: np.ndarray, stations: Sources, n_steps: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Fields (step, station) that vary as much, and as smoothly, as a few whole steps do."""
+    heights = stations.places[:, -1] - stations.places[:, -1].mean()
+    rate = np.mean(values[:, stations.lapse[0]] @ stations.lapse[1])
+    has_means = len(values) >= _STEPS_FOR_MEANS
+    mean = values.mean(axis=0) if has_means else values.mean() + rate * heights
+    departures = values - mean
+    kernel = stations.tune(lambda rows: departures[:, rows])
+
+    def field() -> np.ndarray:
+        vectors = kernel.frequencies(stations.places.shape[1], _N_WAVES, rng)
+        return rng.standard_normal((n_steps, 2 * _N_WAVES)) @ waves(stations.places, vectors)
+
+    by_step = rng.standard_normal((2, n_steps, 1))
+    lapse = np.sqrt(kernel.local_lapse) * field() + np.sqrt(kernel.patch_lapse) * by_step[0]
+    noise = np.sqrt(kernel.nugget) * rng.standard_normal((n_steps, len(stations)))
+    drawn = field() + lapse * heights + noise
+    errors, predicted = stations.withheld(kernel, lambda r: departures[:, r], stations.sample(512))
+    drawn *= np.sqrt(np.mean(errors**2) / predicted.mean())
+    # The level of other steps is unknown, so it is taken to vary as much as anything seen.
+    return mean + drawn + by_step[1] * (values.std() or 1)
+
+
+def _neighbour_weights(stations: Sources) -> np.ndarray:
+    """Inverse distance weights (station, station), as a sparse matrix without a diagonal."""
+    from scipy.sparse import csr_array
+
+    rows = np.arange(len(stations))
+    members = stations.members(rows)
+    apart = np.linalg.norm(stations.places[members, :-1] - stations.places[:, None, :-1], axis=-1)
+    weights = (members != rows[:, None]) / (_NEAREST + apart / stations.spacing) ** _POWER
+    starts = np.arange(0, members.size + 1, members.shape[1])
+    return csr_array((weights.ravel(), members.ravel(), starts), (len(rows), len(rows)))
+
+
+def _kriged(values: np.ndarray, stations: Sources, is_known: np.ndarray) -> np.ndarray:
+    """The values (step, other station) from those of the known ones."""
+    known, wanted = replace(stations, places=stations.places[is_known]), stations.places[~is_known]
+    matrix = known.weights(known.tune(lambda rows: values[:, rows]), wanted)[0]
+    rates = values[:, known.lapse[0]] @ known.lapse[1]
+    return values @ matrix.T + np.outer(rates, wanted[:, -1] - matrix @ known.places[:, -1])

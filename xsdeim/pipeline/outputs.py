@@ -1,0 +1,324 @@
+"""Where the results of a call lie: on the model's own grid, or at other places.
+
+An analysis is evaluated at an output's `target`, which is always some of the model's cells. The
+output turns these arrays into its own, one (*leading, *space) for each field.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from xsdeim.labels.names import abridged
+from xsdeim.labels.sites.places import Places, Positions
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas, pure_task
+from xsdeim.numerics.memory import check_memory
+from xsdeim.numerics.terrain.surface import N_WAVES, Surface, Weights
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.targets import AtCells, OnGrid, Target, plan_chunks
+from xsdeim.pipeline.terrain import Layer
+
+# Up to so many places need only the cells around them.
+_FEW_PLACES = 4096
+# A result is lazy by default beyond so many values, or so many places, whose weights are large.
+_MOST_VALUES, _MOST_PLACES = 2**26, 2**17
+# A task reads at most about this many values of the model's own grid.
+_SOURCE_VALUES = 2**25
+# A place is remote from this `Surface.remoteness` on, horizontally and in height.
+_FAR, _HIGH = 0.5, 0.25
+
+
+class OwnGrid:
+    """``sizes`` are those of the leading dimensions, after that of any ``n_samples``."""
+
+    def __init__(
+        self,
+        model: ModelContents,
+        sizes: Mapping[Hashable, int],
+        is_lazy: bool,
+        chunks: Any,
+        n_samples: int | None = None,
+    ) -> None:
+        self.grid, sample = model.grid, {} if n_samples is None else {"sample": n_samples}
+        plan = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, is_lazy, chunks)
+        with_samples = OnGrid(model.basis, model.grid, plan)
+        self.target: Target = replace(with_samples, chunks=[c and c[len(sample) :] for c in plan])
+        self.sample_target: Target = with_samples
+
+    def fields(self, arrays: list[Array]) -> list[Array]:
+        return arrays
+
+    def errors(self, arrays: list[Array], seasons: np.ndarray) -> list[Array]:
+        """``seasons`` (*leading, 1 + season) are padded with a first column."""
+        return arrays
+
+    def deviations(
+        self, arrays: list[Array], seasons: np.ndarray, times: np.ndarray, seed: int
+    ) -> list[Array]:
+        """Sampled errors (sample, *leading, *space). ``times`` are those of the last dimension."""
+        return arrays
+
+
+class Elsewhere(OwnGrid):
+    """The places that ``at`` names. Each layer of each field is kriged there by its `Surface`."""
+
+    def __init__(
+        self,
+        model: ModelContents,
+        sizes: Mapping[Hashable, int],
+        is_lazy: bool,
+        chunks: Any,
+        n_samples: int | None,
+        at: Any,
+    ) -> None:
+        self._model, self._places = model, Places.of(model.grid, at)
+        self._heights = [self._usable_heights(number) for number in range(len(model.grid.fields))]
+        self._layers = [
+            model.terrain.layers(number, positions.axes, heights is not None)
+            for number, (positions, heights) in enumerate(self._by_field())
+        ]
+        self._warn()
+        leading = ({} if n_samples is None else {"sample": n_samples}) | dict(sizes)
+        n_rows, n_cells = math.prod(leading.values()), int(model.grid.starts[-1])
+        n_places, cells = int(self._places.grid.starts[-1]), self._needed_cells()
+        is_lazy |= self._places.is_lazy or model.chunks is not None or n_places > _MOST_PLACES
+        is_lazy |= n_rows * max(n_places, n_cells if cells is None else len(cells)) > _MOST_VALUES
+        most_steps = _SOURCE_VALUES // max(len(layer.numbers) for layer, *_ in self._layers)
+        self._plan = plan_chunks(
+            model.basis, leading, None, is_lazy, chunks, self._places.grid, most_steps
+        )
+        if cells is not None and n_rows * len(cells) <= _MOST_VALUES:
+            self.target = self.sample_target = AtCells(model.basis, cells)
+        else:
+            is_small = n_rows * n_cells <= _SOURCE_VALUES and model.chunks is None
+            super().__init__(model, sizes, True, not is_small and bool(self._plan[0]), n_samples)
+        self.grid = self._places.grid
+        self._kept: dict[Any, Any] = {}
+
+    def fields(self, arrays: list[Array]) -> list[Array]:
+        return self._apply(Weights.field, arrays, lambda number, layer: [])
+
+    def errors(self, arrays: list[Array], seasons: np.ndarray) -> list[Array]:
+        return self._apply(Weights.standard_error, arrays, lambda number, layer: [seasons])
+
+    def deviations(
+        self, arrays: list[Array], seasons: np.ndarray, times: np.ndarray, seed: int
+    ) -> list[Array]:
+        shape = (len(arrays[0]), *seasons.shape[:-1])
+        what = f"Drawing {shape[0]:,} samples of {math.prod(shape[1:]):,} steps at other places"
+        check_memory(what, 24 * N_WAVES * math.prod(shape), "Draw fewer at a time.")
+
+        def series(number: int, layer: Layer) -> list[np.ndarray]:
+            assert layer.surface is not None
+            amplitudes = _amplitudes(shape, times, layer.surface.lasting, [seed, number])
+            return [np.broadcast_to(seasons, (*shape, seasons.shape[-1])), amplitudes]
+
+        return self._apply(Weights.deviations, arrays, series)
+
+    def _by_field(self) -> list[tuple[Positions, np.ndarray | None]]:
+        return list(zip(self._places.positions, self._heights, strict=True))
+
+    def _usable_heights(self, number: int) -> np.ndarray | None:
+        heights, sizes = self._places.heights, self._places.positions[number].sizes
+        if heights is None or not {*heights.dims} <= {*sizes}:
+            return None
+        return heights.set_dims(sizes).values if self._model.terrain.has_heights(number) else None
+
+    def _needed_cells(self) -> np.ndarray | None:
+        """None if the places are many, or need most of the grid."""
+        if any(math.prod(own.shape) > _FEW_PLACES for own in self._places.positions):
+            return None
+        cells = [
+            layer.numbers[layer.sources[layer.surface.needed_for(_stacked(*where))]]
+            for layers, where in zip(self._layers, self._by_field(), strict=True)
+            for layer in layers
+            if layer.surface is not None
+        ]
+        needed = np.unique(np.concatenate(cells))
+        return needed if 0 < 2 * len(needed) < self._model.grid.starts[-1] else None
+
+    def _apply(
+        self,
+        method: Callable[..., np.ndarray],
+        arrays: list[Array],
+        series: Callable[[int, Layer], list[np.ndarray]],
+    ) -> list[Array]:
+        """``method(weights, values, *series)`` for each layer, on arrays (row, column)."""
+        results = []
+        for number, (field, layers) in enumerate(zip(self.grid.fields, self._layers, strict=True)):
+            shape, plan = self._places.positions[number].shape, self._plan[number]
+            is_whole = isinstance(self.target, OnGrid)
+            source = arrays[number if is_whole else 0].astype(field.dtype)
+            n_leading = source.ndim - (len(layers[0].index) if is_whole else 1)
+            leading, plan = source.shape[:n_leading], plan and plan[-n_leading - len(field.shape) :]
+            chunks = plan and (*plan[:n_leading], *plan[-len(shape) :])
+            parts = []
+            for layer in layers:
+                if layer.surface is None:
+                    parts.append((da if plan else np).full((*leading, *shape), np.nan, field.dtype))
+                    continue
+                values = source[(..., *layer.index)] if is_whole else source
+                given = values, series(number, layer), n_leading
+                parts.append(self._on_layer(method, number, layer, *given, chunks))
+            stacked = parts[0] if len(parts) == 1 else np.stack(parts, axis=n_leading)
+            stacked = stacked.reshape(*leading, *field.shape)
+            results.append(as_dask(stacked, plan) if plan else stacked)
+        return results
+
+    def _on_layer(
+        self,
+        method: Callable[..., np.ndarray],
+        number: int,
+        layer: Layer,
+        values: Array,
+        series: Sequence[np.ndarray],
+        n_leading: int,
+        chunks: tuple[Any, ...] | None,
+    ) -> Array:
+        shape = self._places.positions[number].shape
+        if chunks is None:
+            (weights,) = self._weights(number, layer, None)
+            return _kriged(method, n_leading, shape, weights, np.asarray(values), *series)
+        leading, tiles = chunks[:n_leading], chunks[n_leading:]
+        axes = [f"axis-{n}" for n in range(len(chunks))]
+        arguments: list[Any] = []
+        for count, each in enumerate([values, *series]):
+            own = [f"column-{count}-{n}" for n in range(each.ndim - n_leading)]
+            is_kept = isinstance(each, da.Array)
+            columns = each.chunks[n_leading:] if is_kept else [-1] * len(own)
+            arguments += [as_dask(each, (*leading, *columns)), (*axes[:n_leading], *own)]
+        blocks = np.empty([len(own) for own in tiles], object)
+        meta = np.empty((0,) * len(axes), values.dtype)
+        tiled = zip(np.ndindex(blocks.shape), self._weights(number, layer, tiles), strict=True)
+        for index, weights in tiled:
+            tile = tuple(own[n] for own, n in zip(tiles, index, strict=True))
+            constants = [a for each in (method, n_leading, tile, weights) for a in (each, None)]
+            new_axes = dict(zip(axes[n_leading:], tile, strict=True))
+            blocks[index] = da.blockwise(
+                _kriged,
+                axes,
+                *constants,
+                *arguments,
+                new_axes=new_axes,
+                concatenate=True,
+                meta=meta,
+            )
+        return da.block(blocks.tolist())
+
+    def _weights(self, number: int, layer: Layer, tiles: tuple[Any, ...] | None) -> list[Any]:
+        """Those of all places, or a task for each tile, which all its steps then share."""
+        if (key := layer.numbers[0]) in self._kept:
+            return self._kept[key]
+        positions, heights = self._by_field()[number]
+        columns = layer.sources
+        if isinstance(self.target, AtCells):
+            columns = np.searchsorted(self.target.cells, layer.numbers[columns])
+        if tiles is None:
+            weights = [_weights_at((layer.surface, columns), (positions, heights))]
+        else:
+            share = Engine(lazy=True).share_object
+            shared, regions = share((layer.surface, columns)), da.core.slices_from_chunks(tiles)
+            parts = [(positions.part(r), None if heights is None else heights[r]) for r in regions]
+            weights = [pure_task(_weights_at)(shared, share(part)) for part in parts]
+        return self._kept.setdefault(key, weights)
+
+    def _warn(self) -> None:
+        """Once, of all that makes the result at these places doubtful."""
+        terrain, places, problems = self._model.terrain, self._places, []
+        positions, heights = self._by_field()[0]
+        is_list = len(positions.shape) == 1
+        if places.heights is not None and terrain.heights is None:
+            problems.append(
+                "The model knows no heights, so those of at= are ignored. Fit it with elevation=."
+            )
+        elif places.heights is None and terrain.heights is not None and is_list:
+            problems.append(
+                "The sites have no 'elevation', so each is taken to lie as high as its "
+                "surroundings. Give them one."
+            )
+        stride = math.ceil((math.prod(positions.shape) / _FEW_PLACES / 4) ** 0.5)
+        region = (slice(None, None, stride),) * len(positions.shape)
+        sample = _stacked(positions.part(region), None if heights is None else heights[region])
+        if is_list and len(rows := np.flatnonzero(np.isnan(sample).any(axis=1))):
+            labels = places.grid.static[next(iter(positions.sizes))].values[rows * stride].tolist()
+            problems.append(
+                f"The sites {abridged(labels)} lack a height or a position, and are NaN."
+            )
+        if heights is not None and terrain.heights is not None:
+            if count := (np.isnan(terrain.heights) & self._model.basis.pod.valid).sum():
+                problems.append(f"{count} of the model's cells lack a height, and are not used.")
+        surface = next(filter(None, (layer.surface for layer in self._layers[0])), None)
+        if surface is not None:
+            problems += _remote(surface, sample[surface.has_value(sample)], heights)
+        if problems:
+            warn(" ".join(problems))
+
+
+def output_for(
+    model: ModelContents,
+    sizes: Mapping[Hashable, int],
+    is_lazy: bool,
+    chunks: Any,
+    n_samples: int | None = None,
+    at: Any = None,
+) -> OwnGrid:
+    given = model, sizes, is_lazy or model.basis.modes.is_lazy, chunks, n_samples
+    return OwnGrid(*given) if at is None else Elsewhere(*given, at)
+
+
+def _remote(surface: Surface, sample: np.ndarray, heights: np.ndarray | None) -> list[str]:
+    """A ``sample`` of the places may miss a summit, so the extremes of all ``heights`` count."""
+    if not len(sample):
+        return ["None of the places has a value: all are masked, or lack a height."]
+    extremes = sample[[0, 0]]
+    if heights is not None and not len(surface.masked):
+        extremes[:, -1] = np.nanmin(heights), np.nanmax(heights)
+    far, high = surface.remoteness(np.vstack([sample, extremes]))
+    known = 1000 * surface.sources.places[:, -1]
+    found = {
+        "far outside the area that the model knows": (far > _FAR).any(),
+        f"far outside its heights of {known.min():.0f} to {known.max():.0f} m": (
+            high > _HIGH
+        ).any(),
+    }
+    where = " or ".join(text for text, holds in found.items() if holds)
+    return [f"Some places lie {where}. They are extrapolated, with wide error bars."] * bool(where)
+
+
+def _stacked(positions: Positions, heights: np.ndarray | None) -> np.ndarray:
+    points = positions.points()
+    return np.column_stack([points, np.zeros(len(points)) if heights is None else heights.ravel()])
+
+
+def _weights_at(layer: tuple[Any, np.ndarray], where: tuple[Positions, Any]) -> Weights:
+    surface, columns = layer
+    with limit_blas():
+        return surface.at(_stacked(*where), columns)
+
+
+def _kriged(
+    method: Callable[..., np.ndarray],
+    n_leading: int,
+    shape: tuple[int, ...],
+    weights: Weights,
+    *arrays: np.ndarray,
+) -> np.ndarray:
+    leading = arrays[0].shape[:n_leading]
+    rows = (each.reshape(math.prod(leading), -1) for each in arrays)
+    return method(weights, *rows).astype(arrays[0].dtype, copy=False).reshape(*leading, *shape)
+
+
+def _amplitudes(
+    shape: tuple[int, ...], times: np.ndarray, lasting: float, key: list[int]
+) -> np.ndarray:
+    """Standard normal (*shape, wave). A share lasts, and the rest is keyed to each step's time."""
+    size = (math.prod(shape) // len(times), 2 * N_WAVES)
+    steps = np.asarray(times, float).view(np.uint64).tolist()
+    fresh = [np.random.default_rng([*key, 1, n]).standard_normal(size, np.float32) for n in steps]
+    own = np.random.default_rng([*key, 0]).standard_normal(size, np.float32)[:, None]
+    both = math.sqrt(lasting) * own + math.sqrt(1 - lasting) * np.stack(fresh, axis=1)
+    return both.reshape(*shape, -1)

@@ -1,0 +1,179 @@
+"""Fit a model to a record along stations, each of which is a sensor."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.conventions import find_role, locates
+from xsdeim.labels.grid.fields import Data, describe
+from xsdeim.labels.grid.geometry import cell_positions
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.mappings import map_axes
+from xsdeim.labels.grid.records import Record
+from xsdeim.labels.names import UNITS_NAMES, abridged, find_columns
+from xsdeim.labels.readings.assembly import ONLY_REPORTING
+from xsdeim.labels.readings.plausibility import fill_codes
+from xsdeim.labels.sites.elevation import own_heights
+from xsdeim.labels.sites.record_ids import every_station
+from xsdeim.labels.sites.stations import Sites
+from xsdeim.labels.time.clock import Clock
+from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.units import conversion, stated_units
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.snapshots import mask_sentinels
+from xsdeim.numerics.terrain.sources import Sources
+from xsdeim.numerics.terrain.station_records import drawn_record, fill_gaps, gross_errors
+from xsdeim.pipeline.analyse import Analysis, Request
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.decompose import TrainingRecord
+
+# Fewer steps than this are too few to learn patterns from.
+LEAST_STEPS = 30
+# A drawn record has two steps for each station, within these counts.
+_DRAWN_STEPS = (128, 512)
+# A fill code lies this many times the usual range of the readings away from their median.
+_FILL_CODE = 3
+
+
+def station_dim(data: Data) -> Hashable | None:
+    """The one dimension along which the data's positions lie, if it is a record along stations."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    pair = [find_role(variables, role) for role in ("latitude", "longitude")]
+    names = list(map_axes(variables)) if None in pair else pair
+    dims = {variables[name].dims for name in names}
+    return dims.pop()[0] if len(dims) == 1 and len(next(iter(dims))) == 1 else None
+
+
+def as_record(data: Data, dim: Hashable | None, member_dim: Hashable | None) -> Data:
+    """The readings of a network with a time dimension, and in one unit."""
+    along = station_dim(data)
+    if isinstance(data, xr.DataArray) and (stated := find_columns(data.coords, UNITS_NAMES)):
+        units = stated_units(data, along)
+        usual = Counter(filter(None, units)).most_common(1)[0][0] if any(units) else None
+        maps = [conversion(own, usual, "a station's readings", data.attrs) for own in units]
+        factor, offset = (xr.Variable([along], own) for own in np.transpose(maps))
+        data = data.copy(data=(data.variable * factor + offset).data).drop_vars(stated)
+        data.attrs |= {} if usual is None else {"units": usual}
+    if along in data.coords:
+        labels = data[along].variable.to_base_variable().copy()
+        if labels.attrs.pop(ONLY_REPORTING, None):
+            data = data.assign_coords({along: labels})
+    if along == "sensor":
+        data = data.drop_vars("station", errors="ignore").rename(sensor="station")
+    if len({*data.dims} - {member_dim}) > 1:
+        return data
+    scalars = {n: v for n, v in data.coords.variables.items() if not v.ndim and not locates(n, v)}
+    time = dim or find_role(scalars, "time") or "time"
+    if isinstance(data, xr.Dataset):
+        data = data.set_coords([n for n, v in data.variables.items() if locates(n, v)])
+    return data.expand_dims([time])
+
+
+@dataclass(frozen=True)
+class StationRecord:
+    """The ``given`` record, and the whole one that a model is fitted to in its place.
+
+    ``values`` (row, cell) are the usable readings, with their rows in order of time.
+    """
+
+    given: TrainingRecord
+    values: np.ndarray
+    training: TrainingRecord
+    sites: Sites
+
+    @classmethod
+    def of(cls, given: TrainingRecord, heights: np.ndarray | None, seed: int) -> "StationRecord":
+        grid, rng = given.grid.loaded(), np.random.default_rng(seed)
+        sites, heights = every_station(grid), own_heights(grid) if heights is None else heights
+        values = np.empty((given.n_steps, grid.starts[-1]))
+        stored = [
+            np.asarray(each, float).reshape(given.n_steps, -1) for each in given.record.arrays
+        ]
+        values[given.positions] = mask_sentinels(np.hstack(stored))
+        is_heard = ~np.isnan(values).all(axis=1)
+        clock = Clock.fit(given.times, given.by_member(is_heard))
+        seasons = np.tile(clock.seasons_at(given.times), (len(given.by_member(is_heard)), 1))
+        is_short, points = is_heard.sum() < LEAST_STEPS, cell_positions(grid)[0]
+        n_drawn = int(np.clip(2 * grid.fields[0].size, *_DRAWN_STEPS))
+        arrays = []
+        for field, own, cells in zip(
+            grid.fields, grid.split(values), grid.split(sites.cells), strict=True
+        ):
+            if np.isfinite(own).any(axis=0).sum() < 2:
+                raise ValueError(
+                    f"{describe(field.name)} has readings from fewer than two stations, which make "
+                    "no map. Check the selection, or leave it out."
+                )
+            stations = Sources(np.column_stack([points[cells], _known(heights, cells)]), True)
+            rows = np.flatnonzero(~np.isnan(own).all(axis=1))
+            own[rows] = _without_faults(
+                own[rows], stations, seasons[rows], np.asarray(sites.names)[cells]
+            )
+            if is_short:
+                whole = fill_gaps(own[rows], stations, seasons[rows], rng)
+                arrays.append(drawn_record(whole, stations, n_drawn, rng).astype(field.dtype))
+            else:
+                whole = np.full(own.shape, np.nan, field.dtype)
+                whole[is_heard] = fill_gaps(own[is_heard], stations, seasons[is_heard], rng)
+                arrays.append(whole[given.positions].reshape(*given.record.shape, -1))
+        training = replace(given, record=replace(given.record, arrays=arrays))
+        return cls(given, values, _without_times(grid, arrays) if is_short else training, sites)
+
+    def finish(self, model: ModelContents) -> ModelContents:
+        """A model of a drawn record gets the real one's cadence, and ends where that ends."""
+        given, is_heard = self.given, ~np.isnan(self.values).all(axis=1)
+        if is_heard.sum() >= LEAST_STEPS:
+            return replace(model, summary=model.summary | {"record": "stations"})
+        clock = model.network.clock
+        if len(given.times.values) > 1:
+            clock = Clock.fit(given.times, given.by_member(is_heard), cycles=False)
+        summary = model.summary | {
+            "n_snapshots": int(is_heard.sum()),
+            "cadence": clock.cadence,
+            "record": f"stations; kriging, since patterns need {LEAST_STEPS} steps",
+        }
+        grid = replace(model.grid, member_dim=given.grid.member_dim, fields=given.grid.fields)
+        model = replace(
+            model, network=replace(model.network, grid=grid, clock=clock), summary=summary
+        )
+        readings = given.label(self.values).drop_vars("sensor", errors="ignore")
+        readings = model.network.read(readings.assign_coords(sensor=model.network.labels))
+        analysis = Analysis(model, readings, None, None, Request())
+        analysis.warn()
+        return replace(model, warm_state=analysis.state())
+
+
+def _known(heights: np.ndarray | None, cells: np.ndarray) -> np.ndarray:
+    """To fill gaps, a station without a height is put at the network's median."""
+    if heights is None or np.isnan(own := heights[cells]).all():
+        return np.zeros(len(cells))
+    return np.where(np.isnan(own), np.nanmedian(own), own)
+
+
+def _without_faults(
+    values: np.ndarray, stations: Sources, seasons: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """Fill codes and gross errors would otherwise be learnt as patterns."""
+    is_code = fill_codes(values) != 0
+    usual = values[np.isfinite(values) & (~is_code | is_code[np.isfinite(values)].all())]
+    low, middle, high = np.quantile(usual, [0.001, 0.5, 0.999])
+    is_fault = np.isinf(values) | (is_code & (np.abs(values - middle) > _FILL_CODE * (high - low)))
+    is_fault |= gross_errors(np.where(is_fault, np.nan, values), stations, seasons)
+    if is_fault.any():
+        warn(
+            f"Leaving {is_fault.sum()} impossible readings out of the record, such as "
+            f"{values[is_fault][0]:g}, of the stations {abridged(labels[is_fault.any(axis=0)].tolist())}."
+            " Mark missing values as NaN."
+        )
+    return np.where(is_fault, np.nan, values)
+
+
+def _without_times(grid: Grid, arrays: list[np.ndarray]) -> TrainingRecord:
+    n_steps, coords = math.prod(arrays[0].shape[:-1]), xr.Coordinates()
+    record = Record(list(arrays), (grid.time_dim,), coords)
+    times = Times.of(coords, grid.time_dim, n_steps)
+    return TrainingRecord(replace(grid, member_dim=None), record, times, np.arange(n_steps))

@@ -1,0 +1,166 @@
+"""Each layer of a model's fields as a `Surface`, which is fitted to the basis on first use."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xsdeim.labels.grid.axes import Axes
+from xsdeim.labels.grid.geometry import Geometry
+from xsdeim.labels.sites.elevation import own_heights
+from xsdeim.labels.sites.places import horizontal_axes, level_dims
+from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.terrain.sources import Sources
+from xsdeim.numerics.terrain.surface import Surface
+
+if TYPE_CHECKING:
+    from xsdeim.pipeline.contents import BasisContents
+
+_STEPS = 192
+# A longer list of cells is a mesh, and no network of stations.
+_MOST_STATIONS = 50_000
+# Stations share this many series of random numbers.
+_NOISE_SERIES = 997
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The part ``index`` of a field, whose cells have these ``numbers`` in C order.
+
+    The surface's sources are those at the positions ``sources`` among them. A layer that is wholly
+    masked has no surface.
+    """
+
+    index: tuple[Any, ...]
+    numbers: np.ndarray
+    sources: np.ndarray
+    surface: Surface | None
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """``elevation`` has each cell's height in km, if that was given apart from the record."""
+
+    basis: "BasisContents"
+    elevation: np.ndarray | None = None
+
+    @cached_property
+    def heights(self) -> np.ndarray | None:
+        return own_heights(self.basis.grid) if self.elevation is None else self.elevation
+
+    def has_heights(self, number: int) -> bool:
+        """Whether any cell of this field has one."""
+        grid, heights = self.basis.grid, self.heights
+        return heights is not None and not np.isnan(grid.split(heights)[number]).all()
+
+    def is_scattered(self, number: int) -> bool:
+        """Whether this field lies along stations."""
+        field = self.basis.grid.fields[number]
+        axes = horizontal_axes(self.basis.grid, field)[0]
+        along = {*field.space} - {*level_dims(field, axes)}
+        return len(axes) > len(along) == 1 and field.sizes[along.pop()] <= _MOST_STATIONS
+
+    def layers(self, number: int, axes: Axes, with_heights: bool) -> list[Layer]:
+        """Those of one field, in C order of its levels."""
+        key = number, tuple(axes), with_heights
+        if key not in self._layers:
+            with limit_blas():
+                self._layers[key] = self._fit(number, axes, with_heights)
+        return self._layers[key]
+
+    def offsets(self, cells: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of the field at some places less that in their ``cells``.
+
+        ``places`` (place, 3) are latitude and longitude in degrees and the height in km, or NaN. A
+        position counts only among stations, since on a grid a cell stands for all of its area.
+        """
+        grid, (mean, variance) = self.basis.grid, np.zeros((2, len(cells)))
+        owners, is_high = grid.owners(cells), ~np.isnan(places[:, 2])
+        is_placed = ~np.isnan(places[:, :2]).any(axis=1)
+        for number in np.unique(owners[is_high | is_placed]).tolist():
+            own, field = owners == number, grid.fields[number]
+            axes = horizontal_axes(grid, field)[0]
+            geometry = Geometry.of(axes)
+            centres = geometry.cells(field, axes)
+            centres = np.broadcast_to(centres, (*field.shape, centres.shape[-1]))
+            points = np.zeros((len(cells), centres.shape[-1] + 1))
+            index = np.unravel_index(cells[own] - grid.starts[number], field.shape)
+            points[own, :-1] = centres[index]
+            moves = own & is_placed & (self.is_scattered(number) and geometry.is_spherical)
+            if moves.any():
+                points[moves, :-1] = geometry.points(places[moves, :2].T / geometry.degrees_a_unit)
+            climbs = own & is_high & ((own & is_high).any() and self.has_heights(number))
+            points[climbs, -1] = places[climbs, 2]
+            for chosen, with_heights in ((climbs, True), (moves & ~climbs, False)):
+                for layer in self.layers(number, axes, with_heights) if chosen.any() else ():
+                    rows = np.flatnonzero(chosen & np.isin(cells, layer.numbers))
+                    if len(rows) and layer.surface is not None:
+                        mean[rows], variance[rows] = self._offsets(layer, cells[rows], points[rows])
+        return mean, variance
+
+    def _offsets(self, layer: Layer, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
+        assert layer.surface is not None
+        distinct, where = np.unique(np.column_stack([cells, places]), axis=0, return_inverse=True)
+        needed = layer.surface.needed_for(distinct[:, 1:])
+        columns = np.searchsorted(needed, np.arange(len(layer.sources)))
+        weights = layer.surface.at(distinct[:, 1:], columns)
+        values = self._record(layer.numbers[layer.sources[needed]])
+        differences = weights.field(values) - self._record(distinct[:, 0].astype(int))
+        unseen = weights.standard_error(np.zeros_like(values[:1]), np.zeros((1, 1)))[0]
+        moments = [differences.mean(axis=0), differences.var(axis=0) + unseen**2]
+        return np.nan_to_num(moments)[:, where.ravel()]
+
+    @cached_property
+    def _layers(self) -> dict[tuple[int, tuple[Hashable, ...], bool], list[Layer]]:
+        return {}
+
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        n_steps = len(self.basis.pod.coefficients)
+        return np.sort(np.random.default_rng(0).permutation(n_steps)[:_STEPS])
+
+    def _record(self, cells: np.ndarray, *, is_noisy: bool = False) -> np.ndarray:
+        """Some steps of the training record (step, cell), as the basis remembers it."""
+        basis, pod = self.basis, self.basis.pod
+        values = pod.mean[cells] + pod.coefficients[self._steps] @ basis.modes.at(cells).T
+        if not is_noisy:
+            return values
+        # What the modes leave out of a station is its own. On a grid it is smooth, and omitted.
+        noise = np.random.default_rng(0).standard_normal((len(values), _NOISE_SERIES))
+        return values + np.sqrt(pod.truncation[cells]) * noise[:, cells % _NOISE_SERIES]
+
+    def _fit(self, number: int, axes: Axes, with_heights: bool) -> list[Layer]:
+        grid = self.basis.grid
+        field, levels = grid.fields[number], level_dims(grid.fields[number], axes)
+        numbers = grid.starts[number] + np.arange(field.size).reshape(field.shape)
+        centres = Geometry.of(axes).cells(field, axes)
+        centres = np.broadcast_to(centres, (*field.shape, centres.shape[-1]))
+        layers = []
+        for position in np.ndindex(*(field.sizes[dim] for dim in levels)):
+            chosen = dict(zip(levels, position, strict=True))
+            index = tuple(chosen.get(dim, slice(None)) for dim in field.space)
+            cells = numbers[index].ravel()
+            heights = np.zeros(len(cells))
+            if with_heights and self.heights is not None:
+                heights = self.heights[cells]
+            places = np.column_stack([centres[index].reshape(len(cells), -1), heights])
+            layers.append(self._layer(index, cells, places, self.is_scattered(number)))
+        return layers
+
+    def _layer(
+        self, index: tuple[Any, ...], cells: np.ndarray, places: np.ndarray, are_stations: bool
+    ) -> Layer:
+        is_valid, is_known = self.basis.pod.valid[cells], np.isfinite(places)
+        if not len(rows := np.flatnonzero(is_valid & is_known.all(axis=1))):
+            return Layer(index, cells, rows, None)
+        # A station without data says nothing about its surroundings.
+        masked = places[~is_valid & is_known[:, :-1].all(axis=1) & (not are_stations), :-1]
+        surface = Surface.fit(
+            Sources(places[rows], are_stations),
+            lambda sources: self._record(cells[rows[sources]], is_noisy=are_stations),
+            self.basis.schedule.seasons[self._steps],
+            masked,
+        )
+        return Layer(index, cells, rows, surface)
