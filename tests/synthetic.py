@@ -102,3 +102,19 @@ def random_points(field, count, seed=0):
     table = field.to_dataframe("value").dropna(subset="value")
     table = table.reset_index([name for name in table.index.names if name not in table])
     return table.groupby("time").sample(count, random_state=seed).reset_index(drop=True)
+
+
+def mountains(n_steps=80, n_stations=60, seed=0):
+    """Stations, the true field and the orography. The lapse rate changes from day to day."""
+    rng = np.random.default_rng(seed)
+    flat = weather(n_steps, 21, 25, length=9.0, seed=seed)[0]
+    flat = flat.assign_coords(lat=("lat", 45 + flat.lat.values / 10, flat.lat.attrs))
+    flat = flat.assign_coords(lon=("lon", 8 + flat.lon.values / 10, flat.lon.attrs))
+    heights = 1000 + 500 * np.sin(9 * flat.lat) * np.cos(7 * flat.lon)
+    heights = (heights + rng.normal(0, 150, heights.shape)).rename("orog")
+    heights.attrs = {"units": "m"}
+    lapse = xr.DataArray(rng.normal(-5e-3, 2e-3, n_steps), {"time": flat.time})
+    truth = flat.copy(data=(flat + lapse * heights).values)
+    cells = truth.assign_coords(elevation=heights).stack(station=["lat", "lon"], create_index=False)
+    stations = cells.isel(station=rng.choice(heights.size, n_stations, replace=False))
+    return stations.assign_coords(station=[f"S{n}" for n in range(n_stations)]), truth, heights

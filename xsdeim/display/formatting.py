@@ -51,7 +51,7 @@ class Summary:
     def text(self) -> str:
         lines = [f"<xsdeim.{self.name}>", *_aligned(self.rows, "")]
         for section in self.sections:
-            if not section.is_detail:
+            if section.rows and not section.is_detail:
                 lines += [f"{section.title}:", *_aligned(section.rows, "    ")]
         return "\n".join(lines)
 
@@ -103,7 +103,12 @@ def summarise_model(model: ModelContents) -> Summary:
             for each, (low, high) in zip(model.grid.fields, model.bounds, strict=True)
         ]
         rows.append(("bounds", ", ".join(ranges)))
+    if "record" in chosen:
+        rows.append(("record", chosen["record"]))
     errors = chosen["cross_validated_error"]
+    if model.network.is_own_record:
+        # Every cell is read, so the error on the model's own cells says nothing.
+        errors = {}
     sections = [
         _Section(
             "Cross-validated error (the training mean scores 100 %)",
@@ -135,7 +140,7 @@ def _modes(basis: BasisContents) -> str:
 
 def _estimator(chosen: Mapping[str, Any]) -> _Section:
     """The blend's members by share, and whatever else the training chose."""
-    shown = ("n_modes", "n_sensors", "n_snapshots", "cadence", "placement", "estimator")
+    shown = ("n_modes", "n_sensors", "n_snapshots", "cadence", "placement", "estimator", "record")
     rows: Rows = []
     for expert in sorted(chosen.get("experts", []), key=lambda expert: -expert["share"]):
         if expert["share"] >= 0.0005:

@@ -19,11 +19,14 @@ def label_fields(
     grid: Grid | None = None,
 ) -> Any:
     """Within the model's bounds, and by default on its grid."""
-    bounded = [
+    return (grid or model.grid).label(bounded(model, arrays), leading, coords)
+
+
+def bounded(model: ModelContents, arrays: Sequence[Array]) -> list[Array]:
+    return [
         array if np.isinf(bounds).all() else np.clip(array, *_inside(bounds, array.dtype))
         for array, bounds in zip(arrays, model.bounds, strict=True)
     ]
-    return (grid or model.grid).label(bounded, leading, coords)
 
 
 def _inside(bounds: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -43,7 +43,8 @@ class OwnGrid:
         chunks: Any,
         n_samples: int | None = None,
     ) -> None:
-        self.grid, sample = model.grid, {} if n_samples is None else {"sample": n_samples}
+        self.grid = model.grid
+        sample: dict[Hashable, int] = {} if n_samples is None else {"sample": n_samples}
         plan = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, is_lazy, chunks)
         with_samples = OnGrid(model.basis, model.grid, plan)
         self.target: Target = replace(with_samples, chunks=[c and c[len(sample) :] for c in plan])
@@ -51,6 +52,10 @@ class OwnGrid:
 
     def fields(self, arrays: list[Array]) -> list[Array]:
         return arrays
+
+    def carry(self, by_cell: np.ndarray) -> np.ndarray:
+        """A value for each place from one for each cell, for an output without steps."""
+        return by_place(self.fields(self.target.take(self.target.basis.grid.split(by_cell))))
 
     def errors(self, arrays: list[Array], seasons: np.ndarray) -> list[Array]:
         """``seasons`` (*leading, 1 + season) are padded with a first column."""
@@ -188,8 +193,7 @@ class Elsewhere(OwnGrid):
         arguments: list[Any] = []
         for count, each in enumerate([values, *series]):
             own = [f"column-{count}-{n}" for n in range(each.ndim - n_leading)]
-            is_kept = isinstance(each, da.Array)
-            columns = each.chunks[n_leading:] if is_kept else [-1] * len(own)
+            columns = each.chunks[n_leading:] if isinstance(each, da.Array) else [-1] * len(own)
             arguments += [as_dask(each, (*leading, *columns)), (*axes[:n_leading], *own)]
         blocks = np.empty([len(own) for own in tiles], object)
         meta = np.empty((0,) * len(axes), values.dtype)
@@ -248,9 +252,9 @@ class Elsewhere(OwnGrid):
             problems.append(
                 f"The sites {abridged(labels)} lack a height or a position, and are NaN."
             )
-        if heights is not None and terrain.heights is not None:
-            if count := (np.isnan(terrain.heights) & self._model.basis.pod.valid).sum():
-                problems.append(f"{count} of the model's cells lack a height, and are not used.")
+        unknown = False if heights is None or terrain.heights is None else np.isnan(terrain.heights)
+        if count := (unknown & self._model.basis.pod.valid).sum():
+            problems.append(f"{count} of the model's cells lack a height, and are not used.")
         surface = next(filter(None, (layer.surface for layer in self._layers[0])), None)
         if surface is not None:
             problems += _remote(surface, sample[surface.has_value(sample)], heights)
@@ -268,6 +272,11 @@ def output_for(
 ) -> OwnGrid:
     given = model, sizes, is_lazy or model.basis.modes.is_lazy, chunks, n_samples
     return OwnGrid(*given) if at is None else Elsewhere(*given, at)
+
+
+def by_place(arrays: Sequence[Array]) -> np.ndarray:
+    """One step's fields, one after another."""
+    return np.concatenate([np.asarray(array, float).ravel() for array in arrays])
 
 
 def _remote(surface: Surface, sample: np.ndarray, heights: np.ndarray | None) -> list[str]:

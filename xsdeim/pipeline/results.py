@@ -18,7 +18,7 @@ from xsdeim.numerics.memory import check_memory
 from xsdeim.pipeline.analyse import Analysis, Request, read_observations
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.error_bars import padded_seasons
-from xsdeim.pipeline.label import label_fields, label_standard_error
+from xsdeim.pipeline.label import bounded, label_fields, label_standard_error
 from xsdeim.pipeline.outputs import output_for
 
 
@@ -54,12 +54,11 @@ class Results:
         return results
 
     def field(self) -> Any:
-        readings, grid = self._readings, self._output.grid
-        return label_fields(self._model, self._means, readings.leading, readings.coords, grid)
+        return self._output.grid.label(self.means, self._readings.leading, self._readings.coords)
 
     def standard_error(self) -> Any:
         readings, grid = self._readings, self._output.grid
-        return label_standard_error(grid, self._errors, readings.leading, readings.coords)
+        return label_standard_error(grid, self.errors, readings.leading, readings.coords)
 
     def samples(self, seed: int) -> Any:
         """The field, plus its standard error times errors of unit variance."""
@@ -67,13 +66,13 @@ class Results:
         units = self.analysis.unit_errors(output.sample_target, count, seed)
         deviations = [error * unit for error, unit in zip(self._own_errors, units, strict=True)]
         deviations = output.deviations(deviations, self._seasons, readings.times.values, seed)
-        arrays = [mean + own for mean, own in zip(self._means, deviations, strict=True)]
+        arrays = [mean + own for mean, own in zip(self.means, deviations, strict=True)]
         coords = readings.coords.assign(sample=np.arange(count))
         return label_fields(self._model, arrays, ("sample", *readings.leading), coords, output.grid)
 
     @cached_property
-    def _means(self) -> list[Array]:
-        return self._output.fields(self.analysis.fields(self._output.target))
+    def means(self) -> list[Array]:
+        return bounded(self._model, self._output.fields(self.analysis.fields(self._output.target)))
 
     @cached_property
     def _own_errors(self) -> list[Array]:
@@ -81,7 +80,7 @@ class Results:
         return self.analysis.errors(self._output.target)
 
     @cached_property
-    def _errors(self) -> list[Array]:
+    def errors(self) -> list[Array]:
         return self._output.errors(self._own_errors, self._seasons)
 
     @property

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -94,12 +95,12 @@ class StationRecord:
             np.asarray(each, float).reshape(given.n_steps, -1) for each in given.record.arrays
         ]
         values[given.positions] = mask_sentinels(np.hstack(stored))
-        is_heard = ~np.isnan(values).all(axis=1)
+        is_heard = np.isfinite(values).sum(axis=1) > 0
         clock = Clock.fit(given.times, given.by_member(is_heard))
         seasons = np.tile(clock.seasons_at(given.times), (len(given.by_member(is_heard)), 1))
         is_short, points = is_heard.sum() < LEAST_STEPS, cell_positions(grid)[0]
         n_drawn = int(np.clip(2 * grid.fields[0].size, *_DRAWN_STEPS))
-        arrays = []
+        arrays: list[Any] = []
         for field, own, cells in zip(
             grid.fields, grid.split(values), grid.split(sites.cells), strict=True
         ):
@@ -140,8 +141,8 @@ class StationRecord:
         model = replace(
             model, network=replace(model.network, grid=grid, clock=clock), summary=summary
         )
-        readings = given.label(self.values).drop_vars("sensor", errors="ignore")
-        readings = model.network.read(readings.assign_coords(sensor=model.network.labels))
+        labelled = given.label(self.values).drop_vars("sensor", errors="ignore")
+        readings = model.network.read(labelled.assign_coords(sensor=model.network.labels))
         analysis = Analysis(model, readings, None, None, Request())
         analysis.warn()
         return replace(model, warm_state=analysis.state())
@@ -164,10 +165,10 @@ def _without_faults(
     is_fault = np.isinf(values) | (is_code & (np.abs(values - middle) > _FILL_CODE * (high - low)))
     is_fault |= gross_errors(np.where(is_fault, np.nan, values), stations, seasons)
     if is_fault.any():
+        faulty = abridged(labels[is_fault.any(axis=0)].tolist())
         warn(
             f"Leaving {is_fault.sum()} impossible readings out of the record, such as "
-            f"{values[is_fault][0]:g}, of the stations {abridged(labels[is_fault.any(axis=0)].tolist())}."
-            " Mark missing values as NaN."
+            f"{values[is_fault][0]:g}, of the stations {faulty}. Mark missing values as NaN."
         )
     return np.where(is_fault, np.nan, values)
 

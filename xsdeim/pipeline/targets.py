@@ -11,7 +11,7 @@ from dask.array.core import normalize_chunks
 
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.blocks import synthesis, tiling
-from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.blocks.engine import Array, as_dask
 from xsdeim.numerics.estimation.fields import Estimate, expand_with_term
 from xsdeim.numerics.memory import check_memory
 from xsdeim.pipeline.contents import BasisContents, SpatialChunks
@@ -35,6 +35,10 @@ class Target:
         constants: Sequence[Any],
     ) -> list[Array]:
         """``kernel(*series, modes, *maps, *constants)``, for maps (cell) of the whole grid."""
+        raise NotImplementedError
+
+    def take(self, fields: Sequence[Array]) -> list[Array]:
+        """The part of whole fields (*leading, *space) that lies at the target."""
         raise NotImplementedError
 
     def on_cells(
@@ -79,6 +83,12 @@ class OnGrid(Target):
             )
         ]
 
+    def take(self, fields: Sequence[Array]) -> list[Array]:
+        pairs = zip(fields, self.chunks, strict=True)
+        return [
+            as_dask(each, own[-each.ndim :]) if own else np.asarray(each) for each, own in pairs
+        ]
+
 
 @dataclass(frozen=True)
 class AtCells(Target):
@@ -93,6 +103,15 @@ class AtCells(Target):
     ) -> list[Array]:
         modes = self.basis.modes.at(self.cells).T
         return [kernel(*series, modes, *(each[self.cells] for each in maps), *constants)]
+
+    def take(self, fields: Sequence[Array]) -> list[Array]:
+        grid, owners = self.basis.grid, self.basis.grid.owners(self.cells)
+        leading = fields[0].shape[: -len(grid.fields[0].shape)]
+        values = np.empty((*leading, len(self.cells)))
+        for number in np.unique(owners).tolist():
+            own = self.cells[owners == number] - grid.starts[number]
+            values[..., owners == number] = fields[number].reshape(*leading, -1)[..., own]
+        return [values]
 
 
 def at_pairs(

@@ -41,6 +41,7 @@ class ModelPlots:
         labels: bool | None = None,
         variable: Hashable = None,
         sel: Mapping[Any, Any] | None = None,
+        at: Any = None,
         ax: Any = None,
         subplot_kws: Mapping[str, Any] | None = None,
         **kwargs: Any,
@@ -58,6 +59,9 @@ class ModelPlots:
         sel : dict, optional
             A label for each dimension to leave out, such as ``{"depth": 50}``. A number selects
             the nearest.
+        at : DataArray or Dataset, optional
+            Draw on this grid, as for `Model.reconstruct`. A model of stations alone needs one for
+            a map.
         ax : matplotlib.axes.Axes, optional
             Plain or cartopy axes. By default those of a new figure.
         subplot_kws : dict, optional
@@ -77,7 +81,7 @@ class ModelPlots:
         '10 sensors'
         """
         model = self._model
-        section = Section.of(model.grid, variable, sel)
+        section = Section.at(model, variable, sel, at)
         (ax,) = make_axes(ax, 1, section, subplot_kws)
         pod, field, count = model.basis.pod, section.field, len(model.network.cells)
         spread = section.take(np.where(pod.valid, np.sqrt(pod.variance), np.nan))
@@ -94,6 +98,7 @@ class ModelPlots:
         *,
         variable: Hashable = None,
         sel: Mapping[Any, Any] | None = None,
+        at: Any = None,
         ax: Any = None,
         subplot_kws: Mapping[str, Any] | None = None,
         **kwargs: Any,
@@ -109,7 +114,7 @@ class ModelPlots:
             As for `Model.validate`.
         ax : array of matplotlib.axes.Axes, optional
             Two of them.
-        variable, sel, subplot_kws
+        variable, sel, at, subplot_kws
             As for `sensors`.
         **kwargs
             For ``scatter``.
@@ -127,12 +132,12 @@ class ModelPlots:
         ['bias', 'skill']
         """
         model, network = self._model, self._model.network
-        section = Section.of(model.grid, variable, sel)
+        section = Section.at(model, variable, sel, at)
         scores = validate(model, readings, None)
         axes = make_axes(ax, 2, section, subplot_kws)
         bias = scores["bias"].values + np.asarray(network.table.get("bias", 0))
         label = axis_label(section.field.name, section.field.attrs, "bias of {}")
-        scale = diverging(bias[np.isin(network.cells, section.cells)])
+        scale = diverging(bias[section.holds(network.cells)])
         draw_stations(axes[0], section, network, bias, label, scale, kwargs)
         skill = (1 - scores["rmse"] / scores["climatology_rmse"]).values
         scale = {"cmap": "viridis", "vmin": 0, "vmax": 1}
@@ -172,6 +177,7 @@ class ModelPlots:
         *,
         variable: Hashable = None,
         sel: Mapping[Any, Any] | None = None,
+        at: Any = None,
         ax: Any = None,
         subplot_kws: Mapping[str, Any] | None = None,
         **kwargs: Any,
@@ -184,7 +190,7 @@ class ModelPlots:
             Which modes, counted from 1. By default the first six.
         ax : array of matplotlib.axes.Axes, optional
             One for each mode.
-        variable, sel, subplot_kws, **kwargs
+        variable, sel, at, subplot_kws, **kwargs
             As for `sensors`.
 
         Returns
@@ -200,7 +206,7 @@ class ModelPlots:
         """
         basis = self._model.basis
         pod, numbers = basis.pod, _mode_numbers(mode, basis.n_modes)
-        section = Section.of(self._model.grid, variable, sel)
+        section = Section.at(self._model, variable, sel, at)
         axes = make_axes(ax, len(numbers), section, subplot_kws)
         attrs = {key: value for key, value in section.field.attrs.items() if key != "units"}
         label = axis_label(section.field.name, attrs, "mode of {}")
@@ -223,11 +229,15 @@ class ModelPlots:
         anomaly: bool = False,
         variable: Hashable = None,
         sel: Mapping[Any, Any] | None = None,
+        at: Any = None,
         ax: Any = None,
         subplot_kws: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> np.ndarray:
         """The truth, its reconstruction with the sensors, and the error, side by side.
+
+        With ``at``, the field stays where it was measured, and the last panel is the standard
+        error, since the truth is unknown there.
 
         Parameters
         ----------
@@ -245,7 +255,7 @@ class ModelPlots:
             Subtract the training mean, and use a diverging scale.
         ax : array of matplotlib.axes.Axes, optional
             Three of them.
-        variable, sel, subplot_kws, **kwargs
+        variable, sel, at, subplot_kws, **kwargs
             As for `sensors`. ``sel`` also chooses an ensemble's member. The error keeps its own
             colour scale.
 
@@ -265,18 +275,22 @@ class ModelPlots:
         model, sel = self._model, dict(sel or {})
         outside = set(getattr(field, "dims", ())) - {*model.grid.sizes, model.grid.time_dim}
         runs = {dim: sel.pop(dim) for dim in outside & sel.keys()}
-        section = Section.of(model.grid, variable, sel)
-        now = Snapshot.of(
-            model, select_runs(field, runs), select_runs(readings, runs), points, time, method
-        )
+        section = Section.at(model, variable, sel, at)
+        own = section.own or section
+        given = select_runs(field, runs), select_runs(readings, runs), points
+        now = Snapshot.of(model, *given, time, method, at)
         axes = make_axes(ax, 3, section, subplot_kws)
-        offset = model.basis.pod.mean if anomaly else 0
-        truth, estimate = section.take(now.truth - offset), section.take(now.estimate - offset)
-        error, name, attrs = estimate - truth, section.field.name, section.field.attrs
+        truth, estimate = own.take(now.truth), section.lay_out(now.estimate)
+        if anomaly:
+            truth, estimate = (
+                values - where.take(model.basis.pod.mean)
+                for values, where in ((truth, own), (estimate, section))
+            )
+        name, attrs = section.field.name, section.field.attrs
 
         label = axis_label(name, attrs, "anomaly of {}" if anomaly else "{}")
         scale = (diverging if anomaly else colour_scale)(truth, estimate)
-        draw(axes[0], section, truth, label, scale, kwargs)
+        draw(axes[0], own, truth, label, scale, kwargs)
         draw(axes[1], section, estimate, label, scale, kwargs)
         mark_sensors(axes[1], section, estimate, model.network, kwargs)
         mark_points(axes[1], section, estimate, now.observed, kwargs)
@@ -285,11 +299,15 @@ class ModelPlots:
             for panel in axes[:2]:
                 panel.set_ylim(np.min(limits), np.max(limits))
         style = {k: v for k, v in kwargs.items() if k not in ("cmap", "norm", "vmin", "vmax")}
-        draw(
-            axes[2], section, error, axis_label(name, attrs, "error in {}"), diverging(error), style
-        )
+        if at is None:
+            error, third = estimate - truth, f"{method} − truth"
+            label, scale = axis_label(name, attrs, "error in {}"), diverging(error)
+        else:
+            error, third = section.lay_out(now.standard_error), "standard error"
+            label, scale = axis_label(name, attrs, "standard error of {}"), {"cmap": "magma_r"}
+        draw(axes[2], section, error, label, scale, style)
         caption = ", ".join(filter(None, [now.caption, section.caption]))
-        for panel, title in zip(axes, ["truth", method, f"{method} − truth"], strict=True):
+        for panel, title in zip(axes, ["truth", method, third], strict=True):
             panel.set_title(_title(title, caption))
         return axes
 

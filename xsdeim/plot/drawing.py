@@ -14,6 +14,8 @@ from xsdeim.plot.section import Section
 # Masked cells must not pass for the white middle of a diverging scale.
 _MASK_COLOUR = "0.8"
 _MARKER = {"s": 36, "zorder": 4, "linewidths": 1.2}
+# More sensors than this get smaller dots, so that the field still shows.
+_FEW_SENSORS = 40
 _LABEL_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
 
 
@@ -60,7 +62,7 @@ def make_axes(
 
 
 def diverging(*values: np.ndarray) -> dict[str, Any]:
-    limit = np.nanmax(np.abs(values), initial=0) or 1.0
+    limit = max(np.nanmax(np.abs(each), initial=0) for each in values) or 1.0
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
@@ -68,7 +70,7 @@ def colour_scale(truth: np.ndarray, estimate: np.ndarray) -> dict[str, Any]:
     """Diverging if the truth has both signs, as in xarray, whatever the estimate overshoots."""
     if (truth < 0).any() and (truth > 0).any():
         return diverging(truth, estimate)
-    finite = np.ma.masked_invalid([truth, estimate]).compressed()
+    finite = np.ma.masked_invalid(np.append(truth, estimate)).compressed()
     return {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
 
 
@@ -120,12 +122,14 @@ def mark_sensors(
     """White dots for sensors in the section; on a map, crosses for those of other sections."""
     if not len(network.cells):
         return
-    inside = np.isin(network.cells, section.cells)
+    inside = section.holds(network.cells)
     xs, ys = _sensor_positions(section, values, network)
     options = _MARKER | _transform(ax, section, style)
     if (other := ~inside & np.isfinite(xs + ys)).any():
         cross = {"c": "red", "marker": "x", "label": "sensor elsewhere"}
         ax.scatter(xs[other], ys[other], **cross, **options)
+    options["s"] *= min(1, _FEW_SENSORS / max(inside.sum(), 1)) ** 0.75
+    options["linewidths"] *= (options["s"] / _MARKER["s"]) ** 0.5
     ax.scatter(xs[inside], ys[inside], c="white", edgecolors="black", label="sensor", **options)
     if labels:
         transform = options.get("transform", ax.transData)
@@ -147,7 +151,7 @@ def mark_points(
     ax: Any, section: Section, values: np.ndarray, cells: np.ndarray, style: Mapping[str, Any]
 ) -> None:
     """Triangles on those of the cells that lie in the section, smaller where they are many."""
-    if not (inside := np.isin(section.cells, cells)).any():
+    if section.own is not None or not (inside := np.isin(section.cells, cells)).any():
         return
     xs = np.broadcast_to(section.x.values, values.shape)[inside]
     ys = values
@@ -168,7 +172,7 @@ def draw_stations(
     style: Mapping[str, Any],
 ) -> None:
     """The section's sensors in colour, on its valid cells; in one dimension, as heights."""
-    inside = np.isin(network.cells, section.cells)
+    inside = section.holds(network.cells)
     xs, ys = _sensor_positions(section, np.zeros(section.cells.shape), network)[:, inside]
     ax.set_xlabel(axis_label(section.x.name, section.x.attrs))
     if section.y is None:
@@ -184,6 +188,8 @@ def draw_stations(
 
 
 def _sensor_positions(section: Section, values: np.ndarray, network: SensorNetwork) -> np.ndarray:
+    if section.own is not None:
+        return _positions_elsewhere(section, network)
     table, inside = network.table, np.isin(network.cells, section.cells)
     xs, ys = np.full((2, len(inside)), np.nan)
     position = [np.argwhere(section.cells == cell)[0] for cell in network.cells[inside]]
@@ -197,6 +203,17 @@ def _sensor_positions(section: Section, values: np.ndarray, network: SensorNetwo
         xs[inside] = np.broadcast_to(x.values, values.shape)[index]
         ys[inside] = np.broadcast_to(y.values.reshape(len(values), -1), values.shape)[index]
     return np.array([xs, ys])
+
+
+def _positions_elsewhere(section: Section, network: SensorNetwork) -> np.ndarray:
+    """On other places than the model's cells, whose axes may have other names."""
+    own, x, y = section.own, section.x, section.y
+    assert own is not None
+    same_axes = y is not None and own.y is not None and (x.name, y.name) == (own.x.name, own.y.name)
+    if y is None or not (same_axes or (own.is_geographic and section.is_geographic)):
+        return np.full((2, len(network.cells)), np.nan)
+    xs, ys = _sensor_positions(own, np.zeros(own.cells.shape), network)
+    return np.array([x.place(xs), ys])
 
 
 def _transform(ax: Any, section: Section, style: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Choose the part of a grid that fits on one pair of axes, and lay its cells out."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,8 @@ import xarray as xr
 
 from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.outputs import output_for
 
 # Points that fill this share of the lattice through them are a regular grid that was stacked.
 _LATTICE_FILL = 0.1
@@ -41,7 +43,8 @@ class Axis:
 class Section:
     """``cells`` has the grid's cell numbers, or -1 for none, in the layout to be drawn.
 
-    That is a line (no ``y``), scattered points (1-D cells) or a mesh (2-D cells).
+    That is a line (no ``y``), scattered points (1-D cells) or a mesh (2-D cells). A section of
+    other places has the model's ``own`` section too, and can ``carry`` values by cell over.
     """
 
     field: Field
@@ -49,6 +52,8 @@ class Section:
     x: Axis
     y: Axis | None = None
     caption: str = ""
+    own: "Section | None" = None
+    carry: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def of(cls, grid: Grid, variable: Hashable, sel: Mapping[Any, Any] | None) -> "Section":
@@ -65,12 +70,32 @@ class Section:
         cells = cells if cells.ndim else cells.expand_dims("point")
         return replace(_lay_out(grid, field, cells), caption=", ".join(captions))
 
+    @classmethod
+    def at(
+        cls, model: ModelContents, variable: Hashable, sel: Mapping[Any, Any] | None, at: Any
+    ) -> "Section":
+        """Of the places that ``at`` names, or else of the model's grid."""
+        own = cls.of(model.grid, variable, sel)
+        if at is None:
+            return own
+        output = output_for(model, {}, False, False, at=at)
+        return replace(cls.of(output.grid, variable, sel), own=own, carry=output.carry)
+
     @property
     def is_geographic(self) -> bool:
         return self.y is not None and self.x.west is not None
 
+    def holds(self, cells: np.ndarray) -> np.ndarray:
+        """Which of the model's cells belong to the picture."""
+        return np.isin(cells, (self.own or self).cells)
+
     def take(self, by_cell: np.ndarray) -> np.ndarray:
-        return np.where(self.cells >= 0, by_cell[self.cells], np.nan)
+        """From a value for each of the model's cells."""
+        return self.lay_out(by_cell if self.carry is None else self.carry(by_cell))
+
+    def lay_out(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each place."""
+        return np.where(self.cells >= 0, values[self.cells], np.nan)
 
 
 def _field_number(grid: Grid, variable: Hashable) -> int:

@@ -17,24 +17,41 @@ from xsdeim.numerics.blocks.snapshots import mask_fill_values
 from xsdeim.pipeline.analyse import Analysis, Request
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import check_method
-from xsdeim.pipeline.targets import OnGrid, plan_chunks
+from xsdeim.pipeline.outputs import by_place
+from xsdeim.pipeline.results import Results
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """``truth`` and ``estimate`` have a value for each cell of the grid.
+    """One ``row`` of some ``results``, by place. The ``truth`` is by the model's own cells.
 
     ``observed`` are the cells that points fell in at this step.
     """
 
     truth: np.ndarray
-    estimate: np.ndarray
+    results: Results
+    row: tuple[int, ...]
     observed: np.ndarray
     caption: str
 
+    @property
+    def estimate(self) -> np.ndarray:
+        return by_place([each[self.row] for each in self.results.means])
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        return by_place([each[self.row] for each in self.results.errors])
+
     @classmethod
     def of(
-        cls, model: ModelContents, field: Data, readings: Any, points: Any, time: Any, method: str
+        cls,
+        model: ModelContents,
+        field: Data,
+        readings: Any,
+        points: Any,
+        time: Any,
+        method: str,
+        at: Any,
     ) -> "Snapshot":
         """Reads one step of the field, and of earlier steps only the sensors' cells."""
         grid, network = model.grid, model.network
@@ -53,24 +70,19 @@ class Snapshot:
             # Later points are no mistake here, so they go without a warning.
             points = read_points(grid, network.clock, points)
             points = points_within(grid, network.clock, points, parsed.times)
-        analysis = Analysis(model, parsed, points, None, Request(method=method))
+        analysis = Analysis(
+            model, parsed, points, None, Request(method=method, with_errors=at is not None)
+        )
         analysis.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
-        estimate, observed = _one_step(analysis, row % len(parsed.times.values))
-        truth = np.concatenate([np.asarray(array, float).ravel() for array in record.arrays])
+        row %= len(parsed.times.values)
+        # With a chunk for each step, only the one that is shown gets computed.
+        results = Results(analysis, dict.fromkeys(parsed.leading, 1), at)
+        observed = np.unique(analysis.points.during(row, row).locations)
+        truth = mask_fill_values(by_place(record.arrays))
         caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
-        return cls(mask_fill_values(truth), estimate, observed, caption)
-
-
-def _one_step(analysis: Analysis, row: int) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate by cell, and the cells that points observed."""
-    model, basis = analysis.model, analysis.model.basis
-    target = OnGrid(basis, model.grid, plan_chunks(basis, {}, None, basis.modes.is_lazy))
-    arrays = target.expand(analysis.estimate.step(row))
-    values = np.concatenate([np.asarray(array, float).ravel() for array in arrays])
-    bounded = values.clip(*map(basis.by_cell, model.bounds.T))
-    return bounded, np.unique(analysis.points.during(row, row).locations)
+        return cls(truth, results, (row,) * len(parsed.leading), observed, caption)
 
 
 def select_runs(data: Any, labels: Mapping[Hashable, Any]) -> Any:

@@ -145,7 +145,7 @@ class Sources:
         variance = kernel.variance(places[..., -1]) - np.einsum("gpm,gpm->gp", weights, towards)
 
         # The nugget is the place's own, so a source is reproduced only if that is made so.
-        is_same = pairs.squared_distance <= (_SAME_POSITION * self.spacing) ** 2
+        is_same = np.less_equal(pairs.squared_distance, (_SAME_POSITION * self.spacing) ** 2)
         is_same &= pairs.squared_rise <= _SAME_HEIGHT**2
         is_source, weights = is_same.any(axis=-1), weights[..., :-1]
         weights[is_source] = np.eye(self.patch_size)[is_same[is_source].argmax(axis=-1)]

@@ -120,8 +120,9 @@ class Surface:
         indices = (np.cumsum(is_used, dtype=np.int32) - 1)[matrix.indices]
         matrix = type(matrix)((matrix.data, indices, matrix.indptr), (len(places), is_used.sum()))
         if not sources.are_stations:
-            # A grid is smoother than what lies between its cells, so the kernel promises too much.
-            variance = np.maximum(variance, np.sqrt(variance * self.withheld_variance))
+            # A grid is smoother than what lies between its cells, so no place there is known
+            # better than a withheld cell would be.
+            variance = np.where(variance > 0, np.maximum(variance, self.withheld_variance), 0)
         remoteness = np.hypot(*self.remoteness(places))
         return Weights(
             places,
@@ -154,9 +155,9 @@ class Weights:
     """A `Surface` at the ``places`` that are marked by ``has_value`` among those asked for.
 
     The sparse ``matrix`` of the wⱼ acts on these ``columns`` of the values, and the ``lapse`` is
-    as in `Sources`. ``rise`` is z(x) - Σ wⱼ zⱼ. The variance of e is the scaled ``kriging_variance`` plus an
-    ``extra_variance`` for remote places, and e is correlated as by the ``error_kernel``.
-    Results are (row, asked place), and NaN where there is no value.
+    as in `Sources`. ``rise`` is z(x) - Σ wⱼ zⱼ. The variance of e is the scaled
+    ``kriging_variance`` plus an ``extra_variance`` for remote places, and e is correlated as by the
+    ``error_kernel``. Results are (row, asked place), and NaN where there is no value.
     """
 
     places: np.ndarray
