@@ -26,6 +26,7 @@ _PROBES = 512
 _TUNING_ALLOWANCE = 1.1
 # In spacings: how far from a source a place is still inside the network, or still on the coast.
 _INSIDE, _COAST = 2.0, 1.5
+_NEAR = 8
 # In km. A flat network is taken to span at least this range of heights.
 _LEAST_RELIEF = 0.5
 # However far out a place is, it gains at most this many times the variance between sources.
@@ -79,13 +80,15 @@ class Surface:
         The first counts in radii of that area, and the second in ranges of those heights.
         """
         sources, heights = self.sources, places[:, -1]
-        apart, nearest = sources.tree.query(places[:, :-1])
+        # With several neighbours, nothing jumps where the nearest one changes.
+        apart, nearest = sources.tree.query(places[:, :-1], range(1, min(len(sources), _NEAR) + 1))
         distinct, where = np.unique(nearest, return_inverse=True)
         # A lone outpost has a wide spacing, and does not vouch for all of it.
-        spacing = np.minimum(sources.spacing_at(distinct), _INSIDE * sources.spacing)[where]
+        spacing = np.minimum(sources.spacing_at(distinct), _INSIDE * sources.spacing)
+        outside = (apart - _INSIDE * spacing[where.reshape(apart.shape)]).min(axis=1)
         radius, low, high = self._extent
         beyond = np.maximum(heights - high, low - heights).clip(0)
-        return (apart - _INSIDE * spacing).clip(0) / radius, beyond / max(high - low, _LEAST_RELIEF)
+        return outside.clip(0) / radius, beyond / max(high - low, _LEAST_RELIEF)
 
     def has_value(self, places: np.ndarray) -> np.ndarray:
         """Which places are finite, and not in a masked cell. The field reaches into the first."""
