@@ -118,3 +118,19 @@ def mountains(n_steps=80, n_stations=60, seed=0):
     cells = truth.assign_coords(elevation=heights).stack(station=["lat", "lon"], create_index=False)
     stations = cells.isel(station=rng.choice(heights.size, n_stations, replace=False))
     return stations.assign_coords(station=[f"S{n}" for n in range(n_stations)]), truth, heights
+
+
+def forecast_of(field, error=0.4, seed=7):
+    """The `weather` plus other weather as its error, with a bias, in other units."""
+    other = weather(*field.shape, seed=seed)[0].values - 288
+    forecast = field + error * other + 1.5 - 273.15
+    return forecast.rename("t2m").assign_attrs(units="degC")
+
+
+def in_steps(call, n_steps, state=None):
+    """``call(steps, state)`` gives a field and a state. It is run on one step at a time."""
+    fields = []
+    for step in range(n_steps):
+        field, state = call(slice(step, step + 1), state)
+        fields.append(field)
+    return xr.concat(fields, "time"), state

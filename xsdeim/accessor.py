@@ -15,7 +15,7 @@ from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 from xsdeim.pipeline.fit import FitPlan
-from xsdeim.pipeline.stations import StationRecord, as_record, station_dim
+from xsdeim.pipeline.stations import LEAST_STEPS, StationRecord, as_record, station_dim
 
 
 @xr.register_dataarray_accessor("sdeim")
@@ -101,6 +101,7 @@ class SdeimAccessor:
         interpolation: str = "auto",
         bounds: Any = None,
         elevation: Data | None = None,
+        predictors: Any = None,
     ) -> Model:
         """Decompose the field, place sensors, and learn to rebuild it from their readings.
 
@@ -149,6 +150,10 @@ class SdeimAccessor:
             The ground's height, on the record's grid or a finer one, as a length or a geopotential.
             By default a coordinate of the record that is an elevation. It lets ``at=`` follow the
             terrain, and corrects sites and points that lie above or below their cells.
+        predictors : DataArray, Dataset or list of them, optional
+            Other sources at the record's times, such as forecasts, a reanalysis or a climate index:
+            any quantities, on any grids, along stations, or plain series. The model learns what
+            they tell, and its estimates then need them too.
 
         Returns
         -------
@@ -181,6 +186,14 @@ class SdeimAccessor:
         if is_alone:
             stations = StationRecord.of(training, heights, check_count("seed", seed, minimum=0))
             training, sensors = stations.training, stations.sites
+            if (
+                predictors is not None
+                and training.times.kind == "steps" != stations.given.times.kind
+            ):
+                raise ValueError(
+                    f"Learning from predictors needs a record of {LEAST_STEPS} steps. Give a "
+                    "forecast of the field as background= to the estimates instead."
+                )
         if basis is None:
             pod = PodPlan.of(training, n_modes, weights=weights, seed=seed)
         settings = Reservoir() if estimator is None else estimator
@@ -197,10 +210,11 @@ class SdeimAccessor:
             interpolation,
             bounds,
             heights,
+            predictors,
         )
         if basis is None:
             pod = pod.for_sensors(plan.n_sites)
-        with stages(4 + (readings is not None), progress) as begin:
+        with stages(4 + (readings is not None) + (predictors is not None), progress) as begin:
             begin("decomposing the field")
             if basis is not None:
                 return Model(plan.run(basis._contents, None, begin))
@@ -218,6 +232,8 @@ class SdeimAccessor:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
     ) -> Any:
         """Rebuild the field from these readings; see `Model.reconstruct`.
 
@@ -242,4 +258,6 @@ class SdeimAccessor:
             points=points,
             causal=causal,
             at=at,
+            predictors=predictors,
+            background=background,
         )

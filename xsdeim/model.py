@@ -121,7 +121,9 @@ class Model:
         self._contents.require_sensors("resample for")
         return self._contents.network.resample(readings, how, min_share)
 
-    def calibrate(self, readings: Any, field: Data | None = None) -> "Model":
+    def calibrate(
+        self, readings: Any, field: Data | None = None, *, predictors: Any = None
+    ) -> "Model":
         """Learn each sensor's bias and noise from its past readings.
 
         Parameters
@@ -131,6 +133,8 @@ class Model:
         field : DataArray or Dataset, optional
             The true field at some or all of their times. Other steps are judged by how well the
             stations agree with each other and the climatology.
+        predictors
+            As for `reconstruct`.
 
         Returns
         -------
@@ -151,9 +155,16 @@ class Model:
         self._contents.require_sensors("calibrate")
         with stages(1, None) as begin:
             begin("calibrating")
-            return Model(calibrate(self._contents, readings, field))
+            return Model(calibrate(self._contents, readings, field, predictors))
 
-    def screen(self, readings: Any, state: xr.Dataset | None = None) -> xr.Dataset:
+    def screen(
+        self,
+        readings: Any,
+        state: xr.Dataset | None = None,
+        *,
+        predictors: Any = None,
+        background: Any = None,
+    ) -> xr.Dataset:
         """Flag fill codes, stuck sensors, spikes and jumps, using no later readings.
 
         Parameters
@@ -162,6 +173,8 @@ class Model:
             As for `reconstruct`.
         state : Dataset, optional
             The state that these readings continue.
+        predictors, background
+            As for `reconstruct`. A jump that they show too is no fault.
 
         Returns
         -------
@@ -180,10 +193,16 @@ class Model:
         >>> int(model.screen(readings).flag[20, 3])
         2
         """
-        return screen_readings(self._contents, readings, state)
+        return screen_readings(self._contents, readings, state, predictors, background)
 
     def validate(
-        self, readings: Any = None, *, screen: bool | None = None, points: Any = None
+        self,
+        readings: Any = None,
+        *,
+        screen: bool | None = None,
+        points: Any = None,
+        predictors: Any = None,
+        background: Any = None,
     ) -> xr.Dataset:
         """Score the model where there is no true field, by withholding observations.
 
@@ -200,6 +219,8 @@ class Model:
         points : DataFrame, path, Dataset or DataArray, optional
             Score these in place of the stations. They are withheld in blocks of space, at all
             times, and predicted from the other points and any readings.
+        predictors, background
+            As for `reconstruct`.
 
         Returns
         -------
@@ -218,7 +239,7 @@ class Model:
         >>> bool(scores.rmse < scores.climatology_rmse)
         True
         """
-        return validate(self._contents, readings, screen, points)
+        return validate(self._contents, readings, screen, points, predictors, background)
 
     def climatology(self, times: Any, *, chunks: Any = None) -> Any:
         """The field expected without readings: the mean, and any cycles that predict well.
@@ -266,6 +287,8 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
     ) -> Any:
         """Rebuild the field. By default each step uses only the observations up to it.
 
@@ -295,14 +318,20 @@ class Model:
             Other places than the model's cells. For a table of sites the result is along
             ``station``, and else on the given grid. Heights come from whatever is an elevation by
             its name or ``standard_name``.
+        predictors : DataArray, Dataset or list of them, optional
+            The sources that the model was fitted with, at these times. Steps that lack any are
+            estimated without it, with a warning. Without observations, the result has their steps.
+        background : DataArray or Dataset, optional
+            A first guess of the field itself, on any grid, for some or all cells and steps. It
+            counts as far as the observations so far bear it out.
 
         Returns
         -------
         DataArray or Dataset
             Labelled like the training data, on the readings' times in ascending order.
         """
-        given = self._contents, readings, points, state, chunks
-        return Results.of(*given, method=method, screen=screen, causal=causal, at=at).field()
+        options = _options(locals(), "method", "causal")
+        return Results.of(self._contents, readings, state, **options).field()
 
     def assimilate(
         self,
@@ -314,6 +343,8 @@ class Model:
         screen: bool | None = None,
         points: Any = None,
         at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
     ) -> tuple[Any, xr.Dataset]:
         """Rebuild the field from the newest readings, continuing from a state.
 
@@ -324,7 +355,7 @@ class Model:
             header and no rows, the field has no steps and the state is returned as it is.
         state : Dataset, optional
             From the previous call, or `warm_state`. By default start afresh.
-        method, chunks, screen, points, at
+        method, chunks, screen, points, at, predictors, background
             As for `reconstruct`.
 
         Returns
@@ -345,12 +376,17 @@ class Model:
         >>> now.shape
         (40,)
         """
-        return assimilate(
-            self._contents, readings, points, state, chunks, method=method, screen=screen, at=at
-        )
+        return assimilate(self._contents, readings, state, **_options(locals(), "method"))
 
     def forecast(
-        self, state: xr.Dataset, n_steps: int, *, chunks: Any = None, at: Any = None
+        self,
+        state: xr.Dataset,
+        n_steps: int,
+        *,
+        chunks: Any = None,
+        at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
     ) -> tuple[Any, Any]:
         """The steps after a state. They are an outage: the field relaxes, and its errors grow.
 
@@ -360,8 +396,8 @@ class Model:
             From `assimilate`, or `warm_state`.
         n_steps : int
             How many steps.
-        chunks, at
-            As for `reconstruct`.
+        chunks, at, predictors, background
+            As for `reconstruct`. The predictors may be left out.
 
         Returns
         -------
@@ -376,7 +412,7 @@ class Model:
         >>> bool(error[0].mean() < error[4].mean())
         True
         """
-        return forecast(self._contents, state, n_steps, chunks, at)
+        return forecast(self._contents, state, n_steps, chunks, at, predictors, background)
 
     def standard_error(
         self,
@@ -389,6 +425,8 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
     ) -> Any:
         """The expected size of the reconstruction's error, in every cell and step.
 
@@ -399,7 +437,7 @@ class Model:
             that keep surprising the model also widen the result.
         state : Dataset, optional
             The state that these readings continue, as given to `assimilate`.
-        method, chunks, screen, points, causal, at
+        method, chunks, screen, points, causal, at, predictors, background
             As for `reconstruct`.
 
         Returns
@@ -407,11 +445,8 @@ class Model:
         DataArray or Dataset
             Shaped like the reconstruction, in its units.
         """
-        given = self._contents, readings, points, state, chunks
-        results = Results.of(
-            *given, method=method, screen=screen, causal=causal, at=at, with_errors=True
-        )
-        return results.standard_error()
+        options = _options(locals(), "method", "causal") | {"with_errors": True}
+        return Results.of(self._contents, readings, state, **options).standard_error()
 
     def sample(
         self,
@@ -425,6 +460,8 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
     ) -> Any:
         """Fields that the observations allow, to give any index an error bar.
 
@@ -440,7 +477,7 @@ class Model:
         seed : int, default 0
             The same seed gives the same samples, whatever the chunks, and other errors at other
             times.
-        chunks, state, screen, points, causal, at
+        chunks, state, screen, points, causal, at, predictors, background
             As for `reconstruct`.
 
         Returns
@@ -463,13 +500,16 @@ class Model:
                 "Samples lie along 'sample', and so does the training data. Rename that dimension "
                 "with .rename, and fit again."
             )
-        given = self._contents, readings, points, state, chunks, count
-        return Results.of(*given, screen=screen, causal=causal, at=at, with_errors=True).samples(
-            seed
-        )
+        options = _options(locals(), "causal") | {"with_errors": True}
+        return Results.of(self._contents, readings, state, count, **options).samples(seed)
 
     def evaluate(
-        self, field: Data, readings: Any = None, *, screen: bool | None = None
+        self,
+        field: Data,
+        readings: Any = None,
+        *,
+        screen: bool | None = None,
+        predictors: Any = None,
     ) -> xr.Dataset:
         """Score the four methods, and the best fit, against a known field.
 
@@ -480,7 +520,7 @@ class Model:
         readings : DataArray, Dataset or DataFrame, optional
             Covering the field's times. By default the field's own values at the sensors,
             plus the biases of a calibrated model.
-        screen : bool, optional
+        screen, predictors
             As for `reconstruct`.
 
         Returns
@@ -503,7 +543,7 @@ class Model:
         >>> bool(error.loc["sdeim"] < error.loc["qdeim"])
         True
         """
-        return evaluate(self._contents, field, readings, screen)
+        return evaluate(self._contents, field, readings, screen, predictors)
 
     def save(
         self,
@@ -529,6 +569,12 @@ class Model:
         storage.save_model(
             storage.writable(store, overwrite, zarr_format, storage_options), self._contents
         )
+
+
+def _options(arguments: dict[str, Any], *further: str) -> dict[str, Any]:
+    """Those of an estimate's arguments that all share, and some ``further`` ones."""
+    shared = ("points", "predictors", "background", "at", "screen", "chunks")
+    return {name: arguments[name] for name in (*shared, *further)}
 
 
 def open_model(store: Any, *, storage_options: dict[str, Any] | None = None) -> Model:

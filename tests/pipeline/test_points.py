@@ -367,3 +367,15 @@ def test_a_gauges_code_beyond_the_bounds_is_an_outage():
     with pytest.warns(UserWarning, match="left out 1 of 12 readings"):
         field = model.reconstruct(readings)
     xr.testing.assert_allclose(field, model.reconstruct(readings.where(readings != -1)))
+
+
+def test_points_that_disagree_within_cells_are_not_taken_as_exact():
+    train, test = split(weather(200)[0])
+    model, rng = train.sdeim.fit(n_sensors=0), np.random.default_rng(0)
+    points = pd.concat([random_points(test[:5], 100)] * 2)
+    points["value"] += rng.normal(0, 0.5, len(points))
+    unstated, stated = (model.reconstruct(points=p) for p in (points, points.assign(noise=0.5)))
+    exact = model.reconstruct(points=points.assign(noise=0))
+    assert rmse(unstated, test[:5]) < min(
+        1.03 * rmse(stated, test[:5]), 0.9 * rmse(exact, test[:5])
+    )

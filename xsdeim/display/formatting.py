@@ -115,6 +115,13 @@ def summarise_model(model: ModelContents) -> Summary:
             [(method, _percent(error)) for method, error in errors.items()],
             bars=list(errors.values()),
         ),
+        _Section(
+            "Predictors (the share of the error that each removes, without readings)",
+            [
+                (name, ", ".join(f"{_percent(gain)} {how}" for how, gain in gains.items()))
+                for name, gains in chosen.get("predictors", {}).items()
+            ],
+        ),
         _estimator(chosen),
         _Section("Sites", _sites(model), is_detail=True),
         *_attributes(model.grid),
@@ -149,7 +156,8 @@ def _estimator(chosen: Mapping[str, Any]) -> _Section:
     rows += [
         (key, _value(value))
         for key, value in chosen.items()
-        if key not in (*shown, "experts", "cross_validated_error") and value not in ([], {})
+        if key not in (*shown, "experts", "cross_validated_error", "predictors")
+        and value not in ([], {})
     ]
     return _Section(f"Estimator ({chosen['estimator']})", rows)
 

@@ -1,7 +1,7 @@
 """Keep what one call passes to the next in a Dataset. docs/storage.md describes its contents."""
 
 import zlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from xsdeim.numerics.estimation.posterior.carried import Carried
 from xsdeim.numerics.estimation.posterior.kalman import Gaussian
 from xsdeim.numerics.estimation.posterior.remainder import Residuals
 from xsdeim.numerics.estimation.posterior.surprise import Surprise
+from xsdeim.numerics.guesses.weighing import TrackRecord
 from xsdeim.numerics.steps import HORIZON
 
 STATE_VERSION = 3
@@ -62,6 +63,12 @@ _OF_THE_POSTERIOR: dict[int, dict[str, tuple[str, ...]]] = {
         "surprise_count": (),
     },
 }
+_OF_A_BACKGROUND = {
+    "background_moments": ("state_field", "state_norm", "state_moment"),
+    "background_totals": ("state_total", "state_cell"),
+}
+# The variables and dimensions of the estimator that works with predictors begin with this.
+_INFORMED = "informed_"
 # The fields of `Memory` that have another name in a state. A vast network keeps only variances.
 _FIELDS = {"network": "rnn", "site_variance": "site_covariance"}
 _DAMAGED = (
@@ -74,11 +81,15 @@ Arrays = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class SeriesState:
-    """One series after its step at ``last_time``. Only an active posterior is ``carried``."""
+    """One series after its step at ``last_time``. Only an active posterior is ``carried``.
+
+    It has a ``track_record`` once there has been a background.
+    """
 
     memory: Memory
     last_time: float = np.nan
     carried: Carried | None = None
+    track_record: TrackRecord | None = None
 
 
 def write_state(
@@ -98,7 +109,7 @@ def write_state(
     expired["unobserved"] = np.array(HORIZON)
     by_series = [{name: (expired | own)[name] for name in fullest} for own in by_series]
     by_series = [own | {"checksum": np.array(_checksum(own))} for own in by_series]
-    dims, variables = _dims(_OF_THE_MEMORY) | _dims(_OF_THE_POSTERIOR), {}
+    dims, variables = _dims(_OF_THE_MEMORY) | _dims(_OF_THE_POSTERIOR) | _OF_A_BACKGROUND, {}
     for name, first in by_series[0].items():
         stacked = np.array([own[name] for own in by_series]).reshape(
             (*extra.values(), *first.shape)
@@ -131,6 +142,23 @@ def read_state(state: Any, identity: str, blank: Memory, readings: Readings) -> 
     return read_series_states(state, blank, wanted)
 
 
+def with_informed_part(state: xr.Dataset, informed: xr.Dataset) -> xr.Dataset:
+    """One state that holds those of both estimators. Any earlier informed part is replaced."""
+    own = [*informed.data_vars, *(dim for dim in informed.dims if dim not in informed["age"].dims)]
+    part = informed.rename({name: f"{_INFORMED}{name}" for name in own})
+    return state.drop_vars(_informed_names(state.data_vars)).assign(part.data_vars)
+
+
+def informed_part(state: xr.Dataset, identity: str) -> xr.Dataset:
+    """The state of the informed estimator, which has this ``identity``."""
+    part = state[_informed_names(state.data_vars)].assign_attrs(model=identity)
+    return part.rename({n: n.removeprefix(_INFORMED) for n in _informed_names([*part, *part.dims])})
+
+
+def _informed_names(names: Iterable[Any]) -> list[str]:
+    return [name for name in names if str(name).startswith(_INFORMED)]
+
+
 def time_to_forecast_from(state: Any, identity: str) -> float:
     """The last time of a state with one series."""
     _check_state(state, identity)
@@ -153,6 +181,8 @@ def read_series_states(
         names["checksum"] = ()
     if _dims(_OF_THE_POSTERIOR).keys() & set(state.variables):
         names |= _dims(_OF_THE_POSTERIOR, version)
+    if _OF_A_BACKGROUND.keys() & set(state.variables):
+        names |= _OF_A_BACKGROUND
     if names.keys() - set(state.variables):
         raise ValueError(_DAMAGED)
     offered = dict(state.variables["age"].sizes)
@@ -191,6 +221,8 @@ def _memory_arrays(memory: Memory, version: int = STATE_VERSION) -> Arrays:
 
 def _arrays_of(end: SeriesState) -> Arrays:
     arrays = _memory_arrays(end.memory) | {"last_time": np.array(end.last_time)}
+    if (record := end.track_record) is not None:
+        arrays |= {"background_moments": record.moments, "background_totals": record.totals}
     if (carried := end.carried) is None:
         return arrays
     residuals = carried.residuals
@@ -237,7 +269,10 @@ def _series_of(arrays: Arrays, blank: Memory, expected: Arrays) -> SeriesState:
             residuals=Residuals(steps, cells, *numbers),
             surprise=Surprise(*(float(arrays.get(f"surprise_{n}", 0)) for n in ("total", "count"))),
         )
-    return SeriesState(replace(blank, **stored), float(arrays["last_time"]), carried)
+    record = None
+    if "background_moments" in arrays:
+        record = TrackRecord(arrays["background_moments"], arrays["background_totals"])
+    return SeriesState(replace(blank, **stored), float(arrays["last_time"]), carried, record)
 
 
 def _checksum(arrays: Arrays) -> int:

@@ -31,10 +31,13 @@ class Tally:
         return replace(memory, **{name: each[series].item() for name, each in vars(self).items()})
 
 
-def warn_of_readings(passes: Passes) -> Tally:
-    """Give all warnings. The tally goes into the state, so that a stream warns as one call does."""
+def warn_of_readings(passes: Passes, steps: np.ndarray) -> Tally:
+    """Give all warnings, but of faults only in some ``steps`` (*leading).
+
+    The tally goes into the state, so that a stream warns as one call does.
+    """
     model, readings = passes.model, passes.readings
-    _warn_of_faults(passes)
+    _warn_of_faults(passes, steps)
     if readings.times.kind == "steps" and model.follows_seasons:
         warn(
             "The readings have no times, so the model cannot use its climatology, and is less "
@@ -55,17 +58,17 @@ def warn_of_readings(passes: Passes) -> Tally:
     return tally
 
 
-def _warn_of_faults(passes: Passes) -> None:
+def _warn_of_faults(passes: Passes, steps: np.ndarray) -> None:
     readings, labels = passes.readings, passes.model.network.labels
     flags = passes.gather(lambda run: run.flags, int(Flag.MISSING)).reshape(readings.values.shape)
-    if not (faulty := flags > Flag.MISSING).any():
+    if not (faulty := (flags > Flag.MISSING) & steps.reshape(*flags.shape[:-1], 1)).any():
         return
     kinds = {
         Flag.IMPOSSIBLE: "far outside the training range",
         Flag.STUCK: "stuck",
         Flag.OUTLIER: "at odds with the other sensors and the past",
     }
-    counts = [f"{n} {text}" for flag, text in kinds.items() if (n := (flags == flag).sum())]
+    counts = [f"{n} {text}" for flag, text in kinds.items() if (n := (flags[faulty] == flag).sum())]
     first = tuple(np.argwhere(faulty)[0])
     suspects = [labels[sensor] for sensor in np.unique(np.nonzero(faulty)[-1])]
     warn(

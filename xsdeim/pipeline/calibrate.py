@@ -1,5 +1,6 @@
 """Calibrate a model's instruments on their past readings."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.network import Readings, SensorNetwork
+from xsdeim.labels.sources import read_sources
 from xsdeim.labels.states import read_series_states, write_state
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
@@ -28,6 +30,10 @@ from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.alerts import warn_of_copies
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
+from xsdeim.pipeline.given import check_predictors
+from xsdeim.pipeline.inform import with_informed
+from xsdeim.pipeline.predicted import predict
+from xsdeim.pipeline.targets import AtCells
 from xsdeim.pipeline.terrain import Terrain
 
 # A sensor needs this many steps in common with the field to tell whether it follows it.
@@ -40,9 +46,12 @@ _OTHER_UNITS = (
 )
 
 
-def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelContents:
+def calibrate(
+    model: ModelContents, readings: Any, field: Data | None, predictors: Any = None
+) -> ModelContents:
     """The model with calibrated instruments, and retrained for their noise if it has a recipe."""
-    network, estimator, recipe = model.network, model.estimator, model.recipe
+    check_predictors(model, predictors)
+    network = model.network
     history = read_history(network, readings)
     truth = np.full(history.values.shape, np.nan)
     if field is not None:
@@ -53,13 +62,44 @@ def calibrate(model: ModelContents, readings: Any, field: Data | None) -> ModelC
                 "The field has no step in common with the readings, so they are calibrated alone. "
                 "Check the times of both, and select one member of an ensemble."
             )
-    prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
+    plain = _with_errors(model, *_learn(model, history, truth))
+    if (informed := model.informed) is None:
+        return plain
+    instruments = plain.estimator.instruments.rescaled(
+        informed.estimator.scale / model.estimator.scale
+    )
+    sources = read_sources(predictors, "predictors", model.grid.time_dim, history.extra)
+    guess = predict(model, history, sources)
+    # Less the first guess, readings that have no field to go by tell their errors better.
+    lacks_field = (np.isnan(truth) & ~np.isnan(history.values)).any(axis=-1).ravel()
+    if lacks_field.any() and guess.informed[lacks_field].mean() > 0.5:
+        (guessed,) = guess.by_row.at(AtCells(model.basis, network.cells))
+        guessed = np.where(guess.informed[:, None], guessed, np.nan).reshape(truth.shape)
+        with warnings.catch_warnings(action="ignore"):
+            learnt = _learn(
+                informed, replace(history, values=history.values - guessed), truth - guessed
+            )
+        instruments = replace(learnt[0], most_repeats=instruments.most_repeats)
+        plain = replace(plain, network=learnt[1])
+    return with_informed(plain, _with_errors(informed, instruments, plain.network))
+
+
+def _learn(
+    model: ModelContents, history: Readings, truth: np.ndarray
+) -> tuple[Instruments, SensorNetwork]:
+    network, estimator = model.network, model.estimator
     with limit_blas_for(len(network.cells)):
         bias = height_errors(model.terrain, network)[0]
-        instruments, network = calibrate_instruments(
-            network, prior, estimator.instruments, cells, history, truth, bias
-        )
-        estimator = replace(estimator, instruments=instruments)
+        known = estimator.prior, estimator.instruments, model.sensor_cells
+        return calibrate_instruments(network, *known, history, truth, bias)
+
+
+def _with_errors(
+    model: ModelContents, instruments: Instruments, network: SensorNetwork
+) -> ModelContents:
+    estimator, recipe = replace(model.estimator, instruments=instruments), model.recipe
+    prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
+    with limit_blas_for(len(network.cells)):
         if recipe is not None:
             series, folds = model.series, make_folds(model.series, prior.climatology)
             trained = train_estimator(

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.labels.states import SeriesState
-from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, limit_blas
 from xsdeim.numerics.estimation.background.interface import Background
 from xsdeim.numerics.estimation.fields import Estimate
@@ -35,11 +34,6 @@ class Posteriors:
         with limit_blas():
             self._posteriors = [self._condition(each, points, options) for each in passes.series]
         self.is_faulty = self._posteriors[0].is_faulty
-        if count := self.is_faulty.sum():
-            warn(
-                f"Screening left out {count} of {len(points)} points, which are at odds with the "
-                "others and the past. screen=False uses all."
-            )
 
     def correct(self, estimate: Estimate) -> Estimate:
         """The background's estimate, plus what the posterior adds."""
@@ -76,7 +70,7 @@ class Posteriors:
                 if step in posterior.beliefs:
                     which[-1][row] = len(cases)
                     cases.append(posterior.case(step))
-        series = [self._passes.arrange(which, -1), padded_seasons(self._passes)]
+        series = [self._passes.arrange(which, -1), self._passes.gather(padded_seasons)]
         return target.on_cells(tiles.error_factor, series, [Cases.of(self._climate, cases)])
 
     def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:

@@ -20,6 +20,7 @@ from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
+from xsdeim.pipeline.predictors import Predictors
 from xsdeim.pipeline.terrain import Terrain
 
 # For each field, the length of a chunk along each spatial dimension.
@@ -92,7 +93,8 @@ class ModelContents:
     """``noise`` is each sensor's, as stated. ``identity`` ties stream states to the model.
 
     A model with a local part keeps its ``recipe``, since calibration trains the RNN anew.
-    ``field_noise`` and ``bounds`` (field, 2) are as stated for each field.
+    ``field_noise`` and ``bounds`` (field, 2) are as stated for each field. If any ``predictors``
+    tell something, the ``informed`` model is that of the record less their regression.
     """
 
     basis: BasisContents
@@ -108,6 +110,13 @@ class ModelContents:
     field_noise: np.ndarray
     bounds: np.ndarray
     terrain: Terrain
+    predictors: Predictors | None = None
+    informed: "ModelContents | None" = None
+
+    @cached_property
+    def kept(self) -> dict[Any, Any]:
+        """What one call computes of a background's grid, and the next may use again."""
+        return {}
 
     @cached_property
     def error_process(self) -> ErrorProcess:

@@ -9,9 +9,11 @@ from xsdeim.numerics.estimation.background.training import Training
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries, make_folds
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.pod.projection import Projection
+from xsdeim.numerics.pod.one_read import Gathered
+from xsdeim.numerics.pod.projection import Projection, project
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents
+from xsdeim.pipeline.decompose import TrainingRecord
 
 # A relative error this large is no better than the training mean's.
 _NO_SKILL = 0.99
@@ -40,6 +42,28 @@ class Sample:
         self.sites, distinct = pd.factorize(sensor_cells)
         probes, self._weights = _probes(basis, distinct, n_steps, available)
         self.cells = np.append(distinct, probes)
+
+    @classmethod
+    def read(
+        cls,
+        training: TrainingRecord,
+        basis: BasisContents,
+        cells: np.ndarray,
+        gathered: Gathered | None,
+    ) -> tuple["Sample", Projection]:
+        """The series at the sites and probes, from what the POD gathered or from another read."""
+        pod = basis.pod
+        if gathered is not None and np.isin(cells, gathered.cells).all():
+            sample = cls(basis, cells, training.n_steps, gathered.cells)
+            coefficients = np.full((training.n_steps, basis.n_modes), np.nan)
+            coefficients[pod.present] = pod.coefficients
+            energy = (coefficients**2).sum(axis=1) + pod.norm_weights @ pod.truncation
+            values = gathered.values[:, np.searchsorted(gathered.cells, sample.cells)]
+            return sample, Projection(coefficients, energy, values.astype(float))
+        sample = cls(basis, cells, training.n_steps)
+        snapshots = training.snapshots(len(basis.modes), lazy=basis.modes.is_lazy)
+        modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
+        return sample, project(snapshots, modes, pod, sample.cells)
 
     def series(
         self, projection: Projection, schedule: Schedule, lengths: np.ndarray
@@ -75,7 +99,7 @@ def cross_validated_errors(
     pod = basis.pod
     truncated = np.maximum(series.energy - (series.coefficients**2).sum(axis=1), 0)
     shortfall = max(0.0, pod.norm_weights @ basis.truncation - truncated.mean())
-    # What the modes lose on new data was counted available their variance in training.
+    # What the modes lose on new data was counted among their variance in training.
     energy = np.where(series.energy > 0, series.energy + shortfall, np.nan)
     errors = {
         method: float(np.nanmean(np.sqrt((truncated + shortfall + squares) / energy)))

@@ -176,7 +176,9 @@ class PodPlan:
     def run_gathering(self, wanted: Wanted | None) -> tuple[BasisContents, Gathered | None]:
         """The basis, and the series at any ``wanted`` cells if the same read could gather them."""
         training, grid = self.training, self.training.grid.loaded()
-        request = replace(self.request, weights=cell_weights(grid, self.weights))
+        request = self.request
+        if not request.weights.size:
+            request = replace(request, weights=cell_weights(grid, self.weights))
         pod, stacks, gathered = routes.decompose(training.snapshots(self.n_modes), request, wanted)
         present, modes = training.by_member(pod.present), Modes(stacks)
         schedule = Clock.fit(training.times, present).training_schedule(training.times, present)

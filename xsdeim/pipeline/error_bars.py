@@ -23,13 +23,13 @@ def background_error(passes: Passes, method: str, target: Target) -> list[Array]
         return _within_the_modes(passes, method, target)
     which, site_errors = passes.cases(Run.site_errors, id)
     history_lost = passes.gather(lambda run: run.history_lost[run.rows, None])
-    series = [which, history_lost, padded_seasons(passes)]
+    series = [which, history_lost, passes.gather(padded_seasons)]
     return target.on_cells(local_standard_error, series, [site_errors, estimator.error])
 
 
-def padded_seasons(passes: Passes) -> np.ndarray:
-    """The seasons (*leading, 1 + season) behind a column of zeros, since no block may be empty."""
-    return passes.gather(lambda run: np.insert(run.seasons, 0, 0, axis=1))
+def padded_seasons(run: Run) -> np.ndarray:
+    """The seasons (row, 1 + season) behind a column of zeros, since no block may be empty."""
+    return np.insert(run.seasons, 0, 0, axis=1)
 
 
 def _within_the_modes(passes: Passes, method: str, target: Target) -> list[Array]:

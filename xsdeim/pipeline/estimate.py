@@ -12,8 +12,8 @@ from xsdeim.labels.readings.plausibility import beyond_bounds
 from xsdeim.labels.states import SeriesState, read_state, write_state
 from xsdeim.labels.time.intervals import Intervals
 from xsdeim.numerics.blocks.engine import limit_blas_for
-from xsdeim.numerics.estimation.background.estimator import METHODS, Memory
-from xsdeim.numerics.estimation.background.run import Run
+from xsdeim.numerics.estimation.background.estimator import METHODS
+from xsdeim.numerics.estimation.background.run import AtSensors, Run
 from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.memory import check_covariance_memory
 from xsdeim.numerics.steps import HORIZON, Schedule
@@ -23,6 +23,17 @@ from xsdeim.pipeline.contents import ModelContents
 def check_method(method: Any) -> None:
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from {METHODS}.")
+
+
+def starting_states(
+    model: ModelContents, readings: Readings, state: xr.Dataset | None
+) -> list[SeriesState]:
+    """Without a state, readings that come after the training record begin at its last level."""
+    estimator, times = model.estimator, readings.times
+    blank = estimator.blank_memory()
+    if times.kind != "steps" and times.values[0] > model.network.clock.anchor:
+        blank = replace(blank, level=estimator.level.ends.mean(axis=0))
+    return read_state(state, model.identity, blank, readings)
 
 
 @dataclass(frozen=True)
@@ -56,16 +67,13 @@ class Passes:
         self,
         model: ModelContents,
         readings: Readings,
-        state: xr.Dataset | None,
-        *,
+        starts: Sequence[SeriesState],
+        guessed: AtSensors | None,
         screen: bool | None,
-        keep_errors: bool = False,
+        keep_errors: bool,
     ) -> None:
-        if screen not in (None, True, False):
-            raise TypeError(f"screen must be True, False or None, not {screen!r}.")
-        self.model, self.readings = model, readings
+        self.model, self.readings, self._guessed = model, readings, guessed
         self.screens = model.estimator.instruments.is_calibrated if screen is None else bool(screen)
-        starts = read_state(state, model.identity, self._blank_memory(), readings)
         self._keep_errors = keep_errors or any(s.carried and s.carried.has_points for s in starts)
         impossible = readings.impossible | self._beyond_bounds()
         self._impossible = impossible & (screen is None or bool(screen))
@@ -137,14 +145,6 @@ class Passes:
         if len(sizes := (is_out | is_noisy).sum(axis=-1)[..., 1:][changes]):
             check_covariance_memory(len(sizes), int(np.sqrt(np.mean(sizes**2))), 2)
 
-    def _blank_memory(self) -> Memory:
-        """Readings that come after the training record begin at its last level."""
-        estimator, times = self.model.estimator, self.readings.times
-        blank = estimator.blank_memory()
-        if times.kind != "steps" and times.values[0] > self.model.network.clock.anchor:
-            return replace(blank, level=estimator.level.ends.mean(axis=0))
-        return blank
-
     def _run(self, index: tuple[int, ...], start: SeriesState) -> Series:
         estimator, times, clock = (
             self.model.estimator,
@@ -163,7 +163,10 @@ class Passes:
         for part in parts:
             before = runs[-1].memory if runs else start.memory
             own = values[part], impossible[part], schedule.part(part)
-            runs.append(Run(estimator, *own, before, self.screens, self._keep_errors))
+            guessed = (
+                self._guessed.take((*index, rows[part])) if self._guessed and len(rows) else None
+            )
+            runs.append(Run(estimator, *own, before, self.screens, self._keep_errors, guessed))
         return Series(index, start, rows, runs, runs[0] if n_settled else None, last_time)
 
     def _place(

@@ -1,33 +1,41 @@
 """Score every method against a known field."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.fields import Data
-from xsdeim.labels.grid.records import Record, read_record
+from xsdeim.labels.grid.records import Record, masked_floats, read_record
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array, as_dask
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
 from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.background.estimator import METHODS
+from xsdeim.numerics.estimation.background.run import Run
 from xsdeim.numerics.estimation.fields import Estimate
-from xsdeim.numerics.estimation.residuals import squared_errors
-from xsdeim.numerics.pod.projection import project
-from xsdeim.pipeline.analyse import Analysis, Request
+from xsdeim.numerics.estimation.instruments.screening import Flag
+from xsdeim.numerics.pod.projection import Projection, project
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.label import derived_attrs
-from xsdeim.pipeline.targets import AtCells
+from xsdeim.pipeline.given import Given, Request, check_predictors
+from xsdeim.pipeline.label import bounded, derived_attrs
+from xsdeim.pipeline.predicted import row_seasons
+from xsdeim.pipeline.targets import AtCells, OnGrid, plan_chunks
 
 _ESTIMATES = (*METHODS, "best_fit")
+# Each estimate is held in memory up to so many values, and is lazy beyond.
+_MOST_HELD = 2**22
 _LONG_NAMES = {
     "relative_error": "error relative to the anomaly",
     "sensor_error": "misfit at the sensors relative to the readings' anomaly",
@@ -39,9 +47,14 @@ _LONG_NAMES = {
 
 
 def evaluate(
-    model: ModelContents, field: Data, readings: Any, screen: bool | None = None
+    model: ModelContents,
+    field: Data,
+    readings: Any,
+    screen: bool | None = None,
+    predictors: Any = None,
 ) -> xr.Dataset:
     """Errors by step and by cell. Without ``readings``, the sensors read the field exactly."""
+    check_predictors(model, predictors)
     basis, grid, estimator = model.basis, model.grid, model.estimator
     if not len(model.network.cells):
         raise ValueError(
@@ -56,48 +69,48 @@ def evaluate(
     rows = None if given is None else _matching_rows(clock, grid.time_dim, record, times, given)
     if given is not None and rows is not None:
         _warn_of_missed_times(clock, given, rows)
-    snapshots = tile_snapshots(
-        record.arrays, len(record.leading), len(basis.modes), lazy=basis.modes.is_lazy
-    )
-    modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
-    truth = project(snapshots, modes, basis.pod, model.network.cells)
+    truth = _projected(model, record.arrays, len(record.leading))
     if given is None or rows is None:
         given = _exact_readings(model, record, truth.readings)
         rows = _matching_rows(clock, grid.time_dim, record, times, given)
 
-    analysis = Analysis(model, given, None, None, Request(screen=screen))
+    analysis = Analysis(
+        model, Given.of(model, given, None, predictors), None, Request(screen=screen)
+    )
     analysis.warn()
-    passes, sdeim = analysis.passes, analysis.estimate.step(rows)
-    estimates = [sdeim, *(passes.estimate(method).step(rows) for method in METHODS[1:])]
-    n_rows = math.prod(given.shape)
-    seasons = passes.gather(lambda run: run.seasons).reshape(n_rows, -1)[rows]
-    climatology = estimator.prior.climatology.at(seasons)
-    # These are (step, estimate, mode), for the methods, the best fit and the climatology.
-    coefficients = np.stack(
-        [*(each.coefficients for each in estimates), truth.coefficients, climatology], axis=1
-    )
-    further = None
-    if sdeim.term is not None and sdeim.weights is not None:
-        further = sdeim.term, sdeim.weights, basis.cell_table
-    is_bounded = np.isfinite(model.bounds).any()
-    limits = np.array([basis.by_cell(each) for each in model.bounds.T]) if is_bounded else None
-    by_step, by_cell, projected = squared_errors(
-        snapshots, modes, basis.pod, coefficients, further, limits
-    )
+    n_values = math.prod(given.shape) * int(grid.starts[-1])
+    is_lazy = record.is_lazy or basis.modes.is_lazy or n_values > _MOST_HELD
+
+    def on_grid(sizes: Mapping[Hashable, int]) -> OnGrid:
+        return OnGrid(basis, grid, plan_chunks(basis, sizes, model.chunks, is_lazy))
+
+    # Each estimate has an array (step, *space) for each field. The climatology comes last.
+    target, estimates = on_grid(dict(zip(given.leading, given.shape, strict=True))), []
+    for method in METHODS:
+        fields = zip(analysis.fields(target, method), grid.fields, strict=True)
+        estimates.append([each.reshape(-1, *field.shape)[rows] for each, field in fields])
+    climatology = estimator.prior.climatology.at(row_seasons(model, given)[rows])
+    for coefficients in (truth.coefficients, climatology):
+        estimates.append(on_grid({grid.time_dim: len(rows)}).expand(Estimate(coefficients)))
+    estimates = [bounded(model, each) for each in estimates]
+    by_step, by_cell = _squared_errors(model, record, estimates)
     energy = np.where(truth.energy > 0, truth.energy, np.nan)
 
-    observed = passes.gather(lambda run: run.readings).reshape(n_rows, -1)[rows]
+    bias = np.split(analysis.gather(Run.sensor_errors), 2, axis=-1)[0]
+    is_good = analysis.gather(lambda run: run.flags, int(Flag.MISSING)) == Flag.GOOD
+    observed = np.where(is_good, given.values.reshape(bias.shape) - bias, np.nan)
+    observed = observed.reshape(-1, len(model.network.cells))[rows]
     # S-DEIM's error splits into what lies off the modes, in Θ's row space, and in its kernel.
     # Θ has only the sensors that reported, and Θ⁺Θ projects on to its row space.
-    error = coefficients[:, 0] + projected - truth.coefficients
+    error = _projected(model, estimates[0], 1).coefficients - truth.coefficients
     error_at_sensors = np.where(np.isnan(observed), np.nan, error @ estimator.sensor_modes.T)
     in_row_space = interpolate(estimator.sensor_modes, error_at_sensors, np.zeros_like(error))
     off_modes = by_step[:, _ESTIMATES.index("best_fit")]
-    if further is not None or is_bounded:
+    if estimator.term is not None or analysis.guess or np.isfinite(model.bounds).any():
         off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
     scores = {
         "relative_error": np.sqrt(by_step[:, :-1] / energy[:, None]).T,
-        "sensor_error": _sensor_errors(model, sdeim, coefficients[:, :-1], observed, limits).T,
+        "sensor_error": _sensor_errors(analysis, rows, truth.coefficients, observed).T,
         "climatology_error": np.sqrt(by_step[:, -1] / energy),
         "truncation_term": off_modes / energy,
         "interpolation_term": (in_row_space**2).sum(axis=1) / energy,
@@ -121,23 +134,53 @@ def _exact_readings(model: ModelContents, record: Record, at_sensors: np.ndarray
     return replace(readings, values=readings.values + bias / estimator.scale)
 
 
+def _projected(model: ModelContents, arrays: Sequence[Array], n_leading: int) -> Projection:
+    basis = model.basis
+    snapshots = tile_snapshots(arrays, n_leading, basis.n_modes, lazy=basis.modes.is_lazy)
+    modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
+    return project(snapshots, modes, basis.pod, model.network.cells)
+
+
+def _squared_errors(
+    model: ModelContents, record: Record, estimates: Sequence[Sequence[Array]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted sums (step, estimate) and means (estimate, cell), over the values that exist."""
+    grid, sums = model.grid, []
+    weights = grid.split(model.basis.pod.norm_weights)
+    for field, truth, weight, *own in zip(
+        grid.fields, record.arrays, weights, *estimates, strict=True
+    ):
+        truth = truth.reshape(-1, *field.shape)
+        if isinstance(own[0], da.Array):
+            truth = truth if isinstance(truth, da.Array) else as_dask(truth, own[0].chunks)
+            own = [as_dask(each, truth.chunks) for each in own]
+            weight = as_dask(weight, truth.chunks[1:])
+        truth, space = masked_floats(truth, field), tuple(range(1, truth.ndim))
+        squares = [(each - truth).astype(float) ** 2 for each in own]
+        by_step = [np.nansum(each * weight, axis=space) for each in squares]
+        sums.append(
+            (by_step, [np.nansum(each, 0) for each in squares], (~np.isnan(squares[0])).sum(0))
+        )
+    by_field, totals, counts = zip(*dask.compute(*sums), strict=True)
+    means = [
+        (t / np.where(n > 0, n, np.nan)).reshape(len(t), -1)
+        for t, n in zip(totals, counts, strict=True)
+    ]
+    return np.sum(by_field, axis=0).T, np.hstack(means)
+
+
 def _sensor_errors(
-    model: ModelContents,
-    sdeim: Estimate,
-    coefficients: np.ndarray,
-    observed: np.ndarray,
-    limits: np.ndarray | None,
+    analysis: Analysis, rows: np.ndarray, best_fit: np.ndarray, observed: np.ndarray
 ) -> np.ndarray:
-    """The misfit (step, estimate) to the ``observed`` anomalies (step, sensor), over their norm."""
-    estimator, cells = model.estimator, model.network.cells
-    at_sensors = coefficients @ estimator.sensor_modes.T
-    # S-DEIM comes first, and may have a part beyond the modes.
-    (at_cells,) = AtCells(model.basis, cells).expand(sdeim)
-    at_sensors[:, 0] = (at_cells - estimator.centre) * estimator.scale
-    if limits is not None:
-        at_sensors = at_sensors.clip(*(limits[:, cells] - estimator.centre) * estimator.scale)
-    misfit = np.nansum((at_sensors - observed[:, None]) ** 2, axis=2)
-    energy = np.nansum(observed**2, axis=1, keepdims=True)
+    """The misfit (step, estimate) to the ``observed`` (step, sensor), over their anomaly."""
+    model, estimator = analysis.model, analysis.model.estimator
+    target = AtCells(model.basis, model.network.cells)
+    at_sensors = [analysis.fields(target, method)[0] for method in METHODS]
+    at_sensors = [each.reshape(-1, observed.shape[1])[rows] for each in at_sensors]
+    stacked = np.stack([*at_sensors, *target.expand(Estimate(best_fit))], axis=1)
+    stacked = stacked.clip(*model.bounds[model.grid.owners(target.cells)].T)
+    misfit = np.nansum(((stacked - observed[:, None]) * estimator.scale) ** 2, axis=2)
+    energy = np.nansum(((observed - estimator.centre) * estimator.scale) ** 2, axis=1)[:, None]
     return np.sqrt(misfit / np.where(energy > 0, energy, np.nan))
 
 

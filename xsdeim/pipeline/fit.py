@@ -33,8 +33,8 @@ from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
 from xsdeim.numerics.memory import check_estimator_memory, check_network_memory
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered
-from xsdeim.numerics.pod.projection import Projection, project
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.pipeline.archives import open_archives
 from xsdeim.pipeline.calibrate import (
     calibrate_instruments,
     field_at_readings,
@@ -51,6 +51,7 @@ from xsdeim.pipeline.cross_validate import (
     warn_if_weak,
 )
 from xsdeim.pipeline.decompose import TrainingRecord
+from xsdeim.pipeline.inform import inform
 from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
 from xsdeim.pipeline.terrain import Terrain
 
@@ -80,6 +81,7 @@ class FitPlan:
     interpolation: str
     bounds: Any
     elevation: np.ndarray | None
+    predictors: Any
 
     def __post_init__(self) -> None:
         grid = self.training.grid
@@ -122,6 +124,11 @@ class FitPlan:
         bounds_by_field(grid, self.bounds)
         _check_length(self.training.n_steps)
         self._check_memory(self.n_sites)
+        if self.predictors is not None:
+            clock = self._clock(np.ones((1, len(self.training.times.values)), bool))
+            object.__setattr__(
+                self, "predictors", open_archives(self.training, self.predictors, clock)
+            )
         if self.n_sensors not in (None, self.n_sites):
             raise ValueError(
                 f"n_sensors={self.n_sensors}, but sensors lists {self.n_sites}. Leave n_sensors "
@@ -215,7 +222,7 @@ class FitPlan:
         table = sensor_table(basis, sites, noise)
 
         begin("reading the sensor series")
-        sample, projection = self._series(basis, cells, gathered)
+        sample, projection = Sample.read(training, basis, cells, gathered)
         present = ~np.isnan(projection.coefficients[:, 0])
         _check_length(int(present.sum()))
         at_sensors = projection.readings[:, sample.sites]
@@ -276,7 +283,8 @@ class FitPlan:
         }
         identity = estimator.identity(repr((self.settings, self.seed)), series.coefficients)
         memories = warm_memories(estimator, series)
-        return ModelContents(
+        recipe = Recipe(self.settings, self.seed)
+        model = ModelContents(
             basis=basis,
             network=network,
             estimator=estimator,
@@ -286,30 +294,17 @@ class FitPlan:
             warm_state=self._warm_state(identity, memories, by_member),
             summary=summary,
             series=series,
-            recipe=Recipe(self.settings, self.seed) if self.is_local else None,
+            recipe=recipe if self.is_local else None,
             field_noise=noise_by_field(
                 grid, None if is_noise_by_sensor(grid, self.noise) else self.noise
             ),
             bounds=bounds,
             terrain=terrain,
         )
-
-    def _series(
-        self, basis: BasisContents, cells: np.ndarray, gathered: Gathered | None
-    ) -> tuple[Sample, Projection]:
-        """The series at the sites and probes, from what the POD gathered or from another read."""
-        training, pod = self.training, basis.pod
-        if gathered is not None and np.isin(cells, gathered.cells).all():
-            sample = Sample(basis, cells, training.n_steps, gathered.cells)
-            coefficients = np.full((training.n_steps, basis.n_modes), np.nan)
-            coefficients[pod.present] = pod.coefficients
-            energy = (coefficients**2).sum(axis=1) + pod.norm_weights @ pod.truncation
-            values = gathered.values[:, np.searchsorted(gathered.cells, sample.cells)]
-            return sample, Projection(coefficients, energy, values.astype(float))
-        sample = Sample(basis, cells, training.n_steps)
-        snapshots = training.snapshots(len(basis.modes), lazy=basis.modes.is_lazy)
-        modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
-        return sample, project(snapshots, modes, pod, sample.cells)
+        if self.predictors is None:
+            return model
+        begin("learning from the predictors")
+        return inform(model, training, present, self.predictors, recipe, self._has_patches)
 
     def _clock(self, present: np.ndarray) -> Clock:
         training, cycles = self.training, self.settings.calendar

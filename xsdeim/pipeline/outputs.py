@@ -19,6 +19,7 @@ from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas, pu
 from xsdeim.numerics.memory import check_memory
 from xsdeim.numerics.terrain.surface import N_WAVES, Surface, Weights
 from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.first_guess import FirstGuess
 from xsdeim.pipeline.targets import AtCells, OnGrid, Target, plan_chunks
 from xsdeim.pipeline.terrain import Layer
 
@@ -52,6 +53,10 @@ class OwnGrid:
 
     def fields(self, arrays: list[Array]) -> list[Array]:
         return arrays
+
+    def with_detail(self, fields: list[Array], guess: FirstGuess) -> list[Array]:
+        """Add what the sources of a first guess resolve between the model's cells."""
+        return fields
 
     def carry(self, by_cell: np.ndarray) -> np.ndarray:
         """A value for each place from one for each cell, for an output without steps."""
@@ -106,6 +111,23 @@ class Elsewhere(OwnGrid):
 
     def fields(self, arrays: list[Array]) -> list[Array]:
         return self._apply(Weights.field, arrays, lambda number, layer: [])
+
+    def with_detail(self, fields: list[Array], guess: FirstGuess) -> list[Array]:
+        for regridded in guess.regridded:
+            if all(each is None for each in regridded(self._model.grid)):
+                continue
+            on_cells, at_places = (
+                guess.on_grid(g, regridded(g), 0) for g in (self._model.grid, self.grid)
+            )
+            kriged = self.fields(self.target.take(on_cells))
+            for number, (plan, field) in enumerate(zip(self._plan, fields, strict=True)):
+                there = (
+                    as_dask(at_places[number], plan[-field.ndim :])
+                    if plan
+                    else np.asarray(at_places[number])
+                )
+                fields[number] = field + np.nan_to_num(there - kriged[number]).astype(field.dtype)
+        return fields
 
     def errors(self, arrays: list[Array], seasons: np.ndarray) -> list[Array]:
         return self._apply(Weights.standard_error, arrays, lambda number, layer: [seasons])

@@ -15,9 +15,10 @@ from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.posterior.anchors import count_anchors
 from xsdeim.numerics.memory import check_memory
-from xsdeim.pipeline.analyse import Analysis, Request, read_observations
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.error_bars import padded_seasons
+from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.label import bounded, label_fields, label_standard_error
 from xsdeim.pipeline.outputs import output_for
 
@@ -38,17 +39,20 @@ class Results:
         cls,
         model: ModelContents,
         readings: Any,
-        points: Any,
         state: xr.Dataset | None,
-        chunks: Any,
         n_samples: int | None = None,
         *,
+        points: Any = None,
+        predictors: Any = None,
+        background: Any = None,
+        chunks: Any = None,
         at: Any = None,
         **options: Any,
     ) -> "Results":
-        """From what the user gave. The options are those of a `Request`."""
+        """From what the user gave. The other options are those of a `Request`."""
         request = Request(**options)
-        analysis = Analysis(model, *read_observations(model, readings, points), state, request)
+        given = Given.of(model, readings, points, predictors, background)
+        analysis = Analysis(model, given, state, request)
         results = cls(analysis, chunks, at, n_samples)
         analysis.warn()
         return results
@@ -72,7 +76,9 @@ class Results:
 
     @cached_property
     def means(self) -> list[Array]:
-        return bounded(self._model, self._output.fields(self.analysis.fields(self._output.target)))
+        output = self._output
+        fields = output.fields(self.analysis.fields(output.target))
+        return bounded(self._model, output.with_detail(fields, self.analysis.guess))
 
     @cached_property
     def _own_errors(self) -> list[Array]:
@@ -85,17 +91,17 @@ class Results:
 
     @property
     def _seasons(self) -> np.ndarray:
-        return padded_seasons(self.analysis.passes)
+        return self.analysis.gather(padded_seasons)
 
 
 def assimilate(
-    model: ModelContents, readings: Any, points: Any, state: Any, chunks: Any, **options: Any
+    model: ModelContents, readings: Any, state: Any, **options: Any
 ) -> tuple[Any, xr.Dataset]:
     """The field and the next state. A stream to which nothing has arrived stays where it is."""
     try:
-        results = Results.of(model, readings, points, state, chunks, **options)
+        results = Results.of(model, readings, state, **options)
     except NoSteps:
-        if state is None or points is not None:
+        if state is None or options["points"] is not None:
             raise
         return _without_steps(model, options["at"]), state
     return results.field(), results.analysis.state()
@@ -110,15 +116,18 @@ def _without_steps(model: ModelContents, at: Any) -> Any:
 
 
 def forecast(
-    model: ModelContents, state: Any, n_steps: int, chunks: Any, at: Any
+    model: ModelContents, state: Any, n_steps: int, chunks: Any, at: Any, *sources: Any
 ) -> tuple[Any, Any]:
-    """The field and its standard error in the steps after a state, none of which has a reading."""
+    """The field and its standard error in the steps after a state, none of which has a reading.
+
+    The ``sources`` are the predictors and the background.
+    """
     check_count("n_steps", n_steps)
     if isinstance(state, xr.Dataset) and "age" in state and state["age"].ndim:
         # Each series goes on from its own last time.
         dim = state["age"].dims[0]
         by_series = [
-            forecast(model, state.isel({dim: n}), n_steps, chunks, at)
+            forecast(model, state.isel({dim: n}), n_steps, chunks, at, *sources)
             for n in range(state.sizes[dim])
         ]
         along = state[dim] if dim in state.coords else dim
@@ -133,5 +142,6 @@ def forecast(
     times = Times.of(coords, grid.time_dim, n_steps)
     nothing = Readings(values, times, (), (grid.time_dim,), coords, is_lazy=False)
     request = Request(with_errors=True, is_forecast=True)
-    results = Results(Analysis(model, nothing, None, state, request), chunks, at)
+    given = Given.of(model, nothing, None, *sources, needs_predictors=False)
+    results = Results(Analysis(model, given, state, request), chunks, at)
     return results.field(), results.standard_error()

@@ -6,18 +6,22 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.numerics.estimation.instruments.screening import Flag
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.estimate import Passes
+from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
 
 
-def screen_readings(model: ModelContents, given: Any, state: xr.Dataset | None) -> xr.Dataset:
+def screen_readings(
+    model: ModelContents, readings: Any, state: xr.Dataset | None, *sources: Any
+) -> xr.Dataset:
+    """The ``sources`` are the predictors and the background."""
     model.require_sensors("screen")
-    readings = model.network.read(given)
-    passes = Passes(model, readings, state, screen=True)
-    flags = passes.gather(lambda run: run.flags, int(Flag.MISSING)).astype(np.int8)
-    expected = passes.gather(lambda run: run.expected_readings()[0])
-    spread = passes.gather(lambda run: run.expected_readings()[1])
+    given = Given.of(model, model.network.read(readings), None, *sources)
+    analysis, readings = Analysis(model, given, state, Request(screen=True)), given.readings
+    flags = analysis.gather(lambda run: run.flags, int(Flag.MISSING)).astype(np.int8)
+    expected = analysis.gather(lambda run: run.expected_readings()[0])
+    spread = analysis.gather(lambda run: run.expected_readings()[1])
     z_scores = (readings.values.reshape(expected.shape) - expected) / spread
     flag_attrs = {
         "long_name": "quality flag",

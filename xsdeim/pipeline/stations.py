@@ -28,9 +28,10 @@ from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 from xsdeim.numerics.terrain.sources import Sources
 from xsdeim.numerics.terrain.station_records import drawn_record, fill_gaps, gross_errors
-from xsdeim.pipeline.analyse import Analysis, Request
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.decompose import TrainingRecord
+from xsdeim.pipeline.given import Given, Request
 
 # Fewer steps than this are too few to learn patterns from.
 LEAST_STEPS = 30
@@ -143,7 +144,7 @@ class StationRecord:
         )
         labelled = given.label(self.values).drop_vars("sensor", errors="ignore")
         readings = model.network.read(labelled.assign_coords(sensor=model.network.labels))
-        analysis = Analysis(model, readings, None, None, Request())
+        analysis = Analysis(model, Given.of(model, readings), None, Request())
         analysis.warn()
         return replace(model, warm_state=analysis.state())
 

@@ -109,8 +109,12 @@ class AtCells(Target):
         leading = fields[0].shape[: -len(grid.fields[0].shape)]
         values = np.empty((*leading, len(self.cells)))
         for number in np.unique(owners).tolist():
-            own = self.cells[owners == number] - grid.starts[number]
-            values[..., owners == number] = fields[number].reshape(*leading, -1)[..., own]
+            cells = self.cells[owners == number] - grid.starts[number]
+            index, field = np.unravel_index(cells, grid.fields[number].shape), fields[number]
+            if isinstance(field, np.ndarray):
+                values[..., owners == number] = field[..., *index]
+            else:
+                values[..., owners == number] = field.reshape(*leading, -1)[..., cells]
         return [values]
 
 
@@ -130,6 +134,11 @@ def at_pairs(
         own = order[slice(*np.searchsorted(where[order], [start, start + width]))]
         values[own] = strip.reshape(n_steps, -1)[rows[own], where[own] - start]
     return values
+
+
+def along_steps(by_step: np.ndarray, array: Array) -> np.ndarray:
+    """(*leading), with further axes to broadcast against an array (*leading, *space)."""
+    return by_step.reshape(by_step.shape + (1,) * (array.ndim - by_step.ndim))
 
 
 def plan_chunks(

@@ -1,6 +1,6 @@
 """Each layer of a model's fields as a `Surface`, which is fitted to the basis on first use."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from xsdeim.numerics.terrain.surface import Surface
 if TYPE_CHECKING:
     from xsdeim.pipeline.contents import BasisContents
 
-_STEPS = 192
+_STEPS, _WITHHELD = 192, 512
 # A longer list of cells is a mesh, and no network of stations.
 _MOST_STATIONS = 50_000
 # Stations share this many series of random numbers.
@@ -37,6 +37,26 @@ class Layer:
     numbers: np.ndarray
     sources: np.ndarray
     surface: Surface | None
+
+
+@dataclass(frozen=True)
+class Withholding:
+    """Krige some of a ``surface``'s sources from the others. They are these ``cells``."""
+
+    surface: Surface
+    cells: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return min(_WITHHELD, len(self.cells))
+
+    def errors(self, record: Callable[[np.ndarray], np.ndarray], first: int = 0) -> np.ndarray:
+        """(step, source), for a ``record`` of cells in which the field's begin at ``first``."""
+        sources = self.surface.sources
+        chosen = sources.sample(self.size)
+        return sources.withheld(
+            self.surface.kernel, lambda rows: record(first + self.cells[rows]), chosen
+        )[0]
 
 
 @dataclass(frozen=True)
@@ -100,14 +120,23 @@ class Terrain:
                         mean[rows], variance[rows] = self._offsets(layer, cells[rows], points[rows])
         return mean, variance
 
+    def withholding(self, number: int) -> Withholding | None:
+        """For the first layer of a field, if that has enough cells."""
+        grid = self.basis.grid
+        axes = horizontal_axes(grid, grid.fields[number])[0]
+        layer = self.layers(number, axes, self.has_heights(number))[0]
+        if layer.surface is None or len(layer.sources) < 3:
+            return None
+        return Withholding(layer.surface, layer.numbers[layer.sources] - grid.starts[number])
+
     def _offsets(self, layer: Layer, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
         assert layer.surface is not None
         distinct, where = np.unique(np.column_stack([cells, places]), axis=0, return_inverse=True)
         needed = layer.surface.needed_for(distinct[:, 1:])
         columns = np.searchsorted(needed, np.arange(len(layer.sources)))
         weights = layer.surface.at(distinct[:, 1:], columns)
-        values = self._record(layer.numbers[layer.sources[needed]])
-        differences = weights.field(values) - self._record(distinct[:, 0].astype(int))
+        values = self.record(layer.numbers[layer.sources[needed]])
+        differences = weights.field(values) - self.record(distinct[:, 0].astype(int))
         unseen = weights.standard_error(np.zeros_like(values[:1]), np.zeros((1, 1)))[0]
         moments = [differences.mean(axis=0), differences.var(axis=0) + unseen**2]
         return np.nan_to_num(moments)[:, where.ravel()]
@@ -117,14 +146,15 @@ class Terrain:
         return {}
 
     @cached_property
-    def _steps(self) -> np.ndarray:
+    def steps(self) -> np.ndarray:
+        """Those of the basis that the `record` gives."""
         n_steps = len(self.basis.pod.coefficients)
         return np.sort(np.random.default_rng(0).permutation(n_steps)[:_STEPS])
 
-    def _record(self, cells: np.ndarray, *, is_noisy: bool = False) -> np.ndarray:
+    def record(self, cells: np.ndarray, *, is_noisy: bool = False) -> np.ndarray:
         """Some steps of the training record (step, cell), as the basis remembers it."""
         basis, pod = self.basis, self.basis.pod
-        values = pod.mean[cells] + pod.coefficients[self._steps] @ basis.modes.at(cells).T
+        values = pod.mean[cells] + pod.coefficients[self.steps] @ basis.modes.at(cells).T
         if not is_noisy:
             return values
         # What the modes leave out of a station is its own. On a grid it is smooth, and omitted.
@@ -159,8 +189,8 @@ class Terrain:
         masked = places[~is_valid & is_known[:, :-1].all(axis=1) & (not are_stations), :-1]
         surface = Surface.fit(
             Sources(places[rows], are_stations),
-            lambda sources: self._record(cells[rows[sources]], is_noisy=are_stations),
-            self.basis.schedule.seasons[self._steps],
+            lambda sources: self.record(cells[rows[sources]], is_noisy=are_stations),
+            self.basis.schedule.seasons[self.steps],
             masked,
         )
         return Layer(index, cells, rows, surface)

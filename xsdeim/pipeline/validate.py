@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.points.sources import Points
-from xsdeim.labels.readings.network import Readings
+from xsdeim.numerics.estimation.background.run import Run
 from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.withholding import block_folds, scattered_folds
 from xsdeim.pipeline.alerts import warn_of_copies
-from xsdeim.pipeline.analyse import Analysis, Request, read_observations
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
+from xsdeim.pipeline.predicted import row_seasons
 from xsdeim.pipeline.targets import at_pairs
 
 _NINETY_PERCENT = 1.645
@@ -46,48 +47,48 @@ class _Withheld:
 
 
 def validate(
-    model: ModelContents, readings: Any, screen: bool | None, points: Any = None
+    model: ModelContents, readings: Any, screen: bool | None, points: Any = None, *sources: Any
 ) -> xr.Dataset:
+    """The ``sources`` are the predictors and the background."""
     if points is None:
         model.require_sensors("validate")
-    whole = Analysis(
-        model, *read_observations(model, readings, points), None, Request(screen=screen)
-    )
+    given = Given.of(model, readings, points, *sources)
+    whole = Analysis(model, given, None, Request(screen=screen))
     whole.warn()
     # Screening is done once, with all the observations.
-    flags = whole.passes.gather(lambda run: run.flags, int(Flag.MISSING))
-    is_good = flags.reshape(whole.readings.values.shape) == Flag.GOOD
-    good = replace(whole.readings, values=np.where(is_good, whole.readings.values, np.nan))
+    flags = whole.gather(lambda run: run.flags, int(Flag.MISSING))
+    values = np.where(
+        flags.reshape(whole.readings.values.shape) == Flag.GOOD, whole.readings.values, np.nan
+    )
+    good = replace(given, readings=replace(whole.readings, values=values))
     if points is None:
-        warn_of_copies(model.network, good.values)
+        warn_of_copies(model.network, values)
         return _validate_sensors(whole, good)
-    return _validate_points(whole, good, whole.good_points())
+    return _validate_points(whole, good)
 
 
-def _validate_sensors(whole: Analysis, readings: Readings) -> xr.Dataset:
-    model, estimator = whole.model, whole.model.estimator
+def _validate_sensors(whole: Analysis, good: Given) -> xr.Dataset:
+    model, readings = whole.model, good.readings
     cells, n_rows = model.network.cells, math.prod(readings.shape)
-    scaled = whole.passes.gather(lambda run: run.readings).reshape(n_rows, -1)
-    seasons = whole.passes.gather(lambda run: run.seasons).reshape(n_rows, -1)
-    noise = estimator.instruments.noise_variance(seasons) / estimator.scale**2
-    rows, sensors = np.nonzero(~np.isnan(scaled))
-    values = (scaled / estimator.scale + estimator.centre)[rows, sensors]
+    bias, noise = np.hsplit(whole.gather(Run.sensor_errors).reshape(n_rows, -1), 2)
+    unbiased = readings.values.reshape(n_rows, -1) - bias
+    rows, sensors = np.nonzero(~np.isnan(unbiased))
     folds = scattered_folds(model.basis.cells(cells))
     withheld = _Withheld(
-        rows, cells[sensors], values, noise[rows, sensors], folds[sensors], sensors
+        rows, cells[sensors], unbiased[rows, sensors], noise[rows, sensors], folds[sensors], sensors
     )
 
-    def without(fold: int) -> tuple[Readings, None]:
-        return replace(readings, values=np.where(folds == fold, np.nan, readings.values)), None
+    def without(fold: int) -> Given:
+        values = np.where(folds == fold, np.nan, readings.values)
+        return replace(good, readings=replace(readings, values=values))
 
     scores = _scores(whole, withheld, without, len(cells))
     return label_by_sensor(model, _as_dataset(model, scores, "sensor"))
 
 
-def _validate_points(
-    whole: Analysis, readings: Readings, usable: tuple[Points, np.ndarray]
-) -> xr.Dataset:
-    model, (points, rows) = whole.model, usable
+def _validate_points(whole: Analysis, good: Given) -> xr.Dataset:
+    model, is_good = whole.model, whole.good_points()
+    points, rows = whole.points.take(is_good), whole.point_rows[is_good]
     if not len(rows):
         raise ValueError(
             "None of the points can be scored. Check their positions, times and units, or leave "
@@ -99,7 +100,7 @@ def _validate_points(
     withheld = _Withheld(rows, points.cells, points.values, points.noise**2, folds, fields)
     names = [field.name for field in model.grid.fields]
     scores = _scores(
-        whole, withheld, lambda fold: (readings, points.take(folds != fold)), len(names)
+        whole, withheld, lambda fold: replace(good, points=points.take(folds != fold)), len(names)
     )
     result = _as_dataset(model, scores, "variable")
     return (
@@ -110,21 +111,21 @@ def _validate_points(
 def _scores(
     whole: Analysis,
     withheld: _Withheld,
-    without: Callable[[int], tuple[Readings, Points | None]],
+    without: Callable[[int], Given],
     n_groups: int,
 ) -> dict[str, np.ndarray]:
-    """Each score (group). ``without`` gives the readings and the points that a fold leaves."""
+    """Each score (group). ``without`` gives what a fold leaves."""
     model, n_rows = whole.model, math.prod(whole.readings.shape)
     predicted, errors = np.empty((2, len(withheld.rows)))
     for fold in np.unique(withheld.fold).tolist():
-        rest = Analysis(model, *without(fold), None, Request(screen=False, with_errors=True))
+        rest = Analysis(model, without(fold), None, Request(screen=False, with_errors=True))
         own = withheld.fold == fold
         where = n_rows, withheld.rows[own], withheld.cells[own]
         predicted[own] = at_pairs(model.basis, rest.fields, *where)
         errors[own] = at_pairs(model.basis, rest.errors, *where)
     low, high = model.bounds[model.grid.owners(withheld.cells)].T
     misses = withheld.values - predicted.clip(low, high)
-    climatology = Estimate(whole.passes.gather(lambda run: run.climatology[run.rows]))
+    climatology = Estimate(model.estimator.prior.climatology.at(row_seasons(model, whole.readings)))
     normal = at_pairs(
         model.basis, lambda cells: cells.expand(climatology), n_rows, withheld.rows, withheld.cells
     )

@@ -96,6 +96,8 @@ class ModelPlots:
         self,
         readings: Any,
         *,
+        predictors: Any = None,
+        background: Any = None,
         variable: Hashable = None,
         sel: Mapping[Any, Any] | None = None,
         at: Any = None,
@@ -110,7 +112,7 @@ class ModelPlots:
 
         Parameters
         ----------
-        readings : DataArray, Dataset or DataFrame
+        readings, predictors, background
             As for `Model.validate`.
         ax : array of matplotlib.axes.Axes, optional
             Two of them.
@@ -133,7 +135,7 @@ class ModelPlots:
         """
         model, network = self._model, self._model.network
         section = Section.at(model, variable, sel, at)
-        scores = validate(model, readings, None)
+        scores = validate(model, readings, None, None, predictors, background)
         axes = make_axes(ax, 2, section, subplot_kws)
         bias = scores["bias"].values + np.asarray(network.table.get("bias", 0))
         label = axis_label(section.field.name, section.field.attrs, "bias of {}")
@@ -224,6 +226,8 @@ class ModelPlots:
         readings: Any = None,
         *,
         points: Any = None,
+        predictors: Any = None,
+        background: Any = None,
         time: Any = None,
         method: str = "sdeim",
         anomaly: bool = False,
@@ -247,6 +251,8 @@ class ModelPlots:
             By default the field's own values at the sensors.
         points : DataFrame, path, Dataset or DataArray, optional
             As for `Model.reconstruct`. Triangles mark the cells that they observed at this step.
+        predictors, background
+            As for `Model.reconstruct`.
         time : label, optional
             The step to show. By default the last.
         method : {"sdeim", "direct", "linear", "qdeim"}, default "sdeim"
@@ -278,7 +284,7 @@ class ModelPlots:
         section = Section.at(model, variable, sel, at)
         own = section.own or section
         given = select_runs(field, runs), select_runs(readings, runs), points
-        now = Snapshot.of(model, *given, time, method, at)
+        now = Snapshot.of(model, *given, time, method, at, predictors, background)
         axes = make_axes(ax, 3, section, subplot_kws)
         truth, estimate = own.take(now.truth), section.lay_out(now.estimate)
         if anomaly:
@@ -311,12 +317,20 @@ class ModelPlots:
             panel.set_title(_title(title, caption))
         return axes
 
-    def errors(self, field: Data, readings: Any = None, *, ax: Any = None, **kwargs: Any) -> Any:
+    def errors(
+        self,
+        field: Data,
+        readings: Any = None,
+        *,
+        predictors: Any = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
         """Each method's relative error over time, averaged over an ensemble's members.
 
         Parameters
         ----------
-        field, readings
+        field, readings, predictors
             As for `Model.evaluate`.
         ax : matplotlib.axes.Axes, optional
             By default those of a new figure.
@@ -335,7 +349,7 @@ class ModelPlots:
         >>> len(model.plot.errors(field[200:]).lines)
         5
         """
-        errors = evaluate(self._model, field, readings)["relative_error"]
+        errors = evaluate(self._model, field, readings, None, predictors)["relative_error"]
         dim = self._model.grid.time_dim
         if dim not in errors.dims:
             raise ValueError(

@@ -14,9 +14,10 @@ from xsdeim.labels.points.sources import read_points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.blocks.snapshots import mask_fill_values
-from xsdeim.pipeline.analyse import Analysis, Request
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import check_method
+from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.outputs import by_place
 from xsdeim.pipeline.results import Results
 
@@ -52,8 +53,12 @@ class Snapshot:
         time: Any,
         method: str,
         at: Any,
+        *sources: Any,
     ) -> "Snapshot":
-        """Reads one step of the field, and of earlier steps only the sensors' cells."""
+        """Reads one step of the field, and of earlier steps only the sensors' cells.
+
+        The ``sources`` are the predictors and the background.
+        """
         grid, network = model.grid, model.network
         check_method(method)
         history, now = _until(model, field, time)
@@ -70,16 +75,15 @@ class Snapshot:
             # Later points are no mistake here, so they go without a warning.
             points = read_points(grid, network.clock, points)
             points = points_within(grid, network.clock, points, parsed.times)
-        analysis = Analysis(
-            model, parsed, points, None, Request(method=method, with_errors=at is not None)
-        )
+        request = Request(method=method, with_errors=at is not None)
+        analysis = Analysis(model, Given.of(model, parsed, points, *sources), None, request)
         analysis.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
         row %= len(parsed.times.values)
         # With a chunk for each step, only the one that is shown gets computed.
         results = Results(analysis, dict.fromkeys(parsed.leading, 1), at)
-        observed = np.unique(analysis.points.during(row, row).locations)
+        observed = np.unique(analysis.points.cells[analysis.point_rows == row])
         truth = mask_fill_values(by_place(record.arrays))
         caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
         return cls(truth, results, (row,) * len(parsed.leading), observed, caption)

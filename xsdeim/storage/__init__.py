@@ -50,11 +50,7 @@ def save_basis(container: Container, basis: BasisContents) -> None:
 
 def save_model(container: Container, model: ModelContents) -> None:
     writer = Writer()
-    parts = {
-        "basis": schema.write_basis(writer, model.basis),
-        "model": schema.write_model(writer, model),
-    }
-    writer.commit(container, "model", parts)
+    writer.commit(container, "model", schema.write_whole_model(writer, model))
 
 
 def load_basis(store: Any, options: Any) -> BasisContents:

@@ -1,5 +1,6 @@
 """A JSON manifest and the numeric arrays that it refers to, whatever holds them."""
 
+import copy
 import itertools
 import json
 import math
@@ -128,14 +129,20 @@ class Writer:
 
     def __init__(self) -> None:
         self._arrays: dict[str, StoredArray] = {}
-        self._generation = uuid.uuid4().hex[:12]
+        self._generation, self._prefix = uuid.uuid4().hex[:12], ""
+
+    def within(self, part: str) -> "Writer":
+        """A writer to the same store, whose arrays' names begin with that of a part."""
+        nested = copy.copy(self)
+        nested._prefix = f"{self._prefix}{part}_"
+        return nested
 
     def array(
         self, name: str, data: Array, chunks: tuple[int, ...] | None = None
     ) -> dict[str, Any]:
         if data.dtype.kind not in "fiub" or not data.size or not data.ndim:
             return {"inline": values.encode(np.asarray(data))}
-        key, dtype = f"{name}-{self._generation}", data.dtype.newbyteorder("<")
+        key, dtype = f"{self._prefix}{name}-{self._generation}", data.dtype.newbyteorder("<")
         if isinstance(data, da.Array) and data.name.startswith(_STORED_PREFIX):
             # Keeping the name keeps an opened model valid when it is saved over its own store.
             key, chunks = (

@@ -29,6 +29,7 @@ from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.covariance.terms import Covariance, Patterns
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.guesses.regression import Regressions
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.interface import Rnn
@@ -37,6 +38,7 @@ from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe, SpatialChunks
+from xsdeim.pipeline.predictors import Predictor, Predictors
 from xsdeim.pipeline.terrain import Terrain
 from xsdeim.storage import format_1
 from xsdeim.storage.archive import Reader, Writer
@@ -81,6 +83,8 @@ _ARRAYS = {
     ),
     "instruments": ("sites", "tolerance", "most_repeats", "shared", "is_calibrated"),
     **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
+    "predictor": ("order", "reference", "cycle", "components", "least_count"),
+    "regressions": ("subsets", "weights", "local", "errors"),
     "series": ("lengths", "coefficients", "energy", "weights"),
     **dict.fromkeys(
         ("schedule", "series_schedule"),
@@ -175,7 +179,13 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         "field_noise": writer.array("field_noise", model.field_noise),
         "bounds": writer.array("bounds", model.bounds),
         "elevation": None if elevation is None else writer.array("elevation", elevation),
+        "predictors": model.predictors and _write_predictors(writer, model.predictors),
+        "informed": model.informed and write_whole_model(writer.within("informed"), model.informed),
     }
+
+
+def write_whole_model(writer: Writer, model: ModelContents) -> Entry:
+    return {"basis": write_basis(writer, model.basis), "model": write_model(writer, model)}
 
 
 def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelContents:
@@ -220,6 +230,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         )
     # A model of version 1 may have been saved again since.
     series = format_1.with_cycles_of(network.clock, series)
+    informed = entry.get("informed")
     kind: Callable[..., Estimator] = ModalEstimator
     if "background" in entry:
         linear, history, direct = part("background")["shares"].tolist()
@@ -250,7 +261,38 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
             basis, reader.array(entry["elevation"]) if entry.get("elevation") else None
         ),
         recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
+        predictors=entry.get("predictors") and _read_predictors(reader, entry["predictors"]),
+        informed=informed
+        and read_model(reader, informed["model"], read_basis(reader, informed["basis"])),
     )
+
+
+def _write_predictors(writer: Writer, predictors: Predictors) -> Entry:
+    sources = []
+    for number, source in enumerate(predictors.sources):
+        own, grid = writer.within(f"source_{number}"), source.grid
+        static = write_dataset(own, "static", grid.static, grid.stacked)
+        described = {"label": source.name, "layout": write_layout(grid), "static": static}
+        sources.append(described | _write(own, predictor=source))
+    drifts = writer.array("drifts", predictors.drifts)
+    return {
+        "sources": sources,
+        "drifts": drifts,
+        **_write(writer, regressions=predictors.regressions),
+    }
+
+
+def _read_predictors(reader: Reader, entry: Entry) -> Predictors:
+    sources = (
+        Predictor(
+            each["label"],
+            read_layout(each["layout"], read_dataset(reader, each["static"])),
+            **_read(reader, each["predictor"]),
+        )
+        for each in entry["sources"]
+    )
+    regressions = Regressions(**_read(reader, entry["regressions"]))
+    return Predictors(tuple(sources), regressions, reader.array(entry["drifts"]))
 
 
 def _write_blend(writer: Writer, estimator: LocalEstimator) -> Entry:

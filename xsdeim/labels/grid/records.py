@@ -80,7 +80,7 @@ def record_at_cells(grid: Grid, data: Data, cells: np.ndarray) -> Record:
             for dim, size, along in zip(field.space, field.shape, index, strict=True)
         }
         values = without_invalid(variable, points).transpose(*leading, "sensor").data
-        parts.append(_in_units(_as_floats(values, field), variable, field))
+        parts.append(_in_units(masked_floats(values, field), variable, field))
     series = parts[0]
     if len(parts) > 1:
         series = np.concatenate(parts, axis=-1)[..., np.argsort(np.argsort(owners, kind="stable"))]
@@ -222,7 +222,8 @@ def _by_block(function: Callable[[np.ndarray], np.ndarray], values: Array, dtype
     return function(values)
 
 
-def _as_floats(values: Array, field: Field) -> Array:
+def masked_floats(values: Array, field: Field) -> Array:
+    """With NaN for undeclared fill values, which any arithmetic would disguise."""
     dtype = np.result_type(values.dtype, field.dtype)
     return _by_block(mask_fill_values, values.astype(dtype), dtype)
 
@@ -234,4 +235,4 @@ def _in_units(values: Array, variable: xr.Variable, field: Field) -> Array:
         variable.attrs.get("units"), field.units, "the field", variable.attrs, field.attrs
     )
     # A fill value would no longer be recognised once it is converted.
-    return values if (factor, offset) == (1, 0) else _as_floats(values, field) * factor + offset
+    return values if (factor, offset) == (1, 0) else masked_floats(values, field) * factor + offset

@@ -68,6 +68,10 @@ class Points:
     is_lazy: bool = False
     is_gridded: bool = False
 
+    @classmethod
+    def none_at(cls, coords: xr.Coordinates, n_times: int) -> "Points":
+        return cls(coords, n_times, *_NO_POINTS)
+
     def take(self, which: np.ndarray) -> "Points":
         return replace(self, **{name: getattr(self, name)[which] for name in _BY_POINT})
 
@@ -156,7 +160,7 @@ def _from_field(
 
 def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
     if not any(column.size for column in columns.values()):
-        return Points(xr.Coordinates(), 0, *_NO_POINTS)
+        return Points.none_at(xr.Coordinates(), 0)
     time = time_column(grid, columns)
     rows, stamps = pd.factorize(columns[time].values)
     attrs = {k: v for k, v in columns[time].attrs.items() if k in ("units", "calendar")}

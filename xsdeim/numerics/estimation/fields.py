@@ -1,7 +1,7 @@
 """An estimated field in compact form, and how it is expanded on a tile of the grid."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -24,15 +24,6 @@ class Estimate:
     coefficients: np.ndarray
     weights: np.ndarray | None = None
     term: Term | None = None
-
-    def step(self, rows: Any) -> "Estimate":
-        """Some steps, counted in C order of the leading dimensions."""
-        n_steps = self.coefficients[..., 0].size
-        return replace(
-            self,
-            coefficients=self.coefficients.reshape(n_steps, -1)[rows],
-            weights=None if self.weights is None else self.weights.reshape(n_steps, -1)[rows],
-        )
 
     def plus(self, weights: np.ndarray, term: Term) -> "Estimate":
         """With a further term."""

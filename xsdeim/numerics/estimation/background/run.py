@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,13 +33,28 @@ class Guesses:
     state: np.ndarray
 
 
+@dataclass(frozen=True)
+class AtSensors:
+    """A first guess from other sources, as ``values`` (..., row, sensor) in the field's units.
+
+    What it misses has these ``factors`` times the variance that the estimator expects.
+    """
+
+    values: np.ndarray
+    factors: np.ndarray
+
+    def take(self, index: Any) -> "AtSensors":
+        return AtSensors(self.values[index], self.factors[index])
+
+
 class Run:
     """Results are computed when asked for.
 
     The ``timeline`` has a step for each row of the readings, and silent ones where time stamps were
     skipped. Arrays are along its steps, and ``rows`` says which of these are the readings'.
 
-    ``impossible`` readings are left out, and with ``screen`` stuck ones and outliers too.
+    ``impossible`` readings are left out, and with ``screen`` stuck ones and outliers too. Whatever
+    has been ``guessed`` is taken off the readings, like their bias.
     """
 
     def __init__(
@@ -50,6 +66,7 @@ class Run:
         before: Memory,
         screen: bool,
         keep_errors: bool = False,
+        guessed: AtSensors | None = None,
     ) -> None:
         self.estimator, self.before, self.schedule = estimator, before, schedule
         instruments = estimator.instruments
@@ -58,14 +75,18 @@ class Run:
         stuck = (self._repeats > instruments.most_repeats) & screen
         scaled = (np.where(stuck, np.nan, possible) - estimator.centre) * estimator.scale
         timeline = lay_out(scaled, schedule, before.silence)
-        self._bias = instruments.bias.at(timeline.seasons)
+        self._bias, factors = instruments.bias.at(timeline.seasons), None
+        if guessed is not None:
+            factors = np.ones(self._bias.shape)
+            self._bias[timeline.rows] += guessed.values * estimator.scale
+            factors[timeline.rows] = guessed.factors
         timeline = replace(timeline, readings=timeline.readings - self._bias)
 
         start = FilterState(
             before.site_anomalies, before.site_covariance, before.suspect > 0, before.recent_misfit
         )
         self.filtered = filtered = run_filter(
-            estimator.steady_state, timeline, start, before.silence, screen, keep_errors
+            estimator.steady_state, timeline, start, before.silence, screen, keep_errors, factors
         )
         self.rows = timeline.rows
         self.flags = np.select(
@@ -89,6 +110,12 @@ class Run:
     def seasons(self) -> np.ndarray:
         """The phases (row, season)."""
         return self.timeline.seasons[self.rows]
+
+    def sensor_errors(self) -> np.ndarray:
+        """The biases and then the noise variances (row, 2 × sensor), in the field's units."""
+        instruments, scale = self.estimator.instruments, self.estimator.scale
+        bias, variance = instruments.bias.at(self.seasons), instruments.noise_variance(self.seasons)
+        return np.hstack([bias / scale, variance / scale**2])
 
     def expected_readings(self) -> tuple[np.ndarray, np.ndarray]:
         """By row: what the other sensors and the past lead one to expect, and its spread."""

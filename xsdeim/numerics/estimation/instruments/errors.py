@@ -1,6 +1,6 @@
 """How each sensor's readings differ from the field in its cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
@@ -64,6 +64,15 @@ class Instruments:
     most_repeats: np.ndarray
     shared: np.ndarray
     is_calibrated: bool = False
+
+    def rescaled(self, factors: np.ndarray) -> "Instruments":
+        """For readings that are multiplied by these ``factors`` (sensor)."""
+        shared = self.shared
+        if shared.size:
+            shared = shared * (np.outer(factors, factors) if shared.ndim == 2 else factors)
+        bias = replace(self.bias, weights=self.bias.weights * factors)
+        variance = replace(self.variance, weights=self.variance.weights * factors**2)
+        return replace(self, bias=bias, variance=variance, shared=shared)
 
     def site_noise(self) -> np.ndarray:
         """The noise variance 1 / Σ(1 / r) of the precision-weighted mean of each site's sensors."""

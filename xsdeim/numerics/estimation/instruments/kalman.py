@@ -66,11 +66,13 @@ def run_filter(
     silence: int,
     screen: bool,
     keep_errors: bool = False,
+    factors: np.ndarray | None = None,
 ) -> Filtered:
     """Forecast, screen and update at each step, for readings whose bias has been removed.
 
     ``silence`` counts the steps without a reading before the first. Unless it is screened, a step
-    at which a perfect sensor reads every site needs no filtering.
+    at which a perfect sensor reads every site needs no filtering. The anomalies may have
+    some ``factors`` (step, sensor) times their usual variance.
     """
     prior, instruments = steady.prior, steady.instruments
     at, n_sites, n_steps = instruments.sites, len(prior.sites), len(timeline.restarts)
@@ -80,6 +82,9 @@ def run_filter(
     scale = prior.anomaly_scale.at(prior.sites, timeline.seasons)[:, at]
     noise = instruments.noise_variance(timeline.seasons) / scale
     tolerance = instruments.tolerance * np.sqrt(scale)
+    if factors is not None:
+        # A first guess that has done well so far is no reason to screen more strictly.
+        noise, tolerance = noise / factors, tolerance * np.sqrt(np.maximum(factors, 1))
     present = ~np.isnan(observed)
     anomalies = _site_means(np.where(noise == 0, observed, np.nan), at, n_sites)
     is_exact = ~np.isnan(anomalies).any(axis=1) & (not screen)

@@ -1,0 +1,1 @@
+"""First guesses from other sources: their smoothing, a regression on them, and their weight."""

@@ -1,0 +1,135 @@
+"""How far to believe a background that has no archive, judged from the innovations so far.
+
+Let y be the observations and b the background, both less what was expected without it. Then
+
+    y = w b + v b̄ + c + r,   with r distributed as N(0, Σ) up to a factor, and Σ = HCHᵀ + R.
+
+b̄ is the mean of b in each cell over the earlier steps. It holds the pattern of the background's
+bias, such as that from a smooth orography, and c is a bias that all cells share. The weights w, v
+and c follow by recursive generalised least squares, with forgetting, from a start at which the
+background is believed.
+
+The analysis then works on r, whose variance is some
+factor of that of y. It has two values, since a background may know the large scales better than
+the small ones: one between observations, and one where there are none.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xsdeim.numerics.estimation.covariance.terms import Covariance, inverse
+from xsdeim.numerics.estimation.instruments.screening import find_outliers
+from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.estimation.observations import Observations
+
+# The past counts less by this factor at each step that has observations.
+_MEMORY = 0.99
+# The observations of one step are not independent, and count as this many at most.
+_MOST_INDEPENDENT = 20
+# Of a step with more observations, so many clusters of so many neighbours are judged.
+_CLUSTERS, _CLUSTER_SIZE = 8, 16
+# Of the variance. Without it, the finest detail of dense observations would decide alone.
+_NUGGET = 0.02
+# The start for w, v and c, and how many observations each counts as.
+_START, _START_COUNTS = np.array([1.0, 0.0, 0.0]), np.array([3.0, 10.0, 0.3])
+_MOST_WEIGHT = 1.5
+# The factors start at one, which counts as this many observations, and never fall below this.
+_FACTOR_COUNT, _LEAST_FACTOR = 3.0, 0.01
+# For each of three norms, the products (4, 4) of b, b̄, 1 and y, and what noise adds to the last.
+_MOMENTS_SHAPE = (3, 17)
+
+
+@dataclass(frozen=True)
+class TrackRecord:
+    """What a stream remembers of its background.
+
+    ``moments`` (field, norm, moment) are those of `weigh`. ``totals`` (2, cell) are the sum of b
+    over the steps so far, and their number.
+    """
+
+    moments: np.ndarray
+    totals: np.ndarray
+
+    @classmethod
+    def blank(cls, n_fields: int, n_cells: int) -> "TrackRecord":
+        return cls(np.zeros((n_fields, *_MOMENTS_SHAPE)), np.zeros((2, n_cells)))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The ``weights`` (step, 3) w, v and c, the ``factor`` (step), and the last ``moments``."""
+
+    weights: np.ndarray
+    factor: np.ndarray
+    moments: np.ndarray
+
+
+def weigh(
+    observed: Observations,
+    background: np.ndarray,
+    locations: Locations,
+    covariance: Covariance,
+    moments: np.ndarray,
+    n_steps: int,
+) -> Verdict:
+    """``background`` (observation, 2) has b and b̄. The ``locations`` are sorted by number."""
+    weights, factors = np.empty((n_steps, len(_START))), np.empty(n_steps)
+    numbers, precision = np.empty(0), np.empty((0, 0))
+    for step, rows in enumerate(_judged_rows(observed, locations, n_steps)):
+        if len(rows):
+            now = observed.take(rows)
+            if not np.array_equal(now.locations, numbers):
+                numbers, where = now.locations, locations.take(locations.rows_of(now.locations))
+                among = covariance.of(where, where)
+            precision = inverse(among + np.diag(now.noise + _NUGGET * np.diag(among)))
+            columns = np.column_stack([background[rows], np.ones(len(rows)), now.values])
+            # A fault must not speak against the background.
+            residuals, ones = columns @ np.append(-_weights(moments), 1), columns[:, 2]
+            good = ~find_outliers(residuals, precision, ones, ones < 0)[0]
+            own = among[np.ix_(good, good)], now.noise[good]
+            moments = _MEMORY * moments + _moments_of(columns[good], *own)
+        weights[step] = _weights(moments)
+        factors[step] = _factor(moments[1 if len(rows) else 2], weights[step])
+    return Verdict(weights, factors, moments)
+
+
+def _judged_rows(
+    observed: Observations, locations: Locations, n_steps: int
+) -> Iterator[np.ndarray]:
+    """Clusters keep the spacing of a dense network, which a random sample would not."""
+    from scipy.spatial import KDTree
+
+    starts = np.searchsorted(observed.steps, np.arange(1, n_steps))
+    for rows in np.split(np.arange(len(observed)), starts):
+        if len(rows) > _CLUSTERS * _CLUSTER_SIZE:
+            order = KDTree(locations.points[locations.rows_of(observed.locations[rows])]).indices
+            firsts = np.linspace(0, len(rows) - _CLUSTER_SIZE, _CLUSTERS).astype(int)
+            rows = rows[order[firsts[:, None] + np.arange(_CLUSTER_SIZE)].ravel()]
+        yield rows
+
+
+def _moments_of(columns: np.ndarray, among: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """In the norms of Σ⁻¹, of the leave-one-out errors, and of the plain values."""
+    precision = inverse(among + np.diag(noise + _NUGGET * np.diag(among)))
+    withholding = precision / np.sqrt(np.diag(precision))
+    norms = precision, withholding @ withholding.T, np.diag(1 / (np.diag(among) + noise))
+    moments = [np.append(columns.T @ norm @ columns, np.diag(norm) @ noise) for norm in norms]
+    return np.array(moments) * min(1, _MOST_INDEPENDENT / max(len(noise), 1))
+
+
+def _weights(moments: np.ndarray) -> np.ndarray:
+    """If w has to be clipped, the others are the best for its clipped value."""
+    products = moments[0, :-1].reshape(4, 4)
+    normal = products[:-1, :-1] + np.diag(_START_COUNTS)
+    right = products[:-1, -1] + _START_COUNTS * _START
+    weight = np.clip(np.linalg.solve(normal, right)[0], 0, _MOST_WEIGHT)
+    return np.append(weight, np.linalg.solve(normal[1:, 1:], right[1:] - normal[1:, 0] * weight))
+
+
+def _factor(moments: np.ndarray, weights: np.ndarray) -> float:
+    """The mean square of r over that of y, both without the noise."""
+    products, noise, mixing = moments[:-1].reshape(4, 4), moments[-1], np.append(-weights, 1)
+    after, before = np.maximum([mixing @ products @ mixing - noise, products[-1, -1] - noise], 0)
+    return float(max((after + _FACTOR_COUNT) / (before + _FACTOR_COUNT), _LEAST_FACTOR))

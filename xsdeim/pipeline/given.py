@@ -1,0 +1,153 @@
+"""What a call was given, read and checked: observations, other sources, and options."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xsdeim.labels.points.binning import rows_of_points, steps_of_points
+from xsdeim.labels.points.sources import Points, read_points
+from xsdeim.labels.points.usable import find_usable
+from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.sources import Source, read_sources, steps_of_sources
+from xsdeim.pipeline.background import Backgrounds
+from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.estimate import check_method
+from xsdeim.pipeline.first_guess import FirstGuess
+from xsdeim.pipeline.predicted import predict
+
+# So many repeated points of a step are needed to tell their scatter.
+_LEAST_REPEATS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The options of a call. Only one ``with_errors`` can give error bars and samples.
+
+    A forecast has no readings, so its background has no errors to keep.
+    """
+
+    method: str = "sdeim"
+    screen: bool | None = None
+    causal: bool = True
+    with_errors: bool = False
+    is_forecast: bool = False
+
+    def __post_init__(self) -> None:
+        check_method(self.method)
+        if self.causal not in (True, False):
+            raise TypeError(f"causal must be True or False, not {self.causal!r}.")
+        if self.screen not in (None, True, False):
+            raise TypeError(f"screen must be True, False or None, not {self.screen!r}.")
+
+
+@dataclass(frozen=True)
+class Given:
+    """The ``readings`` name the steps, even where they are all NaN. The ``guess`` is predicted."""
+
+    readings: Readings
+    points: Points | None
+    guess: FirstGuess
+    backgrounds: Backgrounds | None
+    is_lazy: bool
+
+    @classmethod
+    def of(
+        cls,
+        model: ModelContents,
+        readings: Any,
+        points: Any = None,
+        predictors: Any = None,
+        background: Any = None,
+        *,
+        needs_predictors: bool = True,
+    ) -> "Given":
+        """Without readings, the steps are those that the points span, or else the other sources."""
+        network, grid = model.network, model.grid
+        if needs_predictors or predictors is not None:
+            check_predictors(model, predictors)
+        if not isinstance(points, Points | None):
+            points = read_points(grid, network.clock, points)
+        if readings is not None and not isinstance(readings, Readings):
+            # What observe gives for no sensors still names the steps.
+            if getattr(readings, "sizes", {}).get("sensor") != 0:
+                model.require_sensors("take readings from")
+            readings = network.read(readings)
+        extra = () if readings is None else readings.extra
+        of_predictors, of_background = (
+            [] if given is None else read_sources(given, name, grid.time_dim, extra)
+            for name, given in (("predictors", predictors), ("background", background))
+        )
+        sources = [*of_predictors, *of_background]
+        if readings is None:
+            readings = steps_of_points(network, _span(points, sources))
+        guess = FirstGuess.none(model.basis, readings.shape)
+        if predictors is not None:
+            guess = predict(model, readings, of_predictors)
+        backgrounds = (
+            Backgrounds.of(model, readings, of_background, guess) if of_background else None
+        )
+        is_lazy = any(each.is_lazy for each in (readings, points, *sources) if each is not None)
+        return cls(readings, points, guess, backgrounds, is_lazy)
+
+
+def check_predictors(model: ModelContents, predictors: Any) -> None:
+    if predictors is None and model.predictors is not None:
+        raise ValueError(
+            f"The model was fitted with the predictors {model.predictors.names}. Give them at "
+            "these times as predictors=, or go without them with predictors=[]."
+        )
+    if predictors is not None and model.predictors is None:
+        raise ValueError(
+            "The model was fitted without predictors. Fit it with predictors= and their archive, "
+            "or give a first guess of the field itself as background=."
+        )
+
+
+def usable_points(
+    model: ModelContents, readings: Readings, points: Points, *, drops_impossible: bool
+) -> tuple[Points, np.ndarray]:
+    """With their noise stated, and sorted by their rows in the readings, which are returned too."""
+    pod, clock = model.basis.pod, model.network.clock
+    rows = rows_of_points(model.grid, clock, points, readings.times)
+    cells, scale = points.cells, model.basis.cell_table["scale"][points.cells]
+    spread = np.fmax(np.sqrt(pod.variance[cells]), 1 / np.where(scale > 0, scale, 1))
+    owners = model.grid.owners(np.maximum(cells, 0))
+    noise = np.where(np.isnan(points.noise), model.point_noise[owners], points.noise)
+    is_unstated = np.isnan(points.noise) & (noise == 0)
+    points, bounds = replace(points, noise=noise), model.bounds[owners]
+    is_usable = find_usable(
+        points, rows, pod.mean[cells], spread, bounds, scale == 0, drops_impossible
+    )
+    kept = np.flatnonzero(is_usable)[np.argsort(rows[is_usable], kind="stable")]
+    points = points.take(kept)
+    # A point stands for its cell once the difference between their places is taken off.
+    offset, variance = model.terrain.offsets(points.cells, points.places)
+    values, unstated = points.values - offset, is_unstated[kept]
+    groups = rows[kept] * len(model.grid.fields) + owners[kept]
+    variance[unstated] += _scatter(*(each[unstated] for each in (values, points.cells, groups)))
+    moved = {"values": values, "noise": np.hypot(points.noise, np.sqrt(variance))}
+    return replace(points, **moved, places=np.full_like(points.places, np.nan)), rows[kept]
+
+
+def _scatter(values: np.ndarray, cells: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each point, the variance within cells that its group of points shows.
+
+    Points that disagree in one cell at one step cannot be exact, and neither can their fellows.
+    """
+    keys = groups * (cells.max(initial=0) + 1) + cells
+    _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    squares = (values - (np.bincount(cell, values) / counts)[cell]) ** 2
+    freedom = np.bincount(groups, 1 - 1 / counts[cell])
+    variance = np.bincount(groups, squares) / np.maximum(freedom, 1)
+    return np.where(freedom >= _LEAST_REPEATS, variance, 0)[groups]
+
+
+def _span(points: Points | None, sources: Sequence[Source]) -> Points:
+    """Points whose times are those to estimate."""
+    if sources and (points is None or not points.n_times):
+        return Points.none_at(*steps_of_sources(sources))
+    if points is None:
+        raise TypeError("Give readings, points, predictors or a background.")
+    return points
