@@ -1,8 +1,8 @@
 """Ordinary kriging from the cells or stations of one layer to any places, as a sparse matrix.
 
-Every source is the centre of a patch, which holds the sources nearest to it. A place blends the
-estimates of the nearest patches with weights that never jump, so maps have no seams. The cost
-grows as the places plus the sources.
+Every source is the centre of a patch, which holds the sources nearest to it, and so are some points
+in the gaps of a network. A place blends the estimates of the nearest patches with weights that
+never jump, so maps have no seams. The cost grows as the places plus the sources.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,10 @@ _LAPSE_RIDGE = 0.01
 # A place is a source if it is within this share of the spacing, and within this height in km.
 _SAME_POSITION, _SAME_HEIGHT = 1e-3, 1e-3
 _BATCH_VALUES = 2**17
+# Gaps are sought halfway between the pairs of so many stations, and get at most so many patches.
+_PAIRED, _MOST_IN_GAPS = 128, 256
+# Those patches are a spacing apart, or this share of their distance from the stations if more.
+_APART_IN_GAPS = 0.25
 
 # The values (step, source) at some of the sources, for one fixed sample of steps.
 Record = Callable[[np.ndarray], np.ndarray]
@@ -50,6 +54,23 @@ class Sources:
         return KDTree(self.places[:, :-1], balanced_tree=False)
 
     @cached_property
+    def _centres(self) -> Any:
+        """A search tree of the patches' centres, of which the sources come first.
+
+        Without patches of its own, a gap would be extrapolated into from either side, and the two
+        estimates would meet in a seam along its middle.
+        """
+        if not self.are_stations or len(self) <= self.patch_size:
+            return self.tree
+        between = _midpoints(self.places[self.sample(_PAIRED), :-1])
+        apart, centres = self.tree.query(between)[0], [self.places[:, :-1]]
+        least = np.maximum(self.spacing, _APART_IN_GAPS * apart)
+        while len(centres) <= _MOST_IN_GAPS and (apart > least).any():
+            centres.append(between[(apart / least).argmax()])
+            apart = np.minimum(apart, np.linalg.norm(between - centres[-1], axis=1))
+        return type(self.tree)(np.vstack(centres))
+
+    @cached_property
     def patch_size(self) -> int:
         on_grid = _WITH_HEIGHTS if self.places[:, -1].any() else _WITHOUT_HEIGHTS
         return min(len(self), _OF_STATIONS if self.are_stations else on_grid)
@@ -67,7 +88,11 @@ class Sources:
 
     def members(self, centres: np.ndarray) -> np.ndarray:
         """The rows (patch, member), nearest first."""
-        return self.tree.query(self.places[centres, :-1], range(1, self.patch_size + 1))[1]
+        return self.tree.query(self._centres.data[centres], range(1, self.patch_size + 1))[1]
+
+    def patches_at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centres that count at horizontal positions, and their shares: (position, centre)."""
+        return blend_nearest(self._centres, positions)
 
     @cached_property
     def lapse(self) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +142,7 @@ class Sources:
         """The sparse matrix (place, source) for finite places, and the kriging variance (place)."""
         from scipy.sparse import csr_array
 
-        centres, shares = blend_nearest(self.tree, places[:, :-1])
+        centres, shares = self.patches_at(places[:, :-1])
         served, ranks = np.nonzero(shares)
         patches, shares = centres[served, ranks], shares[served, ranks]
         members = np.empty((len(served), self.patch_size), np.int32)
@@ -155,6 +180,15 @@ class Sources:
         """The places of patches about their means, and these means."""
         origins = self.places[members].mean(axis=1, keepdims=True)
         return self.places[members] - origins, origins
+
+
+def _midpoints(points: np.ndarray) -> np.ndarray:
+    """Of all pairs. If the points lie on a globe, so do these."""
+    first, second = np.triu_indices(len(points), 1)
+    middles, radii = (points[first] + points[second]) / 2, np.linalg.norm(points, axis=1)
+    if points.shape[1] < 3 or not np.allclose(radii, radii[0]):
+        return middles
+    return radii[0] * middles / np.linalg.norm(middles, axis=1, keepdims=True).clip(1e-9)
 
 
 def _batches(patches: np.ndarray, patch_size: int) -> list[np.ndarray]:

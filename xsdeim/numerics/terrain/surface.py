@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale, in_seasons, ratios_at
-from xsdeim.numerics.estimation.covariance.neighbourhoods import blend_nearest
 from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.terrain.kernel import Kernel, waves
 from xsdeim.numerics.terrain.sources import Record, Sources
@@ -109,7 +108,7 @@ class Surface:
     def needed_for(self, places: np.ndarray) -> np.ndarray:
         """The sorted rows of the sources that count at these places."""
         positions = places[np.isfinite(places).all(axis=1), :-1]
-        centres = np.unique(blend_nearest(self.sources.tree, positions)[0])
+        centres = np.unique(self.sources.patches_at(positions)[0])
         return np.union1d(self.sources.members(centres), self.sources.lapse[0])
 
     def at(self, places: np.ndarray, columns: np.ndarray) -> "Weights":
