@@ -1,7 +1,11 @@
 """Places and heights, however they are given."""
 
 import numpy as np
+import pytest
+from synthetic import temperature
 
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.sites.places import Places
 from xsdeim.numerics.terrain.kernel import Kernel
 from xsdeim.numerics.terrain.sources import Sources
 
@@ -14,3 +18,9 @@ def test_a_gap_between_two_groups_of_stations_has_no_seam():
     ramp = weights @ (places[:, 0] > 2)
     assert ramp[0] < 0.05 and ramp[-1] > 0.95
     assert np.abs(np.diff(ramp)).max() < 0.25
+
+
+def test_stacked_levels_are_not_mixed_at_other_places():
+    field = temperature(5).expand_dims(depth=[0.0, 50]).stack(cell=["depth", "lat", "lon"])
+    with pytest.raises(ValueError, match="needs 'depth' as a dimension"):
+        Places.of(Grid.of(field, None, None), {"lat": [45], "lon": [0]})

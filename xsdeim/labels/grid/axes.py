@@ -1,6 +1,6 @@
 """Tell a field's horizontal axes from its levels and categories."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,18 @@ def split_axes(grid: Grid, field: Field) -> tuple[Axes, np.ndarray]:
             layers = layers * (codes.max() + 1) + codes
     layers = np.unique(layers, return_inverse=True)[1].reshape(layers.shape)
     return {name: axis.set_dims(field.space) for name, axis in horizontal.items()}, layers
+
+
+def stacked_levels(grid: Grid, coords: Axes, horizontal: Collection[Hashable]) -> list[Hashable]:
+    """What a MultiIndex holds beside the ``horizontal`` position, such as depth."""
+    return [
+        name
+        for names in grid.stacked.values()
+        for name in names
+        if name in coords
+        and name not in horizontal
+        and (set() < {*horizontal} <= {*names} or has_role(name, coords[name], "vertical"))
+    ]
 
 
 def _map_axes(grid: Grid, field: Field, coords: Axes) -> Axes:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role
 from xsdeim.labels.files.numbers import as_numbers
-from xsdeim.labels.grid.axes import Axes, split_axes
+from xsdeim.labels.grid.axes import Axes, split_axes, stacked_levels
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.search import CellSearch
 from xsdeim.labels.names import as_text
@@ -30,14 +29,7 @@ def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable
     horizontal = [name for name in axes if coords[name].dtype.kind in "fiu"]
     spanned = {dim for name in horizontal for dim in coords[name].dims}
     others = [dim for dim in field.space if dim not in spanned and grid.sizes[dim] > 1]
-    # A stacked dimension may hold levels as well as positions.
-    levels = [
-        name
-        for dim in sorted(spanned, key=str)
-        for name in grid.stacked.get(dim, [])
-        if name not in horizontal
-        and (has_role(name, coords[name], "vertical") or set(horizontal) <= set(grid.stacked[dim]))
-    ]
+    levels = stacked_levels(grid, coords, horizontal)
     if absent := [name for name in (*horizontal, *others, *levels) if name not in given]:
         raise ValueError(
             f"The points do not say where they lie along {absent[0]!r}. Give them the grid's "

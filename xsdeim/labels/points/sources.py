@@ -18,6 +18,7 @@ from xsdeim.labels.files.stamps import parse_stamps
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.variables import is_lead
 from xsdeim.labels.grid.alignment import find_indexers
+from xsdeim.labels.grid.axes import stacked_levels
 from xsdeim.labels.grid.fields import decode
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
@@ -205,7 +206,11 @@ def _of_field(
 
 def _places(grid: Grid, field: Field, columns: Columns, source: Hashable) -> np.ndarray:
     places, coords = np.full((columns[source].size, 3), np.nan), grid.own_coords(field)
-    given = given_positions({name: coords[name] for name in grid.geographic(field) or ()}, columns)
+    pair = grid.geographic(field) or ()
+    if stacked_levels(grid, coords, pair):
+        # Such cells share their positions, so only a point's cell tells its level.
+        return places
+    given = given_positions({name: coords[name] for name in pair}, columns)
     for axis, name in enumerate(given if len(given) == 2 else ()):
         places[:, axis] = in_degrees(
             as_numbers(given[name].values, "The points'", name), coords[name]

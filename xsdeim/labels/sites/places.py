@@ -10,7 +10,7 @@ import xarray as xr
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
 from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.options import all_coords
-from xsdeim.labels.grid.axes import Axes, split_axes
+from xsdeim.labels.grid.axes import Axes, split_axes, stacked_levels
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.heights import find_heights, in_km
@@ -179,6 +179,8 @@ def _relabelled(
     mapping, fields, horizontal = _mapping_of(data), [], set()
     for field, own in zip(grid.fields, positions, strict=True):
         levels = level_dims(field, own.axes)
+        if stacked := stacked_levels(grid, grid.own_coords(field), own.axes):
+            raise ValueError(f"at= needs {stacked[0]!r} as a dimension. Unstack it, and fit again.")
         if taken := [dim for dim in own.sizes if dim in (*levels, *grid.leading, "sample")]:
             raise ValueError(f"The places lie along {taken[0]!r}, which results use. Rename it.")
         replaced = [dim for dim in field.space if dim not in levels]

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import direction, has_role
-from xsdeim.labels.grid.axes import Axes
+from xsdeim.labels.grid.axes import Axes, stacked_levels
 from xsdeim.labels.grid.geometry import distances
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.mappings import Coords, map_axes
@@ -198,7 +198,7 @@ def _choose_coordinates(
     Latitude and longitude come first, then a dimension's own labels, then other coordinates.
     """
     coords = grid.spatial_coords(field) if pair else grid.own_coords(field)
-    levels = _stacked_levels(grid, coords, pair)
+    levels = [n for n in stacked_levels(grid, coords, pair or ()) if len({*coords[n].values}) > 1]
     usable = [name for name in coords if name in given and name not in levels]
     for both in (pair or (), ("x", "y")):
         if set(both) <= coords.keys() and not set(both) <= given:
@@ -220,16 +220,3 @@ def _choose_coordinates(
             f"coordinates, which are {list(coords)}."
         )
     return groups + [[name] for name in levels]
-
-
-def _stacked_levels(grid: Grid, coords: Coords, pair: Any) -> list[Hashable]:
-    """What a MultiIndex holds beside the horizontal position, such as depth."""
-    found: list[Hashable] = []
-    for names in grid.stacked.values():
-        own = [name for name in names if name in coords]
-        if pair and set(pair) <= set(own):
-            others = [name for name in own if name not in pair]
-        else:
-            others = [name for name in own if has_role(name, coords[name], "vertical")]
-        found += [name for name in others if len(set(coords[name].values.tolist())) > 1]
-    return found
