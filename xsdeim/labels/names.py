@@ -15,7 +15,9 @@ STATION_NAMES = (
     *("sensor_name", "sensor_id", "name", "id", "buoy", "buoy_id", "platform", "platform_id"),
 )
 UNITS_NAMES = ("units", "unit")
-_ELEVATION = re.compile(r"(station_|site_)?(elev(ation)?|alt(itude)?)(_m|_ft)?")
+_ELEVATION = re.compile(
+    r"(station_|site_)?(elev(ation)?|alt(itude)?|orog(raphy)?)(_m(_?asl|eters|etres)?|_ft)?"
+)
 _LENGTH = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
 

@@ -12,7 +12,7 @@ from xsdeim.labels.names import column_key, is_elevation
 from xsdeim.labels.units import conversion, is_convertible
 
 _NAMES = {
-    *("orog", "orography", "topo", "topography", "terrain", "terrain_height", "dem"),
+    *("topo", "topography", "terrain", "terrain_height", "dem"),
     *("hsurf", "hgt_m", "hgt_sfc", "phis", "geopotential"),
 }
 _STANDARD_NAMES = {

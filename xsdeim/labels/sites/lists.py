@@ -21,7 +21,7 @@ from xsdeim.labels.files.options import Options, Vocabulary, all_coords
 from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
 from xsdeim.labels.files.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import as_text, find_column, station_variables
+from xsdeim.labels.names import as_text, find_column, is_elevation, station_variables
 from xsdeim.labels.sites.positions import position_sources
 
 _NO_TABLE = "The site list must be a table with at least one row, a row for each site."
@@ -92,10 +92,8 @@ class SiteList:
             table = table.coords.to_dataset()
         if isinstance(table, xr.Dataset):
             columns, index = _dataset_columns(grid, table)
-        elif isinstance(table, pd.DataFrame):
-            columns, index = _frame_columns(grid, table)
-        elif isinstance(table, Mapping):
-            columns, index = _mapping_columns(table), None
+        elif isinstance(table, pd.DataFrame | Mapping):
+            columns, index = _frame_columns(grid, _as_frame(table))
         else:
             raise TypeError(
                 "Sites must be a Dataset, a DataFrame, a path or a dict of coordinate lists, not "
@@ -161,8 +159,11 @@ def _frame_columns(grid: Grid, table: pd.DataFrame) -> tuple[dict[Any, xr.Variab
             columns.setdefault(index, values.to_numpy())
     # Spreadsheets leave empty rows behind.
     used = pd.DataFrame(columns).notna().any(axis=1).to_numpy()
+    bare = {name: headings.split_units(str(name))[0] for name in columns}
     names = [
-        n for n in columns if headings.role(headings.split_units(str(n))[0]) in headings.PLACING
+        name
+        for name, own in bare.items()
+        if headings.role(own) in headings.PLACING or (own != name and is_elevation(own))
     ]
     placed = pd.DataFrame({name: columns.pop(name)[used] for name in names if name != index})
     units = table.attrs.get("units")
@@ -175,13 +176,14 @@ def _frame_columns(grid: Grid, table: pd.DataFrame) -> tuple[dict[Any, xr.Variab
     return others | frame_table(placed, "The site list", options).columns("site"), index
 
 
-def _mapping_columns(table: Mapping[Any, Any]) -> dict[Any, xr.Variable]:
+def _as_frame(table: pd.DataFrame | Mapping[Any, Any]) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
     # As objects, gaps among text stay gaps.
     lists = {name: np.asarray(values, object) for name, values in table.items()}
     if any(values.ndim > 1 for values in lists.values()):
         raise ValueError(_NO_TABLE)
-    frame = of_lists(lists, "The site list", is_strict=True)
-    return {name: xr.Variable("site", column.to_numpy()) for name, column in frame.items()}
+    return of_lists(lists, "The site list", is_strict=True)
 
 
 def _stations_of(dataset: xr.Dataset, file: File) -> pd.DataFrame:
