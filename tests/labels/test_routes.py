@@ -142,6 +142,13 @@ def test_brackets_in_a_sensors_name_are_no_units(daily, tmp_path):
     xr.testing.assert_allclose(daily.reconstruct(path), daily.reconstruct(wide))
 
 
+def test_a_full_stop_after_a_name_makes_no_other_station(daily, tmp_path):
+    table = observations(DAYS)
+    typed = table.assign(station=table.station.replace("B", "B."))
+    for source in routes(typed, tmp_path):
+        xr.testing.assert_allclose(daily.reconstruct(source), daily.reconstruct(table))
+
+
 def test_unknown_stations_add_no_steps(daily):
     table = observations(DAYS)
     other = table[:1].assign(station="other", time=pd.Timestamp("2200"))

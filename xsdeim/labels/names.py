@@ -124,6 +124,6 @@ class SensorIndex:
 
 
 def loose(label: Any) -> str:
-    """The same for "007", 7 and 7.0, and whatever the case or the Unicode form."""
+    """The same for "007", 7 and 7.0, and whatever the case, Unicode form or final full stop."""
     text = " ".join(unicodedata.normalize("NFKC", as_text(label)).casefold().split())
-    return _WHOLE_NUMBER.sub(r"\1", text)
+    return _WHOLE_NUMBER.sub(r"\1", text).rstrip(".")

@@ -26,7 +26,7 @@ _SMALL_BYTES = 2**20
 def _identity(label: str, model: Vocabulary) -> str:
     """The same for the spellings of one station, unless the model tells them apart."""
     number = -1 if model.sensors is None else model.sensors.number(label)
-    return loose(label).rstrip(".") if number < 0 else f"Sensor {number}"
+    return loose(label) if number < 0 else f"Sensor {number}"
 
 
 def assemble(parts: list[Series], model: Vocabulary) -> xr.DataArray:
