@@ -239,22 +239,14 @@ def _measured(readings: xr.Variable, codes: list[float]) -> np.ndarray:
     values = readings.values.astype(np.result_type(readings.dtype, np.float32)).ravel()
     if (valid := validity.ValidRange.of(readings)) is not None:
         values = valid.mask(values)
-    if (packed := packing(readings)) is not None:
-        stored = np.rint((values - packed[1]) / packed[0], dtype=float)
+    if (packed := validity.packing(readings)) != validity.UNPACKED:
+        stored = validity.as_stored(values, *packed)
         # Packing that is fitted to the data puts their extremes at the ends of the type.
         span = np.fmax.reduce(stored, initial=np.nan) - np.fmin.reduce(stored, initial=np.nan)
         is_fitted = 2**16 - 6 <= span < 2**16
         gaps = np.isin(stored, codes) if is_fitted else np.isnan(without_codes(stored, codes))
         values = np.where(gaps, np.nan, values)
     return without_codes(values, codes)
-
-
-def packing(variable: xr.Variable) -> tuple[float, float] | None:
-    """The scale and offset that turned stored numbers, and any codes among them, into values."""
-    if variable.encoding.keys().isdisjoint({"scale_factor", "add_offset"}):
-        return None
-    scale, offset = validity.packing(variable)
-    return scale or 1, offset
 
 
 def station_coords(

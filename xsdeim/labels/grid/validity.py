@@ -19,6 +19,7 @@ _OF_THE_VALUES = {
 # What a true range rules out is a few codes, however often they occur, and rare faults.
 _MAX_CODES, _MAX_FAULTS = 4, 0.1
 _SAMPLE_VALUES = 2**14
+UNPACKED = (1, 0)
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,11 @@ def packing(variable: xr.Variable) -> tuple[float, float]:
     """The scale and the offset that decoding has applied."""
     scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
     return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
+
+
+def as_stored(values: np.ndarray, scale: float, offset: float) -> np.ndarray:
+    """The whole numbers, and any codes among them, that were unpacked to these values."""
+    return np.rint((values - offset) / (scale or 1), dtype=float)
 
 
 def as_numbers(attribute: Any, size: int) -> np.ndarray | None:

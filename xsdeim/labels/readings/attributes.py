@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.files.netcdf import packing
 from xsdeim.labels.grid.layout import Field
-from xsdeim.labels.grid.validity import ValidRange, unpacked_attrs
+from xsdeim.labels.grid.validity import UNPACKED, ValidRange, as_stored, packing, unpacked_attrs
 from xsdeim.labels.names import UNITS_NAMES, column_key
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.units import Attrs, stated_units
@@ -44,7 +43,7 @@ def stated_attrs(readings: xr.DataArray) -> list[Attrs]:
 def decoded_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
     """With what is needed of the encoding, which does not outlive the readings' rearranging."""
     packed = packing(variable)
-    return unpacked_attrs(variable) | ({} if packed is None else {_PACKING: packed})
+    return unpacked_attrs(variable) | ({} if packed == UNPACKED else {_PACKING: packed})
 
 
 def stored_codes(values: np.ndarray, attrs: Attrs) -> np.ndarray:
@@ -52,8 +51,7 @@ def stored_codes(values: np.ndarray, attrs: Attrs) -> np.ndarray:
     codes = fill_codes(values)
     if _PACKING not in attrs:
         return codes
-    scale, offset = attrs[_PACKING]
-    stored = fill_codes(np.rint((values - offset) / scale))
+    stored = fill_codes(as_stored(values, *attrs[_PACKING]))
     return np.where(np.abs(stored) > 100, stored, codes)
 
 
