@@ -18,7 +18,7 @@ def test_a_gap_between_two_groups_of_stations_has_no_seam():
     across = np.linspace([1, 0.5, 0], [3, 0.5, 0], 101)
     weights = Sources(places, True).weights(Kernel(1, 1, 0.01), across)[0]
     ramp = weights @ (places[:, 0] > 2)
-    assert ramp[0] < 0.05 and ramp[-1] > 0.95
+    np.testing.assert_allclose(ramp[[0, -1]], [0, 1], atol=0.05)
     assert np.abs(np.diff(ramp)).max() < 0.25
 
 

@@ -93,7 +93,7 @@ def test_added_sensors_never_take_a_label_that_a_station_might_have(basis, names
         (SITES | {"lat": [50, 51]}, "same length"),
         (SITES | {"lat": [50]}, "same length"),
         (SITES | {"lat": [50, np.nan, 50]}, "site 'B'.*along 'lat'"),
-        (SITES | {"lat": [50, "45N", 50]}, "site 'B'.*not a number"),
+        (SITES | {"lat": [50, "north", 50]}, "row 1, column 'lat'.*not an angle"),
         (SITES | {"lat": [50, np.inf, 50]}, "site 'B'.*not a number"),
         (SITES | {"lat": [50, 120, 50]}, "site 'B'.*swapped"),
         (SITES | {"lon": [0, -9999, 0]}, "site 'B'.*longitude"),

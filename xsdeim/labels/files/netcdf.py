@@ -239,7 +239,7 @@ def _measured(readings: xr.Variable, codes: list[float]) -> np.ndarray:
     values = readings.values.astype(np.result_type(readings.dtype, np.float32)).ravel()
     if (valid := validity.ValidRange.of(readings)) is not None:
         values = valid.mask(values)
-    if (packed := validity.packing(readings)) != validity.UNPACKED:
+    if (packed := validity.packing(readings)) != (1, 0):
         stored = validity.as_stored(values, *packed)
         # Packing that is fitted to the data puts their extremes at the ends of the type.
         span = np.fmax.reduce(stored, initial=np.nan) - np.fmin.reduce(stored, initial=np.nan)

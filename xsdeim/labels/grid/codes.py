@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.grid.validity import UNPACKED, as_numbers, packing
+from xsdeim.labels.grid.validity import as_numbers, packing
 from xsdeim.numerics.blocks.snapshots import float_dtype
 from xsdeim.numerics.codes import IN_PACKED_FIELDS
 
@@ -34,9 +34,7 @@ class FillCodes:
             if _STATES_A_CODE.fullmatch(str(key)) and (code := as_numbers(value, 1)) is not None
         ]
         scale, offset = packing(variable)
-        likely = (
-            [] if (scale, offset) == UNPACKED else [*IN_PACKED_FIELDS, *_ends_of_type(variable)]
-        )
+        likely = [] if (scale, offset) == (1, 0) else [*IN_PACKED_FIELDS, *_ends_of_type(variable)]
         likely = [
             code
             for code in likely

@@ -19,7 +19,6 @@ _OF_THE_VALUES = {
 # What a true range rules out is a few codes, however often they occur, and rare faults.
 _MAX_CODES, _MAX_FAULTS = 4, 0.1
 _SAMPLE_VALUES = 2**14
-UNPACKED = (1, 0)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Field
-from xsdeim.labels.grid.validity import UNPACKED, ValidRange, as_stored, packing, unpacked_attrs
+from xsdeim.labels.grid.validity import ValidRange, as_stored, packing, unpacked_attrs
 from xsdeim.labels.names import UNITS_NAMES, column_key
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.units import Attrs, stated_units
@@ -43,7 +43,7 @@ def stated_attrs(readings: xr.DataArray) -> list[Attrs]:
 def decoded_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
     """With what is needed of the encoding, which does not outlive the readings' rearranging."""
     packed = packing(variable)
-    return unpacked_attrs(variable) | ({} if packed == UNPACKED else {_PACKING: packed})
+    return unpacked_attrs(variable) | ({} if packed == (1, 0) else {_PACKING: packed})
 
 
 def stored_codes(values: np.ndarray, attrs: Attrs) -> np.ndarray:
