@@ -103,6 +103,12 @@ def reference(variable: xr.Variable, attribute: str) -> str:
     return str(variable.attrs.get(attribute, variable.encoding.get(attribute, "")))
 
 
+def referenced(variables: Mapping[Any, xr.Variable], *attributes: str) -> set[str]:
+    """The names that any of the variables gives in these attributes."""
+    stated = (reference(own, attribute) for own in variables.values() for attribute in attributes)
+    return {name for each in stated for name in each.split()}
+
+
 def portable(variable: xr.Variable) -> xr.Variable:
     """A copy without the chunking, compression and packing of the file it came from."""
     kept = ("grid_mapping", "bounds", "cell_measures", "calendar", "units")

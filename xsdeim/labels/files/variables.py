@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import declares, is_named, reference, tells_dates
+from xsdeim.labels.conventions import declares, is_named, reference, referenced, tells_dates
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.ragged import is_link
 from xsdeim.labels.names import abridged, column_key, find_columns, is_elevation, station_variables
@@ -19,12 +19,7 @@ def find_values(
     variables: Variables, among: Collection[Any], what: str, remedy: str, standard_name: Any = None
 ) -> Any:
     """The one ``among`` the variables that holds ``what``, if none is asked for by name."""
-    helpers = {
-        name
-        for each in variables.values()
-        for attribute in ("ancillary_variables", "bounds", "coordinates")
-        for name in reference(each, attribute).split()
-    }
+    helpers = referenced(variables, "ancillary_variables", "bounds", "coordinates")
     left = {
         name: own
         for name in among

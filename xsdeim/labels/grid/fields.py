@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import declares, is_named, reference, tells_dates
+from xsdeim.labels.conventions import declares, is_named, referenced, tells_dates
 from xsdeim.messages import warn
 
 Data = xr.DataArray | xr.Dataset
@@ -77,12 +77,7 @@ def select_fields(data: Data, leading: tuple[Hashable, ...]) -> dict[Hashable, x
                 "Pass the whole field, not a time series."
             )
         return {data.name: decode(data.name, data.variable)}
-    helpers = {
-        word
-        for variable in data.variables.values()
-        for attribute in _HELPER_REFERENCES
-        for word in reference(variable, attribute).split()
-    }
+    helpers = referenced(data.variables, *_HELPER_REFERENCES)
     fields = {
         name: decode(name, array.variable)
         for name, array in data.data_vars.items()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, in_radians, reference
+from xsdeim.labels.conventions import has_role, in_radians, referenced
 from xsdeim.labels.grid.fields import Data
 
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
@@ -90,7 +90,7 @@ def _among_data_variables(data: xr.Dataset) -> list[Hashable]:
     """The positions that locate another variable, which has none among its coordinates."""
     variables = data.variables
     roles = {name: position_role(name, each) for name, each in variables.items()}
-    bounds = {reference(each, "bounds") for each in variables.values()}
+    bounds = referenced(variables, "bounds")
     others = [set(variables[name].dims) for name in data.data_vars if not roles[name]]
     located = [(roles[name], set(variables[name].dims)) for name in data.coords]
     return [
