@@ -50,3 +50,10 @@ def test_readings_keep_their_heights_apart_from_their_values(heading, tmp_path):
     (path := tmp_path / "a.csv").write_text(f"time,station,{heading},tas\n2020-01-01,A,300,5\n")
     readings = xsdeim.open_readings(path)
     assert (readings.item(), readings[heading].item()) == (5, 300)
+
+
+@pytest.mark.parametrize("form", [dict, pd.DataFrame])
+def test_words_among_the_heights_of_sites_are_gaps(form):
+    towns = {"lat": [45, 46], "lon": [0, 0], "elevation": [300, "unknown"], "height": [2, "mast"]}
+    places = Places.of(Grid.of(temperature(5), None, None), form(towns))
+    np.testing.assert_allclose(places.heights, [0.3, np.nan])

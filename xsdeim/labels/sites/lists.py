@@ -172,8 +172,10 @@ def _frame_columns(grid: Grid, table: pd.DataFrame) -> tuple[dict[Any, xr.Variab
         n: xr.Variable("site", own[used], {"units": units[n]} if n in units else {})
         for n, own in columns.items()
     }
-    options = Options(model=Vocabulary.of(grid))
-    return others | frame_table(placed, "The site list", options).columns("site"), index
+    read = frame_table(placed, "The site list", Options(model=Vocabulary.of(grid)))
+    # A column such as "height" may only describe the sites, and then it may hold words.
+    read.faults = {n: own for n, own in read.faults.items() if headings.role(n) in COORDINATES}
+    return others | read.columns("site"), index
 
 
 def _as_frame(table: pd.DataFrame | Mapping[Any, Any]) -> pd.DataFrame:
