@@ -15,7 +15,9 @@ STATION_NAMES = (
     *("sensor_name", "sensor_id", "name", "id", "buoy", "buoy_id", "platform", "platform_id"),
 )
 UNITS_NAMES = ("units", "unit")
-_ELEVATION = re.compile(r"(station_|site_)?(elev(ation)?|alt(itude)?)(_m|_ft)?")
+_ELEVATION = re.compile(
+    r"(station_|site_)?(elev(ation)?|alt(itude)?|orog(raphy)?)(_m(_?asl|eters|etres)?|_ft)?"
+)
 _LENGTH = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
 
@@ -122,6 +124,6 @@ class SensorIndex:
 
 
 def loose(label: Any) -> str:
-    """The same for "007", 7 and 7.0, and whatever the case or the Unicode form."""
+    """The same for "007", 7 and 7.0, and whatever the case, Unicode form or final full stop."""
     text = " ".join(unicodedata.normalize("NFKC", as_text(label)).casefold().split())
-    return _WHOLE_NUMBER.sub(r"\1", text)
+    return _WHOLE_NUMBER.sub(r"\1", text).rstrip(".")

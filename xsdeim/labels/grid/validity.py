@@ -110,6 +110,11 @@ def packing(variable: xr.Variable) -> tuple[float, float]:
     return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
 
 
+def as_stored(values: np.ndarray, scale: float, offset: float) -> np.ndarray:
+    """The whole numbers, and any codes among them, that were unpacked to these values."""
+    return np.rint((values - offset) / (scale or 1), dtype=float)
+
+
 def as_numbers(attribute: Any, size: int) -> np.ndarray | None:
     """None unless the attribute holds that many numbers, which some files write as text."""
     if isinstance(attribute, str):
