@@ -266,6 +266,11 @@ class Elsewhere(OwnGrid):
                 "The sites have no 'elevation', so each is taken to lie as high as its "
                 "surroundings. Give them one."
             )
+        elif places.heights is None and terrain.heights is not None and terrain.is_scattered(0):
+            problems.append(
+                "at= has no heights, so the map ignores the terrain. If its values are heights, "
+                "name it 'elevation'."
+            )
         stride = math.ceil((math.prod(positions.shape) / _FEW_PLACES / 4) ** 0.5)
         region = (slice(None, None, stride),) * len(positions.shape)
         sample = _stacked(positions.part(region), None if heights is None else heights[region])

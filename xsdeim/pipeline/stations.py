@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, locates
+from xsdeim.labels.conventions import find_role, in_degrees, locates
 from xsdeim.labels.grid.fields import Data, describe
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
@@ -91,6 +91,7 @@ class StationRecord:
     def of(cls, given: TrainingRecord, heights: np.ndarray | None, seed: int) -> "StationRecord":
         grid, rng = given.grid.loaded(), np.random.default_rng(seed)
         sites, heights = every_station(grid), own_heights(grid) if heights is None else heights
+        _check_positions(grid, sites)
         values = np.empty((given.n_steps, grid.starts[-1]))
         stored = [
             np.asarray(each, float).reshape(given.n_steps, -1) for each in given.record.arrays
@@ -147,6 +148,18 @@ class StationRecord:
         analysis = Analysis(model, Given.of(model, readings), None, Request())
         analysis.warn()
         return replace(model, warm_state=analysis.state())
+
+
+def _check_positions(grid: Grid, sites: Sites) -> None:
+    if (names := grid.geographic(grid.fields[0])) is None:
+        return
+    coords = grid.own_coords(grid.fields[0])
+    latitude, longitude = (in_degrees(coords[name].values, coords[name]) for name in names)
+    if len(rows := np.flatnonzero(~((np.abs(latitude) <= 90.001) & (np.abs(longitude) <= 720)))):
+        raise ValueError(
+            f"The stations {abridged(np.asarray(sites.names)[rows].tolist())} have no position, or "
+            "a fill code for it. Give them one, or drop them."
+        )
 
 
 def _known(heights: np.ndarray | None, cells: np.ndarray) -> np.ndarray:

@@ -304,6 +304,8 @@ class SensorNetwork:
             return np.arange(len(offered))
         columns = sensor_columns(self._sensor_index, self.labels, offered, "The readings have")
         may_omit |= ONLY_REPORTING in readings.coords.variables["sensor"].attrs
+        # The record of a network is ragged, and so are its later readings.
+        may_omit |= self.is_own_record and self.grid.geographic(self.grid.fields[0]) is not None
         absent = [self.labels[number] for number in np.flatnonzero(columns < 0)]
         if len(absent) == len(columns) or (absent and not may_omit):
             raise ValueError(
