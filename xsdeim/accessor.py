@@ -16,6 +16,7 @@ from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 from xsdeim.pipeline.fit import FitPlan
 from xsdeim.pipeline.stations import LEAST_STEPS, StationRecord, as_record, station_dim
+from xsdeim.pipeline.transforms import Transforms
 
 
 @xr.register_dataarray_accessor("sdeim")
@@ -102,6 +103,7 @@ class SdeimAccessor:
         bounds: Any = None,
         elevation: Data | None = None,
         predictors: Any = None,
+        transform: Any = None,
     ) -> Model:
         """Decompose the field, place sensors, and learn to rebuild it from their readings.
 
@@ -154,6 +156,10 @@ class SdeimAccessor:
             Other sources at the record's times, such as forecasts, a reanalysis or a climate index:
             any quantities, on any grids, along stations, or plain series. The model learns what
             they tell, and its estimates then need them too.
+        transform : {"sqrt", "log"} or dict, optional
+            For a skewed amount that cannot be negative, such as rain; for a Dataset, a dict by
+            variable. Values that pile up at a bound count as censored. Results stay in the field's
+            units, but the basis, ``noise`` and the sensors' ``bias`` are of the transformed values.
 
         Returns
         -------
@@ -183,8 +189,15 @@ class SdeimAccessor:
             grid = adopt_layout(basis._grid, self._data, dim, member_dim)
             training = TrainingRecord.of(grid, self._data, aligned=False)
         heights = None if elevation is None else given_heights(training.grid.loaded(), elevation)
-        if is_alone:
-            stations = StationRecord.of(training, heights, check_count("seed", seed, minimum=0))
+        if basis is not None:
+            training = training.transformed(basis._transforms.matching(transform))
+        elif not is_alone:
+            training = training.transformed(
+                Transforms.of(training.grid, transform, training.record.arrays)
+            )
+        else:
+            seed = check_count("seed", seed, minimum=0)
+            stations = StationRecord.of(training, heights, transform, seed)
             training, sensors = stations.training, stations.sites
             if (
                 predictors is not None

@@ -25,6 +25,7 @@ from xsdeim.pipeline.decompose import PodPlan
 from xsdeim.pipeline.label import derived_attrs
 from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
 from xsdeim.pipeline.targets import OnGrid, plan_chunks
+from xsdeim.pipeline.transforms import Transforms
 
 
 class Basis:
@@ -61,9 +62,14 @@ class Basis:
         return source.training.grid if isinstance(source, PodPlan) else source.grid
 
     @property
+    def _transforms(self) -> Transforms:
+        source = self._source
+        return source.training.transforms if isinstance(source, PodPlan) else source.transforms
+
+    @property
     def modes(self) -> Any:
         """The modes, along ``mode`` and the grid's dimensions, orthonormal under `weights`."""
-        contents, grid = self._contents, self._grid
+        contents, grid = self._contents, self._transforms.described(self._grid)
         masks = grid.split(np.where(contents.pod.valid, 0, np.nan))
         arrays = []
         for number, (stack, mask) in enumerate(zip(contents.modes.stacks, masks, strict=True)):
@@ -80,8 +86,8 @@ class Basis:
 
     @property
     def mean(self) -> Any:
-        """The mean over time, NaN on masked cells."""
-        grid = self._grid
+        """The mean over time, NaN on masked cells. With a transform, it is that of its values."""
+        grid = self._transforms.described(self._grid)
         means = grid.split(self._contents.pod.mean)
         return grid.label(
             [mean.astype(f.dtype) for mean, f in zip(means, grid.fields, strict=True)]
@@ -148,6 +154,7 @@ class Basis:
         """
         contents, grid = self._contents, self._grid
         record, pod, n_modes = read_record(grid, field), contents.pod, len(contents.modes)
+        record = contents.transforms.of_record(record)
         lazy = record.is_lazy or contents.modes.is_lazy
         snapshots = tile_snapshots(record.arrays, len(record.leading), n_modes, lazy=lazy)
         modes = snapshots.tiling.split(contents.modes.stacks, snapshots.engine)
@@ -167,7 +174,7 @@ class Basis:
             coefficients = project(snapshots, modes, pod).coefficients.reshape(*record.shape, -1)
             plan = plan_chunks(contents, sizes, contents.chunks if lazy else None, lazy)
         arrays = OnGrid(contents, grid, plan).expand(Estimate(coefficients))
-        return grid.label(arrays, record.leading, record.coords)
+        return grid.label(contents.transforms.restored(arrays), record.leading, record.coords)
 
     def place_sensors(
         self,

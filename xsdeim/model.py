@@ -14,11 +14,12 @@ from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.checks import check_count
-from xsdeim.numerics.estimation.fields import Estimate
+from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.pipeline.calibrate import calibrate
+from xsdeim.pipeline.chances import answer, ask_probability, ask_quantiles
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
-from xsdeim.pipeline.label import label_fields
+from xsdeim.pipeline.marginals import Marginals
 from xsdeim.pipeline.results import Results, assimilate, forecast
 from xsdeim.pipeline.screen import screen_readings
 from xsdeim.pipeline.targets import OnGrid, plan_chunks
@@ -215,7 +216,7 @@ class Model:
         readings : DataArray, Dataset or DataFrame
             As for `reconstruct`.
         screen : bool, optional
-            As for `reconstruct`. Flagged observations are not scored.
+            As for `reconstruct`. Flagged observations are scored apart.
         points : DataFrame, path, Dataset or DataArray, optional
             Score these in place of the stations. They are withheld in blocks of space, at all
             times, and predicted from the other points and any readings.
@@ -227,8 +228,10 @@ class Model:
         Dataset
             Along ``sensor``: ``rmse`` and ``bias`` of reading less prediction, which include the
             station's own noise; the share of readings in the 90 % interval, ``coverage``;
-            ``climatology_rmse``, the score without any station; and ``n_readings``. With
-            ``points``, each score is one number, or one for each ``variable`` of a Dataset.
+            ``climatology_rmse``, the score without any station; and ``n_readings``. These omit
+            the ``n_screened`` flagged readings, and ``rmse_with_screened`` has all but the
+            impossible ones. With ``points``, each score is one number, or one for each
+            ``variable`` of a Dataset.
 
         Examples
         --------
@@ -268,13 +271,13 @@ class Model:
         coords = times_coordinate(times, grid, clock)
         sizes = dict(coords.sizes)
         stamps = Times.of(coords, grid.time_dim, coords[grid.time_dim].size, distinct=False)
-        coefficients = contents.estimator.prior.climatology.at(clock.seasons_at(stamps))
-        estimate = Estimate(coefficients.reshape(*sizes.values(), -1))
+        seasons = clock.seasons_at(stamps)
+        seasons = seasons.reshape(*sizes.values(), seasons.shape[1])
         plan = plan_chunks(
             contents.basis, sizes, contents.chunks, contents.basis.modes.is_lazy, chunks
         )
-        arrays = OnGrid(contents.basis, grid, plan).expand(estimate)
-        return label_fields(contents, arrays, list(sizes), coords)
+        marginals = Marginals.at(contents, seasons, OnGrid(contents.basis, grid, plan))
+        return grid.label(marginals.means(), list(sizes), coords)
 
     def reconstruct(
         self,
@@ -503,6 +506,96 @@ class Model:
         options = _options(locals(), "causal") | {"with_errors": True}
         return Results.of(self._contents, readings, state, count, **options).samples(seed)
 
+    def quantile(
+        self,
+        readings: Any = None,
+        *,
+        q: Any,
+        chunks: Any = None,
+        state: xr.Dataset | None = None,
+        screen: bool | None = None,
+        points: Any = None,
+        causal: bool = True,
+        at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
+    ) -> Any:
+        """The values that the field stays below with some chances.
+
+        They are those of endless draws by `sample`, and come from a formula.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            The chances, between 0 and 1.
+        readings, chunks, state, screen, points, causal, at, predictors, background
+            As for `reconstruct`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Like the reconstruction, with a leading ``quantile`` dimension if ``q`` is a sequence.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(410)
+        >>> model = field[:400].sdeim.fit(20, 10)
+        >>> model.quantile(model.observe(field[400:]), q=[0.05, 0.95]).shape
+        (2, 10, 40)
+        """
+        question = ask_quantiles(self._contents.grid, q)
+        options = _options(locals(), "causal") | {"with_errors": True}
+        results = Results.of(self._contents, readings, state, **options)
+        return answer(results, Censored.quantile, question)
+
+    def probability(
+        self,
+        readings: Any = None,
+        *,
+        above: Any = None,
+        below: Any = None,
+        chunks: Any = None,
+        state: xr.Dataset | None = None,
+        screen: bool | None = None,
+        points: Any = None,
+        causal: bool = True,
+        at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
+    ) -> Any:
+        """The chance that the field is above a value, below one, or between two.
+
+        It is the share of endless draws by `sample`, and comes from a formula.
+
+        Parameters
+        ----------
+        above, below : float, sequence of float, DataArray or dict, optional
+            In the field's units, unless they state their own. The value itself does not count, so
+            ``above=0`` is the chance of any rain. A DataArray may vary by place or time. For a
+            Dataset, a dict by variable.
+        readings, chunks, state, screen, points, causal, at, predictors, background
+            As for `reconstruct`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Like the reconstruction, with a leading ``threshold`` dimension for a sequence.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(410)
+        >>> model = field[:400].sdeim.fit(20, 10)
+        >>> chance = model.probability(model.observe(field[400:]), above=5)
+        >>> bool(((chance >= 0) & (chance <= 1)).all())
+        True
+        """
+        question = ask_probability(self._contents.grid, above, below)
+        options = _options(locals(), "causal") | {"with_errors": True}
+        results = Results.of(self._contents, readings, state, **options)
+        return answer(results, Censored.probability, question)
+
     def evaluate(
         self,
         field: Data,
@@ -531,8 +624,10 @@ class Model:
             ``climatology_error(time)``, that of `climatology`; ``rmse``, a map for
             each method (``rmse_<variable>`` for a Dataset); and ``truncation_term``,
             ``interpolation_term`` and ``kernel_term``, the paper's error identity, whose sum is
-            the squared relative error of "sdeim". Select with ``.sel({"method": "sdeim"})``:
-            as a keyword, ``method`` is an option of ``sel`` itself, and selects nothing.
+            the squared relative error of "sdeim". With a transform that identity does not hold and
+            is left out, and ``sensor_error`` is of the transformed values. Select with
+            ``.sel({"method": "sdeim"})``: as a keyword, ``method`` is an option of ``sel`` itself,
+            and selects nothing.
 
         Examples
         --------

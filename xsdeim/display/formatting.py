@@ -92,8 +92,9 @@ def summarise_model(model: ModelContents) -> Summary:
     noise = np.sqrt(model.estimator.instruments.variance.mean) / model.estimator.scale
     if noise.any():
         owners = model.grid.owners(model.network.cells)
+        fields = model.transforms.described(model.grid).fields
         levels = [
-            f"{_span(noise[owners == number])} {model.grid.fields[number].units or ''}".strip()
+            f"{_span(noise[owners == number])} {fields[number].units or ''}".strip()
             for number in np.unique(owners)
         ]
         rows.append(("noise", ", ".join(levels)))
@@ -103,8 +104,7 @@ def summarise_model(model: ModelContents) -> Summary:
             for each, (low, high) in zip(model.grid.fields, model.bounds, strict=True)
         ]
         rows.append(("bounds", ", ".join(ranges)))
-    if "record" in chosen:
-        rows.append(("record", chosen["record"]))
+    rows += [(key, chosen[key]) for key in ("transform", "record") if key in chosen]
     errors = chosen["cross_validated_error"]
     if model.network.is_own_record:
         # Every cell is read, so the error on the model's own cells says nothing.
@@ -156,7 +156,7 @@ def _estimator(chosen: Mapping[str, Any]) -> _Section:
     rows += [
         (key, _value(value))
         for key, value in chosen.items()
-        if key not in (*shown, "experts", "cross_validated_error", "predictors")
+        if key not in (*shown, "experts", "cross_validated_error", "predictors", "transform")
         and value not in ([], {})
     ]
     return _Section(f"Estimator ({chosen['estimator']})", rows)

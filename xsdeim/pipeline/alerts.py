@@ -97,7 +97,8 @@ def _warn_of_disagreement(passes: Passes, before: Tally) -> Tally:
         grid, scale, size = model.grid, model.estimator.scale, ""
         if not grid.is_dataset:
             misfit = np.sqrt(seen[news].sum() / (expected[news] > 0).sum()) / scale[0]
-            size = f" ({misfit:.2g} {grid.fields[0].units or 'in the units of the field'})"
+            units = model.transforms.described(grid).fields[0].units
+            size = f" ({misfit:.2g} {units or 'in the units of the field'})"
         warn(
             f"The readings disagree with the model {factors[news].max():.1f} times as much as it "
             f"expects{size}, so the field may be far off and its error bars too narrow. Real "

@@ -29,21 +29,25 @@ from xsdeim.pipeline.targets import AtCells, Target, along_steps, at_pairs
 
 
 class Analysis:
-    """Results are computed when asked for, at any `Target`.
+    """Results are computed when asked for, at any `Target`, and are of the transformed field.
 
-    ``points`` are those that can be used, and ``point_rows`` their rows in the readings.
+    ``points`` are those that can be used, ``point_rows`` their rows in the readings, and
+    ``point_numbers`` their positions among the given ones.
     """
 
     def __init__(
         self, model: ModelContents, given: Given, state: xr.Dataset | None, request: Request
     ) -> None:
         self.model, self.readings, self.is_lazy = model, given.readings, given.is_lazy
+        # The mean of a transformed field depends on its variance.
+        request = replace(request, with_errors=True) if model.transforms else request
         self._state, self._request, self._has_points = state, request, given.points is not None
         self._check()
         self._starts = starting_states(model, self.readings, state)
-        self.points, self.point_rows = Points.none_at(xr.Coordinates(), 0), np.empty(0, int)
+        self.points = Points.none_at(xr.Coordinates(), 0)
+        self.point_rows = self.point_numbers = np.empty(0, int)
         if given.points is not None:
-            self.points, self.point_rows = usable_points(
+            self.points, self.point_rows, self.point_numbers = usable_points(
                 model, self.readings, given.points, drops_impossible=request.screen is not False
             )
         self.guess, self._backgrounds = given.guess, given.backgrounds
@@ -61,14 +65,14 @@ class Analysis:
             branch.warn()
 
     def fields(self, target: Target, method: str | None = None) -> list[Array]:
-        """By the request's method, unless another is named."""
+        """By the request's method, unless another is named, and likewise their `errors`."""
         rest = self._by_row(lambda branch: branch.fields(target, method or self._request.method))
         if not self.guess:
             return rest
         return [a + b for a, b in zip(rest, self.guess.at(target), strict=True)]
 
-    def errors(self, target: Target) -> list[Array]:
-        errors = self._by_row(lambda branch: branch.errors(target))
+    def errors(self, target: Target, method: str | None = None) -> list[Array]:
+        errors = self._by_row(lambda branch: branch.errors(target, method or self._request.method))
         if not self.guess:
             return errors
         pairs = zip(errors, self.guess.factor_at(target), strict=True)
@@ -159,14 +163,17 @@ class Analysis:
         """Readings and points less the climatology and the guess so far, in units of the spread."""
         model, estimator, readings = self.model, self.model.estimator, self.readings
         seasons, instruments = row_seasons(model, readings), estimator.instruments
-        values = np.where(readings.impossible, np.nan, readings.values).reshape(len(seasons), -1)
+        cells = model.network.cells
+        impossible = readings.impossible | model.basis.is_negative(readings.values, cells)
+        values = np.where(impossible, np.nan, readings.values).reshape(len(seasons), -1)
+        values = model.transforms.forward(values, cells)
         values = values - instruments.bias.at(seasons) / estimator.scale
         steps, sensors = np.nonzero(~np.isnan(values))
         noise = (instruments.noise_variance(seasons) / estimator.scale**2)[steps, sensors]
         points = Observations(
             self.point_rows, self.points.cells, self.points.values, self.points.noise**2
         )
-        seen = Observations(steps, model.network.cells[sensors], values[steps, sensors], noise)
+        seen = Observations(steps, cells[sensors], values[steps, sensors], noise)
         seen = Observations.concatenated([seen, points])
         seen = seen.take(np.argsort(seen.steps, kind="stable"))
         climatology, guess = Estimate(estimator.prior.climatology.at(seasons)), self.guess.by_row

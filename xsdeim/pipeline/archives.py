@@ -18,6 +18,7 @@ from xsdeim.pipeline.predicted import distinct_names
 from xsdeim.pipeline.predictors import N_SCALES, Predictor
 from xsdeim.pipeline.regridding import by_rows, pyramid_of
 from xsdeim.pipeline.terrain import Withholding
+from xsdeim.pipeline.transforms import transform_for_source
 
 # Fewer steps in common with the record are too few to cross-validate a regression on.
 _LEAST_STEPS = 12
@@ -25,7 +26,7 @@ _LEAST_STEPS = 12
 
 @dataclass(frozen=True)
 class Archive:
-    """A source on the record's steps, of which nothing has been read.
+    """A source on the record's steps, transformed, and not yet read.
 
     ``values`` (row, cell) are in the order in which the record is stored.
     """
@@ -50,8 +51,9 @@ def open_archives(training: TrainingRecord, given: Any, clock: Clock) -> list[Ar
         own = source.grid([*extra])
         values, is_covered = source.on_steps(own, clock, times, extra)
         reference = np.zeros(values.shape[1])
-        predictor = Predictor(name, own, pyramid_of(own).order, reference, nothing, nothing, 0)
-        archives.append(Archive(predictor, values, is_covered))
+        order, transform = pyramid_of(own).order, transform_for_source(training.transforms, values)
+        predictor = Predictor(name, own, order, reference, nothing, nothing, 0, transform)
+        archives.append(Archive(predictor, transform.forward(values), is_covered))
     check_overlap(archives, np.all([each.is_covered for each in archives], axis=0))
     return archives
 

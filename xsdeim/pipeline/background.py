@@ -36,7 +36,8 @@ _UNBIASED_STEPS = 10
 
 @dataclass(frozen=True)
 class _OfAField:
-    """The ``values`` (row, cell) of one field's background on its ``own`` grid, in our units.
+    """The ``values`` (row, cell) of one field's background on its ``own`` grid, in our units
+    and transformed.
 
     ``departures`` (row, cell) are on the model's grid, less what was expected without them, and
     NaN where the background is missing.
@@ -72,6 +73,7 @@ class Backgrounds:
             values, is_covered = source.on_steps(own, *steps)
             values = in_row_blocks(values, int(grid.starts[-1]))
             values = np.where(is_covered[:, None], values * factor + offset, np.nan)
+            values = model.transforms[number].forward(values)
             regridded = _regridded(model, source, own, values, grid, number, masks=True)
             blocks = values.chunks[0] if isinstance(values, da.Array) else None
             whole = OnGrid(model.basis, grid, [blocks and (blocks, *f.shape) for f in grid.fields])
@@ -138,12 +140,14 @@ class Backgrounds:
         seen, there = seen.take(is_covered), there[is_covered] / spread
         _warn_if_far(own, there[:, 0], spread)
         known = model.basis.cells(np.unique(seen.locations)), model.estimator.prior.covariance
-        parts = []
+        parts, tolerance = [], model.point_tolerance[number]
         for series, record in enumerate(records):
             rows = seen.steps // n_steps == series
             ours = replace(seen.take(rows), steps=seen.steps[rows] % n_steps)
             with limit_blas():
-                verdict = weigh(ours, there[rows], *known, record.moments[number], n_steps)
+                verdict = weigh(
+                    ours, there[rows], *known, record.moments[number], n_steps, tolerance
+                )
             record.moments[number] = verdict.moments
             parts.append(np.column_stack([verdict.weights * [1, 1, spread], verdict.factor]))
         return np.vstack(parts)

@@ -81,9 +81,9 @@ class Branch:
             self.estimate if is_requested else self.passes.estimate(method)
         )
 
-    def errors(self, target: Target) -> list[Array]:
+    def errors(self, target: Target, method: str) -> list[Array]:
         """The background's standard error, times the share of it that the posterior leaves."""
-        method, target = self._request.method, self._own(target)
+        target = self._own(target)
         if method != "sdeim" or not self._has_second_stage:
             return background_error(self.passes, method, target)
         factors, is_forecast = self._posteriors.error_factor(target), self._posteriors.is_forecast
@@ -138,7 +138,7 @@ class Branch:
         options = Options(
             forecasts=self._forecasts,
             causal=request.causal,
-            screens=self.passes.screens,
+            tolerance=self._tolerance if self.passes.screens else None,
             keeps_covariances=request.with_errors or not request.causal,
         )
         posteriors = Posteriors(self.passes, self._points, options)
@@ -148,6 +148,9 @@ class Branch:
                 "the others and the past. screen=False uses all."
             )
         return posteriors
+
+    def _tolerance(self, cells: np.ndarray) -> np.ndarray:
+        return self.model.point_tolerance[self.model.grid.owners(cells)]
 
     def _innovations(self, points: Points, rows: np.ndarray) -> Observations:
         """The points less the background, in units of their field's spread."""

@@ -28,13 +28,15 @@ from xsdeim.numerics.estimation.instruments.mismatches import better_pairings, i
 from xsdeim.numerics.estimation.instruments.tolerances import calibrated_instruments
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.alerts import warn_of_copies
-from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.contents import BasisContents, ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
 from xsdeim.pipeline.given import check_predictors
 from xsdeim.pipeline.inform import with_informed
+from xsdeim.pipeline.marginals import with_distributions
 from xsdeim.pipeline.predicted import predict
 from xsdeim.pipeline.targets import AtCells
 from xsdeim.pipeline.terrain import Terrain
+from xsdeim.pipeline.transforms import Transforms
 
 # A sensor needs this many steps in common with the field to tell whether it follows it.
 _LEAST_OVERLAP = 50
@@ -52,17 +54,18 @@ def calibrate(
     """The model with calibrated instruments, and retrained for their noise if it has a recipe."""
     check_predictors(model, predictors)
     network = model.network
-    history = read_history(network, readings)
+    history = read_history(model.basis, network, readings)
     truth = np.full(history.values.shape, np.nan)
     if field is not None:
         at_sensors = read_series(model.grid, network.clock, field, network.cells)
         truth = field_at_readings(network, history, at_sensors)
+        truth = model.transforms.forward(truth, network.cells)
         if np.isnan(truth - history.values).all():
             warn(
                 "The field has no step in common with the readings, so they are calibrated alone. "
                 "Check the times of both, and select one member of an ensemble."
             )
-    plain = _with_errors(model, *_learn(model, history, truth))
+    plain = with_distributions(_with_errors(model, *_learn(model, history, truth)))
     if (informed := model.informed) is None:
         return plain
     instruments = plain.estimator.instruments.rescaled(
@@ -90,8 +93,10 @@ def _learn(
     network, estimator = model.network, model.estimator
     with limit_blas_for(len(network.cells)):
         bias = height_errors(model.terrain, network)[0]
-        known = estimator.prior, estimator.instruments, model.sensor_cells
-        return calibrate_instruments(network, *known, history, truth, bias)
+        is_piled = model.piles[model.grid.owners(network.cells)]
+        stated = replace(estimator.instruments, is_piled=is_piled)
+        known = estimator.prior, stated, model.sensor_cells
+        return calibrate_instruments(model.transforms, network, *known, history, truth, bias)
 
 
 def _with_errors(
@@ -136,16 +141,17 @@ def height_errors(terrain: Terrain, network: SensorNetwork) -> tuple[np.ndarray,
     return terrain.offsets(network.cells, places)
 
 
-def read_history(network: SensorNetwork, readings: Any) -> Readings:
-    """The past readings, with NaN in place of impossible values."""
+def read_history(basis: BasisContents, network: SensorNetwork, readings: Any) -> Readings:
+    """The past readings, transformed, and with NaN in place of impossible values."""
     history = network.read_history(readings)
-    values = np.where(history.impossible, np.nan, history.values)
+    impossible = history.impossible | basis.is_negative(history.values, network.cells)
+    values = np.where(impossible, np.nan, history.values)
     if np.isnan(values).all():
         raise ValueError(
             "The readings hold no usable value to calibrate on: all are missing or impossible. "
             "Check their units and their period."
         )
-    return replace(history, values=values)
+    return replace(history, values=basis.transforms.forward(values, network.cells))
 
 
 def field_at_readings(network: SensorNetwork, history: Readings, field: xr.DataArray) -> np.ndarray:
@@ -169,6 +175,7 @@ def field_at_readings(network: SensorNetwork, history: Readings, field: xr.DataA
 
 
 def calibrate_instruments(
+    transforms: Transforms,
     network: SensorNetwork,
     prior: Prior,
     stated: Instruments,
@@ -181,6 +188,7 @@ def calibrate_instruments(
 
     A bias that few readings tell stays near the expected one.
     """
+    is_piled = np.broadcast_to(stated.is_piled, len(network.cells))
     # The members of an ensemble go one after another, as one history.
     member_readings, member_fields, schedules, stamps = [], [], [], []
     for index in np.ndindex(*history.values.shape[:-2]):
@@ -214,7 +222,9 @@ def calibrate_instruments(
             "with a free-running model or another time zone. Calibrating from the readings alone."
         )
         truth[:] = np.nan
-    starts = steps_after_jumps(prior, stated.sites, readings, truth, schedule.seasons)
+    # The end of a dry spell is no jump.
+    steady = np.where(is_piled, np.nan, readings)
+    starts = steps_after_jumps(prior, stated.sites, steady, truth, schedule.seasons)
     if starts.any():
         jumped = np.flatnonzero(starts)
         labels = [network.labels[n] for n in jumped]
@@ -224,7 +234,7 @@ def calibrate_instruments(
             "since then. If those are the faulty ones, set them to NaN and calibrate again."
         )
         readings[np.arange(len(readings))[:, None] < starts] = np.nan
-    past = History(readings, truth, schedule, network.grid.owners(network.cells))
+    past = History(readings, truth, schedule, network.grid.owners(network.cells), is_piled)
     instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
     instruments.bias.weights[0] += expected_bias * cells.scale
     if len(lost := np.flatnonzero((counts == 0) & ~np.isnan(readings).all(axis=0))):
@@ -232,7 +242,7 @@ def calibrate_instruments(
             f"The sensors {abridged([network.labels[n] for n in lost])} are stuck or faulty "
             "throughout their history, which is left out. Calibrate again once they work."
         )
-    return instruments, with_instruments(network, instruments, cells.scale, counts)
+    return instruments, with_instruments(transforms, network, instruments, cells.scale, counts)
 
 
 def _cause(pairing: int | str) -> str:
@@ -250,10 +260,16 @@ def _cause(pairing: int | str) -> str:
 
 
 def with_instruments(
-    network: SensorNetwork, instruments: Instruments, scale: np.ndarray, counts: np.ndarray
+    transforms: Transforms,
+    network: SensorNetwork,
+    instruments: Instruments,
+    scale: np.ndarray,
+    counts: np.ndarray,
 ) -> SensorNetwork:
-    """Add each sensor's bias and noise to the table, in the field's units."""
-    units = {} if network.grid.is_dataset else {"units": network.grid.fields[0].units}
+    """Add each sensor's bias and noise to the table, in the transformed field's units."""
+    grid = transforms.described(network.grid)
+    units = {"units": None if grid.is_dataset else grid.fields[0].units}
+    units["transform"] = transforms.summary()
     columns = {
         "bias": (instruments.bias.mean / scale, "mean of reading less field"),
         "noise": (np.sqrt(instruments.variance.mean) / scale, "standard deviation of the error"),

@@ -10,32 +10,40 @@ import xarray as xr
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import SensorNetwork
+from xsdeim.labels.readings.plausibility import beyond_bounds
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.estimation.background.estimator import Estimator
 from xsdeim.numerics.estimation.background.training import SensorCells
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.locations import Locations, cell_table
 from xsdeim.numerics.estimation.posterior.process import ErrorProcess
+from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.predictors import Predictors
 from xsdeim.pipeline.terrain import Terrain
+from xsdeim.pipeline.transforms import Transforms
 
 # For each field, the length of a chunk along each spatial dimension.
 SpatialChunks = tuple[tuple[int, ...], ...]
+# Of an ample amount: so far below zero, a reading is still taken for zero.
+_ROUNDING = 0.1
+# The tolerance for the points of a quantity that piles up at zero, where no sensor tells it.
+_HEAVY_TOLERANCE = 4.0
 
 
 @dataclass(frozen=True)
 class BasisContents:
-    """``chunks`` is None when results are to be in memory."""
+    """The basis of the transformed record. ``chunks`` is None when results are to be in memory."""
 
     grid: Grid
     pod: Pod
     modes: Modes
     schedule: Schedule
     chunks: SpatialChunks | None
+    transforms: Transforms
 
     @property
     def n_modes(self) -> int:
@@ -76,6 +84,15 @@ class BasisContents:
     def cells(self, numbers: np.ndarray) -> Locations:
         return Locations.of(self.modes.at(numbers), self.cell_table[numbers])
 
+    def is_negative(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Marks the values (..., cell) that a transform would pass off as zero, such as -99."""
+        if not self.transforms:
+            return np.zeros((), bool)
+        owners = self.grid.owners(np.maximum(cells, 0))
+        typical = np.array([np.nanmean(mean) for mean in self.grid.split(self.pod.mean)])
+        ample = self.transforms.inverse(typical + self.field_spread, self.grid.starts[:-1])
+        return (values < -_ROUNDING * ample[owners]) & self.transforms.applies[owners]
+
     def by_cell(self, by_field: np.ndarray) -> np.ndarray:
         return np.repeat(by_field, np.diff(self.grid.starts))
 
@@ -93,8 +110,10 @@ class ModelContents:
     """``noise`` is each sensor's, as stated. ``identity`` ties stream states to the model.
 
     A model with a local part keeps its ``recipe``, since calibration trains the RNN anew.
-    ``field_noise`` and ``bounds`` (field, 2) are as stated for each field. If any ``predictors``
-    tell something, the ``informed`` model is that of the record less their regression.
+    ``field_noise`` and ``bounds`` (field, 2) are as stated for each field. ``piles`` marks the
+    fields that pile up at zero, and the ``distributions`` are each field's, given its analysis. If
+    any ``predictors`` tell something, the ``informed`` model is that of the record less their
+    regression.
     """
 
     basis: BasisContents
@@ -110,12 +129,14 @@ class ModelContents:
     field_noise: np.ndarray
     bounds: np.ndarray
     terrain: Terrain
+    piles: np.ndarray
+    distributions: tuple[Censored, ...]
     predictors: Predictors | None = None
     informed: "ModelContents | None" = None
 
     @cached_property
     def kept(self) -> dict[Any, Any]:
-        """What one call computes of a background's grid, and the next may use again."""
+        """What one call computes, as of a background's grid, and the next may use again."""
         return {}
 
     @cached_property
@@ -137,13 +158,38 @@ class ModelContents:
     def point_noise(self) -> np.ndarray:
         """For each field: that of its typical sensor, or else as stated."""
         noise = np.sqrt(self.estimator.instruments.variance.mean) / self.estimator.scale
+        return self._typical(noise, self.field_noise)
+
+    def beyond_bounds(
+        self, values: np.ndarray, cells: np.ndarray, spread: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        """Marks impossible values (..., cell), whose ``spread`` and ``noise`` are transformed."""
+        transforms, owners = self.transforms, self.grid.owners(np.maximum(cells, 0))
+        low, high = self.bounds[owners].T
+        low = np.where(self.piles[owners], np.maximum(low, 0), low)
+        bounds = transforms.forward(np.array([low, high]), cells).T
+        beyond = beyond_bounds(transforms.forward(values, cells), bounds, spread, noise)
+        return beyond | self.basis.is_negative(values, cells)
+
+    @cached_property
+    def point_tolerance(self) -> np.ndarray:
+        """For each field, the factor on the threshold at which points are screened out."""
+        unknown = np.full(len(self.piles), _HEAVY_TOLERANCE)
+        return np.where(self.piles, self._typical(self.estimator.instruments.tolerance, unknown), 1)
+
+    def _typical(self, by_sensor: np.ndarray, by_field: np.ndarray) -> np.ndarray:
+        """For each field the median of its sensors, if it has any."""
         owners = self.grid.owners(self.network.cells)
         return np.array(
             [
-                np.median(noise[owners == number]) if number in owners else stated
-                for number, stated in enumerate(self.field_noise)
+                np.median(by_sensor[owners == number]) if number in owners else otherwise
+                for number, otherwise in enumerate(by_field)
             ]
         )
+
+    @property
+    def transforms(self) -> Transforms:
+        return self.basis.transforms
 
     @property
     def grid(self) -> Grid:

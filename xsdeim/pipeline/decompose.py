@@ -29,6 +29,7 @@ from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.one_read import Gathered, Wanted
 from xsdeim.numerics.pod.result import PodRequest
 from xsdeim.pipeline.contents import BasisContents, SpatialChunks
+from xsdeim.pipeline.transforms import Transforms
 
 # The most modes to keep if their number is left open. More rarely help, and slow every pass.
 AUTOMATIC_MODES = 100
@@ -44,13 +45,15 @@ _MAX_SPATIAL_BLOCKS = 1024
 class TrainingRecord:
     """A record whose matrix rows run through time in order, one member after another.
 
-    ``times`` are sorted, and ``positions`` has the matrix row of each step as it is stored.
+    ``times`` are sorted, and ``positions`` has the matrix row of each step as it is stored. The
+    ``transforms`` have been applied to the ``record``.
     """
 
     grid: Grid
     record: Record
     times: Times
     positions: np.ndarray
+    transforms: Transforms
 
     @classmethod
     def of(cls, grid: Grid, data: Data, *, aligned: bool) -> "TrainingRecord":
@@ -58,7 +61,8 @@ class TrainingRecord:
         times = Times.of(record.coords, grid.time_dim, record.shape[-1])
         order = np.argsort(times.values)
         rows = np.arange(math.prod(record.shape)).reshape(-1, len(order))
-        return cls(grid, record, times.take(order), rows[:, np.argsort(order)].ravel())
+        positions = rows[:, np.argsort(order)].ravel()
+        return cls(grid, record, times.take(order), positions, Transforms.none(grid))
 
     @classmethod
     def from_data(
@@ -72,6 +76,9 @@ class TrainingRecord:
     @property
     def n_steps(self) -> int:
         return len(self.positions)
+
+    def transformed(self, transforms: Transforms) -> "TrainingRecord":
+        return replace(self, record=transforms.of_record(self.record), transforms=transforms)
 
     def snapshots(self, n_modes: int, lazy: bool = False) -> Snapshots:
         arrays, n_leading = self.record.arrays, len(self.record.leading)
@@ -183,7 +190,7 @@ class PodPlan:
         present, modes = training.by_member(pod.present), Modes(stacks)
         schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
         chunks = training.output_chunks(len(modes))
-        return BasisContents(grid, pod, modes, schedule, chunks), gathered
+        return BasisContents(grid, pod, modes, schedule, chunks, training.transforms), gathered
 
 
 def _warn_of_surprises(grid: Grid, data: Data) -> None:

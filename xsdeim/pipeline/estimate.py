@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.readings.network import Readings
-from xsdeim.labels.readings.plausibility import beyond_bounds
 from xsdeim.labels.states import SeriesState, read_state, write_state
 from xsdeim.labels.time.intervals import Intervals
 from xsdeim.numerics.blocks.engine import limit_blas_for
@@ -128,12 +127,9 @@ class Passes:
 
     def _beyond_bounds(self) -> np.ndarray:
         model, instruments = self.model, self.model.estimator.instruments
-        bounds, spread = (
-            model.bounds[model.grid.owners(model.network.cells)],
-            1 / model.estimator.scale,
-        )
-        error = np.sqrt(instruments.variance.mean + instruments.bias.mean**2) * spread
-        return beyond_bounds(self.readings.values, bounds, spread, error)
+        error = np.sqrt(instruments.variance.mean + instruments.bias.mean**2)
+        cells, scale = model.network.cells, model.estimator.scale
+        return model.beyond_bounds(self.readings.values, cells, 1 / scale, error / scale)
 
     def _check_memory(self) -> None:
         """Each change in who reports gives the uncertain sites a covariance, which is kept."""
@@ -153,6 +149,7 @@ class Passes:
         )
         rows, schedule, n_settled, last_time = self._place(self._reported[index], start)
         values, impossible = self.readings.values[index][rows], self._impossible[index][rows]
+        values = self.model.transforms.forward(values, self.model.network.cells)
         parts = [p for p in (slice(n_settled), slice(n_settled, None)) if len(rows[p])]
         if not parts:
             # There is only padding. A run that fills no row still shows the results' shapes.

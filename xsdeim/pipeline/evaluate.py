@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -20,6 +21,7 @@ from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, as_dask
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
+from xsdeim.numerics.blocks.synthesis import expand
 from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.background.estimator import METHODS
 from xsdeim.numerics.estimation.background.run import Run
@@ -30,6 +32,7 @@ from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request, check_predictors
 from xsdeim.pipeline.label import bounded, derived_attrs
+from xsdeim.pipeline.marginals import Marginals
 from xsdeim.pipeline.predicted import row_seasons
 from xsdeim.pipeline.targets import AtCells, OnGrid, plan_chunks
 
@@ -55,7 +58,7 @@ def evaluate(
 ) -> xr.Dataset:
     """Errors by step and by cell. Without ``readings``, the sensors read the field exactly."""
     check_predictors(model, predictors)
-    basis, grid, estimator = model.basis, model.grid, model.estimator
+    basis, grid = model.basis, model.grid
     if not len(model.network.cells):
         raise ValueError(
             "evaluate scores fixed sensors, and the model has none. Compare the field with "
@@ -69,7 +72,8 @@ def evaluate(
     rows = None if given is None else _matching_rows(clock, grid.time_dim, record, times, given)
     if given is not None and rows is not None:
         _warn_of_missed_times(clock, given, rows)
-    truth = _projected(model, record.arrays, len(record.leading))
+    transforms = model.transforms
+    truth = _projected(model, transforms.of_record(record).arrays, len(record.leading))
     if given is None or rows is None:
         given = _exact_readings(model, record, truth.readings)
         rows = _matching_rows(clock, grid.time_dim, record, times, given)
@@ -84,39 +88,39 @@ def evaluate(
     def on_grid(sizes: Mapping[Hashable, int]) -> OnGrid:
         return OnGrid(basis, grid, plan_chunks(basis, sizes, model.chunks, is_lazy))
 
-    # Each estimate has an array (step, *space) for each field. The climatology comes last.
+    # Each estimate has an array (step, *space) for each field. Those of no method come last.
     target, estimates = on_grid(dict(zip(given.leading, given.shape, strict=True))), []
+    seasons = row_seasons(model, given)
     for method in METHODS:
-        fields = zip(analysis.fields(target, method), grid.fields, strict=True)
+        parts = (partial(each, target, method) for each in (analysis.fields, analysis.errors))
+        means = Marginals.at(
+            model, seasons.reshape(*given.shape, seasons.shape[1]), target, *parts
+        ).means()
+        fields = zip(means, grid.fields, strict=True)
         estimates.append([each.reshape(-1, *field.shape)[rows] for each, field in fields])
-    climatology = estimator.prior.climatology.at(row_seasons(model, given)[rows])
-    for coefficients in (truth.coefficients, climatology):
-        estimates.append(on_grid({grid.time_dim: len(rows)}).expand(Estimate(coefficients)))
-    estimates = [bounded(model, each) for each in estimates]
+    by_row = on_grid({grid.time_dim: len(rows)})
+    best_fit = transforms.restored(by_row.expand(Estimate(truth.coefficients)))
+    estimates += [bounded(model, best_fit), Marginals.at(model, seasons[rows], by_row).means()]
+    if transforms:
+        estimates.append(_training_means(model, by_row, len(rows)))
     by_step, by_cell = _squared_errors(model, record, estimates)
-    energy = np.where(truth.energy > 0, truth.energy, np.nan)
+    energy = by_step[:, -1] if transforms else truth.energy
+    energy, n_estimates = np.where(energy > 0, energy, np.nan), len(_ESTIMATES)
 
     bias = np.split(analysis.gather(Run.sensor_errors), 2, axis=-1)[0]
     is_good = analysis.gather(lambda run: run.flags, int(Flag.MISSING)) == Flag.GOOD
-    observed = np.where(is_good, given.values.reshape(bias.shape) - bias, np.nan)
-    observed = observed.reshape(-1, len(model.network.cells))[rows]
-    # S-DEIM's error splits into what lies off the modes, in Θ's row space, and in its kernel.
-    # Θ has only the sensors that reported, and Θ⁺Θ projects on to its row space.
-    error = _projected(model, estimates[0], 1).coefficients - truth.coefficients
-    error_at_sensors = np.where(np.isnan(observed), np.nan, error @ estimator.sensor_modes.T)
-    in_row_space = interpolate(estimator.sensor_modes, error_at_sensors, np.zeros_like(error))
-    off_modes = by_step[:, _ESTIMATES.index("best_fit")]
-    if estimator.term is not None or analysis.guess or np.isfinite(model.bounds).any():
-        off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
+    observed = transforms.forward(given.values, model.network.cells).reshape(bias.shape) - bias
+    observed = np.where(is_good, observed, np.nan).reshape(-1, len(model.network.cells))[rows]
     scores = {
-        "relative_error": np.sqrt(by_step[:, :-1] / energy[:, None]).T,
+        "relative_error": np.sqrt(by_step[:, :n_estimates] / energy[:, None]).T,
         "sensor_error": _sensor_errors(analysis, rows, truth.coefficients, observed).T,
-        "climatology_error": np.sqrt(by_step[:, -1] / energy),
-        "truncation_term": off_modes / energy,
-        "interpolation_term": (in_row_space**2).sum(axis=1) / energy,
-        "kernel_term": ((error - in_row_space) ** 2).sum(axis=1) / energy,
+        "climatology_error": np.sqrt(by_step[:, n_estimates] / energy),
     }
-    result = _rmse_maps(model, np.sqrt(by_cell[:-1])).assign_coords(record.coords)
+    if not transforms:
+        error = _projected(model, estimates[0], 1).coefficients - truth.coefficients
+        terms = _error_identity(analysis, error, np.isnan(observed), by_step)
+        scores |= {name: term / energy for name, term in terms.items()}
+    result = _rmse_maps(model, np.sqrt(by_cell[:n_estimates])).assign_coords(record.coords)
     for name, values in scores.items():
         dims = ("method", *record.leading) if values.ndim == 2 else record.leading
         attrs = {"long_name": _LONG_NAMES[name], "units": "1"}
@@ -124,14 +128,47 @@ def evaluate(
     return result.isel({grid.time_dim: np.argsort(times.values)}, missing_dims="ignore")
 
 
+def _error_identity(
+    analysis: Analysis, error: np.ndarray, is_out: np.ndarray, by_step: np.ndarray
+) -> dict[str, np.ndarray]:
+    """S-DEIM's squared error off the modes, in Θ's row space, and in its kernel.
+
+    ``error`` (step, mode) is that of its coefficients. Θ has only the sensors that reported, and
+    Θ⁺Θ projects on to its row space.
+    """
+    model, estimator = analysis.model, analysis.model.estimator
+    error_at_sensors = np.where(is_out, np.nan, error @ estimator.sensor_modes.T)
+    in_row_space = interpolate(estimator.sensor_modes, error_at_sensors, np.zeros_like(error))
+    off_modes = by_step[:, _ESTIMATES.index("best_fit")]
+    if estimator.term is not None or analysis.guess or np.isfinite(model.bounds).any():
+        off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
+    return {
+        "truncation_term": off_modes,
+        "interpolation_term": (in_row_space**2).sum(axis=1),
+        "kernel_term": ((error - in_row_space) ** 2).sum(axis=1),
+    }
+
+
+def _training_means(model: ModelContents, target: OnGrid, n_steps: int) -> list[Array]:
+    """The record's mean at each step, as far as the moments of its transformed values tell it."""
+    pod, nothing = model.basis.pod, np.zeros((n_steps, model.basis.n_modes))
+    moments = [
+        partial(target.apply, expand, [nothing], [each], [])
+        for each in (pod.mean, pod.variance**0.5)
+    ]
+    return Marginals(model, *moments, *moments).means()
+
+
 def _exact_readings(model: ModelContents, record: Record, at_sensors: np.ndarray) -> Readings:
-    """The field (step, sensor) as readings, plus the bias that the estimator will remove."""
+    """The transformed field (step, sensor) as readings, plus the bias that is to be removed."""
     network, estimator = model.network, model.estimator
     coords = coords_with_bounds(network.clock, record, model.grid.time_dim)
+    at_sensors = model.transforms.inverse(at_sensors, network.cells)
     exact = xr.DataArray(at_sensors.reshape(*record.shape, -1), coords, (*record.leading, "sensor"))
     readings = network.read(exact.assign_coords(sensor=network.labels))
     bias = estimator.instruments.bias.at(network.clock.seasons_at(readings.times))
-    return replace(readings, values=readings.values + bias / estimator.scale)
+    biased = model.transforms.forward(readings.values, network.cells) + bias / estimator.scale
+    return replace(readings, values=model.transforms.inverse(biased, network.cells))
 
 
 def _projected(model: ModelContents, arrays: Sequence[Array], n_leading: int) -> Projection:
@@ -178,7 +215,8 @@ def _sensor_errors(
     at_sensors = [analysis.fields(target, method)[0] for method in METHODS]
     at_sensors = [each.reshape(-1, observed.shape[1])[rows] for each in at_sensors]
     stacked = np.stack([*at_sensors, *target.expand(Estimate(best_fit))], axis=1)
-    stacked = stacked.clip(*model.bounds[model.grid.owners(target.cells)].T)
+    bounds = model.bounds[model.grid.owners(target.cells)].T
+    stacked = stacked.clip(*model.transforms.forward(bounds, target.cells))
     misfit = np.nansum(((stacked - observed[:, None]) * estimator.scale) ** 2, axis=2)
     energy = np.nansum(((observed - estimator.centre) * estimator.scale) ** 2, axis=1)[:, None]
     return np.sqrt(misfit / np.where(energy > 0, energy, np.nan))

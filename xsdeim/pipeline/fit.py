@@ -27,6 +27,7 @@ from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.background.estimator import Memory
 from xsdeim.numerics.estimation.background.run import warm_memories
 from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.estimation.instruments.errors import Cycle
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
@@ -52,6 +53,7 @@ from xsdeim.pipeline.cross_validate import (
 )
 from xsdeim.pipeline.decompose import TrainingRecord
 from xsdeim.pipeline.inform import inform
+from xsdeim.pipeline.marginals import in_own_units, piles_at_zero, warn_of_piles, with_distributions
 from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
 from xsdeim.pipeline.terrain import Terrain
 
@@ -212,8 +214,9 @@ class FitPlan:
         """Place the sensors, read their series, calibrate and train. ``begin`` names each stage."""
         training, pod = self.training, basis.pod
         grid = replace(training.grid, static=basis.grid.static)
-        bounds, terrain = bounds_by_field(grid, self.bounds), Terrain(basis, self.elevation)
-        warn_if_outside(grid, bounds, pod.mean)
+        transforms, terrain = basis.transforms, Terrain(basis, self.elevation)
+        bounds = transforms.bounds(bounds_by_field(grid, self.bounds))
+        warn_if_outside(grid, bounds, transforms.inverse(pod.mean, np.arange(len(pod.mean))))
         begin("placing sensors")
         sites = self._sites(basis, gathered)
         cells, owners = sites.cells, grid.owners(sites.cells)
@@ -236,23 +239,27 @@ class FitPlan:
         series = sample.series(projection.take(present), schedule, by_member.sum(axis=1))
         del projection
         sensor_cells = SensorCells(pod.mean[cells], basis.truncation[cells], 1 / spread, noise)
-        plausible_range = _plausible_range(
-            series.values[:, sample.sites] * spread + sensor_cells.mean, spread + noise
-        )
+        piles = piles_at_zero(basis, series)
+        warn_of_piles(basis, piles)
+        plausible_range = _plausible_range(basis, series, sample.sites, spread + noise, piles)
         network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range, pod.varies)
         with limit_blas_for(len(cells)):
             prior, folds = fit_prior(series, int(pod.valid.sum()) if self._has_patches else None)
             bias, variance = height_errors(terrain, network)
             scaled_noise = np.hypot(noise, np.sqrt(variance)) / spread
-            stated = instruments = stated_instruments(prior, series, sample.sites, scaled_noise)
+            stated = instruments = stated_instruments(
+                prior, series, sample.sites, scaled_noise, piles[owners]
+            )
             if bias.any():
                 stated = instruments = replace(stated, bias=Cycle.constant(bias / spread))
-                network = with_instruments(network, stated, 1 / spread, np.zeros(len(cells), int))
+                network = with_instruments(
+                    transforms, network, stated, 1 / spread, np.zeros(len(cells), int)
+                )
             if self.readings is not None:
-                history = read_history(network, self.readings)
+                history = read_history(basis, network, self.readings)
                 field = field_at_readings(network, history, training.label(at_sensors))
                 instruments, network = calibrate_instruments(
-                    network, prior, stated, sensor_cells, history, field, bias
+                    transforms, network, prior, stated, sensor_cells, history, field, bias
                 )
                 begin("training the estimator")
             trained = train_estimator(
@@ -280,7 +287,7 @@ class FitPlan:
             **estimator.describe(clock.seasons),
             **trained.choices,
             "cross_validated_error": errors,
-        }
+        } | ({"transform": transforms.summary()} if transforms else {})
         identity = estimator.identity(repr((self.settings, self.seed)), series.coefficients)
         memories = warm_memories(estimator, series)
         recipe = Recipe(self.settings, self.seed)
@@ -300,7 +307,10 @@ class FitPlan:
             ),
             bounds=bounds,
             terrain=terrain,
+            piles=piles,
+            distributions=transforms.distributions(bounds),
         )
+        model = with_distributions(model)
         if self.predictors is None:
             return model
         begin("learning from the predictors")
@@ -358,7 +368,21 @@ def _check_sensors_have_data(at_sensors: np.ndarray, labels: np.ndarray) -> None
         )
 
 
-def _plausible_range(readings: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _plausible_range(
+    basis: BasisContents,
+    series: TrainingSeries,
+    sites: np.ndarray,
+    spread: np.ndarray,
+    piles: np.ndarray,
+) -> np.ndarray:
     """Limits (2, sensor) wide enough for a season or a climate that training never saw."""
-    margin = 2 * np.maximum(np.ptp(readings, axis=0), 3 * spread)
-    return np.array([readings.min(axis=0) - margin, readings.max(axis=0) + margin])
+    owners = basis.grid.owners(series.cells.numbers)
+    low, high = in_own_units(
+        basis, series, np.array([f(series.values, 0) for f in (np.min, np.max)])
+    )
+    for number in np.flatnonzero(piles):
+        # A storm that has struck anywhere may strike here, and a gauge sees more than a cell.
+        high[owners == number] = high[owners == number].max()
+    spread = np.where(basis.transforms.applies[owners[sites]], 0, spread)
+    margin = 2 * np.maximum((high - low)[sites], 3 * spread)
+    return np.array([low[sites] - margin, high[sites] + margin])

@@ -107,18 +107,25 @@ def check_predictors(model: ModelContents, predictors: Any) -> None:
 
 def usable_points(
     model: ModelContents, readings: Readings, points: Points, *, drops_impossible: bool
-) -> tuple[Points, np.ndarray]:
-    """With their noise stated, and sorted by their rows in the readings, which are returned too."""
+) -> tuple[Points, np.ndarray, np.ndarray]:
+    """Transformed, with their noise stated, and sorted by their rows in the readings.
+
+    Those rows are returned too, and the points' positions among the given ones.
+    """
     pod, clock = model.basis.pod, model.network.clock
     rows = rows_of_points(model.grid, clock, points, readings.times)
     cells, scale = points.cells, model.basis.cell_table["scale"][points.cells]
     spread = np.fmax(np.sqrt(pod.variance[cells]), 1 / np.where(scale > 0, scale, 1))
     owners = model.grid.owners(np.maximum(cells, 0))
-    noise = np.where(np.isnan(points.noise), model.point_noise[owners], points.noise)
+    stated = model.transforms.of_noise(points.noise, points.values, cells)
+    noise = np.where(np.isnan(stated), model.point_noise[owners], stated)
     is_unstated = np.isnan(points.noise) & (noise == 0)
-    points, bounds = replace(points, noise=noise), model.bounds[owners]
+    is_beyond = model.beyond_bounds(points.values, cells, spread, noise)
+    points = replace(points, values=model.transforms.forward(points.values, cells), noise=noise)
+    # Storms lie further out than anything else, and fill codes still do not.
+    spread = np.where(points.codes == 0, model.point_tolerance[owners], 1) * spread
     is_usable = find_usable(
-        points, rows, pod.mean[cells], spread, bounds, scale == 0, drops_impossible
+        points, rows, pod.mean[cells], spread, is_beyond, scale == 0, drops_impossible
     )
     kept = np.flatnonzero(is_usable)[np.argsort(rows[is_usable], kind="stable")]
     points = points.take(kept)
@@ -128,7 +135,7 @@ def usable_points(
     groups = rows[kept] * len(model.grid.fields) + owners[kept]
     variance[unstated] += _scatter(*(each[unstated] for each in (values, points.cells, groups)))
     moved = {"values": values, "noise": np.hypot(points.noise, np.sqrt(variance))}
-    return replace(points, **moved, places=np.full_like(points.places, np.nan)), rows[kept]
+    return replace(points, **moved, places=np.full_like(points.places, np.nan)), rows[kept], kept
 
 
 def _scatter(values: np.ndarray, cells: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def predict(model: ModelContents, readings: Readings, given: Sequence[Source]) -
             continue
         steps = model.network.clock, readings.times, extra_labels(readings)
         rows, is_covered = source.on_steps(own.grid, *steps)
-        values.append(rows := in_row_blocks(rows, n_cells))
+        values.append(rows := in_row_blocks(own.transform.forward(rows), n_cells))
         width = 1 + own.components.shape[1]
         found.append(by_rows(_patterns, rows, [waves], own, width) * is_covered[:, None])
     found = list(dask.compute(*found))

@@ -10,6 +10,7 @@ import numpy as np
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.guesses.pyramid import Pyramid
 from xsdeim.numerics.guesses.regression import Regressions
+from xsdeim.numerics.marginals.transform import Transform
 from xsdeim.pipeline.regridding import Regridding, pyramid_of
 
 # A source gives a local feature at each of so many levels of its pyramid.
@@ -24,7 +25,7 @@ class Predictor:
 
     Its anomaly is its value less a ``reference`` (cell), with gaps filled, less the ``cycle``
     (harmonic, cell). ``components`` (node, pattern) turn that into patterns. A step counts as
-    missing with fewer values than the ``least_count``.
+    missing with fewer values than the ``least_count``. All this is after its ``transform``.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Predictor:
     cycle: np.ndarray
     components: np.ndarray
     least_count: float
+    transform: Transform
 
     @cached_property
     def pyramid(self) -> Pyramid:

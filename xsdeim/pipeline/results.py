@@ -19,8 +19,10 @@ from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.error_bars import padded_seasons
 from xsdeim.pipeline.given import Given, Request
-from xsdeim.pipeline.label import bounded, label_fields, label_standard_error
+from xsdeim.pipeline.label import label_fields, label_standard_error
+from xsdeim.pipeline.marginals import Marginals, climate_spreads, normals
 from xsdeim.pipeline.outputs import output_for
+from xsdeim.pipeline.predicted import row_seasons
 
 
 class Results:
@@ -70,24 +72,44 @@ class Results:
         units = self.analysis.unit_errors(output.sample_target, count, seed)
         deviations = [error * unit for error, unit in zip(self._own_errors, units, strict=True)]
         deviations = output.deviations(deviations, self._seasons, readings.times.values, seed)
-        arrays = [mean + own for mean, own in zip(self.means, deviations, strict=True)]
         coords = readings.coords.assign(sample=np.arange(count))
-        return label_fields(self._model, arrays, ("sample", *readings.leading), coords, output.grid)
+        arrays = self.marginals.values(deviations)
+        return output.grid.label(arrays, ("sample", *readings.leading), coords)
+
+    def latent(self) -> tuple[Any, Any]:
+        """μ and σ of each field's distribution, labelled like the field."""
+        readings, grid = self._readings, self._output.grid
+        centres, spreads = self.marginals.latent()
+        labels = readings.leading, readings.coords
+        return grid.label(centres, *labels), grid.label(spreads, *labels)
 
     @cached_property
     def means(self) -> list[Array]:
-        output = self._output
-        fields = output.fields(self.analysis.fields(output.target))
-        return bounded(self._model, output.with_detail(fields, self.analysis.guess))
-
-    @cached_property
-    def _own_errors(self) -> list[Array]:
-        """At the model's cells."""
-        return self.analysis.errors(self._output.target)
+        return self.marginals.means()
 
     @cached_property
     def errors(self) -> list[Array]:
-        return self._output.errors(self._own_errors, self._seasons)
+        return self.marginals.deviations()
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        model, output, analysis = self._model, self._output, self.analysis
+        seasons = row_seasons(model, self._readings)
+        climate = model, seasons.reshape(*self._readings.shape, seasons.shape[1]), output.target
+        return Marginals(
+            model,
+            lambda: output.with_detail(
+                output.fields(analysis.fields(output.target)), analysis.guess
+            ),
+            lambda: output.errors(self._own_errors, self._seasons),
+            lambda: output.fields(normals(*climate)),
+            lambda: output.errors(climate_spreads(*climate), self._seasons),
+        )
+
+    @cached_property
+    def _own_errors(self) -> list[Array]:
+        """Of the transformed field, at the model's cells."""
+        return self.analysis.errors(self._output.target)
 
     @property
     def _seasons(self) -> np.ndarray:

@@ -22,7 +22,9 @@ def screen_readings(
     flags = analysis.gather(lambda run: run.flags, int(Flag.MISSING)).astype(np.int8)
     expected = analysis.gather(lambda run: run.expected_readings()[0])
     spread = analysis.gather(lambda run: run.expected_readings()[1])
-    z_scores = (readings.values.reshape(expected.shape) - expected) / spread
+    cells, transforms = model.network.cells, model.transforms
+    seen = transforms.forward(readings.values, cells).reshape(expected.shape)
+    z_scores, expected = (seen - expected) / spread, transforms.inverse(expected, cells)
     flag_attrs = {
         "long_name": "quality flag",
         "flag_values": np.array(list(Flag), np.int8),

@@ -32,6 +32,7 @@ from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.decompose import TrainingRecord
 from xsdeim.pipeline.given import Given, Request
+from xsdeim.pipeline.transforms import Transforms, kinds_by_field, transform_for
 
 # Fewer steps than this are too few to learn patterns from.
 LEAST_STEPS = 30
@@ -88,7 +89,9 @@ class StationRecord:
     sites: Sites
 
     @classmethod
-    def of(cls, given: TrainingRecord, heights: np.ndarray | None, seed: int) -> "StationRecord":
+    def of(
+        cls, given: TrainingRecord, heights: np.ndarray | None, transform: Any, seed: int
+    ) -> "StationRecord":
         grid, rng = given.grid.loaded(), np.random.default_rng(seed)
         sites, heights = every_station(grid), own_heights(grid) if heights is None else heights
         _check_positions(grid, sites)
@@ -103,8 +106,9 @@ class StationRecord:
         is_short, points = is_heard.sum() < LEAST_STEPS, cell_positions(grid)[0]
         n_drawn = int(np.clip(2 * grid.fields[0].size, *_DRAWN_STEPS))
         arrays: list[Any] = []
-        for field, own, cells in zip(
-            grid.fields, grid.split(values), grid.split(sites.cells), strict=True
+        kinds, transforms = kinds_by_field(grid, transform), []
+        for field, kind, own, cells in zip(
+            grid.fields, kinds, grid.split(values), grid.split(sites.cells), strict=True
         ):
             if np.isfinite(own).any(axis=0).sum() < 2:
                 raise ValueError(
@@ -116,6 +120,8 @@ class StationRecord:
             own[rows] = _without_faults(
                 own[rows], stations, seasons[rows], np.asarray(sites.names)[cells]
             )
+            transforms.append(transform_for(kind, field, own))
+            own = transforms[-1].forward(own)
             if is_short:
                 whole = fill_gaps(own[rows], stations, seasons[rows], rng)
                 arrays.append(drawn_record(whole, stations, n_drawn, rng).astype(field.dtype))
@@ -123,8 +129,9 @@ class StationRecord:
                 whole = np.full(own.shape, np.nan, field.dtype)
                 whole[is_heard] = fill_gaps(own[is_heard], stations, seasons[is_heard], rng)
                 arrays.append(whole[given.positions].reshape(*given.record.shape, -1))
-        training = replace(given, record=replace(given.record, arrays=arrays))
-        return cls(given, values, _without_times(grid, arrays) if is_short else training, sites)
+        record = replace(given.record, arrays=arrays)
+        training = replace(given, record=record, transforms=Transforms(grid, tuple(transforms)))
+        return cls(given, values, _without_times(grid, training) if is_short else training, sites)
 
     def finish(self, model: ModelContents) -> ModelContents:
         """A model of a drawn record gets the real one's cadence, and ends where that ends."""
@@ -187,8 +194,10 @@ def _without_faults(
     return np.where(is_fault, np.nan, values)
 
 
-def _without_times(grid: Grid, arrays: list[np.ndarray]) -> TrainingRecord:
+def _without_times(grid: Grid, training: TrainingRecord) -> TrainingRecord:
+    arrays = training.record.arrays
     n_steps, coords = math.prod(arrays[0].shape[:-1]), xr.Coordinates()
     record = Record(list(arrays), (grid.time_dim,), coords)
     times = Times.of(coords, grid.time_dim, n_steps)
-    return TrainingRecord(replace(grid, member_dim=None), record, times, np.arange(n_steps))
+    grid = replace(grid, member_dim=None)
+    return TrainingRecord(grid, record, times, np.arange(n_steps), training.transforms)

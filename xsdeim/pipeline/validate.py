@@ -3,20 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsdeim.numerics.estimation.background.run import Run
-from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.withholding import block_folds, scattered_folds
+from xsdeim.numerics.marginals.censored import Analysed
 from xsdeim.pipeline.alerts import warn_of_copies
 from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
+from xsdeim.pipeline.marginals import climate_spreads, normals
 from xsdeim.pipeline.predicted import row_seasons
 from xsdeim.pipeline.targets import at_pairs
 
@@ -27,12 +29,14 @@ _SCORES = {
     "coverage": "share of the readings within the 90 % interval",
     "climatology_rmse": "root mean square of reading less climatology",
     "n_readings": "readings scored",
+    "n_screened": "readings that screening kept from the scores",
+    "rmse_with_screened": "rmse with the screened readings too, unless they are impossible",
 }
 
 
 @dataclass(frozen=True)
 class _Withheld:
-    """Observations in the field's units and without their bias, with the variance of their noise.
+    """Transformed observations, with their ``bias`` and the variance of their ``noise``.
 
     Each lies in one of the readings' ``rows``, counted in C order, and in one of the ``cells``. It
     is withheld with the others of its ``fold``, and scored with those of its ``group``.
@@ -41,7 +45,9 @@ class _Withheld:
     rows: np.ndarray
     cells: np.ndarray
     values: np.ndarray
+    bias: np.ndarray
     noise: np.ndarray
+    flags: np.ndarray
     fold: np.ndarray
     group: np.ndarray
 
@@ -57,26 +63,25 @@ def validate(
     whole.warn()
     # Screening is done once, with all the observations.
     flags = whole.gather(lambda run: run.flags, int(Flag.MISSING))
-    values = np.where(
-        flags.reshape(whole.readings.values.shape) == Flag.GOOD, whole.readings.values, np.nan
-    )
+    flags = flags.reshape(whole.readings.values.shape)
+    values = np.where(flags == Flag.GOOD, whole.readings.values, np.nan)
     good = replace(given, readings=replace(whole.readings, values=values))
     if points is None:
         warn_of_copies(model.network, values)
-        return _validate_sensors(whole, good)
+        return _validate_sensors(whole, good, flags)
     return _validate_points(whole, good)
 
 
-def _validate_sensors(whole: Analysis, good: Given) -> xr.Dataset:
+def _validate_sensors(whole: Analysis, good: Given, flags: np.ndarray) -> xr.Dataset:
     model, readings = whole.model, good.readings
     cells, n_rows = model.network.cells, math.prod(readings.shape)
-    bias, noise = np.hsplit(whole.gather(Run.sensor_errors).reshape(n_rows, -1), 2)
-    unbiased = readings.values.reshape(n_rows, -1) - bias
-    rows, sensors = np.nonzero(~np.isnan(unbiased))
+    values = model.transforms.forward(whole.readings.values, cells)
+    bias, noise = np.split(whole.gather(Run.sensor_errors), 2, axis=-1)
+    rows, sensors = np.nonzero(flags.reshape(n_rows, -1) != Flag.MISSING)
+    observed = (each.reshape(n_rows, -1)[rows, sensors] for each in (values, bias, noise, flags))
     folds = scattered_folds(model.basis.cells(cells))
-    withheld = _Withheld(
-        rows, cells[sensors], unbiased[rows, sensors], noise[rows, sensors], folds[sensors], sensors
-    )
+    values, bias, noise, flags = observed
+    withheld = _Withheld(rows, cells[sensors], values, bias, noise, flags, folds[sensors], sensors)
 
     def without(fold: int) -> Given:
         values = np.where(folds == fold, np.nan, readings.values)
@@ -87,64 +92,99 @@ def _validate_sensors(whole: Analysis, good: Given) -> xr.Dataset:
 
 
 def _validate_points(whole: Analysis, good: Given) -> xr.Dataset:
-    model, is_good = whole.model, whole.good_points()
-    points, rows = whole.points.take(is_good), whole.point_rows[is_good]
-    if not len(rows):
+    model, points, is_good = whole.model, whole.points, whole.good_points()
+    if good.points is None or not is_good.any():
         raise ValueError(
             "None of the points can be scored. Check their positions, times and units, or leave "
             "points out to score the fixed sensors."
         )
     distinct, where = np.unique(points.cells, return_inverse=True)
-    folds = block_folds(model.basis.cells(distinct))[where]
-    fields = model.grid.owners(points.cells)
-    withheld = _Withheld(rows, points.cells, points.values, points.noise**2, folds, fields)
-    names = [field.name for field in model.grid.fields]
-    scores = _scores(
-        whole, withheld, lambda fold: replace(good, points=points.take(folds != fold)), len(names)
+    folds, given = block_folds(model.basis.cells(distinct))[where], good.points
+    withheld = _Withheld(
+        whole.point_rows,
+        points.cells,
+        points.values,
+        bias=np.zeros(len(folds)),
+        noise=points.noise**2,
+        flags=np.where(is_good, Flag.GOOD, Flag.OUTLIER),
+        fold=folds,
+        group=model.grid.owners(points.cells),
     )
-    result = _as_dataset(model, scores, "variable")
+
+    def without(fold: int) -> Given:
+        return replace(good, points=given.take(whole.point_numbers[is_good & (folds != fold)]))
+
+    names = [field.name for field in model.grid.fields]
+    result = _as_dataset(model, _scores(whole, withheld, without, len(names)), "variable")
     return (
         result.assign_coords(variable=names) if model.grid.is_dataset else result.isel(variable=0)
     )
 
 
 def _scores(
-    whole: Analysis,
-    withheld: _Withheld,
-    without: Callable[[int], Given],
-    n_groups: int,
+    whole: Analysis, withheld: _Withheld, without: Callable[[int], Given], n_groups: int
 ) -> dict[str, np.ndarray]:
     """Each score (group). ``without`` gives what a fold leaves."""
     model, n_rows = whole.model, math.prod(whole.readings.shape)
-    predicted, errors = np.empty((2, len(withheld.rows)))
+    means, errors = np.empty((2, len(withheld.rows)))
     for fold in np.unique(withheld.fold).tolist():
         rest = Analysis(model, without(fold), None, Request(screen=False, with_errors=True))
         own = withheld.fold == fold
         where = n_rows, withheld.rows[own], withheld.cells[own]
-        predicted[own] = at_pairs(model.basis, rest.fields, *where)
+        means[own] = at_pairs(model.basis, rest.fields, *where)
         errors[own] = at_pairs(model.basis, rest.errors, *where)
-    low, high = model.bounds[model.grid.owners(withheld.cells)].T
-    misses = withheld.values - predicted.clip(low, high)
-    climatology = Estimate(model.estimator.prior.climatology.at(row_seasons(model, whole.readings)))
-    normal = at_pairs(
-        model.basis, lambda cells: cells.expand(climatology), n_rows, withheld.rows, withheld.cells
+    seasons = row_seasons(model, whole.readings)
+    normal, spread = (
+        at_pairs(model.basis, partial(each, model, seasons), n_rows, withheld.rows, withheld.cells)
+        for each in (normals, climate_spreads)
     )
-    counts = np.bincount(withheld.group, minlength=n_groups)
+    misses, is_covered = _misses(model, withheld, Analysed(means, errors, normal, spread))
+    anomalies = _misses(model, withheld, Analysed(normal, spread, normal, spread))[0]
+    # Padding between the steps has no estimate.
+    is_good, is_possible = (withheld.flags == Flag.GOOD), withheld.flags != Flag.IMPOSSIBLE
+    is_good &= ~np.isnan(misses)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(withheld.group, values, n_groups) / np.where(counts > 0, counts, np.nan)
+    def count(among: np.ndarray) -> np.ndarray:
+        return np.bincount(withheld.group[among], minlength=n_groups)
+
+    def mean(values: np.ndarray, among: np.ndarray = is_good) -> np.ndarray:
+        total = np.bincount(withheld.group[among], values[among], n_groups)
+        return total / np.where(count(among) > 0, count(among), np.nan)
 
     return {
         "rmse": np.sqrt(mean(misses**2)),
         "bias": mean(misses),
-        "coverage": mean(misses**2 <= _NINETY_PERCENT**2 * (errors**2 + withheld.noise)),
-        "climatology_rmse": np.sqrt(mean((withheld.values - normal) ** 2)),
-        "n_readings": counts,
+        "coverage": mean(is_covered),
+        "climatology_rmse": np.sqrt(mean(anomalies**2)),
+        "n_readings": count(is_good),
+        "n_screened": count(withheld.flags != Flag.GOOD),
+        "rmse_with_screened": np.sqrt(mean(misses**2, is_possible & ~np.isnan(misses))),
     }
+
+
+def _misses(
+    model: ModelContents, withheld: _Withheld, field: Analysed
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each observation less its prediction in the field's units, and whether its interval holds."""
+    owners, bias = model.grid.owners(withheld.cells), withheld.bias
+    error, spread = (np.sqrt(each**2 + withheld.noise) for each in (field.error, field.spread))
+    misses = withheld.values - bias - field.mean.clip(*model.bounds[owners].T)
+    is_covered = np.abs(misses) <= _NINETY_PERCENT * error
+    for number in np.flatnonzero(model.transforms.applies).tolist():
+        law, own = model.distributions[number], owners == number
+        reading = (each[own] for each in (field.mean + bias, error, field.normal + bias, spread))
+        centre, scale = law.latent(Analysed(*reading))
+        seen = law.transform.inverse(withheld.values[own])
+        low, high = (law.value(centre + sign * _NINETY_PERCENT * scale) for sign in (-1, 1))
+        misses[own], is_covered[own] = (
+            seen - law.mean(centre, scale),
+            (low <= seen) & (seen <= high),
+        )
+    return misses, is_covered
 
 
 def _as_dataset(model: ModelContents, scores: dict[str, np.ndarray], dim: str) -> xr.Dataset:
     result = xr.Dataset({n: (dim, v, attrs_in_units(model, _SCORES[n])) for n, v in scores.items()})
-    for name in ("coverage", "n_readings"):
+    for name in ("coverage", "n_readings", "n_screened"):
         result[name].attrs["units"] = "1"
     return result

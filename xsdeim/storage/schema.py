@@ -4,7 +4,7 @@ The names listed here are the format. If a class renames a field, map the old na
 """
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ from xsdeim.numerics.estimation.covariance.terms import Covariance, Patterns
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.guesses.regression import Regressions
+from xsdeim.numerics.marginals.transform import Transform
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.rnn.interface import Rnn
@@ -38,8 +39,10 @@ from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe, SpatialChunks
+from xsdeim.pipeline.marginals import piles_at_zero
 from xsdeim.pipeline.predictors import Predictor, Predictors
 from xsdeim.pipeline.terrain import Terrain
+from xsdeim.pipeline.transforms import Transforms
 from xsdeim.storage import format_1
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
@@ -81,7 +84,7 @@ _ARRAYS = {
         ("error_scale", "anomaly_scale", "gain", "unexplained"),
         ("points", "layers", "reach", "seen", "predicted"),
     ),
-    "instruments": ("sites", "tolerance", "most_repeats", "shared", "is_calibrated"),
+    "instruments": ("sites", "tolerance", "most_repeats", "shared", "is_calibrated", "is_piled"),
     **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
     "predictor": ("order", "reference", "cycle", "components", "least_count"),
     "regressions": ("subsets", "weights", "local", "errors"),
@@ -123,6 +126,7 @@ def write_basis(writer: Writer, basis: BasisContents) -> Entry:
         "static": write_dataset(writer, "static", grid.static, grid.stacked),
         "modes": modes,
         "chunks": basis.chunks,
+        "transforms": [asdict(each) for each in basis.transforms.by_field],
         **_write(writer, pod=basis.pod, schedule=basis.schedule),
     }
 
@@ -131,8 +135,11 @@ def read_basis(reader: Reader, entry: Entry) -> BasisContents:
     schedule = _read(reader, entry["schedule"])
     # Version 1 knew only the network's cycles.
     seasons = {"seasons": schedule["phases"], "season_step": schedule["phase_step"]}
+    grid = read_layout(entry["layout"], read_dataset(reader, entry["static"]))
+    transforms = entry.get("transforms", [{}] * len(grid.fields))
     return BasisContents(
-        grid=read_layout(entry["layout"], read_dataset(reader, entry["static"])),
+        grid=grid,
+        transforms=Transforms(grid, tuple(Transform(**each) for each in transforms)),
         pod=Pod(**_read(reader, entry["pod"])),
         modes=Modes(reader.stacks(entry["modes"])),
         schedule=Schedule(**seasons | schedule),
@@ -178,6 +185,10 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         "recipe": None if model.recipe is None else _write_recipe(model.recipe),
         "field_noise": writer.array("field_noise", model.field_noise),
         "bounds": writer.array("bounds", model.bounds),
+        "piles": writer.array("piles", model.piles),
+        "distributions": writer.array(
+            "distributions", np.array([[d.high, d.least, *d.shape] for d in model.distributions])
+        ),
         "elevation": None if elevation is None else writer.array("elevation", elevation),
         "predictors": model.predictors and _write_predictors(writer, model.predictors),
         "informed": model.informed and write_whole_model(writer.within("informed"), model.informed),
@@ -230,7 +241,13 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         )
     # A model of version 1 may have been saved again since.
     series = format_1.with_cycles_of(network.clock, series)
-    informed = entry.get("informed")
+    informed, distributions = entry.get("informed"), basis.transforms.distributions(bounds)
+    if "distributions" in entry:
+        pairs = zip(distributions, reader.array(entry["distributions"]), strict=True)
+        distributions = tuple(
+            replace(law, high=float(row[0]), least=float(row[1]), shape=row[2:])
+            for law, row in pairs
+        )
     kind: Callable[..., Estimator] = ModalEstimator
     if "background" in entry:
         linear, history, direct = part("background")["shares"].tolist()
@@ -257,6 +274,8 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         series=series,
         field_noise=field_noise,
         bounds=bounds,
+        piles=reader.array(entry["piles"]) if "piles" in entry else piles_at_zero(basis, series),
+        distributions=distributions,
         terrain=Terrain(
             basis, reader.array(entry["elevation"]) if entry.get("elevation") else None
         ),
@@ -273,6 +292,7 @@ def _write_predictors(writer: Writer, predictors: Predictors) -> Entry:
         own, grid = writer.within(f"source_{number}"), source.grid
         static = write_dataset(own, "static", grid.static, grid.stacked)
         described = {"label": source.name, "layout": write_layout(grid), "static": static}
+        described["transform"] = asdict(source.transform)
         sources.append(described | _write(own, predictor=source))
     drifts = writer.array("drifts", predictors.drifts)
     return {
@@ -287,6 +307,7 @@ def _read_predictors(reader: Reader, entry: Entry) -> Predictors:
         Predictor(
             each["label"],
             read_layout(each["layout"], read_dataset(reader, each["static"])),
+            transform=Transform(**each["transform"]),
             **_read(reader, each["predictor"]),
         )
         for each in entry["sources"]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from xsdeim.labels.points.sources import Points
-from xsdeim.labels.readings.plausibility import beyond_bounds
 from xsdeim.messages import warn
 
 # In standard deviations from the mean.
@@ -17,17 +16,20 @@ def find_usable(
     rows: np.ndarray,
     mean: np.ndarray,
     spread: np.ndarray,
-    bounds: np.ndarray,
+    is_beyond: np.ndarray,
     is_masked: np.ndarray,
     drops_impossible: bool,
 ) -> np.ndarray:
-    """The arrays tell each point's step, or -1, and what the model knows of its cell."""
+    """The arrays tell each point's step, or -1, and what the model knows of its cell.
+
+    ``is_beyond`` marks the points that lie beyond their field's bounds.
+    """
     if np.isinf(points.values).any() or (points.noise < 0).any():
         raise ValueError("The points' values must be finite or NaN, and their noise not negative.")
     away = np.abs(points.values - mean) / spread
     # As for readings, a fill code needs to be less far out than another value.
     impossible = away > np.where(points.codes == 0, _IMPOSSIBLE, _FILL_CODE)
-    impossible |= beyond_bounds(points.values, bounds, spread, points.noise)
+    impossible |= is_beyond
     dropped = {
         "outside the domain or without a position": points.cells < 0,
         "in masked cells, such as land": is_masked & (points.cells >= 0),

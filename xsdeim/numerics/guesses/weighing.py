@@ -73,8 +73,12 @@ def weigh(
     covariance: Covariance,
     moments: np.ndarray,
     n_steps: int,
+    tolerance: float = 1.0,
 ) -> Verdict:
-    """``background`` (observation, 2) has b and b̄. The ``locations`` are sorted by number."""
+    """``background`` (observation, 2) has b and b̄. The ``locations`` are sorted by number.
+
+    The ``tolerance`` widens the screening of the observations.
+    """
     weights, factors = np.empty((n_steps, len(_START))), np.empty(n_steps)
     numbers, precision = np.empty(0), np.empty((0, 0))
     for step, rows in enumerate(_judged_rows(observed, locations, n_steps)):
@@ -87,7 +91,7 @@ def weigh(
             columns = np.column_stack([background[rows], np.ones(len(rows)), now.values])
             # A fault must not speak against the background.
             residuals, ones = columns @ np.append(-_weights(moments), 1), columns[:, 2]
-            good = ~find_outliers(residuals, precision, ones, ones < 0)[0]
+            good = ~find_outliers(residuals, precision, tolerance * ones, ones < 0)[0]
             own = among[np.ix_(good, good)], now.noise[good]
             moments = _MEMORY * moments + _moments_of(columns[good], *own)
         weights[step] = _weights(moments)

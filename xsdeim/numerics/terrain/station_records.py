@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import harmonics
+from xsdeim.numerics.piles import by_amount, floor_of
 from xsdeim.numerics.terrain.kernel import waves
 from xsdeim.numerics.terrain.sources import Sources
 
@@ -34,9 +35,8 @@ def fill_gaps(
     squares = np.where(is_gap, 0, values - expected) ** 2
     # The network's mean counts as one more reading of each station.
     variance = (squares.sum(axis=0) + squares[~is_gap].mean()) / ((~is_gap).sum(axis=0) + 1)
-    return np.where(
-        is_gap, expected + np.sqrt(variance) * rng.standard_normal(values.shape), values
-    )
+    noise, floor = np.sqrt(variance) * rng.standard_normal(values.shape), floor_of(values)
+    return np.where(is_gap, np.maximum(expected + by_amount(noise, expected, floor), floor), values)
 
 
 def gross_errors(values: np.ndarray, stations: Sources, seasons: np.ndarray) -> np.ndarray:
@@ -45,8 +45,8 @@ def gross_errors(values: np.ndarray, stations: Sources, seasons: np.ndarray) -> 
     is_odd = misses > _GROSS * np.nanquantile(misses, 0.9)
     low, high = np.quantile(values[~is_odd & ~np.isnan(values)], [0, 1])
     # Amounts such as rain have a floor, and real peaks of any size.
-    has_floor = np.mean(values == low) > 0.05
-    return is_odd & ((values < low) | ((values > high) & ~has_floor))
+    has_floor = np.isfinite(floor_of(values[~is_odd]))
+    return is_odd & ((values < low) | ((values > high) & (not has_floor)))
 
 
 def expected_values(values: np.ndarray, stations: Sources, seasons: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ def drawn_record(
     errors, predicted = stations.withheld(kernel, lambda r: departures[:, r], stations.sample(512))
     drawn *= np.sqrt(np.mean(errors**2) / predicted.mean())
     # The level of other steps is unknown, so it is taken to vary as much as anything seen.
-    return mean + drawn + by_step[1] * (values.std() or 1)
+    return np.maximum(mean + drawn + by_step[1] * (values.std() or 1), floor_of(values))
 
 
 def _neighbour_weights(stations: Sources) -> np.ndarray:

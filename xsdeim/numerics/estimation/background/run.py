@@ -13,7 +13,7 @@ from xsdeim.numerics.estimation.background.modal_errors import describe_case
 from xsdeim.numerics.estimation.background.outages import Filled
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
-from xsdeim.numerics.estimation.instruments.screening import Flag, count_repeats
+from xsdeim.numerics.estimation.instruments.screening import Flag, count_repeats, telling_repeats
 from xsdeim.numerics.estimation.instruments.site_error import SiteError
 from xsdeim.numerics.ridge import apply_readout
 from xsdeim.numerics.steps import Schedule, lay_out
@@ -71,7 +71,10 @@ class Run:
         self.estimator, self.before, self.schedule = estimator, before, schedule
         instruments = estimator.instruments
         possible = np.where(impossible, np.nan, readings)
-        self._repeats, self._last = count_repeats(possible, before.last_readings, before.repeats)
+        counted = _telling_repeats(estimator, possible, schedule.seasons, guessed)
+        self._repeats, self._last = count_repeats(
+            possible, before.last_readings, before.repeats, counted
+        )
         stuck = (self._repeats > instruments.most_repeats) & screen
         scaled = (np.where(stuck, np.nan, possible) - estimator.centre) * estimator.scale
         timeline = lay_out(scaled, schedule, before.silence)
@@ -230,6 +233,19 @@ class Run:
         born = np.where(self.timeline.restarts, steps, -1 - self.before.age)
         oldest = len(self.estimator.spin_up.trust) - 1
         return np.minimum(steps - np.maximum.accumulate(born), oldest)
+
+
+def _telling_repeats(
+    estimator: Estimator, readings: np.ndarray, seasons: np.ndarray, guessed: AtSensors | None
+) -> np.ndarray | bool:
+    instruments = estimator.instruments
+    if not np.any(instruments.is_piled):
+        return True
+    normal = estimator.prior.expected(seasons)[:, instruments.sites] + instruments.bias.at(seasons)
+    anomalies = (readings - estimator.centre - (guessed.values if guessed else 0)) * estimator.scale
+    operator, variance = estimator.agreement
+    misfits = np.nan_to_num(anomalies - normal) @ operator
+    return telling_repeats(misfits, variance, instruments.is_piled)
 
 
 def replay(

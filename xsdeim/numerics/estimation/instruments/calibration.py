@@ -33,6 +33,8 @@ _LEAST_WEIGHT = 1e-6
 _MOST_CORRELATION = 0.95
 # Scores that hardly scatter must not turn small departures into faults.
 _LEAST_SCATTER = 0.1
+# For rain, a fault is this many times as large as this quantile of the scores that are not small.
+_HEAVY_TAIL, _WET_QUANTILE = 5.0, 0.98
 # Without the field a fault taints its neighbours, so a round removes only the scores above this
 # share of their step's worst.
 _SHARE_OF_WORST = 0.7
@@ -50,13 +52,15 @@ _LONGEST_GAP = 0.26
 class History:
     """Readings (step, sensor), and the field in their cells at the steps where it is known.
 
-    Sensors of one ``group`` measure one variable, and are taken to be alike.
+    Sensors of one ``group`` measure one variable, and are taken to be alike. ``is_piled`` (sensor)
+    is as in `Instruments`.
     """
 
     readings: np.ndarray
     field: np.ndarray
     schedule: Schedule
     groups: np.ndarray
+    is_piled: np.ndarray
 
 
 def learn_errors(
@@ -71,7 +75,7 @@ def learn_errors(
     departures = history.readings[used] - reference
     present = ~np.isnan(departures)
     consecutive = (np.diff(used) == 1) & (history.schedule.intervals[used[1:]] == 1)
-    fit = _Fit(prior, sites, history.groups, departures, has_field, consecutive)
+    fit = _Fit(prior, sites, history, departures, has_field, consecutive)
     season_step, bias_cycle = history.schedule.season_step, Cycle.constant(np.zeros(len(sites)))
     for number in range(_ROUNDS):
         errors = fit.improve(bias_cycle.at(seasons), trim=number < _ROUNDS - 1)
@@ -104,14 +108,15 @@ class _Fit:
         self,
         prior: Prior,
         sites: np.ndarray,
-        groups: np.ndarray,
+        history: History,
         departures: np.ndarray,
         has_field: np.ndarray,
         consecutive: np.ndarray,
     ) -> None:
         self._site_covariance = prior.site_covariance[np.ix_(sites, sites)]
         self._has_field, self._consecutive = has_field, consecutive
-        self._same_group = groups[:, None] == groups
+        self._same_group = history.groups[:, None] == history.groups
+        self._is_piled = history.is_piled
         lagged_covariance = prior.site_covariance @ prior.transition
         self._field_correlation = np.trace(lagged_covariance) / np.trace(prior.site_covariance)
         self._noise_correlation = 0.0
@@ -162,6 +167,11 @@ class _Fit:
         pooled = _median(np.where(is_peer, scatter[:, None], np.nan))
         weight = 2 * _POOLED_READINGS
         scatter = (counts * scatter + weight * pooled) / (counts + weight)
+        for group in np.unique(self._same_group[self._is_piled & (counts > 0)], axis=0):
+            # The median is that of the dry days, and would take all the wet ones for faults.
+            own = scores[:, group][~np.isnan(scores[:, group])]
+            wet = own[own >= min(_LEAST_SCATTER, own.max())]
+            scatter[group] = _HEAVY_TAIL * np.quantile(wet, _WET_QUANTILE) / THRESHOLD
         scores = np.nan_to_num(scores / np.maximum(scatter, _LEAST_SCATTER))
         near_worst = _SHARE_OF_WORST * scores.max(axis=1, keepdims=True)
         return scores > np.maximum(THRESHOLD, np.where(self._has_field[:, None], 0, near_worst))

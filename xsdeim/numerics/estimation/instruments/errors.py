@@ -55,6 +55,9 @@ class Instruments:
     ``most_repeats`` the longest run of equal values that is no fault. ``shared`` is the covariance
     between different sensors' errors, or empty; it only widens the error bars. In a vast network
     it is each sensor's size of an error that correlates as the field does, relative to the field's.
+
+    ``is_piled`` marks the sensors of a quantity that piles up at zero. Its misfits have heavy
+    tails, and its good readings repeat for weeks.
     """
 
     sites: np.ndarray
@@ -64,6 +67,7 @@ class Instruments:
     most_repeats: np.ndarray
     shared: np.ndarray
     is_calibrated: bool = False
+    is_piled: np.ndarray | bool = False
 
     def rescaled(self, factors: np.ndarray) -> "Instruments":
         """For readings that are multiplied by these ``factors`` (sensor)."""

@@ -15,6 +15,8 @@ from xsdeim.numerics.steps import Timeline, fading
 
 # A misfit that builds up over this many steps is a change in the field, and no jump.
 _MISFIT_MEMORY = 10
+# The variance of rain grows with the amount, and its mean is about half a standard deviation.
+_GROWTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,8 @@ def run_filter(
     if factors is not None:
         # A first guess that has done well so far is no reason to screen more strictly.
         noise, tolerance = noise / factors, tolerance * np.sqrt(np.maximum(factors, 1))
+    if screen and np.any(instruments.is_piled):
+        tolerance = tolerance * _widening_when_wet(steady, observed)
     present = ~np.isnan(observed)
     anomalies = _site_means(np.where(noise == 0, observed, np.nan), at, n_sites)
     is_exact = ~np.isnan(anomalies).any(axis=1) & (not screen)
@@ -117,6 +121,8 @@ def run_filter(
             )
             outliers[step, seen], kept = faulty, ~faulty
             suspect = np.where(present[step], outliers[step], suspect)
+            # A storm that was taken for a fault is no reason to distrust the gauge.
+            suspect = suspect & np.logical_not(instruments.is_piled)
 
         increment, error = update.apply(innovations, kept)
         # Rounding must not move what perfect sensors read.
@@ -139,6 +145,13 @@ def run_filter(
         error = EXACT
     state = FilterState(anomalies[-1], error.dense(state.covariance.shape), suspect, recent_misfit)
     return Filtered(anomalies, unknown, errors, outliers, expected, spread, state)
+
+
+def _widening_when_wet(steady: SteadyState, observed: np.ndarray) -> np.ndarray:
+    """A factor (step, sensor) on the tolerance: rain varies more where the others expect much."""
+    at, anomalies = steady.instruments.sites, np.nan_to_num(observed)
+    expected = (anomalies - anomalies @ steady.withholding) / steady.prior.site_variance[at] ** 0.5
+    return np.sqrt(1 + _GROWTH * np.maximum(expected, 0) * steady.instruments.is_piled)
 
 
 def _screen(

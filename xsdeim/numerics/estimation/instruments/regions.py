@@ -1,7 +1,7 @@
 """Calibrate a vast network region by region, each as a small network of its own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,7 +52,9 @@ def learn_by_region(
         readings, field = history.readings[:, sensors], history.field[:, sensors]
         if np.isnan(readings).all():
             continue
-        own = replace(history, readings=readings, field=field, groups=history.groups[sensors])
+        own = History(
+            readings, field, history.schedule, history.groups[sensors], history.is_piled[sensors]
+        )
         biases, variances, between, found = learn_errors(
             region.prior, region.sites, own, _MOST_STEPS
         )

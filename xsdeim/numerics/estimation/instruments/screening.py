@@ -8,6 +8,8 @@ import numpy as np
 THRESHOLD = 5.0
 # A sensor that has jumped stays flagged until it is back within this.
 _RECOVERY = 3.0
+# The other sensors contradict a reading that misses their estimate by this many deviations.
+_CONTRADICTION = 1.5
 # The median absolute value of a standard normal variable.
 MEDIAN_OF_NORMAL = 0.6745
 
@@ -21,21 +23,33 @@ class Flag(IntEnum):
 
 
 def count_repeats(
-    readings: np.ndarray, last: np.ndarray, repeats: np.ndarray
+    readings: np.ndarray, last: np.ndarray, repeats: np.ndarray, counted: np.ndarray | bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """How often each reading (step, sensor) has repeated the one before, and the last readings.
 
-    A gap neither ends a run nor adds to it. ``repeats`` is -1 for a sensor not yet heard.
+    A gap neither ends a run nor adds to it, and nor does a repeat that is not ``counted``.
+    ``repeats`` is -1 for a sensor not yet heard.
     """
     values = np.vstack([np.where(repeats < 0, np.nan, last), readings])
     steps, present = np.arange(len(values))[:, None], ~np.isnan(values)
     latest = np.take_along_axis(values, np.maximum.accumulate(steps * present), axis=0)
     same = values[1:] == latest[:-1]
-    total = np.cumsum(same, axis=0) + repeats + 1
+    total = np.cumsum(same & counted, axis=0) + repeats + 1
     changed = present[1:] & ~same
     counts = total - np.maximum.accumulate(np.where(changed, total, 0))
     # Until its first change, a run goes on from before.
     return counts - ~np.logical_or.accumulate(changed), np.nan_to_num(latest[-1])
+
+
+def telling_repeats(
+    misfits: np.ndarray, variance: np.ndarray, is_piled: np.ndarray | bool
+) -> np.ndarray:
+    """Where a repeat (step, sensor) speaks of a stuck sensor.
+
+    A dry spell does not. So for rain a repeat counts only if the other sensors contradict it, by
+    leave-one-out ``misfits`` that are large for their ``variance`` (sensor).
+    """
+    return (misfits**2 > _CONTRADICTION**2 * variance) | np.logical_not(is_piled)
 
 
 def find_outliers(

@@ -11,7 +11,11 @@ from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
 from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
 from xsdeim.numerics.estimation.instruments.regions import learn_by_region
-from xsdeim.numerics.estimation.instruments.screening import count_repeats
+from xsdeim.numerics.estimation.instruments.screening import (
+    THRESHOLD,
+    count_repeats,
+    telling_repeats,
+)
 from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 
 # Without a history, readings may be coarse enough to repeat every other step.
@@ -33,10 +37,21 @@ _QUANTILE, _QUANTILE_OF_NORMAL = 0.95, 1.96
 # While the tolerance is being measured, screening should remove only gross faults.
 _LENIENT_TOLERANCE = 3.0
 _LEAST_TOLERANCE = 0.7
+# The tail of rain is measured on up to this many steps, and on nearly all of its readings.
+_STEPS_FOR_A_TAIL, _LENIENT_FOR_A_TAIL = 2000, 30.0
+# It is continued from these two quantiles by their distance, and by twice that if only so many
+# misfits are large, since a short history has not seen the worst.
+_TAIL_QUANTILES, _FEW_LARGE = (0.99, 0.999), 600
+# A repeat that the other sensors contradict is rare, so this many make a run without a history.
+_UNKNOWN_TELLING_REPEATS = 6
 
 
 def stated_instruments(
-    prior: Prior, series: TrainingSeries, sites: np.ndarray, noise: np.ndarray
+    prior: Prior,
+    series: TrainingSeries,
+    sites: np.ndarray,
+    noise: np.ndarray,
+    is_piled: np.ndarray | bool = False,
 ) -> Instruments:
     """Unbiased sensors with this noise."""
     # The field itself may repeat, as water under ice does.
@@ -48,16 +63,29 @@ def stated_instruments(
     excess = (prior.withheld_error / predicted / scale)[sites]
     bias, variance = Cycle.constant(np.zeros(len(sites))), Cycle.constant(noise**2)
     tolerance = np.sqrt(np.maximum(excess, 1))
-    return Instruments(sites, bias, variance, tolerance, most_repeats, np.empty((0, 0)))
+    stated = Instruments(sites, bias, variance, tolerance, most_repeats, np.empty((0, 0)))
+    if not np.any(is_piled):
+        return stated
+    stated, readings = replace(stated, is_piled=is_piled), series.values[:, sites]
+    counted = _telling(prior, stated, readings, series.seasons)
+    longest = _repeats(readings, counted).max(axis=0)
+    tails = _tolerance(prior, stated, readings, series.schedule)
+    return replace(
+        stated,
+        tolerance=np.where(is_piled, np.maximum(tails, tolerance), tolerance),
+        most_repeats=np.where(is_piled, _UNKNOWN_TELLING_REPEATS + longest, most_repeats),
+    )
 
 
 def calibrated_instruments(
     prior: Prior, before: Instruments, least_noise: np.ndarray, history: History
 ) -> tuple[Instruments, np.ndarray]:
     """The instruments, and how many good readings each one's calibration rests on."""
-    repeats = _repeats(history.readings)
+    before = replace(before, is_piled=history.is_piled)
+    counted = _telling(prior, before, history.readings, history.schedule.seasons)
+    repeats = _repeats(history.readings, counted)
     most_repeats = np.maximum(
-        _most_repeats(repeats, ~np.isnan(history.readings)),
+        _most_repeats(repeats, ~np.isnan(history.readings) & counted),
         before.most_repeats * (before.most_repeats > _UNKNOWN_REPEATS),
     )
     readings = np.where(repeats > most_repeats, np.nan, history.readings)
@@ -76,18 +104,35 @@ def calibrated_instruments(
     )
     variance.weights[0] = np.maximum(variance.mean, least_noise**2)
     readings[faults] = np.nan
-    tolerance = np.full(len(least_noise), _LENIENT_TOLERANCE)
-    lenient = Instruments(
-        before.sites, bias, variance, tolerance, most_repeats, shared, is_calibrated=True
+    learnt = replace(
+        before,
+        bias=bias,
+        variance=variance,
+        most_repeats=most_repeats,
+        shared=shared,
+        is_calibrated=True,
     )
     unbiased = readings - bias.at(history.schedule.seasons)
-    tolerance = _tolerance(prior, lenient, unbiased, history.schedule)
-    return replace(lenient, tolerance=tolerance), (~np.isnan(readings)).sum(axis=0)
+    tolerance = _tolerance(prior, learnt, unbiased, history.schedule)
+    return replace(learnt, tolerance=tolerance), (~np.isnan(readings)).sum(axis=0)
 
 
-def _repeats(readings: np.ndarray) -> np.ndarray:
+def _repeats(readings: np.ndarray, counted: np.ndarray | bool = True) -> np.ndarray:
     unheard = np.full(readings.shape[1], -1)
-    return count_repeats(readings, np.zeros_like(unheard), unheard)[0]
+    return count_repeats(readings, np.zeros_like(unheard), unheard, counted)[0]
+
+
+def _telling(
+    prior: Prior, instruments: Instruments, readings: np.ndarray, seasons: np.ndarray
+) -> np.ndarray | bool:
+    """`telling_repeats`, for sensors whose bias and noise are not known yet."""
+    if not np.any(instruments.is_piled):
+        return True
+    anomalies = readings - prior.expected(seasons)[:, instruments.sites]
+    misfits = np.nan_to_num(anomalies) @ steady_state_of(prior, instruments).withholding
+    is_heard = ~np.isnan(readings)
+    variance = (is_heard * misfits**2).sum(axis=0) / np.maximum(is_heard.sum(axis=0), 1)
+    return telling_repeats(misfits, variance, instruments.is_piled)
 
 
 def _most_repeats(repeats: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -113,7 +158,11 @@ def _tolerance(
 ) -> np.ndarray:
     """Screen the end of the history, to see how large good readings' z-scores come out."""
     last = np.flatnonzero(~np.isnan(readings).all(axis=1))[-1] + 1
-    n_steps = int(np.clip(_RECENT_READINGS / readings.shape[1], *_RECENT_STEPS))
+    is_piled = np.broadcast_to(instruments.is_piled, readings.shape[1])
+    most = _STEPS_FOR_A_TAIL if is_piled.any() else _RECENT_STEPS[1]
+    n_steps = int(np.clip(_RECENT_READINGS / readings.shape[1], _RECENT_STEPS[0], most))
+    lenient = np.where(is_piled, _LENIENT_FOR_A_TAIL, _LENIENT_TOLERANCE)
+    instruments = replace(instruments, tolerance=lenient)
     rows = slice(max(0, last - n_steps), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
     steady = steady_state_of(prior, instruments)
@@ -127,4 +176,11 @@ def _tolerance(
     )
     by_sensor = np.nanquantile(np.where(counts > 0, z_scores, 0), _QUANTILE, axis=0)
     typical = (counts * by_sensor + _POOLED_READINGS * pooled) / (counts + _POOLED_READINGS)
-    return np.maximum(typical / _QUANTILE_OF_NORMAL, _LEAST_TOLERANCE)
+    tolerance = np.maximum(typical / _QUANTILE_OF_NORMAL, _LEAST_TOLERANCE)
+    if counts[is_piled].any():
+        # In an exponential tail, each equal step beyond these quantiles is ten times as rare.
+        near, far = np.nanquantile(z_scores[:, is_piled], _TAIL_QUANTILES)
+        reach = 1 + _FEW_LARGE / max(np.sum(z_scores[:, is_piled] > 1), _FEW_LARGE / 4)
+        tail = (far + reach * (far - near)) / THRESHOLD
+        tolerance[is_piled] = np.maximum(tolerance[is_piled], max(tail, 1))
+    return tolerance

@@ -55,7 +55,7 @@ class Observer:
         )
 
     def find_faulty(
-        self, points: Observations, belief: Belief, background: np.ndarray
+        self, points: Observations, belief: Belief, background: np.ndarray, tolerance: np.ndarray
     ) -> np.ndarray:
         """Which points are at odds with the others and the past, also within one cell."""
         regression = self.regress(points.locations)
@@ -67,7 +67,7 @@ class Observer:
         innovations = points.values - regression.weights @ (belief.state.mean - background)
         innovations /= np.sqrt(self._scale[self._rows(points)])
         noise = np.maximum(points.noise, least) + shared[cell]
-        return _find_outliers(belief.state, regression.weights, innovations, noise)
+        return _find_outliers(belief.state, regression.weights, innovations, noise, tolerance)
 
     def z_scores(
         self, points: Observations, belief: Belief, background: np.ndarray, seasons: np.ndarray
@@ -141,14 +141,19 @@ class Observer:
 
 
 def _find_outliers(
-    state: Gaussian, operator: np.ndarray, innovations: np.ndarray, noise: np.ndarray
+    state: Gaussian,
+    operator: np.ndarray,
+    innovations: np.ndarray,
+    noise: np.ndarray,
+    tolerance: np.ndarray,
 ) -> np.ndarray:
-    """By each observation's leave-one-out error. The arguments are those of `condition`."""
+    """By each observation's leave-one-out error. Most arguments are those of `condition`."""
     count = len(operator)
     if count <= 2 * len(state.mean):
         precision = np.linalg.inv(operator @ state.covariance @ operator.T + np.diag(noise))
-        return find_outliers(innovations, precision, np.ones(count), np.zeros(count, bool))[0]
+        return find_outliers(innovations, precision, tolerance, np.zeros(count, bool))[0]
     # Among so many, one hardly moves the estimate, so its residual stands for that error.
     change = condition(state, operator, innovations, noise).mean - state.mean
     scores = np.abs(innovations - operator @ change) / np.sqrt(noise)
-    return scores > THRESHOLD * max(_LEAST_SPREAD, np.median(scores) / MEDIAN_OF_NORMAL)
+    spread = max(_LEAST_SPREAD, np.median(scores) / MEDIAN_OF_NORMAL)
+    return scores > THRESHOLD * tolerance * spread

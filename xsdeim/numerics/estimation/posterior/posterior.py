@@ -1,5 +1,6 @@
 """The posterior along one series: a Kalman filter and smoother, and then the remainder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,12 +33,13 @@ _DROPPED = np.empty((0, 0))
 class Options:
     """``forecasts`` says whether steps without readings are forecast even before any point.
 
-    Hindsight, error bars and samples need a posterior that ``keeps_covariances``.
+    Hindsight, error bars and samples need a posterior that ``keeps_covariances``. If it screens,
+    ``tolerance`` gives the factor on the threshold for points at some locations.
     """
 
     forecasts: bool
     causal: bool
-    screens: bool
+    tolerance: Callable[[np.ndarray], np.ndarray] | None
     keeps_covariances: bool
 
 
@@ -159,8 +161,9 @@ class Posterior:
             self.predictor.anomalies[step],
             points.take(rows),
         )
-        if self._options.screens:
-            self.is_faulty[rows] = observer.find_faulty(points, prior, background)
+        if self._options.tolerance is not None:
+            tolerance = self._options.tolerance(points.locations)
+            self.is_faulty[rows] = observer.find_faulty(points, prior, background, tolerance)
         if self.is_faulty[rows].all():
             return prior
         points = self._used[step] = points.take(~self.is_faulty[rows]).merged()

@@ -1,0 +1,227 @@
+"""Each field's distribution given its analysis: how it is learnt, and how it is evaluated."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from xsdeim.labels.grid.fields import describe
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array, limit_blas
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
+from xsdeim.numerics.estimation.fields import Estimate
+from xsdeim.numerics.estimation.held_out import held_out_analyses
+from xsdeim.numerics.estimation.locations import strips_of_tile
+from xsdeim.numerics.marginals.censored import Analysed, Censored
+from xsdeim.numerics.piles import by_amount
+from xsdeim.pipeline.contents import BasisContents, ModelContents
+from xsdeim.pipeline.label import bounded
+from xsdeim.pipeline.targets import Target
+
+# Values pile up at a bound if this share of them lies there.
+_PILE = 0.1
+_PILE_AT_THE_TOP = 0.02
+# A strip of so many values keeps the temporaries of a distribution in cache.
+_STRIP_VALUES = 2**15
+
+
+def in_own_units(basis: BasisContents, series: TrainingSeries, values: np.ndarray) -> np.ndarray:
+    """Values (step, cell) on the scale of the series, as the record has them."""
+    cells = series.cells.numbers
+    spread = basis.field_spread[basis.grid.owners(cells)]
+    return basis.transforms.inverse(values * spread + basis.pod.mean[cells], cells)
+
+
+def piles_at_zero(basis: BasisContents, series: TrainingSeries) -> np.ndarray:
+    """For each field, whether its values do, as those of rain and of sea ice."""
+    grid, cells = basis.grid, series.cells.numbers
+    values = in_own_units(basis, series, series.values[:: 1 + series.values.size // 2**21])
+    piles = np.zeros(len(grid.fields), bool)
+    for number in np.unique(grid.owners(cells)).tolist():
+        if (own := values[:, (grid.owners(cells) == number) & basis.pod.varies[cells]]).size:
+            is_zero = np.abs(own) <= 1e-6 * np.abs(own).max()
+            piles[number] = is_zero.mean() > max(_PILE, 2 * np.mean((own < 0) & ~is_zero))
+    return piles
+
+
+def warn_of_piles(basis: BasisContents, piles: np.ndarray) -> None:
+    fields = [basis.grid.fields[n] for n in np.flatnonzero(piles & ~basis.transforms.applies)]
+    if fields:
+        warn(
+            f"{' and '.join(describe(field.name) for field in fields)} piles up at zero, as rain "
+            "does. A linear estimate of it goes negative, and its error bars mislead. Fit it with "
+            'transform="sqrt".'
+        )
+
+
+def with_distributions(model: ModelContents) -> ModelContents:
+    """Fit those of the transformed fields to held-out analyses of the training series."""
+    if not (transforms := model.transforms):
+        return model
+    basis, series, estimator = model.basis, model.series, model.estimator
+    instruments, sensors = estimator.instruments, model.network.cells
+    noise = np.sqrt(instruments.variance.mean) * np.random.default_rng(0).standard_normal(
+        (len(series.values), len(sensors))
+    )
+    zero = (
+        transforms.forward(np.zeros(len(sensors)), sensors) - estimator.centre
+    ) * estimator.scale
+    floors = np.where(instruments.is_piled, zero, -np.inf)
+    noise = by_amount(noise, series.values[:, instruments.sites], floors)
+    with limit_blas():
+        rows, *held_out = held_out_analyses(estimator, series, noise)
+    cells = series.cells.numbers[rows]
+    values, anomalies, errors = np.array(held_out) / basis.cell_table["scale"][cells]
+    values += basis.pod.mean[cells]
+    fitted = list(transforms.distributions(model.bounds))
+    for number in np.flatnonzero(transforms.applies).tolist():
+        if (own := (model.grid.owners(cells) == number) & (anomalies.std(axis=0) > 0)).any():
+            fitted[number] = _fit(fitted[number], values[:, own], anomalies[:, own], errors[:, own])
+    return replace(model, distributions=tuple(fitted))
+
+
+def normals(model: ModelContents, seasons: np.ndarray, target: Target) -> list[Array]:
+    """The transformed field's climatology in the ``seasons`` (*leading, season)."""
+    *shape, n_seasons = seasons.shape
+    rows = model.estimator.prior.climatology.at(seasons.reshape(math.prod(shape), n_seasons))
+    return target.expand(Estimate(rows.reshape(*shape, -1)))
+
+
+def climate_spreads(model: ModelContents, seasons: np.ndarray, target: Target) -> list[Array]:
+    """The standard deviation about the `normals`."""
+    if "climate" not in model.kept:
+        pod, series = model.basis.pod, model.series
+        cycle, probes = model.estimator.prior.covariance.patterns.cycle, slice(series.n_sites, None)
+        of_the_cycle = model.basis.modes.squared_norms(cycle.T) if cycle.size else 0
+        variance = np.maximum(pod.variance - of_the_cycle, 0.01 * pod.variance)
+        squares = series.anomalies(model.estimator.prior.climatology, probes) ** 2
+        by_season = ErrorScale.fit(
+            series.cells.take(probes), squares, squares.mean(0), series.seasons
+        )
+        model.kept["climate"] = np.where(pod.valid, np.sqrt(variance), np.nan), by_season
+    spread, by_season = model.kept["climate"]
+    padded, maps = np.insert(seasons, 0, 0, axis=-1), [spread, model.basis.cell_table]
+    return target.apply(_spread_in_seasons, [padded], maps, [by_season])
+
+
+def _spread_in_seasons(
+    padded: np.ndarray, modes: np.ndarray, spread: np.ndarray, table: np.ndarray, scale: ErrorScale
+) -> np.ndarray:
+    """The seasons come behind a column of zeros, since no block may be empty."""
+    seasons = padded.reshape(-1, padded.shape[-1])[:, 1:]
+    result = np.tile(spread.ravel(), (len(seasons), 1))
+    for strip, cells in strips_of_tile(modes[:1], table, _STRIP_VALUES) if seasons.size else ():
+        result[:, strip] *= np.sqrt(scale.at(cells, seasons))
+    return result.reshape(*padded.shape[:-1], *spread.shape)
+
+
+class Marginals:
+    """The distribution of each field, from the four parts of an `Analysed`, in that order.
+
+    Each part gives an array for each field. It is computed only if it is needed, and then once.
+    """
+
+    def __init__(self, model: ModelContents, *parts: Callable[[], Sequence[Array]]) -> None:
+        self._model, self._parts = model, [functools.cache(part) for part in parts]
+        self._means, self._errors = self._parts[:2]
+
+    @classmethod
+    def at(
+        cls,
+        model: ModelContents,
+        seasons: np.ndarray,
+        target: Target,
+        *analysed: Callable[[], Sequence[Array]],
+    ) -> "Marginals":
+        """Without the first two parts, nothing is known but the climate."""
+        climate = [
+            functools.partial(each, model, seasons, target) for each in (normals, climate_spreads)
+        ]
+        return cls(model, *(analysed or climate), *climate)
+
+    def means(self) -> list[Array]:
+        plain = bounded(self._model, self._means())
+        return self._by_field(Censored.mean, plain.__getitem__)
+
+    def deviations(self) -> list[Array]:
+        return self._by_field(Censored.deviation, lambda number: self._errors()[number])
+
+    def latent(self) -> tuple[list[Array], list[Array]]:
+        """μ and σ. Without a transform they are the field and its standard error."""
+        plain = bounded(self._model, self._means())
+        return (
+            self._by_field(_centre, plain.__getitem__),
+            self._by_field(_spread, lambda number: self._errors()[number]),
+        )
+
+    def values(self, deviations: Sequence[Array]) -> list[Array]:
+        """Samples, from ``deviations`` (sample, ...) of the size of the errors."""
+        values = []
+        parts = self._model.distributions, *self.latent(), self._errors(), deviations
+        for law, centre, spread, error, deviation in zip(*parts, strict=True):
+            if law.transform:
+                deviation = deviation * (spread / np.where(error > 0, error, 1))
+            latent = centre + deviation
+            values.append(law.value(latent).astype(latent.dtype) if law.transform else latent)
+        return bounded(self._model, values)
+
+    def _by_field(
+        self, result: Callable[..., np.ndarray], plain: Callable[[int], Array]
+    ) -> list[Array]:
+        """``result(law, μ, σ)`` for the fields that have a transform."""
+        arrays = []
+        for number, law in enumerate(self._model.distributions):
+            if not law.transform:
+                arrays.append(plain(number))
+                continue
+            arrays.append(of_latent(law, result, *(part()[number] for part in self._parts)))
+        return arrays
+
+
+def _centre(law: Censored, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    return centre
+
+
+def _spread(law: Censored, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    return spread
+
+
+def of_latent(law: Censored, result: Callable[..., np.ndarray], *arrays: Array) -> Array:
+    """``result(law, μ, σ)``, from the arrays of an `Analysed`."""
+    if not any(isinstance(each, da.Array) for each in arrays):
+        return _of_latent(law, result, *arrays)
+    arrays = da.broadcast_arrays(*arrays)
+    return da.map_blocks(_of_latent, law, result, *arrays, dtype=arrays[0].dtype)
+
+
+def _of_latent(law: Censored, result: Callable[..., np.ndarray], *arrays: Any) -> np.ndarray:
+    flags: Any = {
+        "flags": ["external_loop", "buffered", "zerosize_ok"],
+        "op_flags": [["readonly"]] * len(arrays) + [["writeonly", "allocate"]],
+    }
+    types = [float] * (len(arrays) + 1)
+    with np.nditer([*arrays, None], **flags, op_dtypes=types, buffersize=_STRIP_VALUES) as strips:
+        for *own, out in strips:
+            out[...] = result(law, *law.latent(Analysed(*own)))
+        return strips.operands[-1].astype(arrays[0].dtype, copy=False)
+
+
+def _fit(law: Censored, values: np.ndarray, anomalies: np.ndarray, errors: np.ndarray) -> Censored:
+    """From transformed values (step, cell), their anomalies, and the errors of their analysis."""
+    amounts = law.transform.inverse(values)
+    dust = 1e-5 * amounts.max()
+    is_low, is_top = amounts <= law.low + dust, amounts >= amounts.max() - dust
+    if is_top.mean() > _PILE_AT_THE_TOP and law.high == np.inf:
+        law = replace(law, high=float(f"{amounts.max():.5g}"))
+    if is_low.mean() > _PILE and not is_low.all():
+        law = replace(law, least=(law.low + float(amounts[~is_low].min())) / 2)
+    # One storm would decide a cell's own error, so the field's has half the say.
+    variance, squares = np.mean(anomalies**2, axis=0), np.mean(errors**2, axis=0)
+    error = np.sqrt((squares + variance * squares.sum() / variance.sum()) / 2)
+    analysed = Analysed(values - errors, error, values - anomalies, np.sqrt(variance))
+    return law.fitted(analysed, values)
