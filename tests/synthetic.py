@@ -134,3 +134,9 @@ def in_steps(call, n_steps, state=None):
         field, state = call(slice(step, step + 1), state)
         fields.append(field)
     return xr.concat(fields, "time"), state
+
+
+def rain(n_steps=500, seed=0, **options):
+    """The `weather`, cut off and squared: dry on three days of five, in mm."""
+    field = weather(n_steps, seed=seed, **{"length": 5.0, "persistence": 0.5} | options)[0]
+    return (6 * (field - 288.25).clip(0) ** 2).rename("pr").assign_attrs(units="mm")

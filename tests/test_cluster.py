@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from synthetic import QUICK, temperature
+from synthetic import QUICK, rain, temperature, weather
 
 import xsdeim
 from xsdeim.numerics.pod import routes
@@ -112,3 +112,21 @@ def test_a_lazy_result_that_outlives_its_cluster_names_the_cause(cluster, model,
         lazy.compute()
     again = model.reconstruct(readings, chunks="auto")
     xr.testing.assert_allclose(again, model.reconstruct(readings))
+
+
+def test_rain_with_other_sources_equals_the_local_result(cluster):
+    field = rain(120)
+    forecast = (field * np.exp(0.3 * (weather(120, seed=5)[0].values - 288))).chunk(time=40)
+
+    def chances():
+        model = (
+            field[:100]
+            .chunk(time=40)
+            .sdeim.fit(10, 5, estimator=QUICK, transform="sqrt", predictors=forecast[:, ::2, ::2])
+        )
+        sources = {"predictors": forecast[:, ::2, ::2], "background": forecast}
+        return model.probability(model.observe(field[100:]), above=1, **sources).compute()
+
+    expected = chances()
+    with Client(cluster):
+        xr.testing.assert_allclose(chances(), expected, atol=1e-4)

@@ -175,3 +175,15 @@ def test_bad_backgrounds_are_named(model, readings):
             model.reconstruct(readings, background=background)
     with pytest.warns(UserWarning, match="Check its units"):
         model.reconstruct(readings, background=GOOD.drop_attrs())
+
+
+@pytest.mark.filterwarnings("ignore:The readings disagree")
+def test_far_from_a_cluster_of_sensors_the_background_keeps_its_features():
+    """Between the sensors its detail is only noise, which says nothing of its large features."""
+    train, test = split(weather(300, length=5.0)[0])
+    cluster = {"lat": np.repeat([-5.0, -4, -3], 3), "lon": np.tile([0.0, 1, 2], 3)}
+    model = train.sdeim.fit(sensors=cluster, estimator=QUICK)
+    background = test + np.random.default_rng(0).normal(0, 0.3, test.shape)
+    far = {"lon": slice(10, None)}
+    field = model.reconstruct(model.observe(test), background=background)
+    assert rmse(field.isel(far), test.isel(far)) < 0.4

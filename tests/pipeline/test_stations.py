@@ -137,3 +137,20 @@ def test_a_missing_height_is_never_sea_level(model):
 def test_one_station_makes_no_map():
     with pytest.raises(ValueError, match="fewer than two stations"):
         STATIONS[:, :1].sdeim.fit()
+
+
+def test_a_station_that_later_readings_lack_is_out(model):
+    readings = STATIONS[-5:]
+    with_gap = readings.where(readings.station != "S0")
+    xr.testing.assert_allclose(model.reconstruct(readings[:, 1:]), model.reconstruct(with_gap))
+
+
+def test_a_map_without_heights_says_so(model):
+    with pytest.warns(UserWarning, match="ignores the terrain"):
+        model.reconstruct(STATIONS[-1], at=OROGRAPHY.rename("values"))
+
+
+def test_a_station_without_a_position_is_named():
+    lost = STATIONS.assign_coords(lat=STATIONS.lat.where(STATIONS.station != "S3"))
+    with pytest.raises(ValueError, match=r"\['S3'\] have no position"):
+        lost.sdeim.fit()

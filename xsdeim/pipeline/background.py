@@ -139,7 +139,9 @@ class Backgrounds:
         is_covered = ~np.isnan(there[:, 0])
         seen, there = seen.take(is_covered), there[is_covered] / spread
         _warn_if_far(own, there[:, 0], spread)
-        known = model.basis.cells(np.unique(seen.locations)), model.estimator.prior.covariance
+        cells, covariance = model.series.cells, model.estimator.prior.covariance
+        probes = cells.points[model.grid.owners(cells.numbers) == number]
+        known = model.basis.cells(np.unique(seen.locations)), probes, covariance
         parts, tolerance = [], model.point_tolerance[number]
         for series, record in enumerate(records):
             rows = seen.steps // n_steps == series

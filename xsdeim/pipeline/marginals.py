@@ -85,6 +85,13 @@ def with_distributions(model: ModelContents) -> ModelContents:
     return replace(model, distributions=tuple(fitted))
 
 
+def training_mean(basis: BasisContents) -> np.ndarray:
+    """By cell, in the record's units. It is exact for a square root, and lognormal for a log."""
+    pod, grid = basis.pod, basis.grid
+    parts = zip(basis.transforms.by_field, *map(grid.split, (pod.mean, pod.variance)), strict=True)
+    return np.concatenate([each.mean(*moments).ravel() for each, *moments in parts])
+
+
 def normals(model: ModelContents, seasons: np.ndarray, target: Target) -> list[Array]:
     """The transformed field's climatology in the ``seasons`` (*leading, season)."""
     *shape, n_seasons = seasons.shape

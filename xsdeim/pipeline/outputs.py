@@ -317,7 +317,7 @@ def _remote(surface: Surface, sample: np.ndarray, heights: np.ndarray | None) ->
     known = 1000 * surface.sources.places[:, -1]
     found = {
         "far outside the area that the model knows": (far > _FAR).any(),
-        f"far outside its heights of {known.min():.0f} to {known.max():.0f} m": (
+        f"far outside the known heights of {known.min():.0f} to {known.max():.0f} m": (
             high > _HIGH
         ).any(),
     }

@@ -4,11 +4,19 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.layout import Field
 from xsdeim.numerics.checks import check_count
+from xsdeim.numerics.marginals.censored import Censored
+from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.chances import answer, ask_probability
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
+from xsdeim.pipeline.given import Given, Request
+from xsdeim.pipeline.marginals import training_mean
+from xsdeim.pipeline.results import Results
 from xsdeim.pipeline.validate import validate
 from xsdeim.plot.curves import draw_errors, draw_spectrum
 from xsdeim.plot.drawing import (
@@ -23,7 +31,7 @@ from xsdeim.plot.drawing import (
     mark_sensors,
 )
 from xsdeim.plot.section import Section
-from xsdeim.plot.snapshot import Snapshot, select_runs
+from xsdeim.plot.snapshot import Snapshot, one_step, select_runs
 
 _DEFAULT_MODES = 6
 _MAX_LABELS = 30
@@ -85,7 +93,7 @@ class ModelPlots:
         (ax,) = make_axes(ax, 1, section, subplot_kws)
         pod, field, count = model.basis.pod, section.field, len(model.network.cells)
         spread = section.take(np.where(pod.valid, np.sqrt(pod.variance), np.nan))
-        label = axis_label(field.name, field.attrs, "standard deviation of {}")
+        label = axis_label(field.name, self._analysed(field), "standard deviation of {}")
         draw(ax, section, spread, label, {}, kwargs)
         labels = count <= _MAX_LABELS if labels is None else labels
         mark_sensors(ax, section, spread, model.network, kwargs, labels=labels)
@@ -107,8 +115,8 @@ class ModelPlots:
     ) -> np.ndarray:
         """Each station's bias and skill, from `Model.validate`.
 
-        The bias is the calibrated one plus what these readings still show. The skill is one less
-        the ratio of ``rmse`` to ``climatology_rmse``.
+        The bias is the calibrated one plus what these readings still show, and with a transform
+        only the latter. The skill is one less the ratio of ``rmse`` to ``climatology_rmse``.
 
         Parameters
         ----------
@@ -137,7 +145,8 @@ class ModelPlots:
         section = Section.at(model, variable, sel, at)
         scores = validate(model, readings, None, None, predictors, background)
         axes = make_axes(ax, 2, section, subplot_kws)
-        bias = scores["bias"].values + np.asarray(network.table.get("bias", 0))
+        is_plain = ~model.transforms.applies[model.grid.owners(network.cells)]
+        bias = scores["bias"].values + is_plain * np.asarray(network.table.get("bias", 0))
         label = axis_label(section.field.name, section.field.attrs, "bias of {}")
         scale = diverging(bias[section.holds(network.cells)])
         draw_stations(axes[0], section, network, bias, label, scale, kwargs)
@@ -210,7 +219,7 @@ class ModelPlots:
         pod, numbers = basis.pod, _mode_numbers(mode, basis.n_modes)
         section = Section.at(self._model, variable, sel, at)
         axes = make_axes(ax, len(numbers), section, subplot_kws)
-        attrs = {key: value for key, value in section.field.attrs.items() if key != "units"}
+        attrs = {k: v for k, v in self._analysed(section.field).items() if k != "units"}
         label = axis_label(section.field.name, attrs, "mode of {}")
         patterns = basis.modes.combine(np.eye(basis.n_modes)[np.subtract(numbers, 1)])
         for panel, number, pattern in zip(axes, numbers, patterns, strict=True):
@@ -288,10 +297,8 @@ class ModelPlots:
         axes = make_axes(ax, 3, section, subplot_kws)
         truth, estimate = own.take(now.truth), section.lay_out(now.estimate)
         if anomaly:
-            truth, estimate = (
-                values - where.take(model.basis.pod.mean)
-                for values, where in ((truth, own), (estimate, section))
-            )
+            mean = training_mean(model.basis)
+            truth, estimate = truth - own.take(mean), estimate - section.take(mean)
         name, attrs = section.field.name, section.field.attrs
 
         label = axis_label(name, attrs, "anomaly of {}" if anomaly else "{}")
@@ -316,6 +323,66 @@ class ModelPlots:
         for panel, title in zip(axes, ["truth", method, third], strict=True):
             panel.set_title(_title(title, caption))
         return axes
+
+    def probability(
+        self,
+        readings: Any = None,
+        *,
+        above: Any = None,
+        below: Any = None,
+        time: Any = None,
+        state: xr.Dataset | None = None,
+        points: Any = None,
+        predictors: Any = None,
+        background: Any = None,
+        variable: Hashable = None,
+        sel: Mapping[Any, Any] | None = None,
+        at: Any = None,
+        ax: Any = None,
+        subplot_kws: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """The chance that the field is above or below a value, with the sensors.
+
+        Parameters
+        ----------
+        readings, above, below, state, points, predictors, background
+            As for `Model.probability`, with a single threshold.
+        time : label, optional
+            The step to show. By default the last.
+        variable, sel, at, ax, subplot_kws, **kwargs
+            As for `sensors`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(240)
+        >>> model = field[:200].sdeim.fit(20, 10)
+        >>> model.plot.probability(model.observe(field[200:]), above=5, time=55.0).get_title()
+        'time = 55'
+        """
+        model, section = self._model, Section.at(self._model, variable, sel, at)
+        question = ask_probability(model.grid, above, below)
+        given = Given.of(model, readings, points, predictors, background)
+        analysis = Analysis(model, given, state, Request(with_errors=True))
+        analysis.warn()
+        # With a chunk for each step, only the one that is shown gets computed.
+        results = Results(analysis, dict.fromkeys(analysis.readings.leading, 1), at)
+        chances, caption = one_step(model, answer(results, Censored.probability, question), time)
+        own = chances[section.field.name] if model.grid.is_dataset else chances
+        if extra := [dim for dim in own.dims if dim not in section.field.space]:
+            raise ValueError(f"The chances also vary along {extra[0]!r}. Give one of its values.")
+        values = section.lay_out_field(own.transpose(*section.field.space).values)
+        (ax,) = make_axes(ax, 1, section, subplot_kws)
+        label = axis_label(None, {"long_name": own.attrs["long_name"]})
+        draw(ax, section, values, label, {"cmap": "YlGnBu", "vmin": 0, "vmax": 1}, kwargs)
+        mark_sensors(ax, section, values, model.network, kwargs)
+        ax.set_title(_title(caption, section.caption))
+        return ax
 
     def errors(
         self,
@@ -358,6 +425,11 @@ class ModelPlots:
         (ax,) = make_axes(ax)
         draw_errors(ax, errors, dim, kwargs)
         return ax
+
+    def _analysed(self, field: Field) -> Mapping[Any, Any]:
+        """The attributes of what the basis holds of a field, which may be transformed."""
+        grid = self._model.transforms.described(self._model.grid)
+        return next(each.attrs for each in grid.fields if each.name == field.name)
 
 
 def _title(*lines: str) -> str:

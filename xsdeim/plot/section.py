@@ -45,6 +45,7 @@ class Section:
 
     That is a line (no ``y``), scattered points (1-D cells) or a mesh (2-D cells). A section of
     other places has the model's ``own`` section too, and can ``carry`` values by cell over.
+    The field's first cell has the number ``start``.
     """
 
     field: Field
@@ -52,6 +53,7 @@ class Section:
     x: Axis
     y: Axis | None = None
     caption: str = ""
+    start: int = 0
     own: "Section | None" = None
     carry: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -59,7 +61,8 @@ class Section:
     def of(cls, grid: Grid, variable: Hashable, sel: Mapping[Any, Any] | None) -> "Section":
         number = _field_number(grid, variable)
         field = grid.fields[number]
-        numbers = grid.starts[number] + np.arange(field.size).reshape(field.shape)
+        start = int(grid.starts[number])
+        numbers = start + np.arange(field.size).reshape(field.shape)
         coords = xr.Coordinates(grid.spatial_coords(field), indexes={})
         cells, captions = xr.DataArray(numbers, coords, field.space), []
         for name, label in (sel or {}).items():
@@ -68,7 +71,7 @@ class Section:
         if cells.size > 1:
             cells = cells.squeeze()
         cells = cells if cells.ndim else cells.expand_dims("point")
-        return replace(_lay_out(grid, field, cells), caption=", ".join(captions))
+        return replace(_lay_out(grid, field, cells), caption=", ".join(captions), start=start)
 
     @classmethod
     def at(
@@ -92,6 +95,10 @@ class Section:
     def take(self, by_cell: np.ndarray) -> np.ndarray:
         """From a value for each of the model's cells."""
         return self.lay_out(by_cell if self.carry is None else self.carry(by_cell))
+
+    def lay_out_field(self, values: np.ndarray) -> np.ndarray:
+        """From the values of the section's own field."""
+        return np.where(self.cells >= 0, values.take(self.cells - self.start, mode="clip"), np.nan)
 
     def lay_out(self, values: np.ndarray) -> np.ndarray:
         """From a value for each place."""

@@ -85,8 +85,20 @@ class Snapshot:
         results = Results(analysis, dict.fromkeys(parsed.leading, 1), at)
         observed = np.unique(analysis.points.cells[analysis.point_rows == row])
         truth = mask_fill_values(by_place(record.arrays))
-        caption = f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
-        return cls(truth, results, (row,) * len(parsed.leading), observed, caption)
+        return cls(truth, results, (row,) * len(parsed.leading), observed, _caption(now, dim))
+
+
+def one_step(model: ModelContents, field: Data, time: Any) -> tuple[Data, str]:
+    """The step at a time, or else the last, and its caption."""
+    dim = model.grid.time_dim
+    if dim not in field.dims and time is None:
+        return field, _caption(field, dim)
+    now = _until(model, field, time)[1]
+    return now, _caption(now, dim)
+
+
+def _caption(now: Data, dim: Hashable) -> str:
+    return f"{dim} = {_brief(now[dim])}" if dim in now.coords else ""
 
 
 def select_runs(data: Any, labels: Mapping[Hashable, Any]) -> Any:

@@ -9,9 +9,14 @@ bias, such as that from a smooth orography, and c is a bias that all cells share
 and c follow by recursive generalised least squares, with forgetting, from a start at which the
 background is believed.
 
-The analysis then works on r, whose variance is some
-factor of that of y. It has two values, since a background may know the large scales better than
-the small ones: one between observations, and one where there are none.
+The norm of Σ⁻¹ judges the background by what it adds to the neighbouring observations. Far from all
+of them it has to stand alone, and there the plain norm is the right judge. So the two norms are
+mixed by the share of the grid that is that far. Else a cluster of gauges would flatten the storms
+that a radar sees outside it.
+
+The analysis then works on r, whose variance is some factor of that of y. It has two values, since a
+background may know the large scales better than the small ones: one between observations, and one
+where there are none.
 """
 
 from collections.abc import Iterator
@@ -35,6 +40,8 @@ _NUGGET = 0.02
 # The start for w, v and c, and how many observations each counts as.
 _START, _START_COUNTS = np.array([1.0, 0.0, 0.0]), np.array([3.0, 10.0, 0.3])
 _MOST_WEIGHT = 1.5
+# A place is far from the observations beyond so many times their usual spacing.
+_FAR = 2.0
 # The factors start at one, which counts as this many observations, and never fall below this.
 _FACTOR_COUNT, _LEAST_FACTOR = 3.0, 0.01
 # For each of three norms, the products (4, 4) of b, b̄, 1 and y, and what noise adds to the last.
@@ -70,6 +77,7 @@ def weigh(
     observed: Observations,
     background: np.ndarray,
     locations: Locations,
+    probes: np.ndarray,
     covariance: Covariance,
     moments: np.ndarray,
     n_steps: int,
@@ -77,11 +85,12 @@ def weigh(
 ) -> Verdict:
     """``background`` (observation, 2) has b and b̄. The ``locations`` are sorted by number.
 
-    The ``tolerance`` widens the screening of the observations.
+    The ``probes`` (probe, axis) are positions that stand in for the grid. The ``tolerance`` widens
+    the screening of the observations.
     """
     weights, factors = np.empty((n_steps, len(_START))), np.empty(n_steps)
     numbers, precision = np.empty(0), np.empty((0, 0))
-    for step, rows in enumerate(_judged_rows(observed, locations, n_steps)):
+    for step, (rows, remote) in enumerate(_judged_rows(observed, locations, probes, n_steps)):
         if len(rows):
             now = observed.take(rows)
             if not np.array_equal(now.locations, numbers):
@@ -93,32 +102,43 @@ def weigh(
             residuals, ones = columns @ np.append(-_weights(moments), 1), columns[:, 2]
             good = ~find_outliers(residuals, precision, tolerance * ones, ones < 0)[0]
             own = among[np.ix_(good, good)], now.noise[good]
-            moments = _MEMORY * moments + _moments_of(columns[good], *own)
+            moments = _MEMORY * moments + _moments_of(columns[good], *own, remote)
         weights[step] = _weights(moments)
         factors[step] = _factor(moments[1 if len(rows) else 2], weights[step])
     return Verdict(weights, factors, moments)
 
 
 def _judged_rows(
-    observed: Observations, locations: Locations, n_steps: int
-) -> Iterator[np.ndarray]:
-    """Clusters keep the spacing of a dense network, which a random sample would not."""
+    observed: Observations, locations: Locations, probes: np.ndarray, n_steps: int
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Each step's rows, and the share of the probes that are far from its observations.
+
+    Clusters keep the spacing of a dense network, which a random sample would not.
+    """
     from scipy.spatial import KDTree
 
     starts = np.searchsorted(observed.steps, np.arange(1, n_steps))
     for rows in np.split(np.arange(len(observed)), starts):
+        if len(rows) < 2:
+            yield rows, 1.0
+            continue
+        tree = KDTree(locations.points[locations.rows_of(observed.locations[rows])])
+        chosen = np.arange(len(rows))
         if len(rows) > _CLUSTERS * _CLUSTER_SIZE:
-            order = KDTree(locations.points[locations.rows_of(observed.locations[rows])]).indices
             firsts = np.linspace(0, len(rows) - _CLUSTER_SIZE, _CLUSTERS).astype(int)
-            rows = rows[order[firsts[:, None] + np.arange(_CLUSTER_SIZE)].ravel()]
-        yield rows
+            chosen = tree.indices[firsts[:, None] + np.arange(_CLUSTER_SIZE)].ravel()
+        spacing = tree.query(tree.data[chosen], [2])[0].mean()
+        yield rows[chosen], float(np.mean(tree.query(probes)[0] > _FAR * spacing))
 
 
-def _moments_of(columns: np.ndarray, among: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """In the norms of Σ⁻¹, of the leave-one-out errors, and of the plain values."""
+def _moments_of(
+    columns: np.ndarray, among: np.ndarray, noise: np.ndarray, remote: float
+) -> np.ndarray:
+    """In the mixed norm, in that of the leave-one-out errors, and in that of the plain values."""
     precision = inverse(among + np.diag(noise + _NUGGET * np.diag(among)))
     withholding = precision / np.sqrt(np.diag(precision))
-    norms = precision, withholding @ withholding.T, np.diag(1 / (np.diag(among) + noise))
+    plain = np.diag(1 / (np.diag(among) + noise))
+    norms = (1 - remote) * precision + remote * plain, withholding @ withholding.T, plain
     moments = [np.append(columns.T @ norm @ columns, np.diag(norm) @ noise) for norm in norms]
     return np.array(moments) * min(1, _MOST_INDEPENDENT / max(len(noise), 1))
 

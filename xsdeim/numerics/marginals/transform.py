@@ -39,6 +39,12 @@ class Transform:
             else values
         )
 
+    def mean(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """E[u], from the mean and the variance of z."""
+        if self.kind == "sqrt":
+            return mean**2 + variance
+        return self.inverse(mean + variance / 2) if self else mean
+
     def partial_moment(
         self, order: int, centre: np.ndarray, spread: np.ndarray, low: float, high: float
     ) -> np.ndarray:
