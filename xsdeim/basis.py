@@ -14,7 +14,6 @@ from xsdeim.display.progress import stages
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import read_record
-from xsdeim.labels.readings.noise import noise_by_field
 from xsdeim.numerics.blocks.engine import as_dask, assemble, pure_task
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
 from xsdeim.numerics.estimation.fields import Estimate
@@ -23,7 +22,7 @@ from xsdeim.numerics.pod.projection import project, project_lazily
 from xsdeim.pipeline.contents import BasisContents
 from xsdeim.pipeline.decompose import PodPlan
 from xsdeim.pipeline.label import derived_attrs
-from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
+from xsdeim.pipeline.place import Placement, check_placement, check_purpose
 from xsdeim.pipeline.targets import OnGrid, plan_chunks
 from xsdeim.pipeline.transforms import Transforms
 
@@ -187,6 +186,8 @@ class Basis:
         min_distance: float | None = None,
         measured: Any = None,
         noise: Any = None,
+        target: Any = None,
+        candidates: Any = None,
     ) -> xr.Dataset:
         """Choose where to measure.
 
@@ -210,13 +211,24 @@ class Basis:
         measured : str or list of str, optional
             For a Dataset, the variables that can be measured. By default all.
         noise : float or dict, optional
-            The readings' standard deviation in the field's units, or one for each variable.
+            The readings' standard deviation in the field's units, or one for each variable. With
+            ``candidates`` it may be labelled by sensor.
+        target : DataArray or dict of them, optional
+            Weights or a mask on the grid. What must be known is then the field's mean under them,
+            and not the whole field. Weights of both signs make a difference of two means. For a
+            Dataset, the array's name or its key says which variable it is for.
+        candidates : Dataset, DataFrame, dict or path, optional
+            Sites to choose among, as for ``fixed``. They keep their labels, so this also thins a
+            network.
 
         Returns
         -------
         Dataset
             Along ``sensor``, fixed sites first and then by usefulness, with the grid's
-            coordinates and the ``explained_variance`` up to each sensor.
+            coordinates. With the sensors up to each one, ``expected_error`` is the RMSE of the
+            target or the field on new data, and ``explained_variance`` a share of the record's.
+            Several targets lie along ``target``. Without one, a Dataset's variables each have an
+            ``expected_error_<variable>``.
 
         Examples
         --------
@@ -226,23 +238,24 @@ class Basis:
         4
         """
         check_placement(self._grid, n_sensors, method)
-        levels = noise_by_field(self._grid, noise)
+        check_purpose(self._grid, method, noise, target, candidates)
         with stages(2, None) as begin:
             begin("decomposing the field")
             contents = self._contents
             begin("placing sensors")
-            sites = choose_sites(
+            return Placement(
                 contents,
                 n_sensors,
                 method,
-                levels,
+                noise=noise,
                 measured=measured,
                 allowed=allowed,
                 fixed=fixed,
                 cost=cost,
                 min_distance=min_distance,
-            )
-        return sensor_table(self._contents, sites, levels[self._grid.owners(sites.cells)])
+                target=target,
+                candidates=candidates,
+            ).table()
 
     def save(
         self,

@@ -15,10 +15,12 @@ from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.marginals.censored import Censored
+from xsdeim.pipeline.added import add_sensors
 from xsdeim.pipeline.calibrate import calibrate
 from xsdeim.pipeline.chances import answer, ask_probability, ask_quantiles
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
+from xsdeim.pipeline.impact import impact
 from xsdeim.pipeline.marginals import Marginals
 from xsdeim.pipeline.results import Results, assimilate, forecast
 from xsdeim.pipeline.screen import screen_readings
@@ -58,7 +60,7 @@ class Model:
     @property
     def sensors(self) -> xr.Dataset:
         """Where to measure, along ``sensor``; see `Basis.place_sensors` and `calibrate`."""
-        return self._contents.network.table.copy(deep=True)
+        return self._contents.all_sensors.table.copy(deep=True)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -89,7 +91,7 @@ class Model:
             Along time and ``sensor``, in the model's units. If a Dataset's time bounds put its
             stamps in other steps, they come along as ``<time>_interval_start`` and ``_end``.
         """
-        network = self._contents.network
+        network = self._contents.all_sensors
         return network.label(read_series(network.grid, network.clock, field, network.cells))
 
     def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
@@ -120,7 +122,7 @@ class Model:
         (400, 10)
         """
         self._contents.require_sensors("resample for")
-        return self._contents.network.resample(readings, how, min_share)
+        return self._contents.all_sensors.resample(readings, how, min_share)
 
     def calibrate(
         self, readings: Any, field: Data | None = None, *, predictors: Any = None
@@ -157,6 +159,59 @@ class Model:
         with stages(1, None) as begin:
             begin("calibrating")
             return Model(calibrate(self._contents, readings, field, predictors))
+
+    def add_sensors(self, readings_or_sites: Any) -> "Model":
+        """Take in further stations, without the record and without a refit.
+
+        They are observations for the posterior, as points are, so only ``method="sdeim"`` uses
+        them. Stream states of this model go on with the new one.
+
+        Parameters
+        ----------
+        readings_or_sites : DataArray, Dataset, DataFrame, dict or path
+            Readings with positions, on which the new stations are calibrated. Those of the other
+            stations help with that. Or a list of sites, as for ``sensors`` in ``.sdeim.fit``.
+            Stations that the model already has are left as they are.
+
+        Returns
+        -------
+        Model
+            A new model, whose `sensors` end with the new ones. Readings may leave those out.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(400).sdeim.fit(sensors={"site": [0, 10, 20]})
+        >>> model.add_sensors({"site": [30]}).sensors.site.values.tolist()
+        [0, 10, 20, 30]
+        """
+        return Model(add_sensors(self._contents, readings_or_sites))
+
+    def impact(self, target: Any = None) -> xr.Dataset:
+        """What losing each sensor would cost, while the others stay.
+
+        Of two sensors that stand in for each other, each has little impact. To drop several, use
+        `Basis.place_sensors` with ``candidates``.
+
+        Parameters
+        ----------
+        target : DataArray or dict of them, optional
+            As for `Basis.place_sensors`. By default the whole field.
+
+        Returns
+        -------
+        Dataset
+            Along ``sensor``: ``impact``, the rise in the RMSE of the target or the field, in its
+            units. It is laid out as ``expected_error`` is.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(400).sdeim.fit(20, 10)
+        >>> bool((model.impact().impact > 0).all())
+        True
+        """
+        return impact(self._contents, target)
 
     def screen(
         self,

@@ -118,7 +118,7 @@ def test_several_variables_have_a_lapse_rate_each():
 def test_remote_places_get_wide_bars_and_one_warning(model):
     inside = {"lat": 45.5, "lon": 9.2, "elevation": 1000}
     sites = pd.DataFrame([inside, inside | {"lon": 15}, inside | {"elevation": 4500}])
-    with pytest.warns(UserWarning, match="outside the area.*outside its heights") as caught:
+    with pytest.warns(UserWarning, match="outside the area.*outside the known heights") as caught:
         error = model.standard_error(STATIONS[60], at=sites)
     assert len(caught) == 1
     assert (error[1:] > 10 * error[0]).all()

@@ -83,11 +83,15 @@ def summarise_model(model: ModelContents) -> Summary:
     chosen = model.summary
     placement = "at given sites" if chosen["placement"] == "given" else "placed by {placement!r}"
     sensors = f"{chosen['n_sensors']}, {placement.format_map(chosen)}"
+    if not chosen["n_sensors"]:
+        sensors = "none, for points alone"
+    if model.added is not None:
+        sensors += f", and {len(model.added.network.cells)} added"
     rows = [
         *_fields(model.grid),
         ("snapshots", "{n_snapshots}, {cadence} apart".format_map(chosen)),
         ("modes", _modes(model.basis)),
-        ("sensors", sensors if chosen["n_sensors"] else "none, for points alone"),
+        ("sensors", sensors),
     ]
     noise = np.sqrt(model.estimator.instruments.variance.mean) / model.estimator.scale
     if noise.any():
@@ -156,14 +160,22 @@ def _estimator(chosen: Mapping[str, Any]) -> _Section:
     rows += [
         (key, _value(value))
         for key, value in chosen.items()
-        if key not in (*shown, "experts", "cross_validated_error", "predictors", "transform")
+        if key
+        not in (
+            *shown,
+            "experts",
+            "cross_validated_error",
+            "predictors",
+            "transform",
+            "n_added_sensors",
+        )
         and value not in ([], {})
     ]
     return _Section(f"Estimator ({chosen['estimator']})", rows)
 
 
 def _sites(model: ModelContents) -> Rows:
-    table, labels = model.network.table, model.network.labels
+    table, labels = model.all_sensors.table, model.all_sensors.labels
     columns = {name: each.values for name, each in table.coords.items() if name != "sensor"}
     rows = [
         (str(label), ", ".join(f"{name} {_value(v[row], 6)}" for name, v in columns.items()))

@@ -13,17 +13,19 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.points.sources import Points
+from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.states import informed_part, with_informed_part
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.estimation.background.run import AtSensors, Run
 from xsdeim.numerics.estimation.fields import Estimate
+from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.observations import Observations
 from xsdeim.numerics.estimation.posterior.anchors import count_anchors
 from xsdeim.numerics.memory import check_covariance_memory
 from xsdeim.pipeline.branch import Branch
-from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.contents import AddedSensors, ModelContents
 from xsdeim.pipeline.estimate import starting_states
-from xsdeim.pipeline.given import Given, Request, usable_points
+from xsdeim.pipeline.given import Given, Request, added_points, usable_points
 from xsdeim.pipeline.predicted import row_seasons
 from xsdeim.pipeline.targets import AtCells, Target, along_steps, at_pairs
 
@@ -32,7 +34,8 @@ class Analysis:
     """Results are computed when asked for, at any `Target`, and are of the transformed field.
 
     ``points`` are those that can be used, ``point_rows`` their rows in the readings, and
-    ``point_numbers`` their positions among the given ones.
+    ``point_numbers`` their positions among the given ones. The readings of added sensors are
+    points too, and have the number -1 - k for the kth of these.
     """
 
     def __init__(
@@ -50,6 +53,8 @@ class Analysis:
             self.points, self.point_rows, self.point_numbers = usable_points(
                 model, self.readings, given.points, drops_impossible=request.screen is not False
             )
+        if self.readings.added is not None and request.method == "sdeim":
+            self._take_added_sensors()
         self.guess, self._backgrounds = given.guess, given.backgrounds
         self._track_records = [start.track_record for start in self._starts]
         if self._backgrounds is not None:
@@ -86,6 +91,16 @@ class Analysis:
         (gathered,) = self._by_row(lambda branch: [branch.passes.gather(result, padding)])
         return np.asarray(gathered)
 
+    def by_sensor(self) -> list[np.ndarray]:
+        """The flags, the biases and the noise variances, each (row, sensor), of all sensors."""
+        flags = self.gather(lambda run: run.flags, int(Flag.MISSING))
+        parts = flags, *np.split(self.gather(Run.sensor_errors), 2, axis=-1)
+        own = [each.reshape(len(self.guess.informed), flags.shape[-1]) for each in parts]
+        if self.model.added is None or self.readings.added is None:
+            return own
+        added = self._of_added_sensors(self.model.added, self.readings.added)
+        return list(map(np.hstack, zip(own, added, strict=True)))
+
     def good_points(self) -> np.ndarray:
         """Which of the ``points`` pass any screening."""
         is_good = np.zeros(len(self.point_rows), bool)
@@ -104,6 +119,37 @@ class Analysis:
         if self.model.informed is None:
             return state
         return with_informed_part(state, self._informed.passes.state(self._informed.ends()))
+
+    def _take_added_sensors(self) -> None:
+        drops = self._request.screen is not False
+        points, sensors = added_points(self.model, self.readings, drops_impossible=drops)
+        if not len(sensors):
+            return
+        if self.readings.extra:
+            raise ValueError(
+                f"The readings vary along {self.readings.extra[0]!r}, and added sensors belong to "
+                "one series. Select one label, or fit the model with all its sensors."
+            )
+        order = np.argsort(rows := np.append(self.point_rows, points.rows), kind="stable")
+        self.points, self.point_rows = self.points.followed_by(points).take(order), rows[order]
+        self.point_numbers = np.append(self.point_numbers, -1 - sensors)[order]
+        self._has_points = True
+
+    def _of_added_sensors(self, added: AddedSensors, own: Readings) -> list[np.ndarray]:
+        model = self.model
+        seasons, instruments = row_seasons(model, self.readings), added.instruments
+        flags = np.where(np.isnan(own.values), Flag.MISSING, Flag.IMPOSSIBLE).reshape(
+            len(seasons), -1
+        )
+        is_added = self.point_numbers < 0
+        where = self.point_rows[is_added], -1 - self.point_numbers[is_added]
+        flags[where] = np.where(self.good_points()[is_added], Flag.GOOD, Flag.OUTLIER)
+        scale = model.basis.cell_table["scale"][added.network.cells]
+        return [
+            flags,
+            instruments.bias.at(seasons) / scale,
+            instruments.noise_variance(seasons) / scale**2,
+        ]
 
     @cached_property
     def _plain(self) -> Branch:
@@ -196,7 +242,7 @@ class Analysis:
     def _check(self) -> None:
         request, readings = self._request, self.readings
         if request.method != "sdeim":
-            self.model.require_sensors(f"use with method={request.method!r}")
+            replace(self.model, added=None).require_sensors(f"use with method={request.method!r}")
             if self._has_points or not request.causal:
                 raise ValueError(
                     f'points and causal=False need method="sdeim", not {request.method!r}.'

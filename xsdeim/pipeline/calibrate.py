@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.fields import Data
@@ -28,7 +29,7 @@ from xsdeim.numerics.estimation.instruments.mismatches import better_pairings, i
 from xsdeim.numerics.estimation.instruments.tolerances import calibrated_instruments
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.alerts import warn_of_copies
-from xsdeim.pipeline.contents import BasisContents, ModelContents
+from xsdeim.pipeline.contents import AddedSensors, BasisContents, ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
 from xsdeim.pipeline.given import check_predictors
 from xsdeim.pipeline.inform import with_informed
@@ -53,7 +54,7 @@ def calibrate(
 ) -> ModelContents:
     """The model with calibrated instruments, and retrained for their noise if it has a recipe."""
     check_predictors(model, predictors)
-    network = model.network
+    network, n_own = model.all_sensors, len(model.network.cells)
     history = read_history(model.basis, network, readings)
     truth = np.full(history.values.shape, np.nan)
     if field is not None:
@@ -65,6 +66,11 @@ def calibrate(
                 "The field has no step in common with the readings, so they are calibrated alone. "
                 "Check the times of both, and select one member of an ensemble."
             )
+    if model.added is not None:
+        model = calibrate_added(model, history, truth, np.arange(len(network.cells)) >= n_own)
+        network, history, truth = model.network, history.split(n_own), truth[..., :n_own]
+        if np.isnan(history.values).all():
+            return model
     plain = with_distributions(_with_errors(model, *_learn(model, history, truth)))
     if (informed := model.informed) is None:
         return plain
@@ -85,6 +91,51 @@ def calibrate(
         instruments = replace(learnt[0], most_repeats=instruments.most_repeats)
         plain = replace(plain, network=learnt[1])
     return with_informed(plain, _with_errors(informed, instruments, plain.network))
+
+
+def calibrate_added(
+    model: ModelContents, history: Readings, truth: np.ndarray, wanted: np.ndarray
+) -> ModelContents:
+    """Calibrate those ``wanted`` (sensor) that have readings, which must be added sensors.
+
+    The arrays run over all sensors, since the others tell what the field did.
+    """
+    assert model.added is not None
+    basis, network, n_own = model.basis, model.all_sensors, len(model.network.cells)
+    values = history.values.reshape(-1, len(network.cells))
+    if not len(chosen := np.flatnonzero(wanted & ~np.isnan(values).all(axis=0))):
+        return model
+    cells, before = network.cells, model.added.instruments
+    sites, distinct = pd.factorize(cells)
+    owners, scale = model.grid.owners(cells), basis.cell_table["scale"][cells]
+    stated = model.estimator.instruments.followed_by(before)
+    stated = replace(stated, sites=sites, is_piled=model.piles[owners])
+    noise = np.append(model.noise, model.field_noise[owners[n_own:]])
+    known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, noise)
+    with limit_blas_for(len(cells)):
+        prior = model.estimator.prior.at_other_sites(basis.cells(distinct), model.series)
+        learnt, described = calibrate_instruments(
+            model.transforms,
+            network,
+            prior,
+            stated,
+            known,
+            history,
+            truth,
+            stated.bias.mean / scale,
+        )
+    rows = chosen - n_own
+    instruments = Instruments.of(
+        before.bias.with_sensors(rows, learnt.bias, chosen),
+        before.variance.with_sensors(rows, learnt.variance, chosen),
+    )
+    so_far = np.nan_to_num(model.added.network.table.get("n_readings", 0))
+    counts = np.zeros(len(cells) - n_own, int) + so_far.astype(int)
+    counts[rows] = described.table["n_readings"].values[chosen]
+    own = with_instruments(
+        model.transforms, model.added.network, instruments, scale[n_own:], counts
+    )
+    return replace(model, added=AddedSensors(own, instruments))
 
 
 def _learn(

@@ -9,12 +9,13 @@ import xarray as xr
 
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.readings.network import SensorNetwork
+from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.readings.plausibility import beyond_bounds
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.estimation.background.estimator import Estimator
 from xsdeim.numerics.estimation.background.training import SensorCells
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
+from xsdeim.numerics.estimation.instruments.errors import Instruments
 from xsdeim.numerics.estimation.locations import Locations, cell_table
 from xsdeim.numerics.estimation.posterior.process import ErrorProcess
 from xsdeim.numerics.marginals.censored import Censored
@@ -49,12 +50,15 @@ class BasisContents:
     def n_modes(self) -> int:
         return len(self.modes)
 
+    @property
+    def n_earned_modes(self) -> int:
+        """Modes beyond half the snapshots fit the record by counting alone, so earn no credit."""
+        return min(self.n_modes, len(self.pod.coefficients) // 2)
+
     @cached_property
     def truncation(self) -> np.ndarray:
         """The variance off the modes to expect in each cell of new data."""
-        pod, truncation = self.pod, self.pod.truncation
-        # Modes beyond half the snapshots fit the record by counting alone, so earn no credit.
-        n_earned = min(self.n_modes, len(pod.coefficients) // 2)
+        pod, truncation, n_earned = self.pod, self.pod.truncation, self.n_earned_modes
         if n_earned < self.n_modes < np.count_nonzero(pod.variance):
             unearned = np.arange(self.n_modes) >= n_earned
             truncation = truncation + self.modes.squared_norms(
@@ -106,6 +110,18 @@ class Recipe:
 
 
 @dataclass(frozen=True)
+class AddedSensors:
+    """Sensors that joined a model after its fit. Only their bias and noise are known."""
+
+    network: SensorNetwork
+    instruments: Instruments
+
+    def followed_by(self, other: "AddedSensors") -> "AddedSensors":
+        network = self.network.followed_by(other.network)
+        return AddedSensors(network, self.instruments.followed_by(other.instruments))
+
+
+@dataclass(frozen=True)
 class ModelContents:
     """``noise`` is each sensor's, as stated. ``identity`` ties stream states to the model.
 
@@ -113,7 +129,7 @@ class ModelContents:
     ``field_noise`` and ``bounds`` (field, 2) are as stated for each field. ``piles`` marks the
     fields that pile up at zero, and the ``distributions`` are each field's, given its analysis. If
     any ``predictors`` tell something, the ``informed`` model is that of the record less their
-    regression.
+    regression. The ``network`` feeds the estimator, and any ``added`` sensors the posterior.
     """
 
     basis: BasisContents
@@ -133,6 +149,14 @@ class ModelContents:
     distributions: tuple[Censored, ...]
     predictors: Predictors | None = None
     informed: "ModelContents | None" = None
+    added: AddedSensors | None = None
+
+    @cached_property
+    def all_sensors(self) -> SensorNetwork:
+        return self.network if self.added is None else self.network.followed_by(self.added.network)
+
+    def read(self, readings: Any) -> Readings:
+        return self.all_sensors.read(readings).split(len(self.network.cells))
 
     @cached_property
     def kept(self) -> dict[Any, Any]:
@@ -148,7 +172,7 @@ class ModelContents:
             return ErrorProcess.fit(self.estimator, self.series, truncation, basis.pod.valid.sum())
 
     def require_sensors(self, purpose: str) -> None:
-        if not len(self.network.cells):
+        if not len(self.all_sensors.cells):
             raise ValueError(
                 f"The model has no fixed sensors to {purpose}. Give observations as points=, or "
                 "fit a model with sensors."

@@ -64,7 +64,7 @@ def evaluate(
             "evaluate scores fixed sensors, and the model has none. Compare the field with "
             "model.reconstruct(points=...) instead."
         )
-    given = None if readings is None else model.network.read(readings)
+    given = None if readings is None else model.read(readings)
     record = read_record(grid, field)
     record = replace(record, coords=record.coords.to_dataset().compute().coords)
     times = Times.of(record.coords, grid.time_dim, record.sizes.get(grid.time_dim, 1))
@@ -161,21 +161,25 @@ def _training_means(model: ModelContents, target: OnGrid, n_steps: int) -> list[
 
 def _exact_readings(model: ModelContents, record: Record, at_sensors: np.ndarray) -> Readings:
     """The transformed field (step, sensor) as readings, plus the bias that is to be removed."""
-    network, estimator = model.network, model.estimator
+    network, instruments = model.all_sensors, model.estimator.instruments
+    if model.added is not None:
+        instruments = instruments.followed_by(model.added.instruments)
     coords = coords_with_bounds(network.clock, record, model.grid.time_dim)
     at_sensors = model.transforms.inverse(at_sensors, network.cells)
     exact = xr.DataArray(at_sensors.reshape(*record.shape, -1), coords, (*record.leading, "sensor"))
     readings = network.read(exact.assign_coords(sensor=network.labels))
-    bias = estimator.instruments.bias.at(network.clock.seasons_at(readings.times))
-    biased = model.transforms.forward(readings.values, network.cells) + bias / estimator.scale
-    return replace(readings, values=model.transforms.inverse(biased, network.cells))
+    bias = instruments.bias.at(network.clock.seasons_at(readings.times))
+    bias = bias * model.basis.field_spread[model.grid.owners(network.cells)]
+    biased = model.transforms.forward(readings.values, network.cells) + bias
+    values = model.transforms.inverse(biased, network.cells)
+    return replace(readings, values=values).split(len(model.network.cells))
 
 
 def _projected(model: ModelContents, arrays: Sequence[Array], n_leading: int) -> Projection:
     basis = model.basis
     snapshots = tile_snapshots(arrays, n_leading, basis.n_modes, lazy=basis.modes.is_lazy)
     modes = snapshots.tiling.split(basis.modes.stacks, snapshots.engine)
-    return project(snapshots, modes, basis.pod, model.network.cells)
+    return project(snapshots, modes, basis.pod, model.all_sensors.cells)
 
 
 def _squared_errors(

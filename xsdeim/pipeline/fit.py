@@ -27,7 +27,6 @@ from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.background.estimator import Memory
 from xsdeim.numerics.estimation.background.run import warm_memories
 from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
-from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.estimation.instruments.errors import Cycle
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
@@ -54,7 +53,7 @@ from xsdeim.pipeline.cross_validate import (
 from xsdeim.pipeline.decompose import TrainingRecord
 from xsdeim.pipeline.inform import inform
 from xsdeim.pipeline.marginals import in_own_units, piles_at_zero, warn_of_piles, with_distributions
-from xsdeim.pipeline.place import check_placement, choose_sites, sensor_table
+from xsdeim.pipeline.place import Placement, check_placement, sensor_table
 from xsdeim.pipeline.terrain import Terrain
 
 # Each of the five folds needs a step, and what is left of the record must still vary.
@@ -153,11 +152,9 @@ class FitPlan:
         noise_by_sensor(grid, table, sites.cells, self.noise)
         if self.readings is not None:
             clock = self._clock(np.ones((1, len(times.values)), bool))
-            plausible_range = np.repeat([[-1e30], [1e30]], len(sites.cells), axis=1)
+            limits = np.repeat([[-1e30], [1e30]], len(sites.cells), axis=1)
             with warnings.catch_warnings(action="ignore"):
-                network = SensorNetwork(
-                    grid, clock, table, sites.cells, everywhere, plausible_range
-                )
+                network = SensorNetwork(grid, clock, table, sites.cells, everywhere, limits)
                 network.read_history(self.readings)
         return len(sites.cells)
 
@@ -241,8 +238,10 @@ class FitPlan:
         sensor_cells = SensorCells(pod.mean[cells], basis.truncation[cells], 1 / spread, noise)
         piles = piles_at_zero(basis, series)
         warn_of_piles(basis, piles)
-        plausible_range = _plausible_range(basis, series, sample.sites, spread + noise, piles)
-        network = SensorNetwork(grid, clock, table, cells, pod.valid, plausible_range, pod.varies)
+        limits = plausible_range(
+            basis, sample.cells, series.values, sample.sites, spread + noise, piles
+        )
+        network = SensorNetwork(grid, clock, table, cells, pod.valid, limits, pod.varies)
         with limit_blas_for(len(cells)):
             prior, folds = fit_prior(series, int(pod.valid.sum()) if self._has_patches else None)
             bias, variance = height_errors(terrain, network)
@@ -324,11 +323,10 @@ class FitPlan:
         if not self.n_sites:
             return Sites(np.empty(0, int))
         if self.sensors is None:
-            noise = noise_by_field(basis.grid, self.noise)
             pool = gathered.cells if gathered and self.placement == "sdeim" else None
-            return choose_sites(
-                basis, self.n_sites, self.placement, noise, measured=self.measured, pool=pool
-            )
+            return Placement(
+                basis, self.n_sites, self.placement, self.noise, self.measured, pool=pool
+            ).sites()
         return self._locate(basis.grid, basis.pod.valid, basis.pod.varies)
 
     def _locate(self, grid: Grid, valid: np.ndarray, varies: np.ndarray) -> Sites:
@@ -368,18 +366,20 @@ def _check_sensors_have_data(at_sensors: np.ndarray, labels: np.ndarray) -> None
         )
 
 
-def _plausible_range(
+def plausible_range(
     basis: BasisContents,
-    series: TrainingSeries,
+    cells: np.ndarray,
+    values: np.ndarray,
     sites: np.ndarray,
     spread: np.ndarray,
     piles: np.ndarray,
 ) -> np.ndarray:
-    """Limits (2, sensor) wide enough for a season or a climate that training never saw."""
-    owners = basis.grid.owners(series.cells.numbers)
-    low, high = in_own_units(
-        basis, series, np.array([f(series.values, 0) for f in (np.min, np.max)])
-    )
+    """Limits (2, sensor) wide enough for a season or a climate that training never saw.
+
+    ``values`` (step, cell) are as in a `TrainingSeries`, and ``sites`` are the sensors' columns.
+    """
+    owners = basis.grid.owners(cells)
+    low, high = in_own_units(basis, cells, np.array([values.min(axis=0), values.max(axis=0)]))
     for number in np.flatnonzero(piles):
         # A storm that has struck anywhere may strike here, and a gauge sees more than a cell.
         high[owners == number] = high[owners == number].max()

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from xsdeim.labels.names import abridged
 from xsdeim.labels.points.binning import rows_of_points, steps_of_points
 from xsdeim.labels.points.sources import Points, read_points
 from xsdeim.labels.points.usable import find_usable
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.sources import Source, read_sources, steps_of_sources
+from xsdeim.messages import warn
 from xsdeim.pipeline.background import Backgrounds
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import check_method
 from xsdeim.pipeline.first_guess import FirstGuess
-from xsdeim.pipeline.predicted import predict
+from xsdeim.pipeline.predicted import predict, row_seasons
 
 # So many repeated points of a step are needed to tell their scatter.
 _LEAST_REPEATS = 10
@@ -73,7 +75,7 @@ class Given:
             # What observe gives for no sensors still names the steps.
             if getattr(readings, "sizes", {}).get("sensor") != 0:
                 model.require_sensors("take readings from")
-            readings = network.read(readings)
+            readings = model.read(readings)
         extra = () if readings is None else readings.extra
         of_predictors, of_background = (
             [] if given is None else read_sources(given, name, grid.time_dim, extra)
@@ -136,6 +138,32 @@ def usable_points(
     variance[unstated] += _scatter(*(each[unstated] for each in (values, points.cells, groups)))
     moved = {"values": values, "noise": np.hypot(points.noise, np.sqrt(variance))}
     return replace(points, **moved, places=np.full_like(points.places, np.nan)), rows[kept], kept
+
+
+def added_points(
+    model: ModelContents, readings: Readings, *, drops_impossible: bool
+) -> tuple[Points, np.ndarray]:
+    """The readings of added sensors as `usable_points`, and the number of each one's sensor."""
+    added, own = model.added, readings.added
+    assert added is not None
+    assert own is not None
+    cells, seasons = added.network.cells, row_seasons(model, readings)
+    scale = model.basis.cell_table["scale"][cells]
+    noise = np.sqrt(added.instruments.noise_variance(seasons)) / scale
+    values = own.values.reshape(noise.shape)
+    is_impossible = own.impossible.reshape(noise.shape) | model.beyond_bounds(
+        values, cells, 1 / scale, noise
+    )
+    if (is_impossible := is_impossible & drops_impossible).any():
+        labels = [added.network.labels[n] for n in np.flatnonzero(is_impossible.any(axis=0))]
+        warn(
+            f"Leaving out {is_impossible.sum()} impossible readings, such as fill codes, of the "
+            f"sensors {abridged(labels)}. screen=False uses all."
+        )
+    rows, sensors = where = np.nonzero(~np.isnan(values) & ~is_impossible)
+    values = model.transforms.forward(values, cells) - added.instruments.bias.at(seasons) / scale
+    by_point = rows, cells[sensors], values[where], noise[where], np.zeros(len(rows))
+    return Points(readings.coords, len(values), *by_point, np.full((len(rows), 3), np.nan)), sensors
 
 
 def _scatter(values: np.ndarray, cells: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -70,5 +70,5 @@ def attrs_in_units(model: ModelContents, long_name: str) -> dict[str, Any]:
 
 
 def label_by_sensor(model: ModelContents, result: xr.Dataset) -> xr.Dataset:
-    blank = xr.DataArray(np.zeros(len(model.network.cells)), dims="sensor")
-    return result.assign_coords(model.network.label(blank).coords)
+    blank = xr.DataArray(np.zeros(len(model.all_sensors.cells)), dims="sensor")
+    return result.assign_coords(model.all_sensors.label(blank).coords)

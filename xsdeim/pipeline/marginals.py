@@ -30,9 +30,8 @@ _PILE_AT_THE_TOP = 0.02
 _STRIP_VALUES = 2**15
 
 
-def in_own_units(basis: BasisContents, series: TrainingSeries, values: np.ndarray) -> np.ndarray:
+def in_own_units(basis: BasisContents, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Values (step, cell) on the scale of the series, as the record has them."""
-    cells = series.cells.numbers
     spread = basis.field_spread[basis.grid.owners(cells)]
     return basis.transforms.inverse(values * spread + basis.pod.mean[cells], cells)
 
@@ -40,7 +39,7 @@ def in_own_units(basis: BasisContents, series: TrainingSeries, values: np.ndarra
 def piles_at_zero(basis: BasisContents, series: TrainingSeries) -> np.ndarray:
     """For each field, whether its values do, as those of rain and of sea ice."""
     grid, cells = basis.grid, series.cells.numbers
-    values = in_own_units(basis, series, series.values[:: 1 + series.values.size // 2**21])
+    values = in_own_units(basis, cells, series.values[:: 1 + series.values.size // 2**21])
     piles = np.zeros(len(grid.fields), bool)
     for number in np.unique(grid.owners(cells)).tolist():
         if (own := values[:, (grid.owners(cells) == number) & basis.pod.varies[cells]]).size:

@@ -1,5 +1,6 @@
 """Judge each reading by the other sensors and the past."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
+from xsdeim.pipeline.targets import AtCells
 
 
 def screen_readings(
@@ -17,13 +19,22 @@ def screen_readings(
 ) -> xr.Dataset:
     """The ``sources`` are the predictors and the background."""
     model.require_sensors("screen")
-    given = Given.of(model, model.network.read(readings), None, *sources)
+    given = Given.of(model, model.read(readings), None, *sources)
     analysis, readings = Analysis(model, given, state, Request(screen=True)), given.readings
-    flags = analysis.gather(lambda run: run.flags, int(Flag.MISSING)).astype(np.int8)
+    flags, bias, noise = (each.reshape(*readings.shape, -1) for each in analysis.by_sensor())
     expected = analysis.gather(lambda run: run.expected_readings()[0])
     spread = analysis.gather(lambda run: run.expected_readings()[1])
-    cells, transforms = model.network.cells, model.transforms
-    seen = transforms.forward(readings.values, cells).reshape(expected.shape)
+    cells, transforms, n_own = model.all_sensors.cells, model.transforms, len(model.network.cells)
+    if model.added is not None:
+        # What is expected of an added sensor is the analysis without any of them.
+        others = replace(given, readings=replace(readings, added=None))
+        rest = Analysis(model, others, state, Request(screen=True, with_errors=True))
+        there = AtCells(model.basis, cells[n_own:])
+        expected = np.append(expected, rest.fields(there)[0] + bias[..., n_own:], axis=-1)
+        spread = np.append(
+            spread, np.sqrt(rest.errors(there)[0] ** 2 + noise[..., n_own:]), axis=-1
+        )
+    seen = transforms.forward(readings.of_all_sensors, cells).reshape(expected.shape)
     z_scores, expected = (seen - expected) / spread, transforms.inverse(expected, cells)
     flag_attrs = {
         "long_name": "quality flag",
@@ -34,7 +45,7 @@ def screen_readings(
     z_attrs = {"long_name": "standardised reading less expected", "units": "1"}
     dims = (*readings.leading, "sensor")
     variables = {
-        "flag": (dims, flags, flag_attrs),
+        "flag": (dims, flags.astype(np.int8), flag_attrs),
         "expected": (dims, expected, expected_attrs),
         "z_score": (dims, z_scores, z_attrs),
     }

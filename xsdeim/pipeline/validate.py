@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.numerics.estimation.background.run import Run
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.withholding import block_folds, scattered_folds
 from xsdeim.numerics.marginals.censored import Analysed
@@ -62,37 +61,37 @@ def validate(
     whole = Analysis(model, given, None, Request(screen=screen))
     whole.warn()
     # Screening is done once, with all the observations.
-    flags = whole.gather(lambda run: run.flags, int(Flag.MISSING))
-    flags = flags.reshape(whole.readings.values.shape)
-    values = np.where(flags == Flag.GOOD, whole.readings.values, np.nan)
-    good = replace(given, readings=replace(whole.readings, values=values))
+    flags = whole.by_sensor()[0]
+    values = np.where(
+        flags == Flag.GOOD, whole.readings.of_all_sensors.reshape(flags.shape), np.nan
+    )
+    good = replace(given, readings=whole.readings.with_values(values))
     if points is None:
-        warn_of_copies(model.network, values)
-        return _validate_sensors(whole, good, flags)
+        warn_of_copies(model.all_sensors, values)
+        return _validate_sensors(whole, good)
     return _validate_points(whole, good)
 
 
-def _validate_sensors(whole: Analysis, good: Given, flags: np.ndarray) -> xr.Dataset:
+def _validate_sensors(whole: Analysis, good: Given) -> xr.Dataset:
     model, readings = whole.model, good.readings
-    cells, n_rows = model.network.cells, math.prod(readings.shape)
-    values = model.transforms.forward(whole.readings.values, cells)
-    bias, noise = np.split(whole.gather(Run.sensor_errors), 2, axis=-1)
-    rows, sensors = np.nonzero(flags.reshape(n_rows, -1) != Flag.MISSING)
-    observed = (each.reshape(n_rows, -1)[rows, sensors] for each in (values, bias, noise, flags))
+    cells, (flags, bias, noise) = model.all_sensors.cells, whole.by_sensor()
+    values = model.transforms.forward(whole.readings.of_all_sensors, cells).reshape(flags.shape)
+    rows, sensors = where = np.nonzero(flags != Flag.MISSING)
     folds = scattered_folds(model.basis.cells(cells))
-    values, bias, noise, flags = observed
+    values, bias, noise, flags = (each[where] for each in (values, bias, noise, flags))
     withheld = _Withheld(rows, cells[sensors], values, bias, noise, flags, folds[sensors], sensors)
 
     def without(fold: int) -> Given:
-        values = np.where(folds == fold, np.nan, readings.values)
-        return replace(good, readings=replace(readings, values=values))
+        values = np.where(folds == fold, np.nan, readings.of_all_sensors)
+        return replace(good, readings=readings.with_values(values))
 
     scores = _scores(whole, withheld, without, len(cells))
     return label_by_sensor(model, _as_dataset(model, scores, "sensor"))
 
 
 def _validate_points(whole: Analysis, good: Given) -> xr.Dataset:
-    model, points, is_good = whole.model, whole.points, whole.good_points()
+    model, is_given = whole.model, whole.point_numbers >= 0
+    points, is_good = whole.points.take(is_given), whole.good_points()[is_given]
     if good.points is None or not is_good.any():
         raise ValueError(
             "None of the points can be scored. Check their positions, times and units, or leave "
@@ -101,7 +100,7 @@ def _validate_points(whole: Analysis, good: Given) -> xr.Dataset:
     distinct, where = np.unique(points.cells, return_inverse=True)
     folds, given = block_folds(model.basis.cells(distinct))[where], good.points
     withheld = _Withheld(
-        whole.point_rows,
+        whole.point_rows[is_given],
         points.cells,
         points.values,
         bias=np.zeros(len(folds)),
@@ -112,7 +111,9 @@ def _validate_points(whole: Analysis, good: Given) -> xr.Dataset:
     )
 
     def without(fold: int) -> Given:
-        return replace(good, points=given.take(whole.point_numbers[is_good & (folds != fold)]))
+        return replace(
+            good, points=given.take(whole.point_numbers[is_given][is_good & (folds != fold)])
+        )
 
     names = [field.name for field in model.grid.fields]
     result = _as_dataset(model, _scores(whole, withheld, without, len(names)), "variable")

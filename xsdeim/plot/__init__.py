@@ -15,6 +15,7 @@ from xsdeim.pipeline.chances import answer, ask_probability
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
 from xsdeim.pipeline.given import Given, Request
+from xsdeim.pipeline.impact import impact
 from xsdeim.pipeline.marginals import training_mean
 from xsdeim.pipeline.results import Results
 from xsdeim.pipeline.validate import validate
@@ -91,12 +92,12 @@ class ModelPlots:
         model = self._model
         section = Section.at(model, variable, sel, at)
         (ax,) = make_axes(ax, 1, section, subplot_kws)
-        pod, field, count = model.basis.pod, section.field, len(model.network.cells)
+        pod, field, count = model.basis.pod, section.field, len(model.all_sensors.cells)
         spread = section.take(np.where(pod.valid, np.sqrt(pod.variance), np.nan))
         label = axis_label(field.name, self._analysed(field), "standard deviation of {}")
         draw(ax, section, spread, label, {}, kwargs)
         labels = count <= _MAX_LABELS if labels is None else labels
-        mark_sensors(ax, section, spread, model.network, kwargs, labels=labels)
+        mark_sensors(ax, section, spread, model.all_sensors, kwargs, labels=labels)
         ax.set_title(_title(f"{count} sensor{'s' * (count != 1)}", section.caption))
         return ax
 
@@ -141,12 +142,12 @@ class ModelPlots:
         >>> [ax.get_title() for ax in model.plot.stations(model.observe(field[200:]))]
         ['bias', 'skill']
         """
-        model, network = self._model, self._model.network
+        model, network = self._model, self._model.all_sensors
         section = Section.at(model, variable, sel, at)
         scores = validate(model, readings, None, None, predictors, background)
         axes = make_axes(ax, 2, section, subplot_kws)
         is_plain = ~model.transforms.applies[model.grid.owners(network.cells)]
-        bias = scores["bias"].values + is_plain * np.asarray(network.table.get("bias", 0))
+        bias = scores["bias"].values + is_plain * np.nan_to_num(network.table.get("bias", 0))
         label = axis_label(section.field.name, section.field.attrs, "bias of {}")
         scale = diverging(bias[section.holds(network.cells)])
         draw_stations(axes[0], section, network, bias, label, scale, kwargs)
@@ -156,6 +157,49 @@ class ModelPlots:
         for panel, title in zip(axes, ["bias", "skill"], strict=True):
             panel.set_title(_title(title, section.caption))
         return axes
+
+    def impact(
+        self,
+        target: Any = None,
+        *,
+        variable: Hashable = None,
+        sel: Mapping[Any, Any] | None = None,
+        at: Any = None,
+        ax: Any = None,
+        subplot_kws: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """What losing each sensor would cost, from `Model.impact`.
+
+        Parameters
+        ----------
+        target : DataArray, optional
+            One index, as for `Basis.place_sensors`. By default the whole field.
+        variable, sel, at, ax, subplot_kws
+            As for `sensors`.
+        **kwargs
+            For ``scatter``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(200).sdeim.fit(20, 10)
+        >>> model.plot.impact().get_title()
+        'impact'
+        """
+        section, rises = Section.at(self._model, variable, sel, at), impact(self._model, target)
+        own = rises.get(f"impact_{section.field.name}", rises["impact"])
+        if own.ndim > 1:
+            raise ValueError("A map shows one target. Give one of the dict's values.")
+        (ax,) = make_axes(ax, 1, section, subplot_kws)
+        label, scale = axis_label(own.name, own.attrs), {"cmap": "magma_r", "vmin": 0}
+        draw_stations(ax, section, self._model.all_sensors, own.values, label, scale, kwargs)
+        ax.set_title(_title("impact", section.caption))
+        return ax
 
     def spectrum(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """Each mode's share of the variance, and the share that is left after it.
@@ -305,7 +349,7 @@ class ModelPlots:
         scale = (diverging if anomaly else colour_scale)(truth, estimate)
         draw(axes[0], own, truth, label, scale, kwargs)
         draw(axes[1], section, estimate, label, scale, kwargs)
-        mark_sensors(axes[1], section, estimate, model.network, kwargs)
+        mark_sensors(axes[1], section, estimate, model.all_sensors, kwargs)
         mark_points(axes[1], section, estimate, now.observed, kwargs)
         if section.y is None:
             limits = [panel.get_ylim() for panel in axes[:2]]
@@ -376,11 +420,11 @@ class ModelPlots:
         own = chances[section.field.name] if model.grid.is_dataset else chances
         if extra := [dim for dim in own.dims if dim not in section.field.space]:
             raise ValueError(f"The chances also vary along {extra[0]!r}. Give one of its values.")
-        values = section.lay_out_field(own.transpose(*section.field.space).values)
+        values = section.lay_out_field(np.asarray(own.transpose(*section.field.space)))
         (ax,) = make_axes(ax, 1, section, subplot_kws)
         label = axis_label(None, {"long_name": own.attrs["long_name"]})
         draw(ax, section, values, label, {"cmap": "YlGnBu", "vmin": 0, "vmax": 1}, kwargs)
-        mark_sensors(ax, section, values, model.network, kwargs)
+        mark_sensors(ax, section, values, model.all_sensors, kwargs)
         ax.set_title(_title(caption, section.caption))
         return ax
 

@@ -59,13 +59,13 @@ class Snapshot:
 
         The ``sources`` are the predictors and the background.
         """
-        grid, network = model.grid, model.network
+        grid, network = model.grid, model.all_sensors
         check_method(method)
         history, now = _until(model, field, time)
         record = read_record(grid, now)
         if readings is None:
             readings = read_cells(grid, history, network.cells).assign_coords(sensor=network.labels)
-        parsed = network.read(readings)
+        parsed = model.read(readings)
         if extra := [*record.leading, *parsed.extra]:
             raise ValueError(
                 f"The data also varies along {extra[0]!r}. Choose one label with "
@@ -83,7 +83,9 @@ class Snapshot:
         row %= len(parsed.times.values)
         # With a chunk for each step, only the one that is shown gets computed.
         results = Results(analysis, dict.fromkeys(parsed.leading, 1), at)
-        observed = np.unique(analysis.points.cells[analysis.point_rows == row])
+        observed = np.unique(
+            analysis.points.cells[(analysis.point_rows == row) & (analysis.point_numbers >= 0)]
+        )
         truth = mask_fill_values(by_place(record.arrays))
         return cls(truth, results, (row,) * len(parsed.leading), observed, _caption(now, dim))
 

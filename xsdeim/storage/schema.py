@@ -38,7 +38,13 @@ from xsdeim.numerics.rnn.lstm import LstmRnn
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
-from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe, SpatialChunks
+from xsdeim.pipeline.contents import (
+    AddedSensors,
+    BasisContents,
+    ModelContents,
+    Recipe,
+    SpatialChunks,
+)
 from xsdeim.pipeline.marginals import piles_at_zero
 from xsdeim.pipeline.predictors import Predictor, Predictors
 from xsdeim.pipeline.terrain import Terrain
@@ -192,6 +198,7 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         "elevation": None if elevation is None else writer.array("elevation", elevation),
         "predictors": model.predictors and _write_predictors(writer, model.predictors),
         "informed": model.informed and write_whole_model(writer.within("informed"), model.informed),
+        "added": model.added and _write_added(writer.within("added"), model.added),
     }
 
 
@@ -283,7 +290,23 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         predictors=entry.get("predictors") and _read_predictors(reader, entry["predictors"]),
         informed=informed
         and read_model(reader, informed["model"], read_basis(reader, informed["basis"])),
+        added=entry.get("added") and _read_added(reader, entry["added"], network),
     )
+
+
+def _write_added(writer: Writer, added: AddedSensors) -> Entry:
+    errors = added.instruments
+    return {
+        "sensor_table": write_dataset(writer, "sensor_table", added.network.table),
+        **_write(writer, sensors=added.network, bias=errors.bias, variance=errors.variance),
+    }
+
+
+def _read_added(reader: Reader, entry: Entry, own: SensorNetwork) -> AddedSensors:
+    table = read_dataset(reader, entry["sensor_table"])
+    bias, variance = (Cycle(**_read(reader, entry[name])) for name in ("bias", "variance"))
+    network = replace(own, table=table, **_read(reader, entry["sensors"]))
+    return AddedSensors(network, Instruments.of(bias, variance))
 
 
 def _write_predictors(writer: Writer, predictors: Predictors) -> Entry:

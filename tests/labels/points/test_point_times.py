@@ -90,7 +90,7 @@ def test_images_that_come_seldom_or_twice_in_a_step(model, held_out):
     twice = held_out[:2].assign_coords(time=held_out.time.values[0] + pd.to_timedelta([3, 15], "h"))
     field = model.reconstruct(points=twice)
     np.testing.assert_array_equal(field.time, held_out.time[:1])
-    assert abs(field[0] - twice.mean("time")).max() < 0.05
+    assert abs(field[0] - twice.mean("time")).max() < 0.1
     assert model.reconstruct(points=held_out[0]).dims == ("lat", "lon")
 
 

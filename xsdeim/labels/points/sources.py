@@ -73,6 +73,12 @@ class Points:
     def none_at(cls, coords: xr.Coordinates, n_times: int) -> "Points":
         return cls(coords, n_times, *_NO_POINTS)
 
+    def followed_by(self, other: "Points") -> "Points":
+        """The rows of the other's times lose their meaning."""
+        parts = {name: [getattr(each, name) for each in (self, other)] for name in _BY_POINT}
+        joined: dict[str, Any] = {name: np.concatenate(own) for name, own in parts.items()}
+        return replace(self, **joined)
+
     def take(self, which: np.ndarray) -> "Points":
         return replace(self, **{name: getattr(self, name)[which] for name in _BY_POINT})
 

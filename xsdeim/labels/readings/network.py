@@ -46,7 +46,8 @@ class Readings:
 
     ``leading`` and ``coords`` label the result; a lone snapshot has no time among them.
     ``impossible`` marks the values that are fill codes or faults. ``are_rates`` marks the sensors
-    whose readings came as a rate, in other units than the model's.
+    whose readings came as a rate, in other units than the model's. Sensors that joined the model
+    after its fit have their own readings, which are ``added``.
     """
 
     values: np.ndarray
@@ -57,6 +58,30 @@ class Readings:
     is_lazy: bool
     impossible: np.ndarray = field(default_factory=lambda: np.zeros((), bool))
     are_rates: np.ndarray | bool = False
+    added: "Readings | None" = None
+
+    def split(self, n_own: int) -> "Readings":
+        """With the sensors after the first so many as the ``added`` ones."""
+        if self.values.shape[-1] == n_own:
+            return self
+        impossible = np.broadcast_to(self.impossible, self.values.shape)
+        own, added = (
+            replace(self, values=self.values[..., part], impossible=impossible[..., part])
+            for part in (slice(n_own), slice(n_own, None))
+        )
+        return replace(own, added=added)
+
+    @property
+    def of_all_sensors(self) -> np.ndarray:
+        """The values, followed by those of the added sensors."""
+        return np.concatenate([each.values for each in (self, self.added) if each], axis=-1)
+
+    def with_values(self, of_all_sensors: np.ndarray) -> "Readings":
+        """Other values, none of which counts as impossible."""
+        values = of_all_sensors.reshape(*self.values.shape[:-1], of_all_sensors.shape[-1])
+        return replace(self, values=values, impossible=np.zeros((), bool)).split(
+            self.values.shape[-1]
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,7 +90,10 @@ class Readings:
 
 @dataclass(frozen=True)
 class SensorNetwork:
-    """A model's sensors. ``plausible_range`` (2, sensor) bound the readings that are plausible."""
+    """A model's sensors. ``plausible_range`` (2, sensor) bound the readings that are plausible.
+
+    The last ``n_added`` joined after the fit, and readings need not mention them.
+    """
 
     grid: Grid
     clock: Clock
@@ -74,6 +102,20 @@ class SensorNetwork:
     valid: np.ndarray
     plausible_range: np.ndarray
     varies: np.ndarray | None = None
+    n_added: int = 0
+
+    def followed_by(self, added: "SensorNetwork") -> "SensorNetwork":
+        """A column that only one of the tables has is NaN in the other's rows."""
+        tables = [each.table for each in (self, added) if len(each.cells)]
+        if len({each["sensor"].dtype.kind for each in tables}) > 1:
+            tables = [each.assign_coords(sensor=each["sensor"].astype(str)) for each in tables]
+        return replace(
+            self,
+            table=xr.concat(tables, "sensor", "all", "minimal", "override", join="outer"),
+            cells=np.append(self.cells, added.cells),
+            plausible_range=np.hstack([self.plausible_range, added.plausible_range]),
+            n_added=len(added.cells),
+        )
 
     @cached_property
     def labels(self) -> list[Any]:
@@ -90,12 +132,12 @@ class SensorNetwork:
         return self.grid.owners(self.cells).tolist()
 
     @cached_property
-    def _sensor_index(self) -> SensorIndex:
+    def sensor_index(self) -> SensorIndex:
         return SensorIndex(self.labels, [self.grid.fields[number].name for number in self._owners])
 
     @cached_property
     def _reader(self) -> SeriesReader:
-        return SeriesReader(self.grid, self.clock, self._sensor_index, self.is_own_record)
+        return SeriesReader(self.grid, self.clock, self.sensor_index, self.is_own_record)
 
     @cached_property
     def _sites(self) -> SensorSites:
@@ -235,18 +277,18 @@ class SensorNetwork:
         readings = from_files(readings, self.grid, self.clock)
         by_ids = replace(self, table=self.table.assign_coords(sensor=ids.labels))
         try:
-            given = as_xarray(ids.as_sensors(readings), self.grid, self.clock, by_ids._sensor_index)
+            given = as_xarray(ids.as_sensors(readings), self.grid, self.clock, by_ids.sensor_index)
             offered = by_ids._reader.read(given)["sensor"].values.tolist()
         except ValueError:
             return self, ids.as_sensors(readings)
-        if ids.are_meant(readings, offered, self._sensor_index):
+        if ids.are_meant(readings, offered, self.sensor_index):
             return by_ids, ids.as_sensors(readings)
         return self, readings
 
     def _parse_labelled(
         self, given: Any, check_times: Callable[[Times], None], may_omit: bool
     ) -> tuple[Readings, np.ndarray]:
-        given = as_xarray(given, self.grid, self.clock, self._sensor_index)
+        given = as_xarray(given, self.grid, self.clock, self.sensor_index)
         readings = self._reader.read(given)
         time_dim = self.grid.time_dim
         extra = tuple(dim for dim in readings.dims if dim not in (time_dim, "sensor"))
@@ -302,19 +344,23 @@ class SensorNetwork:
         offered = readings.coords.variables["sensor"].values.tolist()
         if offered == self.labels:
             return np.arange(len(offered))
-        columns = sensor_columns(self._sensor_index, self.labels, offered, "The readings have")
+        columns = sensor_columns(self.sensor_index, self.labels, offered, "The readings have")
         may_omit |= ONLY_REPORTING in readings.coords.variables["sensor"].attrs
         # The record of a network is ragged, and so are its later readings.
         may_omit |= self.is_own_record and self.grid.geographic(self.grid.fields[0]) is not None
         absent = [self.labels[number] for number in np.flatnonzero(columns < 0)]
-        if len(absent) == len(columns) or (absent and not may_omit):
+        is_whole = (columns[: len(columns) - self.n_added] >= 0).all()
+        if (columns < 0).all() or not (is_whole or may_omit):
             raise ValueError(
                 f"The readings lack the model's sensors {abridged(absent)}; they have "
                 f"{abridged(offered)}. Correct the labels. If a sensor is out, keep it with NaN "
                 "readings, for example with .reindex(sensor=model.sensors.sensor)."
             )
-        if unknown := [as_text(label) for label in offered if not self._sensor_index.knows(label)]:
-            warn(f"Ignoring stations that the model does not know: {abridged(unknown)}.")
+        if unknown := [as_text(label) for label in offered if not self.sensor_index.knows(label)]:
+            warn(
+                f"Ignoring stations that the model does not know: {abridged(unknown)}. "
+                "model = model.add_sensors(readings) takes them in."
+            )
         return columns
 
     def _in_model_units(

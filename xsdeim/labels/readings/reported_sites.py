@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.conventions import holds_dates
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import abridged, as_text, is_elevation
+from xsdeim.labels.names import SensorIndex, abridged, as_text, is_elevation
 from xsdeim.labels.readings.forms import as_xarray
 from xsdeim.labels.readings.time_series import split_variables, with_stations_as_coords
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.stations import locate_sites
+from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
@@ -80,6 +82,29 @@ def sites_of_readings(grid: Grid, times: Times, readings: Any) -> pd.DataFrame:
             f"'station' coordinate or column with {wanted[0]} beside it, or pass sensors=."
         )
     return sites
+
+
+def sites_and_readings(grid: Grid, clock: Clock, known: SensorIndex, given: Any) -> tuple[Any, Any]:
+    """Tell readings, which have times, from a list of sites, for which the second is None.
+
+    The sites of readings are those that are not ``known``, or None if there is none.
+    """
+    try:
+        readings = as_xarray(given, grid, clock, known)
+    except (TypeError, ValueError):
+        return given, None
+    variables = readings.coords.variables.values()
+    if grid.time_dim not in (*readings.dims, *readings.coords) and not any(
+        map(holds_dates, variables)
+    ):
+        return given, None
+    if (sites := _reported_sites(grid, readings)) is None:
+        raise ValueError(
+            "The readings do not say where their stations are. Add the list of sites first, and "
+            "then call calibrate with the readings."
+        )
+    is_new = ~sites["sensor"].map(known.knows)
+    return sites[is_new] if is_new.any() else None, readings
 
 
 @dataclasses.dataclass(frozen=True)

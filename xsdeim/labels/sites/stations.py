@@ -3,15 +3,17 @@
 import itertools
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.conventions import in_degrees
+from xsdeim.labels.grid.heights import in_km
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import column_key, find_column, is_elevation
+from xsdeim.labels.names import SensorIndex, abridged, column_key, find_column, is_elevation
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.positions import given_positions
 from xsdeim.labels.sites.snapping import Snapper, mapped_pair, warn_if_degrees
@@ -22,13 +24,89 @@ _OF_THE_GRID = ("bounds", "actual_range")
 
 @dataclass(frozen=True)
 class Sites:
-    """Cells, and for the first of them, which the user gave, names, distances and elevations."""
+    """Cells, and for the first of them, which the user gave, names, distances and elevations.
+
+    ``positions`` are as given, under the names of the grid's coordinates. Unless the sites
+    ``are_named``, their names only count the rows of their list.
+    """
 
     cells: np.ndarray
     names: np.ndarray | None = None
     distances: np.ndarray | None = None
     in_km: bool = False
     elevations: xr.Variable | None = None
+    positions: pd.DataFrame | None = None
+    are_named: bool = True
+
+    @property
+    def labels(self) -> np.ndarray:
+        if self.names is None or self.names.tolist() == list(range(len(self.names))):
+            return np.arange(len(self.cells))
+        if len(self.names) == len(self.cells):
+            return self.names
+        # Counting on from a station's number could give that of a real station elsewhere.
+        given = self.names.astype(str).tolist()
+        fresh = (label for n in itertools.count(1) if (label := f"new-{n}") not in given)
+        return np.array([*given, *itertools.islice(fresh, len(self.cells) - len(given))])
+
+    def take(self, rows: np.ndarray) -> "Sites":
+        by_site = {
+            name: getattr(self, name) for name in ("cells", "names", "distances", "elevations")
+        }
+        taken = {name: own[rows] for name, own in by_site.items() if own is not None}
+        positions = None if self.positions is None else self.positions.iloc[rows]
+        return replace(self, **taken, positions=positions)
+
+    def beyond(self, known: "Sites") -> "Sites":
+        """Those that are not among the ``known`` ones, by name or else by cell."""
+        if known.names is None or self.names is None:
+            return self
+        if not (self.are_named and known.are_named):
+            return self.take(np.flatnonzero(~np.isin(self.cells, known.cells)))
+        index = SensorIndex(known.names.tolist(), [None] * len(known.names))
+        numbers = np.array([index.number(name) for name in self.names.tolist()])
+        if (moved := (numbers >= 0) & (np.append(known.cells, -1)[numbers] != self.cells)).any():
+            raise ValueError(
+                f"The names {abridged(self.names[moved].tolist())} already belong to sensors at "
+                "other sites. Give the new ones other names."
+            )
+        return self.take(np.flatnonzero(numbers < 0))
+
+    def followed_by(self, other: "Sites") -> "Sites":
+        """Sites without names of their own get those of newly placed ones."""
+        if not len(self.cells):
+            return other
+        cells = np.append(self.cells, other.cells)
+        names = np.asarray(self.names)
+        if other.are_named:
+            both = names, np.asarray(other.names)
+            are_numbers = all(each.dtype.kind in "iu" for each in both)
+            names = np.concatenate([each if are_numbers else each.astype(str) for each in both])
+        distances = (
+            None
+            if self.distances is None
+            else np.append(self.distances, np.asarray(other.distances))
+        )
+        heights = None
+        if self.elevations is not None or other.elevations is not None:
+            metres = 1000 * np.append(self._heights(), other._heights())
+            heights = xr.Variable("sensor", metres, {"units": "m"})
+        return Sites(cells, names, distances, self.in_km, heights)
+
+    def places(self, grid: Grid) -> np.ndarray:
+        """(site, 3): latitude and longitude in degrees, and the height in km, or NaN."""
+        places = np.column_stack([np.full((len(self.cells), 2), np.nan), self._heights()])
+        coords = grid.spatial_coords(grid.fields[0])
+        for column, name in enumerate(grid.geographic(grid.fields[0]) or ()):
+            if self.positions is not None and name in self.positions:
+                places[:, column] = in_degrees(self.positions[name].to_numpy(float), coords[name])
+        return places
+
+    def _heights(self) -> np.ndarray:
+        """In km."""
+        if self.elevations is None:
+            return np.full(len(self.cells), np.nan)
+        return in_km("elevation", self.elevations).values
 
 
 def measured_fields(grid: Grid, measured: Any) -> list[int]:
@@ -68,7 +146,8 @@ def locate_sites(
             cell, distance = snappers[key].snap(label, position)
             positions.append(position)
             found.append((row, grid.starts[number] + cell, distance))
-    warn_if_degrees(grid.own_coords(field), dict(pd.DataFrame(positions).items()), "sites")
+    given_at = pd.DataFrame(positions)
+    warn_if_degrees(grid.own_coords(field), dict(given_at.items()), "sites")
     rows, cells, moved = map(np.array, zip(*found, strict=True))
     names = (np.arange(len(sites)) if sites.names is None else sites.names)[rows]
     elevations = None
@@ -80,14 +159,15 @@ def locate_sites(
         if column_key(column).endswith("_ft"):
             attrs.setdefault("units", "ft")
         elevations = xr.Variable("sensor", values, attrs)
-    in_km = bool(mapped_pair(grid, field, position))
-    return Sites(cells, distinct_names(grid, names, cells), moved, in_km, elevations)
+    is_in_km = bool(mapped_pair(grid, field, position))
+    names = distinct_names(grid, names, cells)
+    return Sites(cells, names, moved, is_in_km, elevations, given_at, sites.names is not None)
 
 
 def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
     """A table along ``sensor``, with the coordinates of each cell."""
     owners = grid.owners(sites.cells)
-    coords = {"sensor": _labels(sites)} | cell_coordinates(grid, sites.cells)
+    coords = {"sensor": sites.labels} | cell_coordinates(grid, sites.cells)
     if grid.is_dataset:
         coords["variable"] = ("sensor", [str(grid.fields[number].name) for number in owners])
     table = xr.Dataset(coords=coords)
@@ -125,17 +205,6 @@ def distinct_names(grid: Grid, names: np.ndarray, cells: np.ndarray) -> np.ndarr
     if len(np.unique(names)) == len(names):
         return names
     return np.array([f"{name}:{variable}" for name, variable in pairs])
-
-
-def _labels(sites: Sites) -> np.ndarray:
-    if sites.names is None or sites.names.tolist() == list(range(len(sites.names))):
-        return np.arange(len(sites.cells))
-    if len(sites.names) == len(sites.cells):
-        return sites.names
-    # Counting on from a station's number could give that of a real station elsewhere.
-    given = sites.names.astype(str).tolist()
-    fresh = (label for n in itertools.count(1) if (label := f"new-{n}") not in given)
-    return np.array([*given, *itertools.islice(fresh, len(sites.cells) - len(given))])
 
 
 def cell_coordinates(grid: Grid, cells: np.ndarray) -> dict[Hashable, Any]:

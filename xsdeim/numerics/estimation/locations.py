@@ -1,7 +1,7 @@
 """Places at which the field can be observed or estimated."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -31,6 +31,11 @@ class Locations:
         scale = table["scale"]
         columns = (np.ascontiguousarray(table[name]) for name in ("point", "layer", "number"))
         return cls(modes * scale[:, None], table["truncation"] * scale**2, *columns)
+
+    @classmethod
+    def concatenated(cls, parts: Sequence["Locations"]) -> "Locations":
+        names = (each.name for each in fields(cls))
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def __len__(self) -> int:
         return len(self.numbers)

@@ -17,12 +17,17 @@ Its innovation has the variance v = φᵀPφ + n. Let p be the part of Pφ in th
 
 One search takes as P₀ what the calendar leaves unpredicted. A second also counts the past of the
 first network, and a `Surrogate` chooses between them.
+
+For indices, the search is the same, and the score is the sum of the shares of their variances that
+are left.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from xsdeim.numerics.placement.curve import anomalies_of
+from xsdeim.numerics.placement.goals import GoalsInModes
 from xsdeim.numerics.placement.greedy import Design, NoRoomError
 from xsdeim.numerics.placement.posterior import Posterior
 from xsdeim.numerics.placement.surrogate import Surrogate
@@ -37,7 +42,7 @@ HISTORY_SHARE = 0.8
 # The cost of tr(E) grows as the cube of the sensors, so beyond so many the score is tr(P) alone.
 _MANY = 100
 _POOL_SIZES = (768, 8192)
-_POOL_OPERATIONS = 1.25e8
+_POOL_OPERATIONS, _POOL_FOR_INDICES = 1.25e8, 4096
 # Eigenvalues of ΘΘᵀ below this share of the largest are rounding error.
 _NULL = 1e-14
 # Below this share of |φ|², rounding spoils |z|² as the difference |φ|² - |u|².
@@ -46,18 +51,23 @@ _NEARLY_SPANNED = 1e-4
 
 @dataclass(frozen=True)
 class _Pool:
-    """The cells under consideration, fixed ones first, scaled as the estimator scales them."""
+    """The cells under consideration, fixed ones first, scaled as the estimator scales them.
+
+    With a ``factor``, the score is that of a `Posterior`.
+    """
 
     cells: np.ndarray
     rows: np.ndarray
     nugget: np.ndarray
     design: Design
+    factor: np.ndarray | None = None
 
     def search(self, prior: np.ndarray, sweeps: int) -> list[int]:
         """Add sensors greedily, and then move each to its best site given the others."""
         design, cells, n_fixed = self.design, self.cells, len(self.design.fixed)
-        kind = Posterior if design.n_sensors > _MANY else SdeimScore
-        score, chosen = kind(self.rows, self.nugget, prior), list[int]()
+        given, chosen = (self.rows, self.nugget, prior), list[int]()
+        is_sdeim = self.factor is None and design.n_sensors <= _MANY
+        score = SdeimScore(*given) if is_sdeim else Posterior(*given, self.factor)
         # How many sensors rule each cell out.
         bans = (np.arange(len(cells)) < n_fixed).astype(int)
 
@@ -94,7 +104,8 @@ def place_for_sdeim(
     modes: Modes, pod: Pod, schedule: Schedule, scale: np.ndarray, design: Design
 ) -> np.ndarray:
     """``scale`` makes each cell's readings dimensionless."""
-    cells = np.append(design.fixed, _candidates(pod, design))
+    affordable = _POOL_OPERATIONS / (design.n_sensors * len(modes) ** 2)
+    cells = np.append(design.fixed, _candidates(pod, design, affordable))
     nugget = design.nugget[cells] * scale[cells] ** 2 + 1e-12
     pool = _Pool(cells, modes.at(cells) * scale[cells, None], nugget, design)
     plain = np.diag(pod.mode_variance)
@@ -102,7 +113,24 @@ def place_for_sdeim(
         chosen = _search_with_history(pool, plain, Surrogate(pod.coefficients, schedule))
     else:
         chosen = pool.search(plain, SWEEPS)
-    return cells[_by_usefulness(pool, chosen, pod.mode_variance)]
+    return cells[_by_usefulness(pool, chosen, plain)]
+
+
+def place_for_indices(
+    goals: GoalsInModes, pod: Pod, schedule: Schedule, design: Design, sweeps: int
+) -> np.ndarray:
+    """The indices' own cells are always among the candidates."""
+    inside = np.concatenate([goal.cells for goal in goals.indices])
+    cells = np.union1d(_candidates(pod, design, _POOL_FOR_INDICES), inside[design.allowed[inside]])
+    cells = np.append(design.fixed, cells)
+    rows, taken = goals.readings(cells)
+    prior, factor = (
+        goals.covariance(anomalies_of(pod.coefficients, schedule)),
+        np.vstack(goals.factors),
+    )
+    factor /= np.sqrt(_dot(factor @ prior, factor))[:, None]
+    pool = _Pool(cells, rows, design.nugget[cells] - taken, design, factor)
+    return cells[_by_usefulness(pool, pool.search(prior, sweeps), prior)]
 
 
 def _search_with_history(pool: _Pool, plain: np.ndarray, surrogate: Surrogate) -> list[int]:
@@ -182,11 +210,10 @@ def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.einsum("cm,cm->c", one, other)
 
 
-def _candidates(pod: Pod, design: Design) -> np.ndarray:
+def _candidates(pod: Pod, design: Design, affordable: float) -> np.ndarray:
     """All allowed cells, or on a large grid a sample that favours variable and cheap ones."""
     cells = np.flatnonzero(design.allowed)
     cells = cells[np.argsort(design.rank[cells], kind="stable")]
-    affordable = _POOL_OPERATIONS / (design.n_sensors * len(pod.singular_values) ** 2)
     size = max(int(np.clip(affordable, *_POOL_SIZES)), 8 * design.n_sensors)
     if len(cells) <= size:
         return cells
@@ -198,9 +225,9 @@ def _candidates(pod: Pod, design: Design) -> np.ndarray:
     return cells[np.sort(np.argpartition(arrival, size)[:size])]
 
 
-def _by_usefulness(pool: _Pool, chosen: list[int], variance: np.ndarray) -> list[int]:
+def _by_usefulness(pool: _Pool, chosen: list[int], prior: np.ndarray) -> list[int]:
     """Fixed sensors first, then always the one that explains most of what is left."""
-    posterior = Posterior(pool.rows[chosen], pool.nugget[chosen], np.diag(variance))
+    posterior = Posterior(pool.rows[chosen], pool.nugget[chosen], prior, pool.factor)
     waiting, ordered = list(range(len(chosen))), list[int]()
     while waiting:
         options = waiting[:1] if len(ordered) < len(pool.design.fixed) else waiting

@@ -127,6 +127,16 @@ class Prior:
             withheld_error=self.withheld_error[sites],
         )
 
+    def at_other_sites(self, sites: Locations, series: TrainingSeries) -> "Prior":
+        """For sites whose record is unknown. They persist as the ``series`` do on average."""
+        anomalies = series.anomalies(self.climatology, slice(None))
+        persistence = slowed(lag_correlation(anomalies, np.cumsum(series.schedule.intervals)), 1)
+        neighbourhoods = Neighbourhoods.for_grid(sites, len(sites), len(sites))
+        moved = replace(self, sites=sites, neighbourhoods=neighbourhoods, transition=persistence)
+        variance = moved.kriging.withheld(np.empty((0, len(sites))))[1]
+        moved = replace(moved, withheld_error=variance * self.error_scale.mean_at(sites))
+        return moved.region(np.arange(len(sites))) if len(neighbourhoods) == 1 else moved
+
     @cached_property
     def site_variance(self) -> np.ndarray:
         return self.covariance.variance_if_observed(self.kriging.loadings)

@@ -9,6 +9,8 @@ from xsdeim.numerics.estimation.covariance.climatology import harmonics
 
 # No season is trusted to have less noise than this share of the mean variance.
 _QUIETEST = 0.25
+# Without a history, readings may be coarse enough to repeat every other step.
+UNKNOWN_REPEATS = 13
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class Cycle:
         weights = self._up_to(orders)
         weights[:, sensors] = other._up_to(orders)[:, theirs]
         return Cycle(orders, weights)
+
+    def followed_by(self, other: "Cycle") -> "Cycle":
+        n_ours, theirs = self.weights.shape[1], np.arange(other.weights.shape[1])
+        padded = replace(self, weights=np.pad(self.weights, [(0, 0), (0, len(theirs))]))
+        return padded.with_sensors(n_ours + theirs, other, theirs)
 
     def _up_to(self, orders: np.ndarray) -> np.ndarray:
         """The weights, with zeros for the further harmonics of higher ``orders``."""
@@ -77,6 +84,21 @@ class Instruments:
         bias = replace(self.bias, weights=self.bias.weights * factors)
         variance = replace(self.variance, weights=self.variance.weights * factors**2)
         return replace(self, bias=bias, variance=variance, shared=shared)
+
+    def followed_by(self, other: "Instruments") -> "Instruments":
+        """The biases and the noise of both, without anything else that is known of them."""
+        bias, variance = (
+            self.bias.followed_by(other.bias),
+            self.variance.followed_by(other.variance),
+        )
+        return Instruments.of(bias, variance)
+
+    @classmethod
+    def of(cls, bias: Cycle, variance: Cycle) -> "Instruments":
+        """Each at a site of its own, and with nothing known of its faults."""
+        count = len(bias.mean)
+        repeats = np.full(count, UNKNOWN_REPEATS)
+        return cls(np.arange(count), bias, variance, np.ones(count), repeats, np.empty((0, 0)))
 
     def site_noise(self) -> np.ndarray:
         """The noise variance 1 / Σ(1 / r) of the precision-weighted mean of each site's sensors."""

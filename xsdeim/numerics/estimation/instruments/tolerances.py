@@ -7,7 +7,7 @@ import numpy as np
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.calibration import History
-from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
+from xsdeim.numerics.estimation.instruments.errors import UNKNOWN_REPEATS, Cycle, Instruments
 from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
 from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
 from xsdeim.numerics.estimation.instruments.regions import learn_by_region
@@ -18,8 +18,6 @@ from xsdeim.numerics.estimation.instruments.screening import (
 )
 from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 
-# Without a history, readings may be coarse enough to repeat every other step.
-_UNKNOWN_REPEATS = 13
 _LEAST_REPEATS = 3
 # Where the field itself repeats, a run may be this many times the longest in training.
 _RUN_MARGIN = 3
@@ -56,7 +54,7 @@ def stated_instruments(
     """Unbiased sensors with this noise."""
     # The field itself may repeat, as water under ice does.
     longest = _repeats(series.values[:, sites]).max(axis=0)
-    most_repeats = _UNKNOWN_REPEATS + _RUN_MARGIN * longest * (longest >= _LEAST_REPEATS)
+    most_repeats = UNKNOWN_REPEATS + _RUN_MARGIN * longest * (longest >= _LEAST_REPEATS)
     scale = prior.anomaly_scale.mean_at(prior.sites)
     # Each site's held-out leave-one-out error, over the variance 1 / Λᵢᵢ that is predicted for it.
     predicted = prior.kriging.withheld(np.empty((0, len(scale))))[1]
@@ -86,7 +84,7 @@ def calibrated_instruments(
     repeats = _repeats(history.readings, counted)
     most_repeats = np.maximum(
         _most_repeats(repeats, ~np.isnan(history.readings) & counted),
-        before.most_repeats * (before.most_repeats > _UNKNOWN_REPEATS),
+        before.most_repeats * (before.most_repeats > UNKNOWN_REPEATS),
     )
     readings = np.where(repeats > most_repeats, np.nan, history.readings)
     # Where stuck runs are most of a history, their first readings would pass for the sensor's own.

@@ -1,0 +1,54 @@
+"""Read the indices that a network is to know: weighted means of the field."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.grid.alignment import cell_values
+from xsdeim.labels.grid.layout import Grid
+
+
+@dataclass(frozen=True)
+class Index:
+    """It is Σ ``weights`` × field, over the cells. ``field`` is the number of its variable."""
+
+    name: Any
+    field: int
+    weights: np.ndarray
+
+
+def read_indices(grid: Grid, target: Any, valid: np.ndarray) -> list[Index]:
+    """A single one has no name."""
+    if not isinstance(target, Mapping):
+        return [_index(grid, None, target, valid)]
+    if not target:
+        raise ValueError("target is empty. Give it weights on the grid, or leave it out.")
+    return [_index(grid, name, own, valid) for name, own in target.items()]
+
+
+def _index(grid: Grid, name: Any, given: Any, valid: np.ndarray) -> Index:
+    what, names = "target" if name is None else f"target {name!r}", [f.name for f in grid.fields]
+    if not isinstance(given, xr.DataArray):
+        raise TypeError(
+            f"{what} must be a DataArray of weights or a mask on the grid, not "
+            f"{type(given).__name__}. For several, give a dict of them."
+        )
+    variable = names[0] if len(names) == 1 else name if name in names else given.name
+    if variable not in names:
+        raise ValueError(f"{what} does not say which of {names} it is for. Name it with .rename.")
+    number = names.index(variable)
+    own = slice(*grid.starts[number : number + 2])
+    values = cell_values(replace(grid, fields=(grid.fields[number],)), given, what).astype(float)
+    weights = np.zeros(len(valid))
+    weights[own] = np.where(valid[own] & ~np.isnan(values), values, 0)
+    # Weights of both signs make a difference of two means, such as a dipole.
+    total = max(weights[weights > 0].sum(), -weights[weights < 0].sum())
+    if not 0 < total < np.inf:
+        raise ValueError(
+            f"{what} must have finite weights, and some on cells with data. Check its region, and "
+            "the grid's convention for longitudes."
+        )
+    return Index(name, number, weights / total)

@@ -1,0 +1,58 @@
+"""Sensors that join a model in service. The RNN never sees them, so their readings are points."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsdeim.labels.readings.reported_sites import sites_and_readings
+from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites
+from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
+from xsdeim.pipeline.calibrate import calibrate_added, read_history
+from xsdeim.pipeline.contents import AddedSensors, ModelContents
+from xsdeim.pipeline.fit import plausible_range
+
+
+def add_sensors(model: ModelContents, given: Any) -> ModelContents:
+    """From a list of sites, or from readings, which also calibrate the new sensors."""
+    grid, pod, known = model.grid, model.basis.pod, model.all_sensors
+    table, readings = sites_and_readings(grid, known.clock, known.sensor_index, given)
+    if table is None:
+        return model
+    offered = locate_sites(grid, table, pod.valid, list(range(len(grid.fields))), pod.varies)
+    before = Sites(known.cells, np.array(known.labels))
+    if not len((sites := offered.beyond(before)).cells):
+        return model
+    labels = before.followed_by(sites).labels[len(known.cells) :]
+    added = _as_stated(model, sites, describe_sites(grid, sites).assign_coords(sensor=labels))
+    added = added if model.added is None else model.added.followed_by(added)
+    summary = model.summary | {"n_added_sensors": len(added.network.cells)}
+    model = replace(model, added=added, summary=summary)
+    if readings is None:
+        return model
+    history = read_history(model.basis, model.all_sensors, readings)
+    is_new = np.arange(len(model.all_sensors.cells)) >= len(known.cells)
+    return calibrate_added(model, history, np.full(history.values.shape, np.nan), is_new)
+
+
+def _as_stated(model: ModelContents, sites: Sites, table: xr.Dataset) -> AddedSensors:
+    """Each is as good as the typical sensor, but its bias is unknown, and so counts as noise."""
+    basis, series, cells = model.basis, model.series, sites.cells
+    owners, scale = model.grid.owners(cells), basis.cell_table["scale"][cells]
+    bias, variance = model.terrain.offsets(cells, sites.places(model.grid))
+    biases = model.estimator.instruments.bias.mean
+    variance = (variance + model.point_noise[owners] ** 2) * scale**2
+    variance += biases @ biases / max(len(biases), 1)
+    instruments = Instruments.of(Cycle.constant(bias * scale), Cycle.constant(variance))
+    remembered = series.coefficients @ basis.cells(cells).modes.T
+    limits = plausible_range(
+        basis,
+        np.append(cells, series.cells.numbers),
+        np.hstack([remembered, series.values]),
+        np.arange(len(cells)),
+        (1 + np.sqrt(variance)) / scale,
+        model.piles,
+    )
+    network = replace(model.network, table=table, cells=cells, plausible_range=limits)
+    return AddedSensors(network, instruments)
