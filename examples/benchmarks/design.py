@@ -39,7 +39,9 @@ class Case:
         return self.record.train.sdeim.pod(min(100, len(self.record.train) - 1))
 
     def place(self, **options: Any) -> xr.Dataset:
-        return self.basis.place_sensors(self.n_sensors, fixed=self.fixed, noise=self.noise, **options)
+        return self.basis.place_sensors(
+            self.n_sensors, fixed=self.fixed, noise=self.noise, **options
+        )
 
     def fit(self, sites: Any) -> xsdeim.Model:
         return self.record.fit(basis=self.basis, sensors=sites, noise=self.noise)
@@ -110,7 +112,13 @@ def curves(arguments: argparse.Namespace) -> Rows:
             model = record.fit(basis=basis, sensors=sites)
             actual = rms((model.reconstruct(model.observe(record.test)) - record.test).values)
             expected = float(sites.expected_error[-1])
-            yield [record.name, count, f"{actual:.3g}", f"{expected:.3g}", f"{expected / actual:.2f}"]
+            yield [
+                record.name,
+                count,
+                f"{actual:.3g}",
+                f"{expected:.3g}",
+                f"{expected / actual:.2f}",
+            ]
 
 
 def impacts(arguments: argparse.Namespace) -> Rows:
@@ -120,7 +128,9 @@ def impacts(arguments: argparse.Namespace) -> Rows:
     model = case.fit(case.fixed)
     labels = model.sensors.sensor.values
     rises = np.subtract([case.errors(model, label) for label in labels], case.errors(model))
-    for name, target, own in zip(("Niño 3.4", "The field"), (case.mask, None), rises.T, strict=True):
+    for name, target, own in zip(
+        ("Niño 3.4", "The field"), (case.mask, None), rises.T, strict=True
+    ):
         said = model.impact(target).impact.values
         yield [name, f"{np.corrcoef(said, own)[0, 1]:.2f}", f"{said.sum():.3f}", f"{own.sum():.3f}"]
 
@@ -142,7 +152,11 @@ def additions(arguments: argparse.Namespace) -> Rows:
         for name, readings, models in [
             ("exact, as sites", exact, (small, small.add_sensors(sites), whole)),
             ("exact, as readings", exact, (small, small.add_sensors(exact[recent]), whole)),
-            ("real", real, (calibrated, calibrated.add_sensors(real[recent]), record.fit(readings=history))),
+            (
+                "real",
+                real,
+                (calibrated, calibrated.add_sensors(real[recent]), record.fit(readings=history)),
+            ),
         ]:
             errors = (record.error(each.reconstruct(readings[n_training:])) for each in models)
             yield [record.name, name, *errors]

@@ -31,9 +31,9 @@ def add_sensors(model: ModelContents, given: Any) -> ModelContents:
     model = replace(model, added=added, summary=summary)
     if readings is None:
         return model
-    history = read_history(model.basis, model.all_sensors, readings)
-    is_new = np.arange(len(model.all_sensors.cells)) >= len(known.cells)
-    return calibrate_added(model, history, np.full(history.values.shape, np.nan), is_new)
+    history = read_history(model.basis, model.all_sensors, readings).split(len(model.network.cells))
+    unknown = np.full((*history.values.shape[:-1], len(added.network.cells)), np.nan)
+    return calibrate_added(model, history, unknown, known.n_added)
 
 
 def _as_stated(model: ModelContents, sites: Sites, table: xr.Dataset) -> AddedSensors:

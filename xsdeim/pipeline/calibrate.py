@@ -23,15 +23,16 @@ from xsdeim.numerics.estimation.background.training import SensorCells, train_es
 from xsdeim.numerics.estimation.covariance.folds import make_folds
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.calibration import History
-from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.estimation.instruments.jumps import steps_after_jumps
 from xsdeim.numerics.estimation.instruments.mismatches import better_pairings, in_other_units
 from xsdeim.numerics.estimation.instruments.tolerances import calibrated_instruments
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.alerts import warn_of_copies
+from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import AddedSensors, BasisContents, ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
-from xsdeim.pipeline.given import check_predictors
+from xsdeim.pipeline.given import Given, Request, check_predictors
 from xsdeim.pipeline.inform import with_informed
 from xsdeim.pipeline.marginals import with_distributions
 from xsdeim.pipeline.predicted import predict
@@ -43,6 +44,8 @@ from xsdeim.pipeline.transforms import Transforms
 _LEAST_OVERLAP = 50
 # Readings whose anomalies agree less with the field's in sign are unrelated to it.
 _LEAST_SIGN_CORRELATION = 0.1
+# Of an added sensor's scatter about the analysis, at least this share of the variance is noise.
+_LEAST_NOISE_SHARE = 0.1
 _OTHER_UNITS = (
     "span another range than the field, which no bias explains. If they are in other units, state "
     "these in their 'units' attribute"
@@ -66,11 +69,79 @@ def calibrate(
                 "The field has no step in common with the readings, so they are calibrated alone. "
                 "Check the times of both, and select one member of an ensemble."
             )
-    if model.added is not None:
-        model = calibrate_added(model, history, truth, np.arange(len(network.cells)) >= n_own)
-        network, history, truth = model.network, history.split(n_own), truth[..., :n_own]
-        if np.isnan(history.values).all():
-            return model
+    history = history.split(n_own)
+    if not np.isnan(history.values).all():
+        model = _calibrate_own(model, replace(history, added=None), truth[..., :n_own], predictors)
+    if history.added is None:
+        return model
+    return calibrate_added(model, history, truth[..., n_own:], 0)
+
+
+def calibrate_added(
+    model: ModelContents, history: Readings, truth: np.ndarray, first: int
+) -> ModelContents:
+    """Calibrate the added sensors, from the ``first`` on, that have readings in the ``history``.
+
+    Where their ``truth`` is unknown, the analysis of the model's own sensors stands in for it. The
+    variance of that analysis is then taken off their noise.
+    """
+    assert model.added is not None
+    assert history.added is not None
+    basis, network, before = model.basis, model.added.network, model.added.instruments
+    cells, is_heard = network.cells, ~np.isnan(history.added.values)
+    chosen = first + np.flatnonzero(is_heard.reshape(-1, len(cells)).any(axis=0)[first:])
+    if not len(chosen):
+        return model
+    owners, scale = model.grid.owners(cells), basis.cell_table["scale"][cells]
+    analysed, error = _analysed_at(model, history, cells)
+    squares = np.where(is_heard & np.isnan(truth), np.nan_to_num(error) ** 2, 0).reshape(
+        -1, len(cells)
+    )
+    unknown = squares.sum(axis=0) / np.maximum(is_heard.reshape(squares.shape).sum(axis=0), 1)
+    sites, distinct = pd.factorize(cells)
+    stated = replace(before, sites=sites, is_piled=model.piles[owners])
+    known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, np.zeros(len(cells)))
+    past = history.added, np.where(np.isnan(truth), analysed, truth), before.bias.mean / scale
+    with limit_blas_for(len(cells)):
+        prior = model.estimator.prior.at_other_sites(basis.cells(distinct), model.series)
+        learnt, described = calibrate_instruments(
+            model.transforms, network, prior, stated, known, *past
+        )
+    total = learnt.variance.mean
+    least = np.maximum(_LEAST_NOISE_SHARE * total, (model.point_noise[owners] * scale) ** 2)
+    variance = Cycle.constant(np.maximum(total - unknown * scale**2, np.minimum(least, total)))
+    instruments = Instruments.of(
+        before.bias.with_sensors(chosen, learnt.bias, chosen),
+        before.variance.with_sensors(chosen, variance, chosen),
+    )
+    counts = np.nan_to_num(network.table.get("n_readings", np.zeros(len(cells)))).astype(int)
+    counts[chosen] = described.table["n_readings"].values[chosen]
+    network = with_instruments(model.transforms, network, instruments, scale, counts)
+    return replace(model, added=AddedSensors(network, instruments))
+
+
+def _analysed_at(model: ModelContents, history: Readings, cells: np.ndarray) -> list[np.ndarray]:
+    """The field and its error (..., step, cell), and NaN where none of the own sensors reports."""
+    shape, is_silent = (
+        (*history.values.shape[:-1], len(cells)),
+        np.isnan(history.values).all(axis=-1),
+    )
+    if is_silent.all():
+        return [np.full(shape, np.nan)] * 2
+    values = model.transforms.inverse(history.values, model.network.cells)
+    given = Given.of(model, history.with_values(values), needs_predictors=False)
+    analysis, there = (
+        Analysis(model, given, None, Request(with_errors=True)),
+        AtCells(model.basis, cells),
+    )
+    results = (np.reshape(each(there)[0], shape) for each in (analysis.fields, analysis.errors))
+    return [np.where(is_silent[..., None], np.nan, each) for each in results]
+
+
+def _calibrate_own(
+    model: ModelContents, history: Readings, truth: np.ndarray, predictors: Any
+) -> ModelContents:
+    network = model.network
     plain = with_distributions(_with_errors(model, *_learn(model, history, truth)))
     if (informed := model.informed) is None:
         return plain
@@ -91,51 +162,6 @@ def calibrate(
         instruments = replace(learnt[0], most_repeats=instruments.most_repeats)
         plain = replace(plain, network=learnt[1])
     return with_informed(plain, _with_errors(informed, instruments, plain.network))
-
-
-def calibrate_added(
-    model: ModelContents, history: Readings, truth: np.ndarray, wanted: np.ndarray
-) -> ModelContents:
-    """Calibrate those ``wanted`` (sensor) that have readings, which must be added sensors.
-
-    The arrays run over all sensors, since the others tell what the field did.
-    """
-    assert model.added is not None
-    basis, network, n_own = model.basis, model.all_sensors, len(model.network.cells)
-    values = history.values.reshape(-1, len(network.cells))
-    if not len(chosen := np.flatnonzero(wanted & ~np.isnan(values).all(axis=0))):
-        return model
-    cells, before = network.cells, model.added.instruments
-    sites, distinct = pd.factorize(cells)
-    owners, scale = model.grid.owners(cells), basis.cell_table["scale"][cells]
-    stated = model.estimator.instruments.followed_by(before)
-    stated = replace(stated, sites=sites, is_piled=model.piles[owners])
-    noise = np.append(model.noise, model.field_noise[owners[n_own:]])
-    known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, noise)
-    with limit_blas_for(len(cells)):
-        prior = model.estimator.prior.at_other_sites(basis.cells(distinct), model.series)
-        learnt, described = calibrate_instruments(
-            model.transforms,
-            network,
-            prior,
-            stated,
-            known,
-            history,
-            truth,
-            stated.bias.mean / scale,
-        )
-    rows = chosen - n_own
-    instruments = Instruments.of(
-        before.bias.with_sensors(rows, learnt.bias, chosen),
-        before.variance.with_sensors(rows, learnt.variance, chosen),
-    )
-    so_far = np.nan_to_num(model.added.network.table.get("n_readings", 0))
-    counts = np.zeros(len(cells) - n_own, int) + so_far.astype(int)
-    counts[rows] = described.table["n_readings"].values[chosen]
-    own = with_instruments(
-        model.transforms, model.added.network, instruments, scale[n_own:], counts
-    )
-    return replace(model, added=AddedSensors(own, instruments))
 
 
 def _learn(

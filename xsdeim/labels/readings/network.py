@@ -79,9 +79,8 @@ class Readings:
     def with_values(self, of_all_sensors: np.ndarray) -> "Readings":
         """Other values, none of which counts as impossible."""
         values = of_all_sensors.reshape(*self.values.shape[:-1], of_all_sensors.shape[-1])
-        return replace(self, values=values, impossible=np.zeros((), bool)).split(
-            self.values.shape[-1]
-        )
+        whole = replace(self, values=values, impossible=np.zeros((), bool), added=None)
+        return whole.split(self.values.shape[-1])
 
     @property
     def shape(self) -> tuple[int, ...]:
