@@ -110,7 +110,7 @@ def summarise_model(model: ModelContents) -> Summary:
         rows.append(("bounds", ", ".join(ranges)))
     rows += [(key, chosen[key]) for key in ("transform", "record") if key in chosen]
     errors = chosen["cross_validated_error"]
-    if model.network.is_own_record:
+    if model.all_sensors.is_own_record:
         # Every cell is read, so the error on the model's own cells says nothing.
         errors = {}
     sections = [

@@ -12,20 +12,26 @@ from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.pipeline.calibrate import calibrate_added, read_history
 from xsdeim.pipeline.contents import AddedSensors, ModelContents
 from xsdeim.pipeline.fit import plausible_range
+from xsdeim.pipeline.new_stations import can_grow, with_stations
 
 
 def add_sensors(model: ModelContents, given: Any) -> ModelContents:
     """From a list of sites, or from readings, which also calibrate the new sensors."""
-    grid, pod, known = model.grid, model.basis.pod, model.all_sensors
-    table, readings = sites_and_readings(grid, known.clock, known.sensor_index, given)
+    grid, known, grows = model.grid, model.all_sensors, can_grow(model)
+    table, readings = sites_and_readings(grid, known.clock, known.sensor_index, given, grows)
     if table is None:
         return model
-    offered = locate_sites(grid, table, pod.valid, list(range(len(grid.fields))), pod.varies)
     before = Sites(known.cells, np.array(known.labels))
-    if not len((sites := offered.beyond(before)).cells):
+    if grows:
+        # Among stations alone, a reading is the field itself, and has no bias to learn.
+        (model, sites), readings = with_stations(model, table), None
+    else:
+        pod, fields = model.basis.pod, list(range(len(grid.fields)))
+        sites = locate_sites(grid, table, pod.valid, fields, pod.varies).beyond(before)
+    if not len(sites.cells):
         return model
     labels = before.followed_by(sites).labels[len(known.cells) :]
-    added = _as_stated(model, sites, describe_sites(grid, sites).assign_coords(sensor=labels))
+    added = _as_stated(model, sites, describe_sites(model.grid, sites).assign_coords(sensor=labels))
     added = added if model.added is None else model.added.followed_by(added)
     summary = model.summary | {"n_added_sensors": len(added.network.cells)}
     model = replace(model, added=added, summary=summary)

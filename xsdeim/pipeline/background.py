@@ -94,9 +94,7 @@ class Backgrounds:
         """
         grid = self.model.grid
         blank = TrackRecord.blank(len(grid.fields), grid.starts[-1])
-        records = [
-            replace(each or blank, moments=(each or blank).moments.copy()) for each in before
-        ]
+        records = [(each or blank).for_cells(grid.starts[-1]) for each in before]
         nothing: list[Any] = [None] * len(grid.fields)
         terms, factors, weights = nothing.copy(), nothing.copy(), nothing.copy()
         for number, own in self.by_field.items():

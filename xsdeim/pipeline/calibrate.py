@@ -193,7 +193,7 @@ def _with_errors(
     identity = estimator.identity(model.identity)
     old = model.warm_state
     members = dict(old["age"].sizes)
-    ends = read_series_states(old, estimator.blank_memory(), members)
+    ends = read_series_states(old, model.estimator.blank_memory(), members)
     if recipe is not None:
         memories = warm_memories(estimator, model.series)
         ends = [replace(end, memory=memory) for memory, end in zip(memories, ends, strict=True)]

@@ -1,7 +1,7 @@
 """Each layer of a model's fields as a `Surface`, which is fitted to the basis on first use."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -61,10 +61,14 @@ class Withholding:
 
 @dataclass(frozen=True)
 class Terrain:
-    """``elevation`` has each cell's height in km, if that was given apart from the record."""
+    """``elevation`` has each cell's height in km, if that was given apart from the record.
+
+    The last ``n_new`` cells are stations that have no record, so nothing is tuned on them.
+    """
 
     basis: "BasisContents"
     elevation: np.ndarray | None = None
+    n_new: int = 0
 
     @cached_property
     def heights(self) -> np.ndarray | None:
@@ -119,6 +123,18 @@ class Terrain:
                     if len(rows) and layer.surface is not None:
                         mean[rows], variance[rows] = self._offsets(layer, cells[rows], points[rows])
         return mean, variance
+
+    def between_stations(
+        self, values: np.ndarray, places: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values (any, cell) kriged to places (place, axis), and the variance that is missed."""
+        grid, has_heights = self.basis.grid, self.has_heights(0)
+        (layer,) = self.layers(0, horizontal_axes(grid, grid.fields[0])[0], has_heights)
+        assert layer.surface is not None
+        places = places if has_heights else np.pad(places[:, :-1], [(0, 0), (0, 1)])
+        weights, values = layer.surface.at(places, layer.sources), np.nan_to_num(values)
+        unseen = weights.standard_error(np.zeros_like(values[:1]), np.zeros((1, 1)))[0]
+        return weights.field(values), unseen**2
 
     def withholding(self, number: int) -> Withholding | None:
         """For the first layer of a field, if that has enough cells."""
@@ -187,10 +203,13 @@ class Terrain:
             return Layer(index, cells, rows, None)
         # A station without data says nothing about its surroundings.
         masked = places[~is_valid & is_known[:, :-1].all(axis=1) & (not are_stations), :-1]
+        recorded = rows[: len(rows) - self.n_new]
         surface = Surface.fit(
-            Sources(places[rows], are_stations),
+            Sources(places[recorded], are_stations),
             lambda sources: self.record(cells[rows[sources]], is_noisy=are_stations),
             self.basis.schedule.seasons[self.steps],
             masked,
         )
+        if self.n_new:
+            surface = replace(surface, sources=Sources(places[rows], are_stations))
         return Layer(index, cells, rows, surface)

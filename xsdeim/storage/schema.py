@@ -196,6 +196,7 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             "distributions", np.array([[d.high, d.least, *d.shape] for d in model.distributions])
         ),
         "elevation": None if elevation is None else writer.array("elevation", elevation),
+        "n_new_cells": model.terrain.n_new,
         "predictors": model.predictors and _write_predictors(writer, model.predictors),
         "informed": model.informed and write_whole_model(writer.within("informed"), model.informed),
         "added": model.added and _write_added(writer.within("added"), model.added),
@@ -284,7 +285,9 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         piles=reader.array(entry["piles"]) if "piles" in entry else piles_at_zero(basis, series),
         distributions=distributions,
         terrain=Terrain(
-            basis, reader.array(entry["elevation"]) if entry.get("elevation") else None
+            basis,
+            reader.array(entry["elevation"]) if entry.get("elevation") else None,
+            entry.get("n_new_cells", 0),
         ),
         recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
         predictors=entry.get("predictors") and _read_predictors(reader, entry["predictors"]),

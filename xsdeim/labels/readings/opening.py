@@ -105,7 +105,10 @@ def open_readings(
 
 def load(files: list[File], options: Options, needs_times: bool = True) -> Iterator[_Loaded]:
     for file in files:
-        data = file.read()
+        if not (data := file.read()).strip() and len(files) > 1:
+            # A transfer that has only begun must not hold up the files that have arrived.
+            warn(f"Leaving out {file.name}, which is empty.")
+            continue
         if is_netcdf(data):
             yield file, load_dataset(file, data)
             continue
@@ -137,6 +140,8 @@ def find_series(
                 parts.append(table_series(own, options, file.station, is_alone))
         except AbsentVariable as error:
             lacking.append((file and file.name, error))
+    if not parts and not lacking:
+        raise ValueError("All the files are empty.")
     if lacking and not may_lack:
         if not parts:
             raise ValueError(str(lacking[0][1]))

@@ -84,13 +84,15 @@ def sites_of_readings(grid: Grid, times: Times, readings: Any) -> pd.DataFrame:
     return sites
 
 
-def sites_and_readings(grid: Grid, clock: Clock, known: SensorIndex, given: Any) -> tuple[Any, Any]:
+def sites_and_readings(
+    grid: Grid, clock: Clock, known: SensorIndex, given: Any, is_own_record: bool
+) -> tuple[Any, Any]:
     """Tell readings, which have times, from a list of sites, for which the second is None.
 
     The sites of readings are those that are not ``known``, or None if there is none.
     """
     try:
-        readings = as_xarray(given, grid, clock, known)
+        readings = as_xarray(given, grid, clock)
     except (TypeError, ValueError):
         return given, None
     variables = readings.coords.variables.values()
@@ -98,13 +100,17 @@ def sites_and_readings(grid: Grid, clock: Clock, known: SensorIndex, given: Any)
         map(holds_dates, variables)
     ):
         return given, None
+    if is_own_record:
+        # The dimension of the record's stations names the readings, and does not locate them.
+        grid = dataclasses.replace(grid, static=grid.static.drop_vars(grid.sizes, errors="ignore"))
+        readings = readings.rename({dim: "sensor" for dim in grid.sizes if dim in readings.dims})
     if (sites := _reported_sites(grid, readings)) is None:
         raise ValueError(
             "The readings do not say where their stations are. Add the list of sites first, and "
             "then call calibrate with the readings."
         )
     is_new = ~sites["sensor"].map(known.knows)
-    return sites[is_new] if is_new.any() else None, readings
+    return sites[is_new] if is_new.any() else None, given
 
 
 @dataclasses.dataclass(frozen=True)

@@ -85,7 +85,8 @@ class SiteList:
     names: np.ndarray | None
 
     @classmethod
-    def of(cls, grid: Grid, table: Any) -> "SiteList":
+    def of(cls, grid: Grid, table: Any, *, names_are_new: bool = False) -> "SiteList":
+        """On a grid along stations, their names locate the sites, unless they are new."""
         if is_path(table):
             table = open_sites(table)
         if isinstance(table, xr.DataArray):
@@ -102,6 +103,7 @@ class SiteList:
         if not columns or any(each.ndim != 1 or not each.size for each in columns.values()):
             raise ValueError(_NO_TABLE)
         positions = {*position_sources(all_coords(grid), columns).values()}
+        positions -= {*grid.sizes} if names_are_new else set()
         candidates = station_variables(columns, skip=positions)
         candidates += [
             n

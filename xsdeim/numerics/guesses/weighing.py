@@ -63,6 +63,11 @@ class TrackRecord:
     def blank(cls, n_fields: int, n_cells: int) -> "TrackRecord":
         return cls(np.zeros((n_fields, *_MOMENTS_SHAPE)), np.zeros((2, n_cells)))
 
+    def for_cells(self, n_cells: int) -> "TrackRecord":
+        """A copy. A model of stations alone may have gained cells since."""
+        missing = n_cells - self.totals.shape[1]
+        return TrackRecord(self.moments.copy(), np.pad(self.totals, [(0, 0), (0, missing)]))
+
 
 @dataclass(frozen=True)
 class Verdict:

@@ -1,8 +1,8 @@
 """Keep sensors apart where the record is too short to show that they must be.
 
-With fewer independent steps than sensors, any cluster of cells explains the whole record, by
-chance. The search then packs its sensors into the liveliest region, and they miss whatever the
-rest of the field does next, such as a drift.
+A record that is one slow drift has next to no independent steps, so any cluster of cells explains
+it by chance. The search then packs its sensors into the liveliest region, and they miss whatever
+the rest of the field does next.
 """
 
 from dataclasses import replace
@@ -18,6 +18,8 @@ from xsdeim.numerics.steps import Schedule
 # The least distance, as a share of the radius of the area that falls to each sensor.
 _SHARE_OF_RADIUS = 0.5
 _SAMPLED_CELLS = 800
+# A record with fewer independent steps than this is a single drift.
+_FEWEST_STEPS = 3
 
 
 def spread_out_if_short(design: Design, pod: Pod, schedule: Schedule, table: np.ndarray) -> Design:
@@ -27,7 +29,8 @@ def spread_out_if_short(design: Design, pod: Pod, schedule: Schedule, table: np.
     anomalies = anomalies_of(pod.coefficients, schedule)
     correlation = lag_correlation(anomalies, np.cumsum(schedule.intervals))
     cells = np.flatnonzero(design.allowed)
-    if independent_count(len(anomalies), correlation) >= design.n_sensors or len(cells) < 2:
+    count = independent_count(len(anomalies), correlation)
+    if count >= min(_FEWEST_STEPS, design.n_sensors) or len(cells) < 2:
         return design
     points, layers = table["point"], table["layer"]
     drawn = np.random.default_rng(0).permutation(cells[np.argsort(design.rank[cells])])

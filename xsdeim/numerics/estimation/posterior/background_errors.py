@@ -54,6 +54,7 @@ class BackgroundErrors:
     interpolation_share: float = 1.0
     extra_persistence: float = 0.0
     understatement: float = 1.0
+    least_remainder_share: float = 0.0
 
     @classmethod
     def of_interpolation(cls, climate: Climate, estimator: Estimator) -> "BackgroundErrors":
@@ -125,7 +126,7 @@ class BackgroundErrors:
         # The last anchors, each given all before it, show what lies between the anchors.
         last = slice(-max(1, (len(anchors) - anchors.n_sites) // 4), None)
         between = np.sum(np.diag(root)[last] ** 2) / np.sum(np.diag(anchors.root)[last] ** 2)
-        return Spread(covariance, float(between), root)
+        return Spread(covariance, max(float(between), self.least_remainder_share), root)
 
     def transition(self, before: Spread, after: Spread) -> np.ndarray:
         """Ψ, with eₜ = eₜ₋₁ Ψ + noise, for errors whose covariance goes from one spread to another.

@@ -53,6 +53,9 @@ class ErrorProcess:
         folds = make_folds(series, estimator.prior.climatology)
         climate = Climate.fit(estimator.prior, series, folds, n_cells)
         background = BackgroundErrors.of_interpolation(climate, estimator)
+        if series.lacks_probes and n_cells > series.n_sites:
+            # The anchors are all read, so their errors say nothing of the cells that are not.
+            background = replace(background, least_remainder_share=1.0)
         held_out = held_out_errors(climate, folds)
         steps = np.concatenate([fold.steps for fold in folds])
         error_series = [(np.vstack(held_out), np.cumsum(series.schedule.intervals)[steps])]
