@@ -185,3 +185,9 @@ def test_a_basis_keeps_its_transform(model, plain):
     assert TRAIN.sdeim.fit(**GAUGES, basis=model.basis).summary["transform"] == "sqrt"
     with pytest.raises(ValueError, match="The basis has the transform None"):
         TRAIN.sdeim.fit(**GAUGES, basis=plain.basis, transform="sqrt")
+
+
+def test_evaluate_scores_the_amounts(model, readings):
+    scores, misses = model.evaluate(TEST), model.reconstruct(readings) - TEST
+    norms = [np.linalg.norm(each, axis=(1, 2)) for each in (misses, TEST - TRAIN.mean("time"))]
+    np.testing.assert_allclose(scores.relative_error.loc["sdeim"], norms[0] / norms[1], rtol=1e-6)

@@ -118,8 +118,51 @@ def write_points_and_large_network(folder):
     write_model(folder / "large", model, test, zarr_format=3)
 
 
+def write_analysis(folder, model, readings, options):
+    """A stream of any model, whose calls have these further ``options``, which are arrays."""
+    folder.mkdir()
+    save(model, folder / "analysis")
+    first = {name: own for name, own in options.items() if name != "at"}
+    state = model.assimilate(readings[:N_SEEN], model.warm_state, **first)[1]
+    state.to_netcdf(folder / "state.nc")
+    later = {"readings": readings[N_SEEN:], "state": state, **options}
+    results = {"field": model.reconstruct(**later), "error": model.standard_error(**later)}
+    write_expected(
+        folder, {"readings": readings[N_SEEN:], "sensors": model.sensors} | options | results
+    )
+
+
+def write_analyses(folder):
+    """Rain with predictors, a background and added gauges; and stations alone in the mountains."""
+    field, rng = slow_field(216)[:, :6, :8], np.random.default_rng(2)
+    reservoir = xsdeim.Reservoir(size=20, n_reservoirs=1)
+    rain = ((field - 288).clip(0) ** 2).rename("pr").assign_attrs(units="mm")
+    coarse, radar = (rain * rng.gamma(9, 1 / 9, rain.shape) for _ in range(2))
+    coarse = coarse.coarsen(lat=2, lon=2).mean()
+    chosen = {"station": list("ABCDEFGHIJ")}
+    cells = np.unravel_index(rng.choice(48, 10, replace=False), (6, 8))
+    where = {dim: xr.DataArray(own, chosen) for dim, own in zip(("lat", "lon"), cells, strict=True)}
+    gauges = rain.isel(where) * rng.gamma(20, 1 / 20, (len(rain), 10))
+    model = rain[:200].sdeim.fit(
+        10, readings=gauges[:200, :7], estimator=reservoir, transform="sqrt", predictors=coarse
+    )
+    sources = {"predictors": coarse[200:], "background": radar[200:]}
+    write_analysis(folder / "rain", model.add_sensors(gauges[100:200]), gauges[200:], sources)
+
+    heights = field[0].drop_vars("time").copy(data=rng.uniform(0, 1500, (6, 8)))
+    heights = heights.rename("elevation").assign_attrs(units="m")
+    field = field.copy(data=field - 0.006 * heights)
+    model = field[:200].sdeim.fit(10, 4, estimator=reservoir, elevation=heights)
+    places = {"at": heights.isel(where).assign_attrs(units="m") + 100}
+    write_analysis(folder / "elevation", model, model.observe(field[200:]), places)
+    stations = field.assign_coords(elevation=heights).isel(where)
+    model = stations[:200, :8].sdeim.fit(estimator=reservoir).add_sensors(stations)
+    write_analysis(folder / "stations", model, stations[200:], {"at": heights})
+
+
 def main(folder):
     folder.mkdir()
+    write_analyses(folder)
     write_points_and_large_network(folder)
     both = weather()
     train, test = both.isel(time=slice(N_TRAINING)), both.isel(time=slice(N_TRAINING, None))

@@ -14,6 +14,7 @@ from xsdeim.storage.archive import FORMAT_VERSION
 HERE = Path(__file__).parent
 MODELS = sorted(path.parent for path in HERE.glob("format-*/*/model.*"))
 WITH_POINTS = sorted(path.parent for path in HERE.glob("format-*/*/state_with_points.nc"))
+ANALYSES = sorted(path.parent for path in HERE.glob("format-*/*/analysis.*"))
 BASES = sorted(path.parent for path in HERE.glob("format-*/*/basis.*"))
 
 
@@ -99,6 +100,23 @@ def test_a_released_state_remembers_its_points(folder, tmp_path):
     field, error = model.reconstruct(reading, state=state), model.standard_error(reading, state)
     assert rmse(field) < 1.1 * recorded
     assert 0.7 < rmse(field) / float(np.sqrt((error**2).mean())) < 1.4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("folder", ANALYSES, ids=sample_id)
+def test_a_released_analysis_goes_on_with_its_sources(folder, tmp_path):
+    """What follows the first stage may change for the better, so it need only stay close."""
+    sample = Sample(folder, tmp_path)
+    model, state = xsdeim.open_model(sample.path("analysis")), xr.load_dataset(sample.path("state"))
+    names = ("readings", "predictors", "background", "at")
+    given = {
+        name: sample.recorded(name) for name in names if (sample.path("expected") / name).exists()
+    }
+    sample.check(model.sensors, "sensors")
+    field, error = sample.recorded("field"), sample.recorded("error")
+    close = {"rtol": 1e-3, "atol": 0.01 * float(error.mean())}
+    xr.testing.assert_allclose(model.reconstruct(state=state, **given), field, **close)
+    xr.testing.assert_allclose(model.standard_error(state=state, **given), error, **close)
 
 
 @pytest.mark.parametrize("folder", BASES, ids=sample_id)

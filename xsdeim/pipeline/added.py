@@ -9,9 +9,10 @@ import xarray as xr
 from xsdeim.labels.readings.reported_sites import sites_and_readings
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
-from xsdeim.pipeline.calibrate import calibrate_added, read_history
+from xsdeim.pipeline.calibrate import calibrate_added
 from xsdeim.pipeline.contents import AddedSensors, ModelContents
 from xsdeim.pipeline.fit import plausible_range
+from xsdeim.pipeline.instruments import read_history
 from xsdeim.pipeline.new_stations import can_grow, with_stations
 
 

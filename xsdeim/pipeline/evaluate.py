@@ -32,7 +32,7 @@ from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request, check_predictors
 from xsdeim.pipeline.label import bounded, derived_attrs
-from xsdeim.pipeline.marginals import Marginals
+from xsdeim.pipeline.marginals import Marginals, training_mean
 from xsdeim.pipeline.predicted import row_seasons
 from xsdeim.pipeline.targets import AtCells, OnGrid, plan_chunks
 
@@ -102,7 +102,8 @@ def evaluate(
     best_fit = transforms.restored(by_row.expand(Estimate(truth.coefficients)))
     estimates += [bounded(model, best_fit), Marginals.at(model, seasons[rows], by_row).means()]
     if transforms:
-        estimates.append(_training_means(model, by_row, len(rows)))
+        nothing = np.zeros_like(truth.coefficients)
+        estimates.append(by_row.apply(expand, [nothing], [training_mean(basis)], []))
     by_step, by_cell = _squared_errors(model, record, estimates)
     energy = by_step[:, -1] if transforms else truth.energy
     energy, n_estimates = np.where(energy > 0, energy, np.nan), len(_ESTIMATES)
@@ -147,16 +148,6 @@ def _error_identity(
         "interpolation_term": (in_row_space**2).sum(axis=1),
         "kernel_term": ((error - in_row_space) ** 2).sum(axis=1),
     }
-
-
-def _training_means(model: ModelContents, target: OnGrid, n_steps: int) -> list[Array]:
-    """The record's mean at each step, as far as the moments of its transformed values tell it."""
-    pod, nothing = model.basis.pod, np.zeros((n_steps, model.basis.n_modes))
-    moments = [
-        partial(target.apply, expand, [nothing], [each], [])
-        for each in (pod.mean, pod.variance**0.5)
-    ]
-    return Marginals(model, *moments, *moments).means()
 
 
 def _exact_readings(model: ModelContents, record: Record, at_sensors: np.ndarray) -> Readings:

@@ -35,13 +35,6 @@ from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.pipeline.archives import open_archives
-from xsdeim.pipeline.calibrate import (
-    calibrate_instruments,
-    field_at_readings,
-    height_errors,
-    read_history,
-    with_instruments,
-)
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe
 from xsdeim.pipeline.cross_validate import (
     Sample,
@@ -51,8 +44,20 @@ from xsdeim.pipeline.cross_validate import (
     warn_if_weak,
 )
 from xsdeim.pipeline.decompose import TrainingRecord
+from xsdeim.pipeline.distributions import (
+    in_own_units,
+    piles_at_zero,
+    warn_of_piles,
+    with_distributions,
+)
 from xsdeim.pipeline.inform import inform
-from xsdeim.pipeline.marginals import in_own_units, piles_at_zero, warn_of_piles, with_distributions
+from xsdeim.pipeline.instruments import (
+    calibrate_instruments,
+    field_at_readings,
+    height_errors,
+    read_history,
+    with_instruments,
+)
 from xsdeim.pipeline.place import Placement, check_placement, sensor_table
 from xsdeim.pipeline.terrain import Terrain
 

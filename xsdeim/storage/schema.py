@@ -45,7 +45,7 @@ from xsdeim.pipeline.contents import (
     Recipe,
     SpatialChunks,
 )
-from xsdeim.pipeline.marginals import piles_at_zero
+from xsdeim.pipeline.distributions import piles_at_zero
 from xsdeim.pipeline.predictors import Predictor, Predictors
 from xsdeim.pipeline.terrain import Terrain
 from xsdeim.pipeline.transforms import Transforms
