@@ -628,7 +628,7 @@ class Model:
         above, below : float, sequence of float, DataArray or dict, optional
             In the field's units, unless they state their own. The value itself does not count, so
             ``above=0`` is the chance of any rain. A DataArray may vary by place or time. For a
-            Dataset, a dict by variable.
+            Dataset, a dict by variable, and the result has those that it names.
         readings, chunks, state, screen, points, causal, at, predictors, background
             As for `reconstruct`.
 

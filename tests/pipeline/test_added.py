@@ -167,5 +167,36 @@ def test_among_stations_alone_new_ones_improve_the_map(form, tmp_path):
 def test_a_name_that_is_taken_is_refused(small):
     with pytest.raises(ValueError, match=r"\['S0'\] already belong to sensors at other sites"):
         small.add_sensors({"station": ["S0"], "lat": SITES["lat"][9:10], "lon": SITES["lon"][9:10]})
-    with pytest.raises(ValueError, match="do not say where"):
+    with pytest.raises(ValueError, match="say where they are"):
         small.add_sensors(RECENT.drop_vars(["lat", "lon"]))
+
+
+def test_a_short_history_does_not_take_weather_for_bias():
+    train, test = split(weather(600, persistence=0.97)[0])
+    small, readings = train.sdeim.fit(sensors=FIRST, estimator=QUICK), stations_in(test)
+    as_sites, as_readings = (small.add_sensors(each) for each in (SITES, stations_in(train[-10:])))
+    assert abs(as_readings.sensors.bias).max() < 0.3
+    assert rmse(as_readings.reconstruct(readings), test) < 1.05 * rmse(
+        as_sites.reconstruct(readings), test
+    )
+
+
+def test_a_sensor_of_another_variable_brings_its_own_coordinates():
+    both = xr.Dataset(
+        {"top": TRAIN[:150], "deep": TRAIN[:150].expand_dims(depth=[0.0, 50], axis=1)}
+    )
+    model = both.sdeim.fit(10, sensors=FIRST | {"variable": "top"}, estimator=QUICK)
+    grown = model.add_sensors(
+        {"station": ["N"], "lat": [1], "lon": [4], "depth": 50, "variable": "deep"}
+    )
+    np.testing.assert_array_equal(grown.sensors.depth, [*[np.nan] * 8, 50])
+    readings = grown.observe(both)
+    np.testing.assert_allclose(grown.observe(grown.reconstruct(readings)), readings, atol=0.05)
+
+
+def test_stations_alone_with_several_variables_gain_sensors_too():
+    stations = mountains(90, 12)[0]
+    both = xr.Dataset({"a": stations, "b": 2 * stations})
+    grown = both.isel(station=slice(8)).sdeim.fit(estimator=QUICK).add_sensors(both)
+    assert grown.sensors.sizes["sensor"] == 24
+    np.testing.assert_allclose(grown.reconstruct(both).a, stations[:, :8], atol=0.05)

@@ -93,3 +93,24 @@ def test_a_map_of_thresholds_on_another_grid_is_refused(wet):
 def test_bad_questions_are_refused(wet, name, options, error, message):
     with pytest.raises(error, match=message):
         getattr(wet[0], name)(wet[1], **options)
+
+
+def test_thresholds_are_matched_by_their_labels(wet):
+    model, readings, truth = wet
+    usual = truth.quantile(0.9, "time") + truth.mean(["lat", "lon"])
+    expected = model.probability(readings, above=usual)[3:9]
+    shuffled = usual[::-1].assign_coords(lon=usual.lon + 1e-6)
+    state = model.assimilate(readings[:3])[1]
+    xr.testing.assert_allclose(
+        model.probability(readings[3:9], above=shuffled, state=state), expected
+    )
+    with pytest.raises(ValueError, match="Interpolate it"):
+        model.probability(readings, above=usual.rename(lat="latitude"))
+    with pytest.raises(ValueError, match="Interpolate it"):
+        model.probability(readings, above=usual, at={"lat": [0.5], "lon": [3.5]})
+
+
+def test_two_sequences_are_bins(wet):
+    model, readings, _ = wet
+    bins = model.probability(readings, above=[-1, 1, 5], below=[1, 5, np.inf])
+    np.testing.assert_allclose(bins.sum("threshold"), 1, atol=1e-9)

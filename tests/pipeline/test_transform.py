@@ -125,6 +125,7 @@ def test_a_dataset_transforms_only_the_variables_named():
     readings = model.observe(both)
     assert model.reconstruct(readings).pr.min() >= 0
     xr.testing.assert_allclose(model.basis.mean.tas, both.tas.mean("time"))
+    assert list(model.probability(readings, above={"pr": 1})) == ["pr"]
     chance = model.probability(readings, above={"pr": 1, "tas": 288})
     assert float(chance.pr.mean()) == pytest.approx(float((both.pr > 1).mean()), abs=0.03)
     assert float(chance.tas.mean()) == pytest.approx(0.5, abs=0.05)
@@ -191,3 +192,10 @@ def test_evaluate_scores_the_amounts(model, readings):
     scores, misses = model.evaluate(TEST), model.reconstruct(readings) - TEST
     norms = [np.linalg.norm(each, axis=(1, 2)) for each in (misses, TEST - TRAIN.mean("time"))]
     np.testing.assert_allclose(scores.relative_error.loc["sdeim"], norms[0] / norms[1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["sqrt", "log"])
+def test_a_desert_beside_a_wet_coast_has_sane_error_bars(kind):
+    train, test = split((rain(400) - TRAIN.lon**1.4).clip(0).assign_attrs(units="mm"))
+    model = train.sdeim.fit(**GAUGES, transform=kind)
+    assert model.standard_error(model.observe(test)).max() < 5 * train.max()

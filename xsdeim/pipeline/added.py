@@ -7,26 +7,32 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.readings.reported_sites import sites_and_readings
+from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.pipeline.calibrate import calibrate_added
 from xsdeim.pipeline.contents import AddedSensors, ModelContents
 from xsdeim.pipeline.fit import plausible_range
 from xsdeim.pipeline.instruments import read_history
-from xsdeim.pipeline.new_stations import can_grow, with_stations
+from xsdeim.pipeline.new_stations import with_stations
 
 
 def add_sensors(model: ModelContents, given: Any) -> ModelContents:
     """From a list of sites, or from readings, which also calibrate the new sensors."""
-    grid, known, grows = model.grid, model.all_sensors, can_grow(model)
-    table, readings = sites_and_readings(grid, known.clock, known.sensor_index, given, grows)
+    grid, known = model.grid, model.all_sensors
+    is_alone = known.is_own_record and grid.geographic(grid.fields[0]) is not None
+    table, readings = sites_and_readings(grid, known.clock, known.sensor_index, given, is_alone)
     if table is None:
         return model
     before = Sites(known.cells, np.array(known.labels))
-    if grows:
+    if is_alone and len(grid.fields) == 1:
         # Among stations alone, a reading is the field itself, and has no bias to learn.
         (model, sites), readings = with_stations(model, table), None
     else:
+        if is_alone:
+            # The record's own column of stations would locate these, and not name them.
+            columns = SiteList.of(grid, table, names_are_new=True).columns
+            table = {"name" if n in grid.sizes else n: own.values for n, own in columns.items()}
         pod, fields = model.basis.pod, list(range(len(grid.fields)))
         sites = locate_sites(grid, table, pod.valid, fields, pod.varies).beyond(before)
     if not len(sites.cells):
@@ -40,7 +46,7 @@ def add_sensors(model: ModelContents, given: Any) -> ModelContents:
         return model
     history = read_history(model.basis, model.all_sensors, readings).split(len(model.network.cells))
     unknown = np.full((*history.values.shape[:-1], len(added.network.cells)), np.nan)
-    return calibrate_added(model, history, unknown, known.n_added)
+    return calibrate_added(model, history, unknown, None, known.n_added)
 
 
 def _as_stated(model: ModelContents, sites: Sites, table: xr.Dataset) -> AddedSensors:

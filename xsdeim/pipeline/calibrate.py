@@ -13,10 +13,12 @@ from xsdeim.labels.sources import read_sources
 from xsdeim.labels.states import read_series_states, write_state
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.messages import warn
-from xsdeim.numerics.blocks.engine import limit_blas_for
+from xsdeim.numerics.blocks.engine import limit_blas, limit_blas_for
 from xsdeim.numerics.estimation.background.run import warm_memories
 from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
+from xsdeim.numerics.estimation.covariance.dynamics import independent_count, lag_correlation
 from xsdeim.numerics.estimation.covariance.folds import make_folds
+from xsdeim.numerics.estimation.held_out import held_out_analyses
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.pipeline.analyse import Analysis
 from xsdeim.pipeline.contents import AddedSensors, ModelContents
@@ -36,6 +38,8 @@ from xsdeim.pipeline.targets import AtCells
 
 # Of an added sensor's scatter about the analysis, at least this share of the variance is noise.
 _LEAST_NOISE_SHARE = 0.1
+# In standard errors: a bias this large is real, whatever those of the other sensors are.
+_CLEAR_BIAS = 3
 
 
 def calibrate(
@@ -60,16 +64,17 @@ def calibrate(
         model = _calibrate_own(model, replace(history, added=None), truth[..., :n_own], predictors)
     if history.added is None:
         return model
-    return calibrate_added(model, history, truth[..., n_own:], 0)
+    return calibrate_added(model, history, truth[..., n_own:], predictors)
 
 
 def calibrate_added(
-    model: ModelContents, history: Readings, truth: np.ndarray, first: int
+    model: ModelContents, history: Readings, truth: np.ndarray, predictors: Any, first: int = 0
 ) -> ModelContents:
     """Calibrate the added sensors, from the ``first`` on, that have readings in the ``history``.
 
     Where their ``truth`` is unknown, the analysis of the model's own sensors stands in for it. The
-    variance of that analysis is then taken off their noise.
+    variance of that analysis is then taken off their noise, and their bias is shrunk by the share
+    of it that the analysis's own mean error could explain.
     """
     assert model.added is not None
     assert history.added is not None
@@ -79,11 +84,12 @@ def calibrate_added(
     if not len(chosen):
         return model
     owners, scale = model.grid.owners(cells), basis.cell_table["scale"][cells]
-    analysed, error = _analysed_at(model, history, cells)
+    analysed, error = _analysed_at(model, history, predictors, cells)
     squares = np.where(is_heard & np.isnan(truth), np.nan_to_num(error) ** 2, 0).reshape(
         -1, len(cells)
     )
-    unknown = squares.sum(axis=0) / np.maximum(is_heard.reshape(squares.shape).sum(axis=0), 1)
+    n_heard = is_heard.reshape(squares.shape).sum(axis=0)
+    unknown = squares.sum(axis=0) / np.maximum(n_heard, 1)
     sites, distinct = pd.factorize(cells)
     stated = replace(before, sites=sites, is_piled=model.piles[owners])
     known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, np.zeros(len(cells)))
@@ -93,12 +99,17 @@ def calibrate_added(
         learnt, described = calibrate_instruments(
             model.transforms, network, prior, stated, known, *past
         )
-    total = learnt.variance.mean
+    total, unknown = learnt.variance.mean, unknown * scale**2
     least = np.maximum(_LEAST_NOISE_SHARE * total, (model.point_noise[owners] * scale) ** 2)
-    variance = Cycle.constant(np.maximum(total - unknown * scale**2, np.minimum(least, total)))
+    found = learnt.bias.mean - before.bias.mean
+    trust, doubt = _trust_in(model, found[chosen], unknown[chosen], n_heard[chosen])
+    weights = learnt.bias.weights[:, chosen] * trust
+    weights[0] += (1 - trust) * before.bias.mean[chosen]
+    variance = np.maximum(total - unknown, np.minimum(least, total))[chosen] + doubt
+    every = np.arange(len(chosen))
     instruments = Instruments.of(
-        before.bias.with_sensors(chosen, learnt.bias, chosen),
-        before.variance.with_sensors(chosen, variance, chosen),
+        before.bias.with_sensors(chosen, replace(learnt.bias, weights=weights), every),
+        before.variance.with_sensors(chosen, Cycle.constant(variance), every),
     )
     counts = np.nan_to_num(network.table.get("n_readings", np.zeros(len(cells)))).astype(int)
     counts[chosen] = described.table["n_readings"].values[chosen]
@@ -106,7 +117,31 @@ def calibrate_added(
     return replace(model, added=AddedSensors(network, instruments))
 
 
-def _analysed_at(model: ModelContents, history: Readings, cells: np.ndarray) -> list[np.ndarray]:
+def _trust_in(
+    model: ModelContents, biases: np.ndarray, variance: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each bias to keep, and the variance of its error then.
+
+    The ``biases`` were found against so many steps of an analysis with this error ``variance``,
+    whose mean has the variance v. If true biases have the variance τ², the share is τ² / (τ² + v).
+    τ² is that of the model's own sensors, unless these biases clearly show more.
+    """
+    series, own = model.series, model.estimator.instruments.bias.mean
+    with limit_blas():
+        errors = held_out_analyses(
+            model.estimator, series, np.zeros((len(series.values), len(own)))
+        )[3]
+    persistence = lag_correlation(errors, np.arange(len(errors)))
+    of_the_mean = variance / independent_count(counts, persistence)
+    shown = max(own @ own / max(len(own), 1), np.mean(biases**2 - 2 * of_the_mean), 1e-12)
+    prior = np.maximum(shown, biases**2 - _CLEAR_BIAS**2 * of_the_mean)
+    trust = prior / (prior + of_the_mean)
+    return trust, trust * of_the_mean
+
+
+def _analysed_at(
+    model: ModelContents, history: Readings, predictors: Any, cells: np.ndarray
+) -> list[np.ndarray]:
     """The field and its error (..., step, cell), and NaN where none of the own sensors reports."""
     shape, is_silent = (
         (*history.values.shape[:-1], len(cells)),
@@ -115,7 +150,7 @@ def _analysed_at(model: ModelContents, history: Readings, cells: np.ndarray) -> 
     if is_silent.all():
         return [np.full(shape, np.nan)] * 2
     values = model.transforms.inverse(history.values, model.network.cells)
-    given = Given.of(model, history.with_values(values), needs_predictors=False)
+    given = Given.of(model, history.with_values(values), None, predictors, needs_predictors=False)
     analysis, there = (
         Analysis(model, given, None, Request(with_errors=True)),
         AtCells(model.basis, cells),

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.conventions import locates
+from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.units import conversion
 from xsdeim.labels.units.quantities import dequantified
@@ -14,7 +16,8 @@ from xsdeim.pipeline.label import derived_attrs
 from xsdeim.pipeline.results import Results
 
 # For each field, the arguments of a statistic after μ and σ, and the attributes of its result.
-Question = list[tuple[list[xr.DataArray], dict[Any, Any]]]
+# A field that is not asked about has None.
+Question = list[tuple[list[xr.DataArray], dict[Any, Any]] | None]
 
 
 def ask_quantiles(grid: Grid, q: Any) -> Question:
@@ -28,17 +31,20 @@ def ask_quantiles(grid: Grid, q: Any) -> Question:
 def ask_probability(grid: Grid, above: Any, below: Any) -> Question:
     if above is None and below is None:
         raise TypeError("Give above, below, or both.")
-    question = []
+    question: Question = []
     for field in grid.fields:
         low, high = _threshold(grid, field, above, "above"), _threshold(grid, field, below, "below")
-        if low is not None and high is not None and (low >= high).any():
-            raise ValueError("With both, the chance is that of lying between: above < below.")
+        if low is high is None:
+            question.append(None)
+            continue
+        if low is not None and high is not None:
+            high = _paired(low, high)
         said = [
             f"{word} {_spelt(own, field)}"
             for word, own in (("above", low), ("below", high))
             if own is not None
         ]
-        phrase = f"probability of {{}} {' and '.join(said) or 'at any value'}"
+        phrase = f"probability of {{}} {' and '.join(said)}"
         attrs = derived_attrs(field.name, field.attrs, phrase) | {"units": "1"}
         limits = [
             xr.DataArray(x) if own is None else own for own, x in ((low, -np.inf), (high, np.inf))
@@ -50,9 +56,11 @@ def ask_probability(grid: Grid, above: Any, below: Any) -> Question:
 def answer(results: Results, statistic: Callable[..., np.ndarray], question: Question) -> Any:
     """``statistic(distribution, μ, σ, *arguments)``, labelled like the field."""
     model, (centres, spreads), by_name = results.analysis.model, results.latent(), {}
-    for field, law, (arguments, attrs) in zip(
-        model.grid.fields, model.distributions, question, strict=True
-    ):
+    for field, law, asked in zip(results.grid.fields, model.distributions, question, strict=True):
+        if asked is None:
+            centres = centres.drop_vars([field.name])
+            continue
+        arguments, attrs = asked
         centre, spread = (
             each[field.name] if model.grid.is_dataset else each for each in (centres, spreads)
         )
@@ -60,7 +68,7 @@ def answer(results: Results, statistic: Callable[..., np.ndarray], question: Que
             _in_type_of_field,
             centre,
             spread.variable,
-            *arguments,
+            *(_aligned(each, centre, model.grid, results.grid) for each in arguments),
             kwargs={"law": law, "statistic": statistic},
             dask="parallelized",
             output_dtypes=[centre.dtype],
@@ -70,6 +78,41 @@ def answer(results: Results, statistic: Callable[..., np.ndarray], question: Que
         own.attrs, own.encoding = attrs, centre.encoding
         by_name[field.name] = own
     return centres.assign(by_name) if model.grid.is_dataset else own
+
+
+def _aligned(given: xr.DataArray, result: xr.DataArray, own: Grid, there: Grid) -> xr.DataArray:
+    """A threshold at the result's places and times. Its other dimensions are new ones."""
+    given = given.drop_vars(
+        [n for n, each in given.coords.items() if not each.ndim and n in result.coords]
+    )
+    space = [dim for dim in given.dims if dim in there.sizes]
+    located = (given[n].variable for n in given.coords if locates(n, given[n].variable))
+    if foreign := {*given.dims} & {*own.sizes, *(d for each in located for d in each.dims)} - {
+        *space
+    }:
+        raise ValueError(
+            f"The threshold varies along {sorted(map(str, foreign))}, and the result along "
+            f"{list(result.dims)}. Interpolate it to the result's places, under their names."
+        )
+    if space and given.coords:
+        given = given.isel(find_indexers(there, given, space, "The threshold"))
+        given = given.drop_vars([n for n, each in given.coords.items() if {*each.dims} & {*space}])
+    if (dim := own.time_dim) in given.indexes and dim in result.coords:
+        if not result[dim].isin(given[dim]).all():
+            raise ValueError("The threshold lacks some of the result's times. Give it all of them.")
+        given = given.sel({dim: result[dim].values})
+    return given
+
+
+def _paired(low: xr.DataArray, high: xr.DataArray) -> xr.DataArray:
+    """Two sequences are the edges of bins, which their lower ones label."""
+    if "threshold" in low.dims and "threshold" in high.dims:
+        if low.sizes["threshold"] != high.sizes["threshold"]:
+            raise ValueError("above and below are the edges of bins. Give equally many of each.")
+        high = high.drop_vars("threshold", errors="ignore")
+    if (low >= high).any():
+        raise ValueError("With both, the chance is that of lying between: above < below.")
+    return high
 
 
 def _in_type_of_field(*arrays: np.ndarray, law: Censored, statistic: Any) -> np.ndarray:

@@ -61,8 +61,8 @@ def evaluate(
     basis, grid = model.basis, model.grid
     if not len(model.network.cells):
         raise ValueError(
-            "evaluate scores fixed sensors, and the model has none. Compare the field with "
-            "model.reconstruct(points=...) instead."
+            "evaluate scores the sensors that a model was fitted with, and it has none. Compare "
+            "the field with model.reconstruct(points=...) instead."
         )
     given = None if readings is None else model.read(readings)
     record = read_record(grid, field)

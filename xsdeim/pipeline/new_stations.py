@@ -2,6 +2,7 @@
 
 The new cells come last, so that the others keep their numbers, and stream states stay valid. Their
 means and modes are kriged from the record's stations, and what kriging misses is their truncation.
+This serves one variable only, since the cells of a second one would have to move.
 """
 
 from dataclasses import replace
@@ -19,12 +20,6 @@ from xsdeim.labels.sites.stations import Sites
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.terrain import Terrain
-
-
-def can_grow(model: ModelContents) -> bool:
-    """With several variables, the later ones' cells would have to move."""
-    field, *others = model.grid.fields
-    return model.all_sensors.is_own_record and not others and bool(model.grid.geographic(field))
 
 
 def with_stations(model: ModelContents, table: Any) -> tuple[ModelContents, Sites]:

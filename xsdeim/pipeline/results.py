@@ -35,6 +35,7 @@ class Results:
         self._readings = readings = analysis.readings
         sizes = dict(zip(readings.leading, readings.shape, strict=True))
         self._output = output_for(self._model, sizes, analysis.is_lazy, chunks, n_samples, at)
+        self.grid = self._output.grid
 
     @classmethod
     def of(
@@ -60,10 +61,10 @@ class Results:
         return results
 
     def field(self) -> Any:
-        return self._output.grid.label(self.means, self._readings.leading, self._readings.coords)
+        return self.grid.label(self.means, self._readings.leading, self._readings.coords)
 
     def standard_error(self) -> Any:
-        readings, grid = self._readings, self._output.grid
+        readings, grid = self._readings, self.grid
         return label_standard_error(grid, self.errors, readings.leading, readings.coords)
 
     def samples(self, seed: int) -> Any:
@@ -78,7 +79,7 @@ class Results:
 
     def latent(self) -> tuple[Any, Any]:
         """μ and σ of each field's distribution, labelled like the field."""
-        readings, grid = self._readings, self._output.grid
+        readings, grid = self._readings, self.grid
         centres, spreads = self.marginals.latent()
         labels = readings.leading, readings.coords
         return grid.label(centres, *labels), grid.label(spreads, *labels)

@@ -23,7 +23,7 @@ _LEAST_VARIATION = 0.5
 # set the zeros so far apart that no normal distribution fits. Otherwise it is far below all values.
 _MANY_ZEROS, _FAR_BELOW = 0.01, 1e-3
 # Rounding and interpolation leave small negative amounts. This share of the values may not be.
-_MOST_NEGATIVE, _SMALL = 0.02, 0.01
+_MOST_NEGATIVE, _SMALL = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -138,8 +138,8 @@ def transform_for(kind: str | None, field: Field, array: Array) -> Transform:
     if (share := _negative_share(sample)) > _MOST_NEGATIVE:
         raise ValueError(
             f"{describe(field.name)} is negative in {share:.0%} of its values, and "
-            f"transform={kind!r} is for amounts that cannot be. Leave the transform out, or name "
-            "other variables in a dict."
+            f"transform={kind!r} is for amounts that cannot be. Leave the transform out, name "
+            "other variables in a dict, or remove artefacts with .clip(0)."
         )
     if kind == "log" and not (sample > 0).any():
         raise ValueError(
@@ -170,7 +170,7 @@ def _sample(steps: Array) -> np.ndarray:
 
 
 def _negative_share(sample: np.ndarray) -> float:
-    return float(np.mean(sample < -_SMALL * np.abs(sample).mean()))
+    return float(np.mean(sample < -_SMALL * np.sqrt(np.mean(sample**2))))
 
 
 def _with_offset(kind: str, sample: np.ndarray) -> Transform:

@@ -300,3 +300,10 @@ def test_levels_and_variables_are_told_apart():
     with pytest.raises(ValueError, match="'depth'"):
         parsed(model, wide.drop(columns="depth"))
     assert len(parsed(model, long[1:].drop(columns="depth"))) == 1
+
+
+def test_a_column_that_names_no_variable_only_describes_the_points(model, held_out):
+    points = random_points(held_out[:3], 4)
+    with pytest.warns(UserWarning, match="'datatype' is one of"):
+        field = model.reconstruct(points=points.assign(datatype=["buoy", "ship", "argo"] * 4))
+    xr.testing.assert_allclose(field, model.reconstruct(points=points))

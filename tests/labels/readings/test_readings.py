@@ -317,3 +317,9 @@ def test_the_csv_recipe_reads_files_as_spreadsheets_save_them(named, readings, r
     file = io.BytesIO(resave(wide(readings).to_csv(lineterminator="\n")).encode())
     table = pd.read_csv(file, sep=None, engine="python", index_col=False, dtype=str)
     xr.testing.assert_allclose(named.reconstruct(table), named.reconstruct(readings))
+
+
+def test_an_empty_row_of_a_filtered_frame_is_no_step(model, held_out):
+    readings = model.observe(held_out[:6])
+    frame = readings.to_pandas().reset_index().reindex(range(7)).drop(index=[1, 4])
+    xr.testing.assert_allclose(model.reconstruct(frame), model.reconstruct(readings[[0, 2, 3, 5]]))

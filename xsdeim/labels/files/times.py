@@ -33,7 +33,12 @@ def with_times(table: Table, options: Options) -> Table | None:
     stations = [name for name in searched.frame if role(name) == "station" or name == chosen]
     if not (parts := time_columns(searched, stations, options.times)):
         return None
-    times, used = _row_times(searched, parts, stations, options.times), list(parts.values())
+    used = list(parts.values())
+    if table.index is not None and table.index not in used:
+        # An index that only numbers the rows does not fill an empty one.
+        filled = frame.drop(columns=table.index).notna().any(axis=1)
+        frame, searched = frame[filled], replace(searched, frame=searched.frame[filled])
+    times = _row_times(searched, parts, stations, options.times)
     others = frame.drop(columns=used).rename(columns={"time": "time (other)"})
     return replace(
         table,

@@ -24,7 +24,7 @@ from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
 from xsdeim.labels.grid.valid_time import with_valid_times
-from xsdeim.labels.names import UNITS_NAMES, as_text, find_column, find_columns
+from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column, find_columns
 from xsdeim.labels.points.columns import (
     Columns,
     dataset_columns,
@@ -242,6 +242,15 @@ def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
     which, kinds = pd.factorize(columns[column].values)
     stated, names = list(map(as_text, kinds)), [str(each.name) for each in grid.fields]
     if len(names) == 1 and len(stated) <= 1:
+        return True
+    is_said = len(names) == 1 or any(find_column(columns, name) is not None for name in names)
+    if is_said and find_column([column], "variable") is None and {*names}.isdisjoint(stated):
+        # A "datatype" or the like that names no variable only describes the points.
+        if len(stated) > 1:
+            warn(
+                f"Using all the points, whose {column!r} is one of {abridged(stated)}. If those are "
+                "different quantities, select the rows of one."
+            )
         return True
     if unknown := [kind for kind in stated if kind not in names]:
         raise ValueError(

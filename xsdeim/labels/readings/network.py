@@ -108,6 +108,14 @@ class SensorNetwork:
         tables = [each.table for each in (self, added) if len(each.cells)]
         if len({each["sensor"].dtype.kind for each in tables}) > 1:
             tables = [each.assign_coords(sensor=each["sensor"].astype(str)) for each in tables]
+        # A sensor of one variable may lack a coordinate of another, such as depth.
+        for name in {name for each in tables for name in each.coords}:
+            tables = [
+                each
+                if name in each.coords
+                else each.assign_coords({name: ("sensor", np.full(each.sizes["sensor"], np.nan))})
+                for each in tables
+            ]
         return replace(
             self,
             table=xr.concat(tables, "sensor", "all", "minimal", "override", join="outer"),

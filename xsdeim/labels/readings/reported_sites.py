@@ -106,8 +106,8 @@ def sites_and_readings(
         readings = readings.rename({dim: "sensor" for dim in grid.sizes if dim in readings.dims})
     if (sites := _reported_sites(grid, readings)) is None:
         raise ValueError(
-            "The readings do not say where their stations are. Add the list of sites first, and "
-            "then call calibrate with the readings."
+            "The readings do not name their stations and say where they are. Add the list of "
+            "sites first, and then call calibrate with the readings."
         )
     is_new = ~sites["sensor"].map(known.knows)
     return sites[is_new] if is_new.any() else None, given

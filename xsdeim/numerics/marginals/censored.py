@@ -105,6 +105,9 @@ class Censored:
         mean = _softplus(bent, width)
         # g makes up for the curvature of V in M, and so counts only as far as M varies.
         variance = error**2 * np.exp(log_g * (1 - (error / spread) ** 2)) * share(mean, normal)
+        if self.transform.kind == "log":
+            # Where M is tiny, V would need a huge σ, whose tail the exponential blows up.
+            variance = np.minimum(variance, mean * (mean + spread))
         if high == np.inf:
             centre, scale = _matching(mean, np.sqrt(variance))
             return low + centre, scale
