@@ -133,6 +133,9 @@ def test_a_kill_at_each_write(service, is_first_run, tmp_path, monkeypatch):
     if not is_first_run:
         service.run(5)
     service.deliver(reports(6, 9))
+    # The model never changes, and opening it is most of a run's time.
+    model = xsdeim.open_model(service.folder / "model.zarr")
+    monkeypatch.setattr(xsdeim, "open_model", lambda path: model)
     writes = [
         (zarr.storage.LocalStore, "set"),
         (zarr.storage.LocalStore, "delete"),

@@ -61,7 +61,7 @@ def evaluate(
     basis, grid = model.basis, model.grid
     if not len(model.network.cells):
         raise ValueError(
-            "evaluate scores the sensors that a model was fitted with, and it has none. Compare "
+            "evaluate scores the fixed sensors of a fit, and this one has none. Compare "
             "the field with model.reconstruct(points=...) instead."
         )
     given = None if readings is None else model.read(readings)

@@ -248,8 +248,8 @@ def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
         # A "datatype" or the like that names no variable only describes the points.
         if len(stated) > 1:
             warn(
-                f"Using all the points, whose {column!r} is one of {abridged(stated)}. If those are "
-                "different quantities, select the rows of one."
+                f"Using all the points, whose {column!r} is one of {abridged(stated)}. If those "
+                "are different quantities, select the rows of one."
             )
         return True
     if unknown := [kind for kind in stated if kind not in names]:
