@@ -72,7 +72,7 @@ def _load(container: Container, kind: str, read: Callable[[Reader], _Contents]) 
                 f"{container} holds a basis, not a model. Open it with xsdeim.open_basis."
             )
         try:
-            with expect_intact(container, "an entry of its manifest"):
+            with expect_intact(container, "an entry of its manifest"), container.reading():
                 return read(reader)
         except StoreDamagedError:
             # A save that ended meanwhile has deleted these arrays, and left others to read.

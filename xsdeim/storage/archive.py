@@ -7,7 +7,7 @@ import math
 import uuid
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -71,6 +71,10 @@ class Container(Protocol):
 
     def read_attrs(self) -> dict[str, Any] | None:
         """None if nothing is found there, and empty if what is there has no attributes to read."""
+        ...
+
+    def reading(self) -> AbstractContextManager[None]:
+        """The span in which `read` works, unless the container ``can_stay_open``."""
         ...
 
     def read(self, name: str, region: Any) -> np.ndarray: ...

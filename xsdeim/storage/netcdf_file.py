@@ -9,7 +9,7 @@ import glob
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,10 +44,21 @@ class NetcdfFile:
         except (OSError, *MALFORMED):
             return {}
 
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        """Opening the file parses all its variables, so one opening serves every read."""
+        with NETCDF4_PYTHON_LOCK:
+            self._file = self._netcdf.Dataset(self._path)
+            self._file.set_auto_maskandscale(False)
+        try:
+            yield
+        finally:
+            with NETCDF4_PYTHON_LOCK:
+                self._file.close()
+
     def read(self, name: str, region: Any) -> np.ndarray:
-        with NETCDF4_PYTHON_LOCK, self._netcdf.Dataset(self._path) as file:
-            file.set_auto_maskandscale(False)
-            return file[name][region]
+        with NETCDF4_PYTHON_LOCK:
+            return self._file[name][region]
 
     def replace(
         self,

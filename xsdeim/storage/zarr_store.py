@@ -55,6 +55,9 @@ class ZarrStore:
                 self._open(self._reading_mode, path="xsdeim-absent")
             return {}
 
+    def reading(self) -> contextlib.nullcontext[None]:
+        return contextlib.nullcontext()
+
     def read(self, name: str, region: Any) -> np.ndarray:
         import zarr
 
