@@ -1,6 +1,6 @@
 """A global quarter-degree ocean with thousands of stations, side by side with gridpp.
 
-    python examples/benchmarks/ocean.py SCRATCH FOLDER [--only stations growth cluster]
+    python examples/benchmarks/ocean.py SCRATCH FOLDER [--only stations growth cluster placement]
 
 The record is the last 300 months of ERSST, refined eightfold, plus noise at the scale of a degree.
 It is written to SCRATCH once, and takes 0.7 GB. Each case runs in a process of its own.
@@ -128,6 +128,17 @@ def cluster(case: Case) -> dict[str, float]:
     return result
 
 
+def placement(case: Case) -> dict[str, float]:
+    """The median of three turns, for the field and for Niño 3.4."""
+    basis, lat, lon = case.train.sdeim.pod(50), case.train.lat, case.train.lon
+    targets = {"for the field": None, "for an index": (abs(lat) <= 5) & (abs(lon - 215) <= 25)}
+    turns = [
+        [seconds(basis.place_sensors, 25, target=each, noise=NOISE)[0] for each in targets.values()]
+        for _ in range(3)
+    ]
+    return dict(zip(targets, np.median(turns, axis=0), strict=True))
+
+
 def _cold(model: Any, readings: xr.DataArray) -> None:
     """Chunks of their own keep it from reusing what the live steps have kept."""
     model.reconstruct(readings, chunks={"time": -1, "lat": "auto", "lon": 360}).sum().compute()
@@ -149,7 +160,7 @@ def show(title: str, runs: dict[str, dict[str, float]]) -> None:
 
 
 if __name__ == "__main__":
-    parts = ("stations", "growth", "cluster")
+    parts = ("stations", "growth", "cluster", "placement")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scratch", type=Path)
     parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks.md lists")
@@ -158,7 +169,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     STORE = arguments.scratch / "ocean.zarr"
     if arguments.case:
-        contender = {each.__name__: each for each in (ours, peer, cluster)}[arguments.case[0]]
+        contenders = {each.__name__: each for each in (ours, peer, cluster, placement)}
+        contender = contenders[arguments.case[0]]
         print(json.dumps(contender(Case(STORE, *map(int, arguments.case[1:]))), default=float))
         sys.exit()
     if not STORE.exists():
@@ -173,3 +185,5 @@ if __name__ == "__main__":
         show("Growth", {name: measure("ours", *case) for name, case in cases.items()})
     if "cluster" in arguments.only:
         show("On 2 workers", {"10,000 stations": measure("cluster", 10_000)})
+    if "placement" in arguments.only:
+        show("Placing 25 sensors", {"Seconds": measure("placement", 0)})
