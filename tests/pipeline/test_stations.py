@@ -154,3 +154,19 @@ def test_a_station_without_a_position_is_named():
     lost = STATIONS.assign_coords(lat=STATIONS.lat.where(STATIONS.station != "S3"))
     with pytest.raises(ValueError, match=r"\['S3'\] have no position"):
         lost.sdeim.fit()
+
+
+def test_positions_from_a_separate_list(model, tmp_path):
+    sites = STATIONS[0].to_dataframe()[["lat", "lon", "elevation"]][::-1]
+    sites["elevation [ft]"] = sites.pop("elevation") / 0.3048
+    sites.to_csv(tmp_path / "sites.csv")
+    history = STATIONS[:60].drop_vars(["lat", "lon", "elevation"])
+    unplaced = history.sdeim.fit(sensors=tmp_path / "sites.csv", estimator=QUICK)
+    with pytest.raises(ValueError, match="Give the record lat and lon"):
+        unplaced.reconstruct(history, at=OROGRAPHY)
+
+    sites = xsdeim.open_sites(tmp_path / "sites.csv")
+    history = history.assign_coords(sites.set_index("station").to_xarray().data_vars)
+    history["elevation"].attrs["units"] = sites.attrs["units"].get("elevation", "m")
+    field = history.sdeim.fit(estimator=QUICK).reconstruct(STATIONS[60:], at=OROGRAPHY)
+    xr.testing.assert_allclose(field, model.reconstruct(STATIONS[60:], at=OROGRAPHY), atol=1e-3)

@@ -131,7 +131,10 @@ def _time_dim(model: ModelContents, field: Data) -> Hashable | None:
 def _until(model: ModelContents, field: Data, time: Any) -> tuple[Data, Data]:
     """The steps up to a time, and the step at it."""
     if not isinstance(field, xr.DataArray | xr.Dataset):
-        raise TypeError(f"The field must be a DataArray or a Dataset, not {type(field).__name__}.")
+        raise TypeError(
+            f"The field must be a DataArray or a Dataset, not {type(field).__name__}. Open a file "
+            "with xarray or xsdeim.open_readings first."
+        )
     dim = _time_dim(model, field)
     if dim is None:
         if time is not None:

@@ -45,6 +45,11 @@ class Positions:
             if len(given := given_positions(axes, variables)) == len(axes):
                 break
         else:
+            if any(each.dtype.kind in "OSUT" for each in choices[0].values()):
+                raise ValueError(
+                    f"The model's record has only the names {list(choices[0])}, and no positions "
+                    f"to set {what} against. Give the record lat and lon, and fit again."
+                )
             raise ValueError(
                 f"{what} does not say where it lies: it has {list(data.variables)}. Give it the "
                 f"coordinates {list(choices[0])}."
