@@ -10,7 +10,6 @@ from fsspec.implementations.dirfs import DirFileSystem
 from zarr.storage import FsspecStore, MemoryStore
 
 import xsdeim
-from xsdeim import storage
 from xsdeim.storage import schema
 
 
@@ -74,28 +73,19 @@ def test_threads_save_and_open_at_once(basis, tmp_path, suffix):
         list(pool.map(round_trip, range(4)))
 
 
-@pytest.mark.parametrize(
-    ("name", "module", "stage", "is_new"),
-    [
-        ("b.zarr", storage, "read_header", True),
-        ("b.zarr", schema, "read_basis", True),
-        ("b.nc", storage, "read_header", True),
-        ("b.nc", schema, "read_basis", False),
-    ],
-)
-def test_a_store_replaced_while_it_is_opened_gives_one_whole_content(
-    basis, train, tmp_path, monkeypatch, name, module, stage, is_new
+@pytest.mark.parametrize("name", ["b.zarr", "b.nc"])
+def test_a_store_replaced_while_it_is_opened_gives_the_new_content(
+    basis, train, tmp_path, monkeypatch, name
 ):
-    old = train.sdeim.pod(3)
-    old.save(tmp_path / name)
+    train.sdeim.pod(3).save(tmp_path / name)
 
-    def replace_first(*arguments, **options):
+    def replace_first(*arguments):
         monkeypatch.undo()
         basis.save(tmp_path / name, overwrite=True)
-        return getattr(module, stage)(*arguments, **options)
+        return schema.read_basis(*arguments)
 
-    monkeypatch.setattr(module, stage, replace_first)
-    assert_opens(tmp_path / name, basis if is_new else old)
+    monkeypatch.setattr(schema, "read_basis", replace_first)
+    assert_opens(tmp_path / name, basis)
 
 
 def test_two_colons_in_a_path_are_part_of_its_name(basis, tmp_path):

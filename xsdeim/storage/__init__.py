@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from typing import Any, TypeVar
 from urllib.request import url2pathname
 
@@ -72,7 +73,7 @@ def _load(container: Container, kind: str, read: Callable[[Reader], _Contents]) 
                 f"{container} holds a basis, not a model. Open it with xsdeim.open_basis."
             )
         try:
-            with expect_intact(container, "an entry of its manifest"), container.reading():
+            with closing(container), expect_intact(container, "an entry of its manifest"):
                 return read(reader)
         except StoreDamagedError:
             # A save that ended meanwhile has deleted these arrays, and left others to read.

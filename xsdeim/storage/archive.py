@@ -7,7 +7,7 @@ import math
 import uuid
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -73,11 +73,11 @@ class Container(Protocol):
         """None if nothing is found there, and empty if what is there has no attributes to read."""
         ...
 
-    def reading(self) -> AbstractContextManager[None]:
-        """The span in which `read` works, unless the container ``can_stay_open``."""
-        ...
-
     def read(self, name: str, region: Any) -> np.ndarray: ...
+
+    def close(self) -> None:
+        """Release any file that `read` has left open. A later `read` opens it again."""
+        ...
 
     def replace(
         self,

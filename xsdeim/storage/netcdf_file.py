@@ -9,7 +9,7 @@ import glob
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,8 @@ class NetcdfFile:
     def __init__(self, path: str) -> None:
         self._path = Path(path).resolve()
         self._netcdf = require("netCDF4", extra="netcdf")
+        # The inode and the time of the last change of the file that is open, if one is.
+        self._version: tuple[int, int] | None = None
 
     def __str__(self) -> str:
         return str(self._path)
@@ -44,21 +46,25 @@ class NetcdfFile:
         except (OSError, *MALFORMED):
             return {}
 
-    @contextlib.contextmanager
-    def reading(self) -> Iterator[None]:
-        """Opening the file parses all its variables, so one opening serves every read."""
-        with NETCDF4_PYTHON_LOCK:
-            self._file = self._netcdf.Dataset(self._path)
-            self._file.set_auto_maskandscale(False)
-        try:
-            yield
-        finally:
-            with NETCDF4_PYTHON_LOCK:
-                self._file.close()
-
     def read(self, name: str, region: Any) -> np.ndarray:
+        """A region of an array, from the file that is now at the path.
+
+        Opening a file parses all its variables, so it stays open until it is replaced or closed.
+        """
+        found = self._path.stat()
+        if self._version != (version := (found.st_ino, found.st_mtime_ns)):
+            self.close()
+            with NETCDF4_PYTHON_LOCK:
+                self._file, self._version = self._netcdf.Dataset(self._path), version
+                self._file.set_auto_maskandscale(False)
         with NETCDF4_PYTHON_LOCK:
             return self._file[name][region]
+
+    def close(self) -> None:
+        if self._version is not None:
+            self._version = None
+            with NETCDF4_PYTHON_LOCK:
+                self._file.close()
 
     def replace(
         self,

@@ -55,14 +55,14 @@ class ZarrStore:
                 self._open(self._reading_mode, path="xsdeim-absent")
             return {}
 
-    def reading(self) -> contextlib.nullcontext[None]:
-        return contextlib.nullcontext()
-
     def read(self, name: str, region: Any) -> np.ndarray:
         import zarr
 
         options = {"path": name, "mode": self._reading_mode, "storage_options": self._options}
         return np.asarray(_with_a_retry(lambda: zarr.open_array(self._store, **options)[region]))
+
+    def close(self) -> None:
+        """Reads leave nothing open here."""
 
     def replace(
         self,
