@@ -129,7 +129,7 @@ def cluster(case: Case) -> dict[str, float]:
 
 
 def placement(case: Case) -> dict[str, float]:
-    """The median of three turns, for the field and for Niño 3.4."""
+    """Seconds to place 25 sensors for the field and for Niño 3.4, each the median of three."""
     basis, lat, lon = case.train.sdeim.pod(50), case.train.lat, case.train.lon
     targets = {"for the field": None, "for an index": (abs(lat) <= 5) & (abs(lon - 215) <= 25)}
     turns = [
@@ -140,7 +140,7 @@ def placement(case: Case) -> dict[str, float]:
 
 
 def _cold(model: Any, readings: xr.DataArray) -> None:
-    """Chunks of their own keep it from reusing what the live steps have kept."""
+    """Compute the fields, in other chunks than the live steps', so that no covariance is reused."""
     model.reconstruct(readings, chunks={"time": -1, "lat": "auto", "lon": 360}).sum().compute()
 
 
