@@ -2,13 +2,13 @@
 
 import contextlib
 import datetime
-import threading
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xsdeim.labels.cells import CellError
 from xsdeim.labels.conventions import find_role, holds_dates
@@ -30,20 +30,19 @@ from xsdeim.messages import require
 _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")
 _GLOBAL_NAMES = ("station_id", "station", "station_name", "platform_code", "site_code", "wmo_id")
 _FILL_ATTRS, _UNWRITTEN = ("_FillValue", "missing_value"), 9.969209968386869e36
-# The netCDF library is not safe for threads.
-_LOCK = threading.Lock()
 
 
 def load_dataset(file: File, data: bytes) -> xr.Dataset:
     netcdf4 = require("netCDF4", extra="netcdf")
     try:
-        with _LOCK:
-            root = netcdf4.Dataset("stations", memory=data)
-            groups, store = list(root.groups), xr.backends.NetCDF4DataStore(root)
-            with xr.open_dataset(store, decode_cf=False) as dataset:
-                dataset = decoded(dataset)
-                is_grid = _is_grid(dataset)
-                dataset = dataset if is_grid else dataset.load()
+        # The netCDF library crashes if two threads call it. xarray holds its lock only to read
+        # values, so the lock is held here throughout, and xarray must not take it again.
+        with NETCDF4_PYTHON_LOCK, netcdf4.Dataset("stations", memory=data) as root:
+            groups, store = list(root.groups), xr.backends.NetCDF4DataStore(root, lock=False)
+            dataset = decoded(xr.open_dataset(store, decode_cf=False))
+            is_grid = _is_grid(dataset)
+            dataset = dataset if is_grid else dataset.load()
+            dataset.set_close(None)
     except (OSError, RuntimeError, ValueError) as error:
         raise ValueError(f"{file.name} cannot be read as netCDF: {error}") from error
     if groups and not any(each.ndim for each in dataset.data_vars.values()):

@@ -1,11 +1,13 @@
 """Open points that come as a file or as a table."""
 
 import tempfile
+import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xsdeim.labels.files.frames import frame_table
 from xsdeim.labels.files.loading import load_tables, only_table
@@ -29,6 +31,9 @@ def open_points(grid: Grid, clock: Clock, source: Any) -> Table | xr.Dataset:
         # The source may be compressed or remote, and not every engine of xarray reads from memory.
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "points.nc")).write_bytes(data)
-            raw = xr.load_dataset(path, decode_cf=False)
+            # xarray holds its lock only to read values, and the metadata needs it too. So the lock
+            # is held here throughout, and xarray gets a spare one.
+            with NETCDF4_PYTHON_LOCK:
+                raw = xr.load_dataset(path, decode_cf=False, lock=threading.RLock())
         return decoded(raw, clock.kind)
     return with_times(table, options) or table

@@ -96,7 +96,7 @@ def find_copies(readings: np.ndarray) -> list[tuple[int, int]]:
     return pairs
 
 
-def _sampled(is_useful: np.ndarray | np.bool) -> np.ndarray:
+def _sampled(is_useful: np.ndarray | np.bool_) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.flatnonzero(is_useful))[:_MOST_STEPS]
 
 
