@@ -39,16 +39,16 @@ def weather():
     )
 
 
-def slow_field(n_steps):
+def slow_field(n_steps, shape=(15, 20)):
     """A smooth field that changes little from day to day, on more cells than a state can hold."""
-    noise = np.random.default_rng(0).standard_normal((n_steps, 15, 20))
+    noise = np.random.default_rng(0).standard_normal((n_steps, *shape))
     values = gaussian_filter(noise, (0, 1.5, 1.5))
     for step in range(1, n_steps):
         values[step] = 0.95 * values[step - 1] + np.sqrt(1 - 0.95**2) * values[step]
     coords = {
         "time": xr.date_range("1990", periods=n_steps),
-        "lat": ("lat", 30.0 + np.arange(15), {"units": "degrees_north"}),
-        "lon": ("lon", np.arange(20.0), {"units": "degrees_east"}),
+        "lat": ("lat", 30.0 + np.arange(shape[0]), {"units": "degrees_north"}),
+        "lon": ("lon", np.arange(float(shape[1])), {"units": "degrees_east"}),
     }
     return xr.DataArray(288 + 5 * values, coords, ("time", "lat", "lon"), "sst", {"units": "K"})
 
