@@ -207,7 +207,9 @@ class SdeimAccessor:
                     f"Learning from predictors needs a record of {LEAST_STEPS} steps. Give a "
                     "forecast of the field as background= to the estimates instead."
                 )
-        if basis is None:
+        known = None if stations is None else stations.basis
+        known = known if basis is None else basis._contents
+        if known is None:
             pod = PodPlan.of(training, n_modes, weights=weights, seed=seed)
         settings = Reservoir() if estimator is None else estimator
         plan = FitPlan(
@@ -224,14 +226,16 @@ class SdeimAccessor:
             bounds,
             heights,
             predictors,
+            has_patterns=stations is None or stations.basis is None,
         )
-        if basis is None:
+        if known is None:
             pod = pod.for_sensors(plan.n_sites)
         with stages(4 + (readings is not None) + (predictors is not None), progress) as begin:
             begin("decomposing the field")
-            if basis is not None:
-                return Model(plan.run(basis._contents, None, begin))
-            contents = plan.run(*pod.run_gathering(plan.wanted_cells), begin)
+            fitted, gathered = (
+                pod.run_gathering(plan.wanted_cells) if known is None else (known, None)
+            )
+            contents = plan.run(fitted, gathered, begin)
             return Model(contents if stations is None else stations.finish(contents))
 
     def reconstruct(

@@ -360,7 +360,7 @@ class Model:
             readings, and "qdeim" the least-norm interpolation through them.
         chunks : dict, int, "auto" or False, optional
             Chunks of the result, or False for numpy. By default it is dask-backed if the
-            training data or the readings were.
+            training data, the readings, the points or a source were.
         state : Dataset, optional
             From `assimilate`, or `warm_state`, for readings that continue it.
         screen : bool, optional
@@ -491,8 +491,7 @@ class Model:
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
-            As for `reconstruct`. Only their times and gaps matter, and what screening drops. Points
-            that keep surprising the model also widen the result.
+            As for `reconstruct`. Only their times and gaps matter, and what screening drops.
         state : Dataset, optional
             The state that these readings continue, as given to `assimilate`.
         method, chunks, screen, points, causal, at, predictors, background
@@ -503,7 +502,7 @@ class Model:
         DataArray or Dataset
             Shaped like the reconstruction, in its units.
         """
-        options = _options(locals(), "method", "causal") | {"with_errors": True}
+        options = _options(locals(), "method", "causal")
         return Results.of(self._contents, readings, state, **options).standard_error()
 
     def sample(
@@ -558,7 +557,7 @@ class Model:
                 "Samples lie along 'sample', and so does the training data. Rename that dimension "
                 "with .rename, and fit again."
             )
-        options = _options(locals(), "causal") | {"with_errors": True}
+        options = _options(locals(), "causal")
         return Results.of(self._contents, readings, state, count, **options).samples(seed)
 
     def quantile(
@@ -600,7 +599,7 @@ class Model:
         (2, 10, 40)
         """
         question = ask_quantiles(self._contents.grid, q)
-        options = _options(locals(), "causal") | {"with_errors": True}
+        options = _options(locals(), "causal")
         results = Results.of(self._contents, readings, state, **options)
         return answer(results, Censored.quantile, question)
 
@@ -647,7 +646,7 @@ class Model:
         True
         """
         question = ask_probability(self._contents.grid, above, below)
-        options = _options(locals(), "causal") | {"with_errors": True}
+        options = _options(locals(), "causal")
         results = Results.of(self._contents, readings, state, **options)
         return answer(results, Censored.probability, question)
 

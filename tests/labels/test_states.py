@@ -3,10 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from synthetic import QUICK, random_points, rmse, weather
-
-import xsdeim
-from xsdeim.numerics.estimation.posterior import anchors
+from synthetic import QUICK, mountains, random_points, weather
 
 FIELD = weather(310, 18, 20, persistence=0.9)[0]
 TRUTH = FIELD[300:]
@@ -26,13 +23,13 @@ def test_a_change_to_any_variable_is_noticed(model, state):
     reading = model.observe(TRUTH[9])
     for name, variable in state.data_vars.items():
         changed = variable.copy(deep=True)
-        changed.values.flat[-1] -= 1
+        changed.values.flat[-1] = np.nan_to_num(changed.values.flat[-1]) - 1
         for damaged in (state.assign({name: changed}), state.drop_vars(name)):
             with pytest.raises(ValueError, match="not a whole stream state"):
                 model.assimilate(reading, damaged)
-    without_the_posterior = state.drop_dims(["state_anchor", "state_point"])
+    without_the_points = state.drop_dims("state_point")
     with pytest.raises(ValueError, match="not a whole stream state"):
-        model.assimilate(reading, without_the_posterior)
+        model.assimilate(reading, without_the_points)
 
 
 def test_the_checksum_survives_a_format_without_long_integers(model, state, tmp_path):
@@ -42,14 +39,18 @@ def test_the_checksum_survives_a_format_without_long_integers(model, state, tmp_
     xr.testing.assert_identical(*(model.reconstruct(reading, state=s) for s in (stored, state)))
 
 
-def test_a_state_keeps_its_meaning_for_a_model_with_other_anchors(model, state, monkeypatch):
-    reading = model.observe(TRUTH[9])
-    expected = rmse(model.reconstruct(reading, state=state), TRUTH[9])
-    monkeypatch.setattr(anchors, "_MOST_PROBES", 150)
-    model.save(store := {})
-    field, later = xsdeim.open_model(store).assimilate(reading, state)
-    assert later.sizes["state_anchor"] < state.sizes["state_anchor"]
-    assert rmse(field, TRUTH[9]) < 1.1 * expected < 0.8 * rmse(model.reconstruct(reading), TRUTH[9])
+def test_a_state_names_added_stations_by_position():
+    stations = mountains(n_stations=28)[0]
+    model, before = (
+        stations[:60, :24].sdeim.fit(estimator=QUICK),
+        stations[60:70].drop_isel(station=24),
+    )
+    earlier, readings = model.add_sensors(before), stations[70:72, :24]
+    state = earlier.assimilate(before)[1]
+    expected = earlier.add_sensors(stations).reconstruct(readings, state=state)
+    renumbered = model.add_sensors(stations).reconstruct(readings, state=state)
+    xr.testing.assert_allclose(renumbered, expected.sel(station=renumbered.station), atol=1e-2)
+    xr.testing.assert_allclose(model.reconstruct(readings, state=state), readings)
 
 
 def test_members_in_and_out_of_an_outage_share_a_state(model):

@@ -157,7 +157,11 @@ def test_among_stations_alone_new_ones_improve_the_map(form, tmp_path):
     np.testing.assert_allclose(field, recent, atol=0.05)
     maps = grown.reconstruct(recent, at=orography), whole.reconstruct(recent, at=orography)
     assert rmse(maps[0], truth[60:]) < 1.25 * rmse(maps[1], truth[60:])
-    assert 0.8 < coverage(maps[0], grown.standard_error(recent, at=orography), truth[60:]) < 0.98
+    # The covariance is still that of the first 20 stations, so the bars err on the wide side.
+    error = grown.standard_error(recent, at=orography)
+    assert coverage(maps[0], error, truth[60:]) > 0.8
+    assert error.mean() < 2 * rmse(maps[0], truth[60:])
+    assert error.mean() < small.standard_error(recent[:, :20], at=orography).mean()
     state = small.assimilate(recent[:3, :20], background=forecast)[1]
     np.testing.assert_allclose(
         grown.assimilate(recent[3], state, background=forecast)[0], recent[3], atol=0.05

@@ -16,7 +16,6 @@ from synthetic import QUICK, coverage, kriging, random_points, rmse, split, weat
 
 import xsdeim
 from xsdeim.numerics import memory
-from xsdeim.numerics.estimation.posterior import posterior
 
 FIELD, COVARIANCE = weather(440, 8, 10)
 TRAIN, TRUTH = FIELD[:400], FIELD[400:]
@@ -124,9 +123,12 @@ def test_states_can_be_stored(models, kind, suffix, tmp_path):
     xr.testing.assert_allclose(field, model.reconstruct(points=pd.concat(calls))[-2:])
 
 
-def test_the_state_holds_each_cell_once_at_most(models):
-    states = [models["none"].assimilate(points=TRUTH[:count])[1] for count in (2, 30)]
-    assert states[0].nbytes == states[1].nbytes
+def test_the_state_holds_each_pixel_twice_and_each_station_32_times_at_most(models):
+    images = weather(46, 20, 24)[0]
+    state = images[:40].sdeim.fit(5, 0).assimilate(points=images[40:])[1]
+    assert state.sizes["state_point"] == 2 * 20 * 24
+    state = models["none"].assimilate(points=TRUTH[:, :1, :3])[1]
+    assert state.sizes["state_point"] == 32 * 3
 
 
 @pytest.mark.parametrize("causal", [True, False])
@@ -138,6 +140,28 @@ def test_lazy_equals_eager(models, causal):
         assert lazy.chunks
         xr.testing.assert_allclose(lazy, method(readings, **options), rtol=0, atol=1e-5)
     assert model.reconstruct(points=TRUTH[:2].chunk()).chunks
+
+
+@pytest.mark.parametrize("kind", ["none", "local"])
+@pytest.mark.parametrize("causal", [True, False])
+def test_lazy_images_are_read_block_by_block(models, kind, causal):
+    model, truth, read = models[kind], weather(475, 8, 10)[0][400:], []
+    images = truth.where(np.random.default_rng(0).random(truth.shape) < 0.05).drop_isel(
+        time=[3, 40]
+    )
+    options = {"readings": model.observe(truth), "state": model.warm_state, "causal": causal}
+
+    def counted(block):
+        read.append(block.size)
+        return block
+
+    lazy = images.copy(data=images.chunk(time=7).data.map_blocks(counted, meta=np.empty((0, 0, 0))))
+    results = [f(points=lazy, **options) for f in (model.reconstruct, model.standard_error)]
+    assert not read
+    for result, method in zip(results, (model.reconstruct, model.standard_error), strict=True):
+        xr.testing.assert_allclose(result, method(points=images, **options), rtol=0, atol=1e-6)
+    states = (model.assimilate(points=each)[1] for each in (lazy, images))
+    xr.testing.assert_allclose(*(model.forecast(state, 2)[0] for state in states))
 
 
 def test_points_in_a_cell_are_weighed_by_their_noise(models):
@@ -215,21 +239,6 @@ def test_ensembles_are_smoothed_member_by_member_and_take_no_points(models):
         model.assimilate(readings[:, 1:], state)
 
 
-def test_covariances_that_cannot_fit_are_refused(models, monkeypatch):
-    model = models["local"]
-    readings = model.observe(TRUTH)
-    monkeypatch.setattr(memory, "local_memory", lambda: (10**6, "here"))
-    for call in (
-        lambda: model.reconstruct(readings, causal=False),
-        lambda: model.standard_error(points=POINTS),
-        lambda: model.sample(points=POINTS),
-    ):
-        with pytest.raises(ValueError, match="40 steps needs about .* MiB.*shorter periods"):
-            call()
-    model.reconstruct(points=POINTS)
-    model.sample(readings, 2)
-
-
 @pytest.mark.parametrize("suffix", ["nc", "zarr"])
 def test_a_model_without_sensors_is_saved(models, suffix, tmp_path):
     model = models["none"]
@@ -272,11 +281,11 @@ def test_points_in_cells_that_hardly_varied_are_not_magnified():
 
 
 def slow_and_rough(n_steps):
-    """A short record of a field that changes little, with far more detail than anchors can hold."""
+    """A short record of a field that changes little, with far more detail than modes."""
     return weather(n_steps, 36, 40, length=2.0, persistence=0.98)
 
 
-def test_cells_under_cloud_change_with_their_neighbours(monkeypatch):
+def test_cells_under_cloud_change_with_their_neighbours():
     field, covariance = slow_and_rough(66)
     model, truth = field[:60].sdeim.fit(n_sensors=0), field[60:]
     hidden = np.zeros(truth.shape, bool)
@@ -292,17 +301,14 @@ def test_cells_under_cloud_change_with_their_neighbours(monkeypatch):
     state = model.assimilate(points=cloudy[:3])[1]
     xr.testing.assert_allclose(model.reconstruct(points=cloudy[3:], state=state), filled[3:])
 
-    monkeypatch.setattr(posterior, "carry_forward", lambda *given: given[-1])
-    assert rmse(filled[1:], truth[1:]) < 0.97 * rmse(
-        model.reconstruct(points=cloudy)[1:], truth[1:]
-    )
-
 
 def test_a_short_record_teaches_how_slowly_new_patterns_change():
     model = slow_and_rough(60)[0].sdeim.fit(n_sensors=0)
-    persistence = np.linalg.eigvals(model._contents.error_process.climate.transition).real
     # It is 0.98, and the record's own steps would put it at 0.15.
-    assert 0.8 < np.median(persistence) < 0.99
+    state = model.assimilate(points=slow_and_rough(61)[0][60:])[1]
+    error = model.forecast(state, 1)[1]
+    # The allowance for new data, which is large for so short a record, widens this bar too.
+    assert 0.8 < error.mean() / np.sqrt(1 - 0.98**2) < 2
 
 
 @pytest.mark.parametrize("noise", [np.inf, 1e200])
@@ -343,16 +349,11 @@ def test_a_stray_year_takes_no_memory_and_is_named_when_it_holds_up_a_stream():
 def test_results_that_cannot_fit_are_refused(models, monkeypatch):
     model = models["calibrated"]
     readings = model.observe(TRUTH)
-    long = xr.concat([readings] * 200, "time")
-    long["time"] = pd.date_range("2030", periods=len(long))
-    patchy = long.where(np.random.default_rng(0).random(long.shape) > 0.4)
     stray = readings[:2].assign_coords(time=pd.to_datetime(["1900", "2000"]))
     monkeypatch.setattr(memory, "local_memory", lambda: (10**6, "here"))
     for message, call in {
         "A result of .*'sample': 100.*chunks": lambda: model.sample(readings, 100),
-        "Drawing 100 samples of 40 steps": lambda: model.sample(readings, 100, chunks="auto"),
         "forecast of 1,000,000,000 steps": lambda: model.forecast(model.warm_state, 10**9),
-        "4 × 4 covariance": lambda: model.standard_error(patchy, chunks="auto"),
         "from 1900-01-01.*mistyped": lambda: model.resample(stray),
     }.items():
         with pytest.raises(ValueError, match=message):

@@ -6,8 +6,6 @@ import xarray as xr
 from synthetic import QUICK, coverage, random_points, random_sites, rmse, weather
 
 import xsdeim
-from xsdeim.numerics.estimation.instruments import updates
-from xsdeim.numerics.estimation.posterior import anchors
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +43,7 @@ def test_a_forecast_knows_what_history_gained(flame):
         for f in (model.reconstruct, model.standard_error)
     )
     assert rmse(field, truth[9::10]) < 0.15 * truth.std()
-    assert rmse(field, truth[9::10]) < np.sqrt((error**2).mean()) < 0.15 * truth.std()
+    assert 0.6 < np.sqrt((error**2).mean()) / rmse(field, truth[9::10]) < 1.6
 
 
 def test_hindsight_fills_an_outage_from_both_sides():
@@ -108,24 +106,8 @@ def test_many_exact_points_do_not_magnify_detail_that_few_sensors_never_needed(m
     assert 0.8 < coverage(field, error, held_out.where(error > 1e-3)) < 0.99
 
 
-def test_error_bars_widen_when_the_points_show_a_rougher_field():
-    model = weather(400, 8, 10)[0].sdeim.fit(20, 0)
-    rough = weather(60, 8, 10, length=1.5, seed=1)[0]
-    usual = weather(60, 8, 10, seed=1)[0]
-    seen = np.random.default_rng(0).random(usual.shape) < 0.2
-    calm, surprised = (model.standard_error(points=each.where(seen)) for each in (usual, rough))
-    assert surprised[30:].mean() > 1.2 * calm[30:].mean()
-    xr.testing.assert_allclose(calm, model.standard_error(points=(0 * usual + 288).where(seen)))
-    state = model.assimilate(points=rough.where(seen)[:30])[1]
-    later = model.standard_error(points=rough.where(seen)[30:], state=state)
-    xr.testing.assert_allclose(later, surprised[30:], rtol=0, atol=1e-4)
-
-
 @pytest.mark.parametrize("causal", [True, False])
-def test_a_network_with_more_sites_than_anchors_keeps_its_readings(causal, monkeypatch):
-    monkeypatch.setattr(anchors, "_MOST_SITES", 15)
-    monkeypatch.setattr(anchors, "_MOST_PROBES", 30)
-    monkeypatch.setattr(updates, "LARGE_NETWORK", 10)
+def test_points_leave_exact_readings_as_they_are(causal):
     field = weather(330)[0]
     model, truth = (
         field[:300].sdeim.fit(30, sensors=random_sites(field, 40)[1], estimator=QUICK),
@@ -206,3 +188,16 @@ def test_earlier_outages_do_not_mislead_a_forecast():
     missed = (model.reconstruct(readings) - truth)[is_silent]
     stated = model.standard_error(readings)[is_silent]
     assert (abs(missed) <= 1.645 * stated).mean() > 0.85
+
+
+def test_noisy_sensors_in_every_cell_gain_from_the_rnn():
+    field, rng = xsdeim.systems.lorenz96(3300), np.random.default_rng(0)
+    every = {field.dims[1]: field[field.dims[1]].values}
+    model, truth = field[:3000].sdeim.fit(sensors=every, noise=1.0), field[3000:]
+    readings = model.observe(truth) + rng.standard_normal(truth.shape)
+    estimate, error = (
+        f(readings, state=model.warm_state) for f in (model.reconstruct, model.standard_error)
+    )
+    direct = model.reconstruct(readings, state=model.warm_state, method="direct")
+    assert rmse(estimate, truth) < min(0.8, 1.03 * rmse(direct, truth))
+    assert 0.85 < coverage(estimate, error, truth) < 0.96

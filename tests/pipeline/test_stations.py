@@ -170,3 +170,41 @@ def test_positions_from_a_separate_list(model, tmp_path):
     history["elevation"].attrs["units"] = sites.attrs["units"].get("elevation", "m")
     field = history.sdeim.fit(estimator=QUICK).reconstruct(STATIONS[60:], at=OROGRAPHY)
     xr.testing.assert_allclose(field, model.reconstruct(STATIONS[60:], at=OROGRAPHY), atol=1e-3)
+
+
+def test_points_between_the_stations_enter_the_map(model):
+    seen = np.random.default_rng(0).random(TRUTH[60:63].shape) < 0.3
+    seen[:, :5] = seen[:, -5:] = seen[..., :5] = seen[..., -5:] = False
+    points = TRUTH[60:63].assign_coords(elevation=OROGRAPHY).where(seen).to_dataframe().dropna()
+    given = {"readings": STATIONS[60:63], "at": OROGRAPHY}
+    before = model.reconstruct(**given)
+    given["points"] = points.reset_index()
+    field, error = model.reconstruct(**given), model.standard_error(**given)
+    assert abs(field - TRUTH[60:63]).where(seen).max() < 1e-3
+    assert error.where(seen).max() < 1e-3
+    inside = TRUTH[60:63].where(~seen)[:, 5:-5, 5:-5]
+    assert rmse(field[:, 5:-5, 5:-5], inside) < 0.6 * rmse(before[:, 5:-5, 5:-5], inside)
+    assert coverage(field, error, TRUTH[60:63].where(~seen)) > 0.8
+    lazy = model.reconstruct(**given, chunks={"time": 2, "lat": 8})
+    xr.testing.assert_allclose(lazy, field, atol=1e-4)
+    given["points"] = given["points"].drop(columns="elevation").assign(noise=1.0)
+    assert rmse(model.reconstruct(**given), TRUTH[60:63]) < 1.5 * rmse(before, TRUTH[60:63])
+
+
+def test_samples_on_a_map_have_the_stated_spread_everywhere_and_no_stripes(model):
+    readings = STATIONS[60:61].where(STATIONS.station != "S5")
+    samples, error = (
+        model.sample(readings, 1500, at=OROGRAPHY),
+        model.standard_error(readings, at=OROGRAPHY),
+    )
+    assert abs(samples.std("sample") / error - 1).where(error > 1e-3).max() < 0.1
+    fine = xr.Dataset(
+        coords={"lat": np.linspace(44.7, 46.3, 128), "lon": np.linspace(8.1, 10.3, 128)}
+    )
+    flat = STATIONS[:60].drop_vars("elevation").sdeim.fit(estimator=QUICK)
+    errors = (flat.sample(readings, 4, at=fine) - flat.reconstruct(readings, at=fine)).values[:, 0]
+    power = np.abs(np.fft.fft2(errors * np.outer(*[np.hanning(128)] * 2))) ** 2
+    wavenumbers = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128, 1 / 128)] * 2))
+    ranked = np.sort(power[:, (wavenumbers > 15) & (wavenumbers < 30)])
+    # In a Gaussian field, the strongest 2 % of these waves hold about 15 % of their power.
+    assert np.mean(ranked[:, -ranked.shape[1] // 50 :].sum(1) / ranked.sum(1)) < 0.3

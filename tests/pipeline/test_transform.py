@@ -136,7 +136,9 @@ def test_a_cover_stays_between_its_bounds():
     model = train.sdeim.fit(**GAUGES, transform="sqrt")
     samples = model.sample(model.observe(test), 20)
     assert (samples.min(), samples.max()) == (0, 100)
-    assert float((samples == 100).mean()) == pytest.approx(float((test == 100).mean()), abs=0.12)
+    chance = float(model.probability(model.observe(test), above=99.99).mean())
+    assert float((samples == 100).mean()) == pytest.approx(chance, abs=0.02)
+    assert chance == pytest.approx(float((test == 100).mean()), abs=0.14)
 
 
 def test_calibration_does_not_take_wet_days_for_faults(calibrated):

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 from synthetic import QUICK, random_points, random_sites, weather
 
-from xsdeim.numerics.estimation.locations import Locations
 from xsdeim.numerics.estimation.withholding import block_folds, scattered_folds
+from xsdeim.numerics.gaussian_process.locations import Locations
 
 FIELD = weather(440, 8, 10)[0]
 TRAIN, TRUTH = FIELD[:400], FIELD[400:]

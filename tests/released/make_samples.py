@@ -1,6 +1,7 @@
 """Write the samples of a new format version: ``python tests/released/make_samples.py FOLDER``.
 
 It refuses a folder that exists, since a released sample must never be rewritten. Needs torch.
+Then run ``make_streams.py`` on the same folder.
 """
 
 import shutil
@@ -15,6 +16,8 @@ from scipy.ndimage import gaussian_filter
 import xsdeim
 
 N_TRAINING, N_SEEN = 760, 10
+# So many steps of a model's readings come before the first gap.
+N_COMPLETE = 3
 
 
 def weather():
@@ -66,12 +69,26 @@ def as_dataset(data):
     return data if isinstance(data, xr.Dataset) else data.to_dataset()
 
 
+def further_results(model, readings, truth):
+    """What a later release is judged by, and the samples before version 4 did not record."""
+    complete = readings[:N_COMPLETE]
+    return {
+        "truth": truth,
+        "climatology": model.climatology(readings.time[::20]),
+        "qdeim": model.reconstruct(readings[: N_COMPLETE + 1], method="qdeim"),
+        **{
+            f"{method}_error": model.standard_error(complete, method=method)
+            for method in ("direct", "linear", "qdeim")
+        },
+    }
+
+
 def write_model(folder, model, truth, zarr_format, points=None):
     folder.mkdir()
     save(model, folder / "model", zarr_format)
     readings = model.observe(truth).copy()
     # Outages, and a silence long enough to restart the network.
-    readings[{"time": [3, N_SEEN - 1, N_SEEN + 2], "sensor": 1}] = np.nan
+    readings[{"time": [N_COMPLETE, N_SEEN - 1, N_SEEN + 2], "sensor": 1}] = np.nan
     readings[{"time": slice(25, 65)}] = np.nan
     state = model.assimilate(readings[:N_SEEN], model.warm_state)[1]
     state.to_netcdf(folder / "state.nc")
@@ -81,6 +98,7 @@ def write_model(folder, model, truth, zarr_format, points=None):
         "standard_error": model.standard_error(readings),
         "warm": model.assimilate(readings, model.warm_state)[0],
         **{m: model.reconstruct(readings, method=m) for m in ("sdeim", "direct", "linear")},
+        **further_results(model, readings, truth),
     }
     if points is not None:
         state = model.assimilate(readings[:N_SEEN], model.warm_state, points=points)[1]
@@ -118,7 +136,7 @@ def write_points_and_large_network(folder):
     write_model(folder / "large", model, test, zarr_format=3)
 
 
-def write_analysis(folder, model, readings, options):
+def write_analysis(folder, model, readings, options, truth):
     """A stream of any model, whose calls have these further ``options``, which are arrays."""
     folder.mkdir()
     save(model, folder / "analysis")
@@ -127,9 +145,8 @@ def write_analysis(folder, model, readings, options):
     state.to_netcdf(folder / "state.nc")
     later = {"readings": readings[N_SEEN:], "state": state, **options}
     results = {"field": model.reconstruct(**later), "error": model.standard_error(**later)}
-    write_expected(
-        folder, {"readings": readings[N_SEEN:], "sensors": model.sensors} | options | results
-    )
+    given = {"readings": readings[N_SEEN:], "sensors": model.sensors, "truth": truth[N_SEEN:]}
+    write_expected(folder, given | options | results)
 
 
 def write_analyses(folder):
@@ -147,17 +164,19 @@ def write_analyses(folder):
         10, readings=gauges[:200, :7], estimator=reservoir, transform="sqrt", predictors=coarse
     )
     sources = {"predictors": coarse[200:], "background": radar[200:]}
-    write_analysis(folder / "rain", model.add_sensors(gauges[100:200]), gauges[200:], sources)
+    model = model.add_sensors(gauges[100:200])
+    write_analysis(folder / "rain", model, gauges[200:], sources, rain[200:])
 
     heights = field[0].drop_vars("time").copy(data=rng.uniform(0, 1500, (6, 8)))
     heights = heights.rename("elevation").assign_attrs(units="m")
     field = field.copy(data=field - 0.006 * heights)
     model = field[:200].sdeim.fit(10, 4, estimator=reservoir, elevation=heights)
     places = {"at": heights.isel(where).assign_attrs(units="m") + 100}
-    write_analysis(folder / "elevation", model, model.observe(field[200:]), places)
+    truth = field[200:].isel(where) - 0.006 * 100
+    write_analysis(folder / "elevation", model, model.observe(field[200:]), places, truth)
     stations = field.assign_coords(elevation=heights).isel(where)
     model = stations[:200, :8].sdeim.fit(estimator=reservoir).add_sensors(stations)
-    write_analysis(folder / "stations", model, stations[200:], {"at": heights})
+    write_analysis(folder / "stations", model, stations[200:], {"at": heights}, field[200:])
 
 
 def main(folder):

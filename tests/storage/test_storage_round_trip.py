@@ -13,6 +13,7 @@ import zarr
 from synthetic import QUICK, split, temperature
 
 import xsdeim
+from xsdeim.numerics.gaussian_process.tuning import Likelihood
 from xsdeim.numerics.pod import routes
 
 
@@ -60,6 +61,22 @@ def test_the_published_recipe_is_saved(train, held_out, tmp_path):
     model = train.sdeim.fit(5, 3, estimator=xsdeim.Reservoir.paper(10))
     model.save(tmp_path / "m.nc")
     assert_same_model(xsdeim.open_model(tmp_path / "m.nc"), model, held_out)
+
+
+def test_the_covariance_of_the_errors_is_saved(tmp_path, monkeypatch):
+    """On a chaotic system, points and silences use a second covariance, of S-DEIM's errors."""
+    field = xsdeim.systems.kuramoto_sivashinsky(1530)
+    model, test = field[:1500].sdeim.fit(20, 8, estimator=xsdeim.Reservoir(size=100)), field[1500:]
+    assert model._contents.sdeim_errors is not None
+    model.save(tmp_path / "m.nc")
+    monkeypatch.setattr(Likelihood, "__call__", lambda *_: pytest.fail("A covariance was tuned."))
+    reopened, readings = xsdeim.open_model(tmp_path / "m.nc"), model.observe(test).copy()
+    readings[20:25] = np.nan
+    given = {"state": model.warm_state, "points": test.where(np.arange(test.shape[1]) % 30 == 7)}
+    for view in (xsdeim.Model.reconstruct, xsdeim.Model.standard_error):
+        xr.testing.assert_identical(
+            view(reopened, readings, **given), view(model, readings, **given)
+        )
 
 
 class RemotePath(PurePosixPath):

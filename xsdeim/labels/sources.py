@@ -136,6 +136,22 @@ def read_sources(
     return sources
 
 
+def of_member(given: Any, members: xr.DataArray, number: int) -> Any:
+    """What a source, or a list of them, holds for one of the ``members`` of an ensemble."""
+    if isinstance(given, list | tuple):
+        return [of_member(each, members, number) for each in given]
+    (dim,) = members.dims
+    if not isinstance(given, xr.DataArray | xr.Dataset) or dim not in given.dims:
+        return given
+    label = members.values[number]
+    if label not in given.get_index(dim):
+        raise ValueError(
+            f"The predictors or the background lack the state's {dim} {label}. Give each member "
+            "its own, or give one for all without that dimension."
+        )
+    return given.sel({dim: label}, drop=True)
+
+
 def steps_of_sources(sources: Sequence[Source]) -> tuple[xr.Coordinates, int]:
     """The sorted times of the longest source, and their number."""
     longest = max(sources, key=lambda source: source.n_steps)

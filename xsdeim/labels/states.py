@@ -1,8 +1,8 @@
 """Keep what one call passes to the next in a Dataset. docs/storage.md describes its contents."""
 
 import zlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,28 +10,16 @@ import xarray as xr
 
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.estimation.background.estimator import Memory
-from xsdeim.numerics.estimation.posterior.carried import Carried
-from xsdeim.numerics.estimation.posterior.kalman import Gaussian
-from xsdeim.numerics.estimation.posterior.remainder import Residuals
-from xsdeim.numerics.estimation.posterior.surprise import Surprise
+from xsdeim.numerics.estimation.points import PointDepartures
 from xsdeim.numerics.guesses.weighing import TrackRecord
-from xsdeim.numerics.steps import HORIZON
 
-STATE_VERSION = 3
+STATE_VERSION = 4
+
 # Each variable's own dimensions, by the format version that brought it.
 _OF_THE_MEMORY: dict[int, dict[str, tuple[str, ...]]] = {
-    1: {
-        "network": ("state_unit",),
-        "readings": ("state_sensor",),
-        "covariance": ("state_sensor", "state_other_sensor"),
-        "age": (),
-        "silence": (),
-    },
+    1: {"network": ("state_unit",), "age": (), "silence": ()},
     2: {
-        "site_anomalies": ("state_site",),
-        "site_covariance": ("state_site", "state_other_site"),
         "history_lost": (),
-        "site_averages": ("state_rate", "state_site"),
         "last_estimate": ("state_weight",),
         "last_readings": ("state_sensor",),
         "repeats": ("state_sensor",),
@@ -41,27 +29,28 @@ _OF_THE_MEMORY: dict[int, dict[str, tuple[str, ...]]] = {
         "n_compared": (),
         "has_warned": (),
     },
-    3: {
-        "n_steps": (),
-        "level": ("state_site",),
-        "distortion": (),
-        "site_variance": ("state_site",),
+    3: {"n_steps": (), "level": ("state_site",), "distortion": ()},
+    4: {
+        "recent_anomalies": ("state_step", "state_sensor"),
+        "recent_ages": ("state_step",),
+        "recent_levels": ("state_step", "state_site"),
     },
 }
-_OF_THE_POSTERIOR: dict[int, dict[str, tuple[str, ...]]] = {
-    2: {
-        "anchor_mean": ("state_anchor",),
-        "anchor_covariance": ("state_anchor", "state_other_anchor"),
-        **{f"point_{n}": ("state_point",) for n in ("steps", "cells", "values", "noise", "drift")},
-    },
-    3: {
-        "anchor_cells": ("state_anchor",),
-        "remainder_share": (),
-        "unobserved": (),
-        "has_points": (),
-        "surprise_total": (),
-        "surprise_count": (),
-    },
+_OF_THE_POINTS = {f"point_{name}": ("state_point",) for name in vars(PointDepartures.none())}
+# Cell numbers beyond the record's are those of added stations, which this names by position.
+_OF_ADDED_STATIONS = {"added_positions": ("state_added", "state_axis")}
+# What only the versions 1 to 3 hold.
+_RETIRED = {
+    "readings": ("state_sensor",),
+    "covariance": ("state_sensor", "state_other_sensor"),
+    "site_covariance": ("state_site", "state_other_site"),
+    "site_averages": ("state_rate", "state_site"),
+    "anchor_covariance": ("state_anchor", "state_other_anchor"),
+    **dict.fromkeys(("site_anomalies", "site_variance"), ("state_site",)),
+    **dict.fromkeys(("anchor_mean", "anchor_cells"), ("state_anchor",)),
+    **{f"point_{n}": ("state_point",) for n in ("steps", "cells", "values", "noise", "drift")},
+    **dict.fromkeys(("remainder_share", "unobserved", "has_points"), ()),
+    **dict.fromkeys(("surprise_total", "surprise_count"), ()),
 }
 _OF_A_BACKGROUND = {
     "background_moments": ("state_field", "state_norm", "state_moment"),
@@ -69,8 +58,8 @@ _OF_A_BACKGROUND = {
 }
 # The variables and dimensions of the estimator that works with predictors begin with this.
 _INFORMED = "informed_"
-# The fields of `Memory` that have another name in a state. A vast network keeps only variances.
-_FIELDS = {"network": "rnn", "site_variance": "site_covariance"}
+# The field of `Memory` that has another name in a state.
+_FIELDS = {"network": "rnn"}
 _DAMAGED = (
     "This is not a whole stream state. Store what assimilate returns unchanged, with its "
     "attributes, or start afresh with state=None."
@@ -81,15 +70,21 @@ Arrays = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class SeriesState:
-    """One series after its step at ``last_time``. Only an active posterior is ``carried``.
+    """One series after its step at ``last_time``, with the ``points`` that can still serve.
 
-    It has a ``track_record`` once there has been a background.
+    It has a ``track_record`` once there has been a background. ``added_positions`` (station, axis)
+    are those of the model's last cells, if stations were added to its record.
     """
 
     memory: Memory
     last_time: float = np.nan
-    carried: Carried | None = None
+    points: PointDepartures = field(default_factory=PointDepartures.none)
     track_record: TrackRecord | None = None
+    added_positions: np.ndarray | None = None
+
+
+# Completes a state of an earlier version, given all the arrays that it held.
+Upgrade = Callable[[SeriesState, Arrays], SeriesState]
 
 
 def write_state(
@@ -101,15 +96,9 @@ def write_state(
 ) -> xr.Dataset:
     """``ends`` are in C order of the ``extra`` dimensions."""
     by_series = [_arrays_of(end) for end in ends]
-    fullest = max(by_series, key=len)
-    # Beside a series that carries a posterior, one that does not gets an expired one.
-    expired = {
-        name: np.zeros_like(fullest[name]) for name in fullest.keys() & _dims(_OF_THE_POSTERIOR)
-    }
-    expired["unobserved"] = np.array(HORIZON)
-    by_series = [{name: (expired | own)[name] for name in fullest} for own in by_series]
     by_series = [own | {"checksum": np.array(_checksum(own))} for own in by_series]
-    dims, variables = _dims(_OF_THE_MEMORY) | _dims(_OF_THE_POSTERIOR) | _OF_A_BACKGROUND, {}
+    dims = _dims(_OF_THE_MEMORY) | _OF_THE_POINTS | _OF_ADDED_STATIONS | _OF_A_BACKGROUND
+    variables = {}
     for name, first in by_series[0].items():
         stacked = np.array([own[name] for own in by_series]).reshape(
             (*extra.values(), *first.shape)
@@ -125,7 +114,9 @@ def write_state(
     return xr.Dataset(variables, labels, attrs)
 
 
-def read_state(state: Any, identity: str, blank: Memory, readings: Readings) -> list[SeriesState]:
+def read_state(
+    state: Any, identity: str, blank: Memory, readings: Readings, upgrade: Upgrade
+) -> list[SeriesState]:
     """Each series' state, in C order of the readings."""
     if state is None:
         return [SeriesState(blank) for _ in np.ndindex(*readings.values.shape[:-2])]
@@ -139,7 +130,7 @@ def read_state(state: Any, identity: str, blank: Memory, readings: Readings) -> 
         if dim in state.coords and dim in readings.coords:
             state = _select(state, dim, _labels(readings.coords[dim]))
     wanted = dict(zip(readings.extra, readings.values.shape, strict=False))
-    return read_series_states(state, blank, wanted)
+    return read_series_states(state, blank, wanted, upgrade)
 
 
 def with_informed_part(state: xr.Dataset, informed: xr.Dataset) -> xr.Dataset:
@@ -171,18 +162,20 @@ def time_to_forecast_from(state: Any, identity: str) -> float:
 
 
 def read_series_states(
-    state: xr.Dataset, blank: Memory, wanted: dict[Any, int]
+    state: xr.Dataset, blank: Memory, wanted: dict[Any, int], upgrade: Upgrade | None = None
 ) -> list[SeriesState]:
     """For each entry of the ``wanted`` dimensions. What an older state lacks is as in ``blank``."""
-    version = state.attrs.get("format_version", STATE_VERSION)
+    version = int(state.attrs.get("format_version", STATE_VERSION))
     expected = _memory_arrays(blank, version)
     names = {name: _dims(_OF_THE_MEMORY)[name] for name in expected} | {"last_time": ()}
     if version >= 3:
         names["checksum"] = ()
-    if _dims(_OF_THE_POSTERIOR).keys() & set(state.variables):
-        names |= _dims(_OF_THE_POSTERIOR, version)
-    if _OF_A_BACKGROUND.keys() & set(state.variables):
-        names |= _OF_A_BACKGROUND
+    if version < 4:
+        names |= {name: dims for name, dims in _RETIRED.items() if name in state.variables}
+    since_4: list[dict[str, Any]] = [_OF_THE_POINTS, _OF_ADDED_STATIONS] if version >= 4 else []
+    for optional in [_OF_A_BACKGROUND, *since_4]:
+        if optional.keys() & set(state.variables):
+            names |= optional
     if names.keys() - set(state.variables):
         raise ValueError(_DAMAGED)
     offered = dict(state.variables["age"].sizes)
@@ -201,7 +194,12 @@ def read_series_states(
     by_series = (
         {n: each[index] for n, each in arrays.items()} for index in np.ndindex(*wanted.values())
     )
-    return [_series_of(own, blank, expected) for own in by_series]
+    if version >= 4 or upgrade is None:
+        return [_series_of(own, blank, expected) for own in by_series]
+    try:
+        return [upgrade(_series_of(own, blank, expected), own) for own in by_series]
+    except (LookupError, ValueError) as error:
+        raise ValueError(_DAMAGED) from error
 
 
 def _dims(
@@ -216,32 +214,18 @@ def _memory_arrays(memory: Memory, version: int = STATE_VERSION) -> Arrays:
     """Empty ones are not stored."""
     dims = _dims(_OF_THE_MEMORY, version)
     arrays = ((name, np.asarray(getattr(memory, _FIELDS.get(name, name)))) for name in dims)
-    return {name: each for name, each in arrays if each.size and each.ndim == len(dims[name])}
+    return {name: each for name, each in arrays if each.size}
 
 
 def _arrays_of(end: SeriesState) -> Arrays:
     arrays = _memory_arrays(end.memory) | {"last_time": np.array(end.last_time)}
     if (record := end.track_record) is not None:
         arrays |= {"background_moments": record.moments, "background_totals": record.totals}
-    if (carried := end.carried) is None:
-        return arrays
-    residuals = carried.residuals
-    of_the_posterior = {
-        "anchor_cells": carried.anchors,
-        "anchor_mean": carried.correction.mean,
-        "anchor_covariance": carried.correction.covariance,
-        "remainder_share": carried.remainder_share,
-        "unobserved": carried.silence,
-        "has_points": int(carried.has_points),
-        "surprise_total": carried.surprise.total,
-        "surprise_count": carried.surprise.count,
-        "point_steps": residuals.steps,
-        "point_cells": residuals.locations,
-        "point_values": residuals.values,
-        "point_noise": residuals.noise,
-        "point_drift": residuals.drift,
-    }
-    return arrays | {name: np.asarray(each) for name, each in of_the_posterior.items()}
+    if len(end.points):
+        arrays |= {f"point_{name}": each for name, each in vars(end.points).items()}
+    if end.added_positions is not None:
+        arrays["added_positions"] = end.added_positions
+    return arrays
 
 
 def _series_of(arrays: Arrays, blank: Memory, expected: Arrays) -> SeriesState:
@@ -254,25 +238,16 @@ def _series_of(arrays: Arrays, blank: Memory, expected: Arrays) -> SeriesState:
     if not is_whole:
         raise ValueError(_DAMAGED)
     stored: dict[str, Any] = {_FIELDS.get(name, name): arrays[name] for name in expected}
-    carried = None
-    if "anchor_mean" in arrays and arrays.get("unobserved", 0) < HORIZON:
-        steps, cells = (arrays[f"point_{name}"].astype(int) for name in ("steps", "cells"))
-        numbers = (arrays[f"point_{name}"] for name in ("values", "noise", "drift"))
-        carried = Carried(
-            anchors=arrays["anchor_cells"].astype(int) if "anchor_cells" in arrays else None,
-            correction=Gaussian(arrays["anchor_mean"], arrays["anchor_covariance"]),
-            remainder_share=float(arrays["remainder_share"])
-            if "remainder_share" in arrays
-            else None,
-            silence=int(arrays.get("unobserved", 0)),
-            has_points=bool(arrays.get("has_points", True)),
-            residuals=Residuals(steps, cells, *numbers),
-            surprise=Surprise(*(float(arrays.get(f"surprise_{n}", 0)) for n in ("total", "count"))),
+    state = SeriesState(replace(blank, **stored), float(arrays["last_time"]))
+    if "point_innovations" in arrays:
+        steps, cells, *values = (arrays[name] for name in _OF_THE_POINTS)
+        state = replace(
+            state, points=PointDepartures(steps.astype(int), cells.astype(int), *values)
         )
-    record = None
     if "background_moments" in arrays:
         record = TrackRecord(arrays["background_moments"], arrays["background_totals"])
-    return SeriesState(replace(blank, **stored), float(arrays["last_time"]), carried, record)
+        state = replace(state, track_record=record)
+    return replace(state, added_positions=arrays.get("added_positions"))
 
 
 def _checksum(arrays: Arrays) -> int:
@@ -280,12 +255,11 @@ def _checksum(arrays: Arrays) -> int:
     checksum = 0
     for name in sorted(arrays):
         values = np.asarray(arrays[name], "<f8")
+        # Files keep neither the payload of a NaN nor always the sign of a zero.
+        values = np.where(np.isnan(values), np.inf, values if values.ndim == 2 else values + 0.0)
         if values.ndim == 2:
             # The sums of each row's bits tell as much, at a tenth of the cost.
             values = values.view("<u8").sum(axis=1).astype("<u8")
-        else:
-            # Files keep neither the payload of a NaN nor always the sign of a zero.
-            values = np.where(np.isnan(values), np.inf, values + 0.0)
         checksum = zlib.crc32(values.tobytes(), checksum)
     return checksum >> 1
 

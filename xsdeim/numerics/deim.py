@@ -12,7 +12,7 @@ def outage_patterns(readings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
     """Each distinct set of reporting sensors, with the steps at which it occurs."""
     reported = ~np.isnan(readings)
     if reported.all():
-        yield reported[0], np.arange(len(readings))
+        yield np.ones(readings.shape[1], bool), np.arange(len(readings))
         return
     patterns, which, counts = np.unique(reported, axis=0, return_inverse=True, return_counts=True)
     steps = np.split(np.argsort(which.ravel(), kind="stable"), np.cumsum(counts)[:-1])

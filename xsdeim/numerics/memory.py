@@ -65,15 +65,6 @@ def check_estimator_memory(settings: Reservoir | LSTM) -> None:
     check_memory(what, needed, "Choose a smaller size.")
 
 
-def check_covariance_memory(n_steps: int, size: int, n_copies: int) -> None:
-    """Each of the steps keeps so many covariances."""
-    check_memory(
-        f"Keeping a {size} × {size} covariance for each of {n_steps:,} steps",
-        8 * n_copies * n_steps * size**2,
-        "Work through shorter periods, each from the state that assimilate gives for those before.",
-    )
-
-
 def check_memory(what: str, needed: int, remedy: str) -> None:
     """For work in this process. A live update is too small to be worth looking up the limits."""
     if needed > 2**20:

@@ -26,7 +26,7 @@ class Schedule:
     seasons: np.ndarray
     season_step: np.ndarray
 
-    def part(self, rows: slice) -> "Schedule":
+    def part(self, rows: slice | np.ndarray) -> "Schedule":
         return replace(
             self,
             intervals=self.intervals[rows],
@@ -92,7 +92,7 @@ def _harmonics(phases: np.ndarray, phase_step: np.ndarray) -> np.ndarray:
     return np.column_stack(columns) if columns else np.empty((len(phases), 0))
 
 
-def fading(silence: np.ndarray) -> np.ndarray:
-    """The share of a forecast to keep at each step of a silence, so that a restart is no jump."""
-    waited = silence / (HORIZON + 1)
-    return np.where(waited < 0.4, 1, 1 - np.minimum(waited, 1) ** 8)
+def fading(lead: int) -> float:
+    """The share of a forecast to keep so many steps ahead, so that the `HORIZON` is no jump."""
+    waited = np.minimum(np.arange(lead + 1) / (HORIZON + 1), 1)
+    return float(np.prod(1 - waited[waited >= 0.4] ** 8))

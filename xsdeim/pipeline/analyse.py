@@ -12,16 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.points.sources import Points
+from xsdeim.labels.points.containers import Points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.states import informed_part, with_informed_part
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.estimation.background.run import AtSensors, Run
 from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.instruments.screening import Flag
-from xsdeim.numerics.estimation.observations import Observations
-from xsdeim.numerics.estimation.posterior.anchors import count_anchors
-from xsdeim.numerics.memory import check_covariance_memory
+from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.pipeline.branch import Branch
 from xsdeim.pipeline.contents import AddedSensors, ModelContents
 from xsdeim.pipeline.estimate import starting_states
@@ -42,15 +40,13 @@ class Analysis:
         self, model: ModelContents, given: Given, state: xr.Dataset | None, request: Request
     ) -> None:
         self.model, self.readings, self.is_lazy = model, given.readings, given.is_lazy
-        # The mean of a transformed field depends on its variance.
-        request = replace(request, with_errors=True) if model.transforms else request
         self._state, self._request, self._has_points = state, request, given.points is not None
         self._check()
         self._starts = starting_states(model, self.readings, state)
-        self.points = Points.none_at(xr.Coordinates(), 0)
+        self.points = self._at_places = Points.none_at(xr.Coordinates(), 0)
         self.point_rows = self.point_numbers = np.empty(0, int)
         if given.points is not None:
-            self.points, self.point_rows, self.point_numbers = usable_points(
+            self.points, self._at_places, self.point_rows, self.point_numbers = usable_points(
                 model, self.readings, given.points, drops_impossible=request.screen is not False
             )
         if self.readings.added is not None and request.method == "sdeim":
@@ -109,6 +105,12 @@ class Analysis:
             is_seen = serves | (branch.model is self.model)
             is_good[serves] = branch.good_points()[serves[is_seen]]
         return is_good
+
+    def points_at_places(self) -> Points:
+        """The good points that were given, at their own places, with their rows in the readings."""
+        is_given = self.point_numbers >= 0
+        points = replace(self._at_places, rows=self.point_rows[is_given])
+        return points.take(self.good_points()[is_given]) if is_given.any() else points
 
     def state(self) -> xr.Dataset:
         records = self._track_records
@@ -252,7 +254,3 @@ class Analysis:
                 f"The readings vary along {readings.extra[0]!r}, and points belong to one series. "
                 "Select one label."
             )
-        if not request.causal:
-            # Each step has its filtered covariance and its smoothed one.
-            n_steps = int(np.prod(readings.values.shape[:-1]))
-            check_covariance_memory(n_steps, count_anchors(self.model.series), 2)

@@ -17,7 +17,7 @@ from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, as_dask, limit_blas
 from xsdeim.numerics.estimation.fields import Estimate
-from xsdeim.numerics.estimation.observations import Observations
+from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.guesses.pyramid import Pyramid
 from xsdeim.numerics.guesses.weighing import TrackRecord, weigh
 from xsdeim.pipeline.contents import ModelContents

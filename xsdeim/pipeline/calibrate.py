@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import limit_blas, limit_blas_for
 from xsdeim.numerics.estimation.background.run import warm_memories
 from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
-from xsdeim.numerics.estimation.covariance.dynamics import independent_count, lag_correlation
 from xsdeim.numerics.estimation.covariance.folds import make_folds
+from xsdeim.numerics.estimation.covariance.new_data import independent_count, lag_correlation
 from xsdeim.numerics.estimation.held_out import held_out_analyses
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
 from xsdeim.pipeline.analyse import Analysis
@@ -33,6 +34,7 @@ from xsdeim.pipeline.instruments import (
     read_history,
     with_instruments,
 )
+from xsdeim.pipeline.old_states import upgraded
 from xsdeim.pipeline.predicted import predict
 from xsdeim.pipeline.targets import AtCells
 
@@ -95,7 +97,7 @@ def calibrate_added(
     known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, np.zeros(len(cells)))
     past = history.added, np.where(np.isnan(truth), analysed, truth), before.bias.mean / scale
     with limit_blas_for(len(cells)):
-        prior = model.estimator.prior.at_other_sites(basis.cells(distinct), model.series)
+        prior = model.estimator.prior.at_other_sites(basis.cells(distinct))
         learnt, described = calibrate_instruments(
             model.transforms, network, prior, stated, known, *past
         )
@@ -152,7 +154,7 @@ def _analysed_at(
     values = model.transforms.inverse(history.values, model.network.cells)
     given = Given.of(model, history.with_values(values), None, predictors, needs_predictors=False)
     analysis, there = (
-        Analysis(model, given, None, Request(with_errors=True)),
+        Analysis(model, given, None, Request()),
         AtCells(model.basis, cells),
     )
     results = (np.reshape(each(there)[0], shape) for each in (analysis.fields, analysis.errors))
@@ -208,13 +210,15 @@ def _with_errors(
             trained = train_estimator(
                 series, prior, folds, instruments, cells, recipe.settings, recipe.seed
             )
-            estimator = replace(trained.estimator, forecasts_outages=estimator.forecasts_outages)
+            estimator = trained.estimator
             errors = cross_validated_errors(model.basis, series, trained)
             summary |= {**trained.choices, "cross_validated_error": errors}
     identity = estimator.identity(model.identity)
     old = model.warm_state
     members = dict(old["age"].sizes)
-    ends = read_series_states(old, model.estimator.blank_memory(), members)
+    ends = read_series_states(
+        old, model.estimator.blank_memory(), members, partial(upgraded, model)
+    )
     if recipe is not None:
         memories = warm_memories(estimator, model.series)
         ends = [replace(end, memory=memory) for memory, end in zip(memories, ends, strict=True)]
@@ -227,4 +231,4 @@ def _with_errors(
         identity=identity,
         warm_state=warm_state,
         summary=summary,
-    )
+    ).with_sdeim_errors()

@@ -1,6 +1,6 @@
 """What a basis and a model consist of. `Basis` and `Model` are the public views of these."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,8 @@ from xsdeim.numerics.estimation.background.estimator import Estimator
 from xsdeim.numerics.estimation.background.training import SensorCells
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.instruments.errors import Instruments
-from xsdeim.numerics.estimation.locations import Locations, cell_table
-from xsdeim.numerics.estimation.posterior.process import ErrorProcess
+from xsdeim.numerics.estimation.sdeim_errors import SdeimErrors
+from xsdeim.numerics.gaussian_process.locations import Locations, cell_table
 from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
@@ -129,7 +129,7 @@ class ModelContents:
     ``field_noise`` and ``bounds`` (field, 2) are as stated for each field. ``piles`` marks the
     fields that pile up at zero, and the ``distributions`` are each field's, given its analysis. If
     any ``predictors`` tell something, the ``informed`` model is that of the record less their
-    regression. The ``network`` feeds the estimator, and any ``added`` sensors the posterior.
+    regression. The ``network`` feeds the estimator, and any ``added`` sensors count as points.
     """
 
     basis: BasisContents
@@ -150,6 +150,7 @@ class ModelContents:
     predictors: Predictors | None = None
     informed: "ModelContents | None" = None
     added: AddedSensors | None = None
+    sdeim_errors: SdeimErrors | None = None
 
     @cached_property
     def all_sensors(self) -> SensorNetwork:
@@ -163,13 +164,20 @@ class ModelContents:
         """What one call computes, as of a background's grid, and the next may use again."""
         return {}
 
-    @cached_property
-    def error_process(self) -> ErrorProcess:
-        """Fitted on first use, since a model that only sees its sensors never needs it."""
+    def with_sdeim_errors(self) -> "ModelContents":
+        """With the covariance of the estimator's errors, if that gains enough to need its own."""
         basis, cells = self.basis, self.series.cells.numbers
         truncation = basis.truncation[cells] * basis.cell_table["scale"][cells] ** 2
         with limit_blas():
-            return ErrorProcess.fit(self.estimator, self.series, truncation, basis.pod.valid.sum())
+            return replace(
+                self, sdeim_errors=SdeimErrors.fit(self.estimator, self.series, truncation)
+            )
+
+    @property
+    def added_positions(self) -> np.ndarray:
+        """The positions (cell, axis) of the stations that were added to a record of stations."""
+        points = self.basis.cell_table["point"]
+        return points[len(points) - self.terrain.n_new :]
 
     def require_sensors(self, purpose: str) -> None:
         if not len(self.all_sensors.cells):

@@ -8,6 +8,7 @@ from xsdeim.numerics.estimation.background.estimator import Estimator
 from xsdeim.numerics.estimation.background.training import Training
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries, make_folds
+from xsdeim.numerics.estimation.covariance.of_record import clusters
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.pod.one_read import Gathered
 from xsdeim.numerics.pod.projection import Projection, project
@@ -22,6 +23,8 @@ _AMPLIFIED, _NOTICEABLE = 2.0, 0.05
 # The probes' series hold about this many values, within these counts of probes.
 _PROBE_VALUES, _PROBE_COUNTS = 2**20, (192, 640)
 _LEAST_PROBES_OF_A_FIELD = 8
+# So many further probes lie in clusters, since random ones are too far apart to tell short lengths.
+_CLUSTERED_PROBES = 96
 
 
 class Sample:
@@ -140,10 +143,21 @@ def probe_count(n_steps: int) -> int:
     return int(np.clip(_PROBE_VALUES / n_steps, *_PROBE_COUNTS))
 
 
+def clustered_probes(points: np.ndarray, varies: np.ndarray) -> np.ndarray:
+    """Cells among those that vary, which depend on their positions and not on their order."""
+    if not len(cells := np.flatnonzero(varies)):
+        return cells
+    cells = cells[np.lexsort(points[cells].T)]
+    return cells[clusters(points[cells], _CLUSTERED_PROBES, np.random.default_rng(0))]
+
+
 def _probes(
     basis: BasisContents, sites: np.ndarray, n_steps: int, available: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Equally many random cells of each field, and the part of the norm that each stands for."""
+    """Equally many random cells of each field, and the part of the norm that each stands for.
+
+    Any `clustered_probes` come last, and stand for none.
+    """
     pod, grid = basis.pod, basis.grid
     counted = np.flatnonzero(pod.norm_weights * pod.variance > 0)
     is_free = ~np.isin(counted, sites, kind="table")
@@ -159,4 +173,8 @@ def _probes(
         cells_per_probe.append(np.full(len(drawn), len(group) / len(drawn)))
     probes = np.concatenate(chosen)
     weights = np.concatenate(cells_per_probe) * pod.norm_weights[probes]
-    return probes, weights / basis.cell_table["scale"][probes] ** 2
+    weights /= basis.cell_table["scale"][probes] ** 2
+    clustered = clustered_probes(basis.cell_table["point"], pod.varies)
+    clustered = np.setdiff1d(clustered, np.append(sites, probes))
+    clustered = clustered if available is None else clustered[np.isin(clustered, available)]
+    return np.append(probes, clustered), np.append(weights, np.zeros(len(clustered)))

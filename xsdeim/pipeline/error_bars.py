@@ -9,6 +9,7 @@ from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.estimation.background.local import LocalEstimator
 from xsdeim.numerics.estimation.background.local_part import local_standard_error
 from xsdeim.numerics.estimation.background.run import Run
+from xsdeim.numerics.estimation.instruments.at_sites import GapCase
 from xsdeim.pipeline.estimate import Passes
 from xsdeim.pipeline.targets import Target
 
@@ -17,14 +18,13 @@ _LEAST_SHARE = 1e-6
 
 
 def background_error(passes: Passes, method: str, target: Target) -> list[Array]:
-    """The passes must have kept their errors."""
     estimator = passes.model.estimator
     if method != "sdeim" or not isinstance(estimator, LocalEstimator):
         return _within_the_modes(passes, method, target)
-    which, site_errors = passes.cases(Run.site_errors, id)
+    which, cases = passes.cases(Run.gap_cases, GapCase.key)
     history_lost = passes.gather(lambda run: run.history_lost[run.rows, None])
     series = [which, history_lost, passes.gather(padded_seasons)]
-    return target.on_cells(local_standard_error, series, [site_errors, estimator.error])
+    return target.on_cells(local_standard_error, series, [cases, estimator.error])
 
 
 def padded_seasons(run: Run) -> np.ndarray:

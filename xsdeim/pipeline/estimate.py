@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.estimation.background.estimator import METHODS
 from xsdeim.numerics.estimation.background.run import AtSensors, Run
 from xsdeim.numerics.estimation.fields import Estimate
-from xsdeim.numerics.memory import check_covariance_memory
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.old_states import upgraded
 
 
 def check_method(method: Any) -> None:
@@ -32,7 +33,23 @@ def starting_states(
     blank = estimator.blank_memory()
     if times.kind != "steps" and times.values[0] > model.network.clock.anchor:
         blank = replace(blank, level=estimator.level.ends.mean(axis=0))
-    return read_state(state, model.identity, blank, readings)
+    starts = read_state(state, model.identity, blank, readings, partial(upgraded, model))
+    return [_with_own_cells(model, each) for each in starts]
+
+
+def _with_own_cells(model: ModelContents, state: SeriesState) -> SeriesState:
+    """Number the points of added stations as this model does, and drop those that it lacks."""
+    if state.added_positions is None:
+        return state
+    points, ours = state.points, model.added_positions
+    first = len(model.basis.cell_table) - len(ours)
+    numbers = {position.tobytes(): first + n for n, position in enumerate(ours)}
+    theirs = np.array([numbers.get(position.tobytes(), -1) for position in state.added_positions])
+    cells = np.where(
+        points.cells < first, points.cells, theirs.take(points.cells - first, mode="clip")
+    )
+    points = replace(points, cells=cells).take(cells >= 0).merged()
+    return replace(state, points=points, added_positions=None)
 
 
 @dataclass(frozen=True)
@@ -69,17 +86,15 @@ class Passes:
         starts: Sequence[SeriesState],
         guessed: AtSensors | None,
         screen: bool | None,
-        keep_errors: bool,
+        causal: bool,
     ) -> None:
         self.model, self.readings, self._guessed = model, readings, guessed
         self.screens = model.estimator.instruments.is_calibrated if screen is None else bool(screen)
-        self._keep_errors = keep_errors or any(s.carried and s.carried.has_points for s in starts)
+        self._causal = causal
         impossible = readings.impossible | self._beyond_bounds()
         self._impossible = impossible & (screen is None or bool(screen))
         self._reported = ~np.isnan(readings.values).all(axis=-1)
         self._is_silent = ~self._reported.reshape(-1, self._reported.shape[-1]).any(axis=0)
-        if self._keep_errors:
-            self._check_memory()
         indices = np.ndindex(*self._reported.shape[:-1])
         with limit_blas_for(len(model.network.cells)):
             self.series = [self._run(*each) for each in zip(indices, starts, strict=True)]
@@ -123,6 +138,8 @@ class Passes:
     def state(self, ends: Sequence[SeriesState]) -> xr.Dataset:
         readings = self.readings
         extra = dict(zip(readings.extra, readings.shape, strict=False))
+        if len(added := self.model.added_positions):
+            ends = [replace(end, added_positions=added) for end in ends]
         return write_state(self.model.identity, ends, extra, readings.coords, readings.times.axis)
 
     def _beyond_bounds(self) -> np.ndarray:
@@ -130,16 +147,6 @@ class Passes:
         error = np.sqrt(instruments.variance.mean + instruments.bias.mean**2)
         cells, scale = model.network.cells, model.estimator.scale
         return model.beyond_bounds(self.readings.values, cells, 1 / scale, error / scale)
-
-    def _check_memory(self) -> None:
-        """Each change in who reports gives the uncertain sites a covariance, which is kept."""
-        estimator, is_out = self.model.estimator, np.isnan(self.readings.values)
-        if estimator.prior.is_vast:
-            return
-        is_noisy = (estimator.instruments.variance.mean > 0) & (not estimator.steady_state.is_large)
-        changes = np.diff(is_out, axis=-2).any(axis=-1)
-        if len(sizes := (is_out | is_noisy).sum(axis=-1)[..., 1:][changes]):
-            check_covariance_memory(len(sizes), int(np.sqrt(np.mean(sizes**2))), 2)
 
     def _run(self, index: tuple[int, ...], start: SeriesState) -> Series:
         estimator, times, clock = (
@@ -163,7 +170,7 @@ class Passes:
             guessed = (
                 self._guessed.take((*index, rows[part])) if self._guessed and len(rows) else None
             )
-            runs.append(Run(estimator, *own, before, self.screens, self._keep_errors, guessed))
+            runs.append(Run(estimator, *own, before, self.screens, guessed, self._causal))
         return Series(index, start, rows, runs, runs[0] if n_settled else None, last_time)
 
     def _place(
@@ -186,8 +193,8 @@ class Passes:
         if "steps" not in (times.kind, clock.kind):
             own_steps = np.flatnonzero((reported | self._is_silent)[rows])
             n_settled = own_steps[-1] + 1 if len(own_steps) else 0
-            if not keeps_beat and start.carried is not None and len(rows) and np.isfinite(last):
-                # The posterior still counts the steps since its last point.
+            if not keeps_beat and len(start.points) and len(rows) and np.isfinite(last):
+                # The points that the state remembers still age.
                 (gap,) = clock.gaps(np.array([last, times.values[rows[0]]]), times.calendar)
                 schedule.intervals[0] = np.clip(np.rint(gap / clock.step), 1, HORIZON + 1)
         if times.kind == "steps":

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
+from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.forms import from_files
 from xsdeim.labels.readings.network import SensorNetwork
@@ -26,10 +27,11 @@ from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.estimation.background.estimator import Memory
 from xsdeim.numerics.estimation.background.run import warm_memories
-from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator
-from xsdeim.numerics.estimation.covariance.neighbourhoods import MOST_IN_ONE_PATCH
+from xsdeim.numerics.estimation.background.training import SensorCells, train_estimator, without_rnn
+from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Cycle
 from xsdeim.numerics.estimation.instruments.tolerances import stated_instruments
+from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.memory import check_estimator_memory, check_network_memory
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered
@@ -38,6 +40,7 @@ from xsdeim.pipeline.archives import open_archives
 from xsdeim.pipeline.contents import BasisContents, ModelContents, Recipe
 from xsdeim.pipeline.cross_validate import (
     Sample,
+    clustered_probes,
     cross_validated_errors,
     fit_prior,
     probe_count,
@@ -88,6 +91,8 @@ class FitPlan:
     bounds: Any
     elevation: np.ndarray | None
     predictors: Any
+    # False for a record of stations that is too short to learn patterns or an RNN from.
+    has_patterns: bool = True
 
     def __post_init__(self) -> None:
         grid = self.training.grid
@@ -128,7 +133,7 @@ class FitPlan:
             )
         measured_fields(grid, self.measured)
         bounds_by_field(grid, self.bounds)
-        _check_length(self.training.n_steps)
+        self._check_length(self.training.n_steps)
         self._check_memory(self.n_sites)
         if self.predictors is not None:
             clock = self._clock(np.ones((1, len(self.training.times.values)), bool))
@@ -208,7 +213,7 @@ class FitPlan:
                 keys = rng.exponential(size=len(varying)) / (spread + _SPREAD_FLOOR * spread.mean())
                 n_candidates = max(size, _CANDIDATES_PER_SITE * self.n_sites)
                 cells.append(varying[np.argsort(keys)[:n_candidates]])
-        return np.concatenate([sites, *cells])
+        return np.concatenate([sites, *cells, clustered_probes(cell_positions(grid)[0], varies)])
 
     def run(
         self, basis: BasisContents, gathered: Gathered | None, begin: Callable[[str], None]
@@ -216,7 +221,7 @@ class FitPlan:
         """Place the sensors, read their series, calibrate and train. ``begin`` names each stage."""
         training, pod = self.training, basis.pod
         grid = replace(training.grid, static=basis.grid.static)
-        transforms, terrain = basis.transforms, Terrain(basis, self.elevation)
+        transforms = basis.transforms
         bounds = transforms.bounds(bounds_by_field(grid, self.bounds))
         warn_if_outside(grid, bounds, transforms.inverse(pod.mean, np.arange(len(pod.mean))))
         begin("placing sensors")
@@ -229,7 +234,7 @@ class FitPlan:
         begin("reading the sensor series")
         sample, projection = Sample.read(training, basis, cells, gathered)
         present = ~np.isnan(projection.coefficients[:, 0])
-        _check_length(int(present.sum()))
+        self._check_length(int(present.sum()))
         at_sensors = projection.readings[:, sample.sites]
         _check_sensors_have_data(at_sensors, table["sensor"].values)
 
@@ -240,6 +245,7 @@ class FitPlan:
         schedule = clock.training_schedule(training.times, by_member)
         series = sample.series(projection.take(present), schedule, by_member.sum(axis=1))
         del projection
+        terrain = Terrain(basis, self.elevation).given(series).tuned()
         sensor_cells = SensorCells(pod.mean[cells], basis.truncation[cells], 1 / spread, noise)
         piles = piles_at_zero(basis, series)
         warn_of_piles(basis, piles)
@@ -248,7 +254,12 @@ class FitPlan:
         )
         network = SensorNetwork(grid, clock, table, cells, pod.valid, limits, pod.varies)
         with limit_blas_for(len(cells)):
-            prior, folds = fit_prior(series, int(pod.valid.sum()) if self._has_patches else None)
+            if self.has_patterns:
+                prior, folds = fit_prior(
+                    series, int(pod.valid.sum()) if self._has_patches else None
+                )
+            else:
+                prior = Prior.without_patterns(series, pod.mode_variance)
             bias, variance = height_errors(terrain, network)
             scaled_noise = np.hypot(noise, np.sqrt(variance)) / spread
             stated = instruments = stated_instruments(
@@ -266,19 +277,22 @@ class FitPlan:
                     transforms, network, prior, stated, sensor_cells, history, field, bias
                 )
                 begin("training the estimator")
-            trained = train_estimator(
-                series,
-                prior,
-                folds if self.is_local else None,
-                instruments if self.is_local else stated,
-                sensor_cells,
-                self.settings,
-                self.seed,
-            )
+            if self.has_patterns:
+                trained = train_estimator(
+                    series,
+                    prior,
+                    folds if self.is_local else None,
+                    instruments if self.is_local else stated,
+                    sensor_cells,
+                    self.settings,
+                    self.seed,
+                )
+            else:
+                trained = without_rnn(series, prior, instruments, sensor_cells)
         estimator = replace(trained.estimator, instruments=instruments)
 
         errors = cross_validated_errors(basis, series, trained)
-        if len(cells):
+        if len(cells) and self.has_patterns:
             warn_if_weak(basis, estimator, errors)
         summary = {
             "n_modes": len(basis.modes),
@@ -305,7 +319,7 @@ class FitPlan:
             warm_state=self._warm_state(identity, memories, by_member),
             summary=summary,
             series=series,
-            recipe=recipe if self.is_local else None,
+            recipe=recipe if self.is_local and self.has_patterns else None,
             field_noise=noise_by_field(
                 grid, None if is_noise_by_sensor(grid, self.noise) else self.noise
             ),
@@ -314,11 +328,18 @@ class FitPlan:
             piles=piles,
             distributions=transforms.distributions(bounds),
         )
-        model = with_distributions(model)
+        model = with_distributions(model).with_sdeim_errors()
         if self.predictors is None:
             return model
         begin("learning from the predictors")
         return inform(model, training, present, self.predictors, recipe, self._has_patches)
+
+    def _check_length(self, n_steps: int) -> None:
+        if n_steps < MIN_SNAPSHOTS and self.has_patterns:
+            raise ValueError(
+                f"The field has too few snapshots with data: {n_steps}, where fit needs at least "
+                f"{MIN_SNAPSHOTS} to cross-validate. Use a longer record."
+            )
 
     def _clock(self, present: np.ndarray) -> Clock:
         training, cycles = self.training, self.settings.calendar
@@ -353,14 +374,6 @@ class FitPlan:
 
 def _is_zero(count: Any) -> bool:
     return count == 0 and check_count("n_sensors", count, minimum=0) == 0
-
-
-def _check_length(n_steps: int) -> None:
-    if n_steps < MIN_SNAPSHOTS:
-        raise ValueError(
-            f"The field has too few snapshots with data: {n_steps}, where fit needs at least "
-            f"{MIN_SNAPSHOTS} to cross-validate. Use a longer record."
-        )
 
 
 def _check_sensors_have_data(at_sensors: np.ndarray, labels: np.ndarray) -> None:

@@ -8,11 +8,13 @@ import numpy as np
 
 from xsdeim.labels.names import abridged
 from xsdeim.labels.points.binning import rows_of_points, steps_of_points
-from xsdeim.labels.points.sources import Points, read_points
+from xsdeim.labels.points.containers import Images, Points
+from xsdeim.labels.points.sources import points_or_images
 from xsdeim.labels.points.usable import find_usable
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.sources import Source, read_sources, steps_of_sources
 from xsdeim.messages import warn
+from xsdeim.numerics.steps import HORIZON
 from xsdeim.pipeline.background import Backgrounds
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import check_method
@@ -25,16 +27,12 @@ _LEAST_REPEATS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The options of a call. Only one ``with_errors`` can give error bars and samples.
-
-    A forecast has no readings, so its background has no errors to keep.
-    """
+    """The options of a call. Only the ``wanted`` rows of the readings need their corrections."""
 
     method: str = "sdeim"
     screen: bool | None = None
     causal: bool = True
-    with_errors: bool = False
-    is_forecast: bool = False
+    wanted: tuple[int | None, int | None] = (None, None)
 
     def __post_init__(self) -> None:
         check_method(self.method)
@@ -43,16 +41,23 @@ class Request:
         if self.screen not in (None, True, False):
             raise TypeError(f"screen must be True, False or None, not {self.screen!r}.")
 
+    def screens(self, model: ModelContents) -> bool:
+        return model.estimator.instruments.is_calibrated if self.screen is None else self.screen
+
 
 @dataclass(frozen=True)
 class Given:
-    """The ``readings`` name the steps, even where they are all NaN. The ``guess`` is predicted."""
+    """The ``readings`` name the steps, even where they are all NaN. The ``guess`` is predicted.
+
+    Lazy ``images`` stay unread if the caller ``defers`` them, and nothing needs all of them first.
+    """
 
     readings: Readings
     points: Points | None
     guess: FirstGuess
     backgrounds: Backgrounds | None
     is_lazy: bool
+    images: Images | None = None
 
     @classmethod
     def of(
@@ -64,13 +69,21 @@ class Given:
         background: Any = None,
         *,
         needs_predictors: bool = True,
+        defers: bool = False,
     ) -> "Given":
         """Without readings, the steps are those that the points span, or else the other sources."""
         network, grid = model.network, model.grid
         if needs_predictors or predictors is not None:
             check_predictors(model, predictors)
         if not isinstance(points, Points | None):
-            points = read_points(grid, network.clock, points)
+            points = points_or_images(grid, network.clock, points)
+        images = None
+        if isinstance(points, Images):
+            is_long = (
+                points.is_lazy and len(points.values) > HORIZON and grid.time_dim in points.coords
+            )
+            images = points if defers and is_long and predictors is background is None else None
+            points = points.read() if images is None else points.times_alone()
         if readings is not None and not isinstance(readings, Readings):
             # What observe gives for no sensors still names the steps.
             if getattr(readings, "sizes", {}).get("sensor") != 0:
@@ -91,7 +104,7 @@ class Given:
             Backgrounds.of(model, readings, of_background, guess) if of_background else None
         )
         is_lazy = any(each.is_lazy for each in (readings, points, *sources) if each is not None)
-        return cls(readings, points, guess, backgrounds, is_lazy)
+        return cls(readings, points, guess, backgrounds, is_lazy, images)
 
 
 def check_predictors(model: ModelContents, predictors: Any) -> None:
@@ -109,10 +122,11 @@ def check_predictors(model: ModelContents, predictors: Any) -> None:
 
 def usable_points(
     model: ModelContents, readings: Readings, points: Points, *, drops_impossible: bool
-) -> tuple[Points, np.ndarray, np.ndarray]:
+) -> tuple[Points, Points, np.ndarray, np.ndarray]:
     """Transformed, with their noise stated, and sorted by their rows in the readings.
 
-    Those rows are returned too, and the points' positions among the given ones.
+    They come twice: as they stand for their cells, and at their own places. Their rows follow, and
+    their positions among the given ones.
     """
     pod, clock = model.basis.pod, model.network.clock
     rows = rows_of_points(model.grid, clock, points, readings.times)
@@ -135,9 +149,10 @@ def usable_points(
     offset, variance = model.terrain.offsets(points.cells, points.places)
     values, unstated = points.values - offset, is_unstated[kept]
     groups = rows[kept] * len(model.grid.fields) + owners[kept]
+    at_places = points
     variance[unstated] += _scatter(*(each[unstated] for each in (values, points.cells, groups)))
-    moved = {"values": values, "noise": np.hypot(points.noise, np.sqrt(variance))}
-    return replace(points, **moved, places=np.full_like(points.places, np.nan)), rows[kept], kept
+    points = replace(points, values=values, noise=np.hypot(points.noise, np.sqrt(variance)))
+    return points, at_places, rows[kept], kept
 
 
 def added_points(

@@ -8,9 +8,9 @@ import xarray as xr
 
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.estimation.covariance.impact import loss_and_sensitivity, site_precisions
-from xsdeim.numerics.estimation.covariance.kriging import Kriging
-from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.gaussian_process.kriging import Kriging
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.label import label_by_sensor
 from xsdeim.pipeline.purposes import Purpose

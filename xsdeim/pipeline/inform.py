@@ -205,4 +205,4 @@ def _fit_to(
         warm_state=write_state(identity, ends, members, old.coords, old.time_axis),
         summary={"cross_validated_error": cross_validated_errors(basis, series, trained)},
         predictors=None,
-    )
+    ).with_sdeim_errors()

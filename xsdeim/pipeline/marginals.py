@@ -11,7 +11,6 @@ import numpy as np
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.fields import Estimate
-from xsdeim.numerics.estimation.locations import strips_of_tile
 from xsdeim.numerics.marginals.censored import Analysed, Censored
 from xsdeim.pipeline.contents import BasisContents, ModelContents
 from xsdeim.pipeline.label import bounded
@@ -38,18 +37,15 @@ def normals(model: ModelContents, seasons: np.ndarray, target: Target) -> list[A
 def climate_spreads(model: ModelContents, seasons: np.ndarray, target: Target) -> list[Array]:
     """The standard deviation about the `normals`."""
     if "climate" not in model.kept:
-        pod, series = model.basis.pod, model.series
-        cycle, probes = model.estimator.prior.covariance.patterns.cycle, slice(series.n_sites, None)
+        pod, cycle = model.basis.pod, model.estimator.prior.covariance.patterns.cycle
         of_the_cycle = model.basis.modes.squared_norms(cycle.T) if cycle.size else 0
         variance = np.maximum(pod.variance - of_the_cycle, 0.01 * pod.variance)
-        squares = series.anomalies(model.estimator.prior.climatology, probes) ** 2
-        by_season = ErrorScale.fit(
-            series.cells.take(probes), squares, squares.mean(0), series.seasons
-        )
-        model.kept["climate"] = np.where(pod.valid, np.sqrt(variance), np.nan), by_season
-    spread, by_season = model.kept["climate"]
-    padded, maps = np.insert(seasons, 0, 0, axis=-1), [spread, model.basis.cell_table]
-    return target.apply(_spread_in_seasons, [padded], maps, [by_season])
+        model.kept["climate"] = np.where(pod.valid, np.sqrt(variance), np.nan)
+    padded, maps = (
+        np.insert(seasons, 0, 0, axis=-1),
+        [model.kept["climate"], model.basis.cell_table],
+    )
+    return target.apply(_spread_in_seasons, [padded], maps, [model.estimator.prior.anomaly_scale])
 
 
 def _spread_in_seasons(
@@ -57,9 +53,10 @@ def _spread_in_seasons(
 ) -> np.ndarray:
     """The seasons come behind a column of zeros, since no block may be empty."""
     seasons = padded.reshape(-1, padded.shape[-1])[:, 1:]
-    result = np.tile(spread.ravel(), (len(seasons), 1))
-    for strip, cells in strips_of_tile(modes[:1], table, _STRIP_VALUES) if seasons.size else ():
-        result[:, strip] *= np.sqrt(scale.at(cells, seasons))
+    layers = table["layer"].ravel()
+    result = spread.ravel() * np.sqrt(scale.at(layers, seasons) / scale.mean_at(layers)).astype(
+        spread.dtype
+    )
     return result.reshape(*padded.shape[:-1], *spread.shape)
 
 

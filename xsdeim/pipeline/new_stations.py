@@ -19,7 +19,6 @@ from xsdeim.labels.sites.places import Places
 from xsdeim.labels.sites.stations import Sites
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.terrain import Terrain
 
 
 def with_stations(model: ModelContents, table: Any) -> tuple[ModelContents, Sites]:
@@ -96,13 +95,15 @@ def _grown(model: ModelContents, static: xr.Dataset, points: np.ndarray) -> Mode
     on_grid: dict[str, Any] = {"grid": longer(model.grid), "valid": pod.valid, "varies": pod.varies}
     heights = None if terrain.heights is None else np.append(terrain.heights, points[:, -1])
     if (informed := model.informed) is not None:
-        informed = replace(informed, terrain=replace(terrain, basis=informed.basis))
+        informed = replace(informed, terrain=replace(terrain, basis=informed.basis, series=None))
     added = model.added and replace(model.added, network=replace(model.added.network, **on_grid))
     return replace(
         model,
         basis=basis,
+        # A copy drops the covariances that it has kept for the cells by number.
+        estimator=replace(model.estimator),
         network=replace(model.network, **on_grid),
-        terrain=Terrain(basis, heights, terrain.n_new + count),
+        terrain=replace(terrain, basis=basis, elevation=heights, n_new=terrain.n_new + count),
         informed=informed and _grown(informed, static, points),
         added=added,
     )

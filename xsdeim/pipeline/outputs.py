@@ -7,17 +7,20 @@ output turns these arrays into its own, one (*leading, *space) for each field.
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from xsdeim.labels.names import abridged
+from xsdeim.labels.points.containers import Points
 from xsdeim.labels.sites.places import Places, Positions
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas, pure_task
-from xsdeim.numerics.memory import check_memory
-from xsdeim.numerics.terrain.surface import N_WAVES, Surface, Weights
+from xsdeim.numerics.terrain.between import Between
+from xsdeim.numerics.terrain.surface import Surface, Weights
+from xsdeim.pipeline.between import points_between
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.first_guess import FirstGuess
 from xsdeim.pipeline.targets import AtCells, OnGrid, Target, plan_chunks
@@ -58,12 +61,23 @@ class OwnGrid:
         """Add what the sources of a first guess resolve between the model's cells."""
         return fields
 
+    def take_points(self, points: Callable[[], Points], at: Callable[[Any], list[Array]]) -> None:
+        """Let the ``points`` between stations count. ``at`` gives the fields at any places."""
+
+    def with_points(
+        self, fields: list[Array], arrays: list[Array], seasons: np.ndarray
+    ) -> list[Array]:
+        """Add what those points tell to the ``fields``, which were made from these ``arrays``."""
+        return fields
+
     def carry(self, by_cell: np.ndarray) -> np.ndarray:
         """A value for each place from one for each cell, for an output without steps."""
         return by_place(self.fields(self.target.take(self.target.basis.grid.split(by_cell))))
 
-    def errors(self, arrays: list[Array], seasons: np.ndarray) -> list[Array]:
-        """``seasons`` (*leading, 1 + season) are padded with a first column."""
+    def errors(
+        self, arrays: list[Array], seasons: np.ndarray, *, with_points: bool = False
+    ) -> list[Array]:
+        """``seasons`` (*leading, 1 + season) come behind a column that numbers the rows."""
         return arrays
 
     def deviations(
@@ -108,9 +122,10 @@ class Elsewhere(OwnGrid):
             super().__init__(model, sizes, True, not is_small and bool(self._plan[0]), n_samples)
         self.grid = self._places.grid
         self._kept: dict[Any, Any] = {}
+        self._between: dict[int, Between] = {}
 
     def fields(self, arrays: list[Array]) -> list[Array]:
-        return self._apply(Weights.field, arrays, lambda number, layer: [])
+        return self._apply(Weights.field, arrays, lambda number: [])
 
     def with_detail(self, fields: list[Array], guess: FirstGuess) -> list[Array]:
         for regridded in guess.regridded:
@@ -129,22 +144,42 @@ class Elsewhere(OwnGrid):
                 fields[number] = field + np.nan_to_num(there - kriged[number]).astype(field.dtype)
         return fields
 
-    def errors(self, arrays: list[Array], seasons: np.ndarray) -> list[Array]:
-        return self._apply(Weights.standard_error, arrays, lambda number, layer: [seasons])
+    def take_points(self, points: Callable[[], Points], at: Callable[[Any], list[Array]]) -> None:
+        for number, (positions, heights) in enumerate(self._by_field()):
+            if self._model.terrain.is_scattered(number):
+                where = number, positions.axes, heights is not None
+                self._between |= points_between(self._model, points(), *where, at)
+
+    def with_points(
+        self, fields: list[Array], arrays: list[Array], seasons: np.ndarray
+    ) -> list[Array]:
+        if not self._between:
+            return fields
+        added = self._apply(Weights.from_points, arrays, lambda number: [seasons], with_points=True)
+        return [field + own for field, own in zip(fields, added, strict=True)]
+
+    def errors(
+        self, arrays: list[Array], seasons: np.ndarray, *, with_points: bool = False
+    ) -> list[Array]:
+        return self._apply(
+            Weights.standard_error, arrays, lambda number: [seasons], with_points=with_points
+        )
 
     def deviations(
         self, arrays: list[Array], seasons: np.ndarray, times: np.ndarray, seed: int
     ) -> list[Array]:
         shape = (len(arrays[0]), *seasons.shape[:-1])
-        what = f"Drawing {shape[0]:,} samples of {math.prod(shape[1:]):,} steps at other places"
-        check_memory(what, 24 * N_WAVES * math.prod(shape), "Draw fewer at a time.")
+        # A step's random numbers belong to its sample, its series and its time.
+        series = np.arange(math.prod(shape)).reshape(shape) // len(times)
+        stamps = np.resize(np.asarray(times, float).view(np.uint64), shape)
 
-        def series(number: int, layer: Layer) -> list[np.ndarray]:
-            assert layer.surface is not None
-            amplitudes = _amplitudes(shape, times, layer.surface.lasting, [seed, number])
-            return [np.broadcast_to(seasons, (*shape, seasons.shape[-1])), amplitudes]
+        def by_row(number: int) -> list[np.ndarray]:
+            keys = [
+                np.broadcast_to(np.uint64(each), shape) for each in (seed, number, series, stamps)
+            ]
+            return [np.broadcast_to(seasons, (*shape, seasons.shape[-1])), np.stack(keys, axis=-1)]
 
-        return self._apply(Weights.deviations, arrays, series)
+        return self._apply(Weights.deviations, arrays, by_row, with_points=True)
 
     def _by_field(self) -> list[tuple[Positions, np.ndarray | None]]:
         return list(zip(self._places.positions, self._heights, strict=True))
@@ -172,7 +207,9 @@ class Elsewhere(OwnGrid):
         self,
         method: Callable[..., np.ndarray],
         arrays: list[Array],
-        series: Callable[[int, Layer], list[np.ndarray]],
+        series: Callable[[int], list[np.ndarray]],
+        *,
+        with_points: bool = False,
     ) -> list[Array]:
         """``method(weights, values, *series)`` for each layer, on arrays (row, column)."""
         results = []
@@ -189,8 +226,10 @@ class Elsewhere(OwnGrid):
                     parts.append((da if plan else np).full((*leading, *shape), np.nan, field.dtype))
                     continue
                 values = source[(..., *layer.index)] if is_whole else source
-                given = values, series(number, layer), n_leading
-                parts.append(self._on_layer(method, number, layer, *given, chunks))
+                given, own = (values, series(number), n_leading), method
+                if with_points and (between := self._between.get(layer.numbers[0])) is not None:
+                    own = partial(method, between=between)
+                parts.append(self._on_layer(own, number, layer, *given, chunks))
             stacked = parts[0] if len(parts) == 1 else np.stack(parts, axis=n_leading)
             stacked = stacked.reshape(*leading, *field.shape)
             results.append(as_dask(stacked, plan) if plan else stacked)
@@ -346,15 +385,3 @@ def _kriged(
     leading = arrays[0].shape[:n_leading]
     rows = (each.reshape(math.prod(leading), -1) for each in arrays)
     return method(weights, *rows).astype(arrays[0].dtype, copy=False).reshape(*leading, *shape)
-
-
-def _amplitudes(
-    shape: tuple[int, ...], times: np.ndarray, lasting: float, key: list[int]
-) -> np.ndarray:
-    """Standard normal (*shape, wave). A share lasts, and the rest is keyed to each step's time."""
-    size = (math.prod(shape) // len(times), 2 * N_WAVES)
-    steps = np.asarray(times, float).view(np.uint64).tolist()
-    fresh = [np.random.default_rng([*key, 1, n]).standard_normal(size, np.float32) for n in steps]
-    own = np.random.default_rng([*key, 0]).standard_normal(size, np.float32)[:, None]
-    both = math.sqrt(lasting) * own + math.sqrt(1 - lasting) * np.stack(fresh, axis=1)
-    return both.reshape(*shape, -1)

@@ -14,16 +14,16 @@ from xsdeim.labels.grid.geometry import Geometry, cell_positions
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.sites.places import Positions, level_dims
 from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas
+from xsdeim.numerics.gaussian_process.covariance import Term
 from xsdeim.numerics.guesses.pyramid import Pyramid
-from xsdeim.numerics.terrain.kernel import Kernel
-from xsdeim.numerics.terrain.sources import Sources
+from xsdeim.numerics.terrain.sources import Sources, plain_covariance
 
 # Up to so many values, steps times cells, are held in memory. A lazy block has so many.
 MOST_HELD, _BLOCK_VALUES = 2**24, 2**22
 # In spacings of the source: how far a cell of a grid reaches, and how far a station.
 _REACH_OF_A_CELL, _REACH_OF_A_STATION = 0.75, 2.0
-# A smooth kernel, whose length is some spacings, interpolates much as a spline does.
-_LENGTH, _ROUGHNESS, _NUGGET = 4.0, 0.1, 1e-6
+# Kriging with a smooth covariance, whose length is some spacings, interpolates like a spline.
+_SMOOTH = plain_covariance(Term("spread", 0.9, 7, 0), Term("spread", 0.1, 7, 0, is_rough=True))
 
 
 @dataclass(frozen=True)
@@ -133,15 +133,17 @@ def _horizontal(points: np.ndarray, places: np.ndarray, n_dims: int, n_own: int)
         return Regridding(
             matrix, rows[nearest], np.where(is_placed, 0, np.inf), _level(sources, places, n_own)
         )
-    kernel = Kernel(_LENGTH * sources.spacing, _ROUGHNESS, _NUGGET)
-    weights = sources.weights(kernel, places)[0].astype(float)
-    weights.sum_duplicates()
+    # A finer source has been smoothed, so some of its cells tell all.
+    level = _level(sources, places, n_own)
+    kept = sources.tree.indices[:: 4 ** (level - 1)] if level > 1 else np.arange(len(rows))
+    thinned = Sources(sources.places[kept], are_stations=n_dims == 1)
+    weights = thinned.weights(_SMOOTH, places)[0].astype(float)
     distinct, where = np.unique(nearest, return_inverse=True)
     reach = np.maximum(sources.spacing_at(distinct), sources.spacing)[where]
     reach *= _REACH_OF_A_CELL if n_dims > 1 else _REACH_OF_A_STATION
-    matrix = csr_array((weights.data, rows[weights.indices], weights.indptr), shape)
+    matrix = csr_array((weights.data, rows[kept[weights.indices]], weights.indptr), shape)
     distance = np.where(is_placed, apart / reach, np.inf)
-    return Regridding(matrix, rows[nearest], distance, _level(sources, places, n_own))
+    return Regridding(matrix, rows[nearest], distance, level)
 
 
 def _level(sources: Sources, places: np.ndarray, n_dims: int) -> int:

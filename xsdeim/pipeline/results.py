@@ -1,5 +1,6 @@
 """What the estimates of a model return: an `Analysis` on the grid, with its labels."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +9,15 @@ import xarray as xr
 
 from xsdeim.labels.readings.network import NoSteps, Readings
 from xsdeim.labels.sites.places import Places
+from xsdeim.labels.sources import of_member
 from xsdeim.labels.states import time_to_forecast_from
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.following import following_steps
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.checks import check_count
-from xsdeim.numerics.estimation.posterior.anchors import count_anchors
 from xsdeim.numerics.memory import check_memory
 from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.blocks import BlockAnalysis
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.error_bars import padded_seasons
 from xsdeim.pipeline.given import Given, Request
@@ -35,7 +37,9 @@ class Results:
         self._readings = readings = analysis.readings
         sizes = dict(zip(readings.leading, readings.shape, strict=True))
         self._output = output_for(self._model, sizes, analysis.is_lazy, chunks, n_samples, at)
-        self.grid = self._output.grid
+        self._sizes, self.grid = sizes, self._output.grid
+        if len(analysis.point_rows):
+            self._output.take_points(analysis.points_at_places, self._from_stations_at)
 
     @classmethod
     def of(
@@ -54,8 +58,12 @@ class Results:
     ) -> "Results":
         """From what the user gave. The other options are those of a `Request`."""
         request = Request(**options)
-        given = Given.of(model, readings, points, predictors, background)
-        analysis = Analysis(model, given, state, request)
+        # Screening needs one pass over all points, and samples are coherent over the whole call.
+        defers = n_samples is None and not request.screens(model)
+        given = Given.of(model, readings, points, predictors, background, defers=defers)
+        analysis = (Analysis if given.images is None else BlockAnalysis)(
+            model, given, state, request
+        )
         results = cls(analysis, chunks, at, n_samples)
         analysis.warn()
         return results
@@ -94,17 +102,33 @@ class Results:
 
     @cached_property
     def marginals(self) -> Marginals:
-        model, output, analysis = self._model, self._output, self.analysis
+        model, output = self._model, self._output
         seasons = row_seasons(model, self._readings)
         climate = model, seasons.reshape(*self._readings.shape, seasons.shape[1]), output.target
         return Marginals(
             model,
-            lambda: output.with_detail(
-                output.fields(analysis.fields(output.target)), analysis.guess
-            ),
-            lambda: output.errors(self._own_errors, self._seasons),
+            self._fields,
+            lambda: output.errors(self._own_errors, self._seasons, with_points=True),
             lambda: output.fields(normals(*climate)),
             lambda: output.errors(climate_spreads(*climate), self._seasons),
+        )
+
+    def _fields(self) -> list[Array]:
+        """Of the transformed field."""
+        output, arrays = self._output, self.analysis.fields(self._output.target)
+        fields = output.with_detail(output.fields(arrays), self.analysis.guess)
+        return (
+            output.with_points(fields, arrays, self._seasons)
+            if len(self.analysis.point_rows)
+            else fields
+        )
+
+    def _from_stations_at(self, at: Any) -> list[Array]:
+        """The same at other places, before any points between the stations count."""
+        with warnings.catch_warnings(action="ignore"):
+            output = output_for(self._model, self._sizes, False, False, at=at)
+        return output.with_detail(
+            output.fields(self.analysis.fields(output.target)), self.analysis.guess
         )
 
     @cached_property
@@ -114,7 +138,10 @@ class Results:
 
     @property
     def _seasons(self) -> np.ndarray:
-        return self.analysis.gather(padded_seasons)
+        """The seasons (*leading, 1 + season), behind a column that numbers the rows."""
+        seasons = self.analysis.gather(padded_seasons)
+        seasons[..., 0] = np.arange(seasons[..., 0].size).reshape(seasons.shape[:-1])
+        return seasons
 
 
 def assimilate(
@@ -148,23 +175,21 @@ def forecast(
     check_count("n_steps", n_steps)
     if isinstance(state, xr.Dataset) and "age" in state and state["age"].ndim:
         # Each series goes on from its own last time.
-        dim = state["age"].dims[0]
-        by_series = [
-            forecast(model, state.isel({dim: n}), n_steps, chunks, at, *sources)
-            for n in range(state.sizes[dim])
-        ]
+        dim, by_series = state["age"].dims[0], []
+        for n in range(state.sizes[dim]):
+            own = (of_member(source, state[dim], n) for source in sources)
+            by_series.append(forecast(model, state.isel({dim: n}), n_steps, chunks, at, *own))
         along = state[dim] if dim in state.coords else dim
         fields, errors = (xr.concat(a, along, join="outer") for a in zip(*by_series, strict=True))
         return fields, errors
     last, grid = time_to_forecast_from(state, model.identity), model.grid
     # Even a lazy forecast holds a few copies of its series, and runs through them at once.
-    width = len(model.network.cells) + model.basis.n_modes + count_anchors(model.series)
+    width = len(model.network.cells) + model.basis.n_modes
     check_memory(f"A forecast of {n_steps:,} steps", 4 * 8 * n_steps * width, "Ask for fewer.")
     coords = following_steps(grid, model.network.clock, last, state.time_axis, n_steps)
     values = np.full((n_steps, len(model.network.cells)), np.nan)
     times = Times.of(coords, grid.time_dim, n_steps)
     nothing = Readings(values, times, (), (grid.time_dim,), coords, is_lazy=False)
-    request = Request(with_errors=True, is_forecast=True)
     given = Given.of(model, nothing, None, *sources, needs_predictors=False)
-    results = Results(Analysis(model, given, state, request), chunks, at)
+    results = Results(Analysis(model, given, state, Request()), chunks, at)
     return results.field(), results.standard_error()

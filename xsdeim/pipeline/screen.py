@@ -28,7 +28,7 @@ def screen_readings(
     if model.added is not None:
         # What is expected of an added sensor is the analysis without any of them.
         others = replace(given, readings=replace(readings, added=None))
-        rest = Analysis(model, others, state, Request(screen=True, with_errors=True))
+        rest = Analysis(model, others, state, Request(screen=True))
         there = AtCells(model.basis, cells[n_own:])
         expected = np.append(expected, rest.fields(there)[0] + bias[..., n_own:], axis=-1)
         spread = np.append(

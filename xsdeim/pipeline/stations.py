@@ -27,17 +27,16 @@ from xsdeim.labels.units import conversion, stated_units
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 from xsdeim.numerics.terrain.sources import Sources
-from xsdeim.numerics.terrain.station_records import drawn_record, fill_gaps, gross_errors
+from xsdeim.numerics.terrain.station_records import fill_gaps, gross_errors
 from xsdeim.pipeline.analyse import Analysis
-from xsdeim.pipeline.contents import ModelContents
+from xsdeim.pipeline.contents import BasisContents, ModelContents
 from xsdeim.pipeline.decompose import TrainingRecord
 from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.transforms import Transforms, kinds_by_field, transform_for
+from xsdeim.pipeline.trend import trend_basis
 
 # Fewer steps than this are too few to learn patterns from.
 LEAST_STEPS = 30
-# A drawn record has two steps for each station, within these counts.
-_DRAWN_STEPS = (128, 512)
 # A fill code lies this many times the usual range of the readings away from their median.
 _FILL_CODE = 3
 
@@ -80,13 +79,15 @@ def as_record(data: Data, dim: Hashable | None, member_dim: Hashable | None) -> 
 class StationRecord:
     """The ``given`` record, and the whole one that a model is fitted to in its place.
 
-    ``values`` (row, cell) are the usable readings, with their rows in order of time.
+    ``values`` (row, cell) are the usable readings, with their rows in order of time. A record that
+    is too short for a POD brings its own ``basis``.
     """
 
     given: TrainingRecord
     values: np.ndarray
     training: TrainingRecord
     sites: Sites
+    basis: BasisContents | None
 
     @classmethod
     def of(
@@ -104,8 +105,8 @@ class StationRecord:
         clock = Clock.fit(given.times, given.by_member(is_heard))
         seasons = np.tile(clock.seasons_at(given.times), (len(given.by_member(is_heard)), 1))
         is_short, points = is_heard.sum() < LEAST_STEPS, cell_positions(grid)[0]
-        n_drawn = int(np.clip(2 * grid.fields[0].size, *_DRAWN_STEPS))
         arrays: list[Any] = []
+        known_heights = []
         kinds, transforms = kinds_by_field(grid, transform), []
         for field, kind, own, cells in zip(
             grid.fields, kinds, grid.split(values), grid.split(sites.cells), strict=True
@@ -122,19 +123,22 @@ class StationRecord:
             )
             transforms.append(transform_for(kind, field, own))
             own = transforms[-1].forward(own)
-            if is_short:
-                whole = fill_gaps(own[rows], stations, seasons[rows], rng)
-                arrays.append(drawn_record(whole, stations, n_drawn, rng).astype(field.dtype))
-            else:
-                whole = np.full(own.shape, np.nan, field.dtype)
-                whole[is_heard] = fill_gaps(own[is_heard], stations, seasons[is_heard], rng)
-                arrays.append(whole[given.positions].reshape(*given.record.shape, -1))
+            whole = np.full(own.shape, np.nan, field.dtype)
+            whole[is_heard] = fill_gaps(own[is_heard], stations, seasons[is_heard], rng)
+            as_given = whole[given.positions].reshape(*given.record.shape, -1)
+            arrays.append(whole[is_heard] if is_short else as_given)
+            known_heights.append(stations.places[:, -1])
         record = replace(given.record, arrays=arrays)
         training = replace(given, record=record, transforms=Transforms(grid, tuple(transforms)))
-        return cls(given, values, _without_times(grid, training) if is_short else training, sites)
+        if not is_short:
+            return cls(given, values, training, sites, None)
+        training = _without_times(grid, training)
+        return cls(
+            given, values, training, sites, trend_basis(training, np.concatenate(known_heights))
+        )
 
     def finish(self, model: ModelContents) -> ModelContents:
-        """A model of a drawn record gets the real one's cadence, and ends where that ends."""
+        """A model of a short record, fitted without times, gets its cadence and its end."""
         given, is_heard = self.given, ~np.isnan(self.values).all(axis=1)
         if is_heard.sum() >= LEAST_STEPS:
             return replace(model, summary=model.summary | {"record": "stations"})

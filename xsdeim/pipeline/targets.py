@@ -168,6 +168,11 @@ def plan_chunks(
         spatial = tuple(tiling.even_chunks(field.shape, basis.n_modes) for field in grid.fields)
     steps = max(1, min(_BLOCK_VALUES // max(map(math.prod, spatial)), most_steps))
     default = dict.fromkeys(leading, 1) | dict.fromkeys(list(leading)[-1:], steps)
+    if "sample" in leading and len(leading) > 1:
+        # Samples share the kriging of a step, and steps the waves of a sample, so a block has both.
+        last = list(leading)[-1]
+        default[last] = min(leading[last], max(math.isqrt(steps), steps // leading["sample"]))
+        default["sample"] = max(1, steps // default[last])
     # Fields share their chunks, which Dataset.chunks expects; the largest decides.
     shared: dict[Hashable, Any] = {}
     for field, sizes in sorted(zip(grid.fields, spatial, strict=True), key=lambda p: -p[0].size):

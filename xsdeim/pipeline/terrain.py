@@ -1,6 +1,8 @@
-"""Each layer of a model's fields as a `Surface`, which is fitted to the basis on first use."""
+"""Each layer of a model's fields as a `Surface`, from which other places are kriged."""
 
-from collections.abc import Callable, Hashable
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,13 +14,15 @@ from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.sites.elevation import own_heights
 from xsdeim.labels.sites.places import horizontal_axes, level_dims
 from xsdeim.numerics.blocks.engine import limit_blas
-from xsdeim.numerics.terrain.sources import Sources
+from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
+from xsdeim.numerics.gaussian_process.covariance import Covariance
+from xsdeim.numerics.terrain.sources import Record, Sources
 from xsdeim.numerics.terrain.surface import Surface
 
 if TYPE_CHECKING:
     from xsdeim.pipeline.contents import BasisContents
 
-_STEPS, _WITHHELD = 192, 512
+_STEPS = 192
 # A longer list of cells is a mesh, and no network of stations.
 _MOST_STATIONS = 50_000
 # Stations share this many series of random numbers.
@@ -48,27 +52,45 @@ class Withholding:
 
     @property
     def size(self) -> int:
-        return min(_WITHHELD, len(self.cells))
+        return len(self.surface.sources.probes)
 
     def errors(self, record: Callable[[np.ndarray], np.ndarray], first: int = 0) -> np.ndarray:
         """(step, source), for a ``record`` of cells in which the field's begin at ``first``."""
-        sources = self.surface.sources
-        chosen = sources.sample(self.size)
-        return sources.withheld(
-            self.surface.kernel, lambda rows: record(first + self.cells[rows]), chosen
-        )[0]
+        sources, covariance = self.surface.sources, self.surface.covariance
+        return sources.withheld(covariance, lambda rows: record(first + self.cells[rows]))[0]
 
 
 @dataclass(frozen=True)
 class Terrain:
     """``elevation`` has each cell's height in km, if that was given apart from the record.
 
-    The last ``n_new`` cells are stations that have no record, so nothing is tuned on them.
+    The last ``n_new`` cells are stations without a record, so nothing is tuned on them. A record of
+    stations is there in full, as the ``series``. The ``covariances`` go by the field's number, and
+    by whether heights count.
     """
 
     basis: "BasisContents"
     elevation: np.ndarray | None = None
     n_new: int = 0
+    series: TrainingSeries | None = None
+    covariances: Mapping[tuple[int, bool], Covariance] = dataclasses.field(default_factory=dict)
+
+    def given(self, series: TrainingSeries) -> "Terrain":
+        """With the series, if it has the very steps of the basis at nearly all cells."""
+        is_whole = series.lacks_probes and len(series.values) == len(self.basis.pod.coefficients)
+        return replace(self, series=series if is_whole else None)
+
+    def tuned(self) -> "Terrain":
+        """With the covariances, each from the fullest layer of its field."""
+        grid, covariances = self.basis.grid, {}
+        for number, own in enumerate(grid.fields):
+            for with_heights in {False, self.has_heights(number)}:
+                with contextlib.suppress(ValueError), limit_blas():
+                    layers = self._places(number, horizontal_axes(grid, own)[0], with_heights)
+                    _, cells, places = max(layers, key=lambda each: len(self._rows(*each[1:])))
+                    sources, record = self._recorded(cells, places, self.is_scattered(number))
+                    covariances[number, with_heights] = sources.tune(record)
+        return replace(self, covariances=covariances)
 
     @cached_property
     def heights(self) -> np.ndarray | None:
@@ -91,7 +113,8 @@ class Terrain:
         key = number, tuple(axes), with_heights
         if key not in self._layers:
             with limit_blas():
-                self._layers[key] = self._fit(number, axes, with_heights)
+                parts = self._places(number, axes, with_heights)
+                self._layers[key] = [self._layer(number, with_heights, *each) for each in parts]
         return self._layers[key]
 
     def offsets(self, cells: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -171,19 +194,27 @@ class Terrain:
         """Some steps of the training record (step, cell), as the basis remembers it."""
         basis, pod = self.basis, self.basis.pod
         values = pod.mean[cells] + pod.coefficients[self.steps] @ basis.modes.at(cells).T
-        if not is_noisy:
-            return values
-        # What the modes leave out of a station is its own. On a grid it is smooth, and omitted.
-        noise = np.random.default_rng(0).standard_normal((len(values), _NOISE_SERIES))
-        return values + np.sqrt(pod.truncation[cells]) * noise[:, cells % _NOISE_SERIES]
+        if is_noisy:
+            # What the modes leave out of a station is its own. On a grid it is smooth, and omitted.
+            noise = np.random.default_rng(0).standard_normal((len(values), _NOISE_SERIES))
+            values += np.sqrt(pod.truncation[cells]) * noise[:, cells % _NOISE_SERIES]
+        if (series := self.series) is not None:
+            ours, theirs = basis.cells(cells).matches(series.cells)
+            recorded = (
+                series.values[np.ix_(self.steps, theirs)] / basis.cell_table["scale"][cells[ours]]
+            )
+            values[:, ours] = pod.mean[cells[ours]] + recorded
+        return values
 
-    def _fit(self, number: int, axes: Axes, with_heights: bool) -> list[Layer]:
+    def _places(
+        self, number: int, axes: Axes, with_heights: bool
+    ) -> Iterator[tuple[tuple[Any, ...], np.ndarray, np.ndarray]]:
+        """Each layer's index into its field, its cells, and their places."""
         grid = self.basis.grid
         field, levels = grid.fields[number], level_dims(grid.fields[number], axes)
         numbers = grid.starts[number] + np.arange(field.size).reshape(field.shape)
         centres = Geometry.of(axes).cells(field, axes)
         centres = np.broadcast_to(centres, (*field.shape, centres.shape[-1]))
-        layers = []
         for position in np.ndindex(*(field.sizes[dim] for dim in levels)):
             chosen = dict(zip(levels, position, strict=True))
             index = tuple(chosen.get(dim, slice(None)) for dim in field.space)
@@ -192,23 +223,37 @@ class Terrain:
             if with_heights and self.heights is not None:
                 heights = self.heights[cells]
             places = np.column_stack([centres[index].reshape(len(cells), -1), heights])
-            layers.append(self._layer(index, cells, places, self.is_scattered(number)))
-        return layers
+            yield index, cells, places
+
+    def _rows(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self.basis.pod.valid[cells] & np.isfinite(places).all(axis=1))
+
+    def _recorded(
+        self, cells: np.ndarray, places: np.ndarray, are_stations: bool
+    ) -> tuple[Sources, Record]:
+        """The sources of a layer that have a record, and that record."""
+        rows = self._rows(cells, places)
+        rows = rows[cells[rows] < len(self.basis.pod.mean) - self.n_new]
+        sources = Sources(places[rows], are_stations)
+        return sources, lambda some: self.record(cells[rows[some]], is_noisy=are_stations)
 
     def _layer(
-        self, index: tuple[Any, ...], cells: np.ndarray, places: np.ndarray, are_stations: bool
+        self,
+        number: int,
+        with_heights: bool,
+        index: tuple[Any, ...],
+        cells: np.ndarray,
+        places: np.ndarray,
     ) -> Layer:
-        is_valid, is_known = self.basis.pod.valid[cells], np.isfinite(places)
-        if not len(rows := np.flatnonzero(is_valid & is_known.all(axis=1))):
+        if not len(rows := self._rows(cells, places)):
             return Layer(index, cells, rows, None)
+        are_stations, is_placed = self.is_scattered(number), np.isfinite(places[:, :-1]).all(axis=1)
         # A station without data says nothing about its surroundings.
-        masked = places[~is_valid & is_known[:, :-1].all(axis=1) & (not are_stations), :-1]
-        recorded = rows[: len(rows) - self.n_new]
+        masked = places[~self.basis.pod.valid[cells] & is_placed & (not are_stations), :-1]
+        sources, record = self._recorded(cells, places, are_stations)
+        covariance = self.covariances[number, with_heights and self.has_heights(number)]
         surface = Surface.fit(
-            Sources(places[recorded], are_stations),
-            lambda sources: self.record(cells[rows[sources]], is_noisy=are_stations),
-            self.basis.schedule.seasons[self.steps],
-            masked,
+            sources, covariance, record, self.basis.schedule.seasons[self.steps], masked
         )
         if self.n_new:
             surface = replace(surface, sources=Sources(places[rows], are_stations))

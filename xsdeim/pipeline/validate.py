@@ -129,7 +129,7 @@ def _scores(
     model, n_rows = whole.model, math.prod(whole.readings.shape)
     means, errors = np.empty((2, len(withheld.rows)))
     for fold in np.unique(withheld.fold).tolist():
-        rest = Analysis(model, without(fold), None, Request(screen=False, with_errors=True))
+        rest = Analysis(model, without(fold), None, Request(screen=False))
         own = withheld.fold == fold
         where = n_rows, withheld.rows[own], withheld.cells[own]
         means[own] = at_pairs(model.basis, rest.fields, *where)

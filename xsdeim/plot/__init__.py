@@ -412,7 +412,7 @@ class ModelPlots:
         model, section = self._model, Section.at(self._model, variable, sel, at)
         question = ask_probability(model.grid, above, below)
         given = Given.of(model, readings, points, predictors, background)
-        analysis = Analysis(model, given, state, Request(with_errors=True))
+        analysis = Analysis(model, given, state, Request())
         analysis.warn()
         # With a chunk for each step, only the one that is shown gets computed.
         results = Results(analysis, dict.fromkeys(analysis.readings.leading, 1), at)

@@ -75,7 +75,7 @@ class Snapshot:
             # Later points are no mistake here, so they go without a warning.
             points = read_points(grid, network.clock, points)
             points = points_within(grid, network.clock, points, parsed.times)
-        request = Request(method=method, with_errors=at is not None)
+        request = Request(method=method)
         analysis = Analysis(model, Given.of(model, parsed, points, *sources), None, request)
         analysis.warn()
         dim = _time_dim(model, history) or grid.time_dim

@@ -19,7 +19,7 @@ from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.pod import routes
 from xsdeim.storage import values
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _STORED_PREFIX = "xsdeim-stored-"
 # What parsers and codecs raise on content that is not what they expect. A store that cannot be
 # reached raises an OSError or an error of its own.

@@ -1,6 +1,6 @@
 """Give a model of format version 1 what screening, validation and calibration need.
 
-Its reconstructions and standard errors use none of this, and stay as they were.
+Its fields from complete readings use none of this, and stay as they were.
 """
 
 from dataclasses import replace

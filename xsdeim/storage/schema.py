@@ -1,4 +1,4 @@
-"""What format version 3 holds.
+"""What format version 4 holds.
 
 The names listed here are the format. If a class renames a field, map the old name to it here.
 """
@@ -13,22 +13,22 @@ import numpy as np
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks import tiling
-from xsdeim.numerics.estimation.background.averages import Level
 from xsdeim.numerics.estimation.background.blend import Blend
 from xsdeim.numerics.estimation.background.disturbances import SpinUp
 from xsdeim.numerics.estimation.background.estimator import Estimator
+from xsdeim.numerics.estimation.background.level import Level
 from xsdeim.numerics.estimation.background.local import LocalEstimator
 from xsdeim.numerics.estimation.background.modal import ModalEstimator
 from xsdeim.numerics.estimation.background.modal_errors import ErrorModel
-from xsdeim.numerics.estimation.background.outages import OutageFilter
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
-from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.covariance.terms import Covariance, Patterns
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.estimation.sdeim_errors import SdeimErrors
+from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.guesses.regression import Regressions
 from xsdeim.numerics.marginals.transform import Transform
 from xsdeim.numerics.pod.modes import Modes
@@ -49,7 +49,7 @@ from xsdeim.pipeline.distributions import piles_at_zero
 from xsdeim.pipeline.predictors import Predictor, Predictors
 from xsdeim.pipeline.terrain import Terrain
 from xsdeim.pipeline.transforms import Transforms
-from xsdeim.storage import format_1
+from xsdeim.storage import format_1, format_3
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
 from xsdeim.storage.values import decode, encode
@@ -71,26 +71,27 @@ _ARRAYS = {
         "sensor_modes",
         "linear",
         "input_patterns",
-        "forecasts_outages",
+        "reading_mean",
+        "reading_covariance",
     ),
     "level": ("rate", "ends"),
-    "outages": ("mean", "covariance", "forecast", "innovation"),
     "spin_up": ("trust", "excess", "shape"),
     "errors": ("joint", "sensitivity", "outage_excess"),
     "reservoir": ("whitening", "readout"),
     "units": ("values", "columns", "row_starts", "input_weights", "bias", "leak"),
     "lstm": ("whitening", "input_weights", "recurrent", "bias", "readout", "linear"),
-    "prior": ("transition", "withheld_error"),
+    "prior": ("withheld_error",),
     "neighbourhoods": ("centres", "layers", "members"),
     "climatology": ("orders", "ridge", "weights"),
-    "covariance": ("lengths", "shares", "least_variances"),
-    "patterns": ("anomalies", "cycle"),
+    "covariance": ("layer_variances", "stretch"),
+    "patterns": ("anomalies", "cycle", "record"),
+    "sdeim_errors": ("numbers", "settled", "of_kriging"),
     **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
     **dict.fromkeys(
         ("error_scale", "anomaly_scale", "gain", "unexplained"),
-        ("points", "layers", "reach", "seen", "predicted"),
+        ("weights",),
     ),
-    "instruments": ("sites", "tolerance", "most_repeats", "shared", "is_calibrated", "is_piled"),
+    "instruments": ("sites", "tolerance", "most_repeats", "is_calibrated", "is_piled"),
     **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
     "predictor": ("order", "reference", "cycle", "components", "least_count"),
     "regressions": ("subsets", "weights", "local", "errors"),
@@ -100,6 +101,8 @@ _ARRAYS = {
         ("intervals", "phases", "phase_step", "seasons", "season_step"),
     ),
 }
+# What earlier versions stored for their Kalman filters.
+_RETIRED = ("forecasts_outages", "transition", "shared")
 _RENAMED = {"metric": "norm_weights", "limits": "plausible_range"}
 _SETTINGS = {"Reservoir": Reservoir, "LSTM": LSTM}
 _CLOCK = (
@@ -170,13 +173,10 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             writer,
             sensors=sensors,
             estimator=estimator,
-            outages=estimator.outages,
             spin_up=estimator.spin_up,
             errors=estimator.errors,
             prior=prior,
             climatology=prior.climatology,
-            covariance=prior.covariance,
-            patterns=prior.covariance.patterns,
             sites=prior.sites,
             neighbourhoods=prior.neighbourhoods,
             error_scale=prior.error_scale,
@@ -187,6 +187,8 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             variance=instruments.variance,
         ),
         **(_write_blend(writer, estimator) if isinstance(estimator, LocalEstimator) else {}),
+        **_write_covariance(writer, prior.covariance),
+        "sdeim": model.sdeim_errors and _write_errors(writer.within("sdeim"), model.sdeim_errors),
         "training": _write_series(writer, model.series),
         "recipe": None if model.recipe is None else _write_recipe(model.recipe),
         "field_noise": writer.array("field_noise", model.field_noise),
@@ -197,6 +199,10 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         ),
         "elevation": None if elevation is None else writer.array("elevation", elevation),
         "n_new_cells": model.terrain.n_new,
+        "surfaces": [
+            [*key, _write_covariance(writer.within("surface_{}_{:d}".format(*key)), covariance)]
+            for key, covariance in model.terrain.covariances.items()
+        ],
         "predictors": model.predictors and _write_predictors(writer, model.predictors),
         "informed": model.informed and write_whole_model(writer.within("informed"), model.informed),
         "added": model.added and _write_added(writer.within("added"), model.added),
@@ -210,6 +216,11 @@ def write_whole_model(writer: Writer, model: ModelContents) -> Entry:
 def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelContents:
     def part(name: str) -> dict[str, Any]:
         return _read(reader, entry[name])
+
+    def scale(name: str) -> ErrorScale:
+        return ErrorScale(**part(name)) if is_current else format_3.scale_by_layer(part(name))
+
+    is_current = "terms" in entry
 
     network = SensorNetwork(
         grid=read_layout(entry["layout"], basis.grid.static),
@@ -226,21 +237,25 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         neighbourhoods = Neighbourhoods.whole(len(sites))
         if "neighbourhoods" in entry:
             neighbourhoods = Neighbourhoods(**part("neighbourhoods"))
+        climatology = Climatology(**part("climatology"))
+        series = _read_series(reader, entry["training"])
+        if is_current:
+            covariance = _read_covariance(reader, entry)
+        else:
+            in_space = part("covariance"), part("patterns")
+            covariance = format_3.covariance_in_time(*in_space, climatology, series)
         prior = Prior(
-            climatology=Climatology(**part("climatology")),
-            covariance=Covariance(Patterns(**part("patterns")), **part("covariance")),
+            climatology=climatology,
+            covariance=covariance,
             sites=sites,
             neighbourhoods=neighbourhoods,
-            error_scale=ErrorScale(**part("error_scale")),
+            error_scale=scale("error_scale"),
             # Version 2 has one scale for both.
-            anomaly_scale=ErrorScale(
-                **part("anomaly_scale" if "anomaly_scale" in entry else "error_scale")
-            ),
+            anomaly_scale=scale("anomaly_scale" if "anomaly_scale" in entry else "error_scale"),
             **part("prior"),
         )
         bias, variance = Cycle(**part("bias")), Cycle(**part("variance"))
         instruments = Instruments(bias=bias, variance=variance, **part("instruments"))
-        series = _read_series(reader, entry["training"])
         field_noise, bounds = reader.array(entry["field_noise"]), reader.array(entry["bounds"])
     else:
         field_noise, bounds = noise, np.tile([-np.inf, np.inf], (len(noise), 1))
@@ -259,20 +274,23 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
     kind: Callable[..., Estimator] = ModalEstimator
     if "background" in entry:
         linear, history, direct = part("background")["shares"].tolist()
-        scales = (ErrorScale(**part(name)) for name in ("gain", "unexplained"))
+        scales = scale("gain"), scale("unexplained")
         kind = partial(LocalEstimator, blend=Blend(linear, history, direct, *scales))
-    return ModelContents(
+    of_readings = {}
+    if not is_current:
+        outages = part("outages")
+        of_readings = {f"reading_{name}": outages[name] for name in ("mean", "covariance")}
+    model = ModelContents(
         basis=basis,
         network=network,
         estimator=kind(
-            outages=OutageFilter(**part("outages")),
             rnn=_read_rnn(reader, entry["network"]),
             spin_up=SpinUp(**part("spin_up")),
             errors=ErrorModel(**part("errors")),
             prior=prior,
             instruments=instruments,
             level=Level(**part("level")) if "level" in entry else Level.fit(prior, series),
-            **part("estimator"),
+            **part("estimator") | of_readings,
         ),
         noise=noise,
         chunks=_chunks(entry["chunks"]),
@@ -284,17 +302,45 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         bounds=bounds,
         piles=reader.array(entry["piles"]) if "piles" in entry else piles_at_zero(basis, series),
         distributions=distributions,
-        terrain=Terrain(
-            basis,
-            reader.array(entry["elevation"]) if entry.get("elevation") else None,
-            entry.get("n_new_cells", 0),
-        ),
+        terrain=_read_terrain(reader, entry, basis, series),
         recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
         predictors=entry.get("predictors") and _read_predictors(reader, entry["predictors"]),
         informed=informed
         and read_model(reader, informed["model"], read_basis(reader, informed["basis"])),
         added=entry.get("added") and _read_added(reader, entry["added"], network),
+        sdeim_errors=entry.get("sdeim") and _read_errors(reader, entry["sdeim"]),
     )
+    return model if is_current else model.with_sdeim_errors()
+
+
+def _read_terrain(
+    reader: Reader, entry: Entry, basis: BasisContents, series: TrainingSeries
+) -> Terrain:
+    elevation = reader.array(entry["elevation"]) if entry.get("elevation") else None
+    terrain = Terrain(basis, elevation, entry.get("n_new_cells", 0)).given(series)
+    if "surfaces" not in entry:
+        return terrain.tuned()
+    covariances = {(n, high): _read_covariance(reader, own) for n, high, own in entry["surfaces"]}
+    return replace(terrain, covariances=covariances)
+
+
+def _write_covariance(writer: Writer, covariance: Covariance) -> Entry:
+    terms = encode([asdict(term) for term in covariance.terms])
+    return {"terms": terms, **_write(writer, covariance=covariance, patterns=covariance.patterns)}
+
+
+def _read_covariance(reader: Reader, entry: Entry) -> Covariance:
+    terms = tuple(Term(**each) for each in decode(entry["terms"]))
+    patterns = Patterns(**_read(reader, entry["patterns"]))
+    return Covariance(terms, patterns, **_read(reader, entry["covariance"]))
+
+
+def _write_errors(writer: Writer, errors: SdeimErrors) -> Entry:
+    return _write_covariance(writer, errors.covariance) | _write(writer, sdeim_errors=errors)
+
+
+def _read_errors(reader: Reader, entry: Entry) -> SdeimErrors:
+    return SdeimErrors(_read_covariance(reader, entry), **_read(reader, entry["sdeim_errors"]))
 
 
 def _write_added(writer: Writer, added: AddedSensors) -> Entry:
@@ -410,7 +456,8 @@ def _write(writer: Writer, **parts: Any) -> Entry:
 
 
 def _read(reader: Reader, entry: Entry) -> dict[str, Any]:
-    arrays = {_RENAMED.get(name, name): reader.array(each) for name, each in entry.items()}
+    names = (name for name in entry if name not in _RETIRED)
+    arrays = {_RENAMED.get(name, name): reader.array(entry[name]) for name in names}
     return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 

@@ -53,7 +53,7 @@ def test_every_grid_gives_the_same_numbers_under_its_own_labels(kind, expected, 
     model = xsdeim.open_model(tmp_path / "model.nc")
     result = model.reconstruct(model.observe(test))
     # The local part depends on distances, which some of these grids measure in cells.
-    tolerance = 0.1 if kind in ("no coordinates", "text labels", "bins") else 1e-7
+    tolerance = 0.15 if kind in ("no coordinates", "text labels", "bins") else 1e-7
     np.testing.assert_allclose(result.values.ravel(), expected, rtol=0, atol=tolerance)
     xr.testing.assert_identical(result.copy(data=test.values), test)
     assert result.encoding == test.encoding

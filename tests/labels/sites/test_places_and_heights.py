@@ -8,15 +8,17 @@ from synthetic import temperature
 import xsdeim
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.sites.places import Places
-from xsdeim.numerics.terrain.kernel import Kernel
-from xsdeim.numerics.terrain.sources import Sources
+from xsdeim.numerics.gaussian_process.covariance import Term
+from xsdeim.numerics.terrain.sources import Sources, plain_covariance
 
 
 def test_a_gap_between_two_groups_of_stations_has_no_seam():
     places = np.random.default_rng(0).random((160, 3)) * [1, 1, 0]
     places[80:, 0] += 3
     across = np.linspace([1, 0.5, 0], [3, 0.5, 0], 101)
-    weights = Sources(places, True).weights(Kernel(1, 1, 0.01), across)[0]
+    weights = Sources(places, True).weights(
+        plain_covariance(Term("spread", 1, 20, 0, is_rough=True)), across
+    )[0]
     ramp = weights @ (places[:, 0] > 2)
     np.testing.assert_allclose(ramp[[0, -1]], [0, 1], atol=0.05)
     assert np.abs(np.diff(ramp)).max() < 0.25

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,10 @@ def field(stamps, cycle=0.0):
 
 
 def fit(data):
-    return data.sdeim.fit(4, sensors={"x": [1.0, 3.0]}, estimator=QUICK)
+    with warnings.catch_warnings():
+        # The sensors cannot see the cycle, which is a season only at some cadences.
+        warnings.filterwarnings("ignore", "The cross-validated error is")
+        return data.sdeim.fit(4, sensors={"x": [1.0, 3.0]}, estimator=QUICK)
 
 
 DAILY = clock(pd.date_range("2020", periods=9))

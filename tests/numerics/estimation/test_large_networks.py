@@ -1,4 +1,4 @@
-"""The shortcuts of large networks, against the exact filter, on a network that is small."""
+"""The shortcuts of large networks, on a network that is small."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,8 @@ from synthetic import QUICK, coverage, random_sites, rmse, split, weather
 
 import xsdeim
 from xsdeim.numerics import ridge
-from xsdeim.numerics.estimation.instruments import updates
+from xsdeim.numerics.estimation.background import training
+from xsdeim.numerics.estimation.instruments import at_sites
 from xsdeim.numerics.placement import exchange
 from xsdeim.numerics.placement.posterior import Posterior
 
@@ -26,29 +27,24 @@ def gappy(model, noise=0.0):
 
 @pytest.mark.parametrize("noise", [0, 0.3])
 @pytest.mark.parametrize("screen", [False, True])
-def test_the_low_rank_filter_follows_the_exact_one(noise, screen, monkeypatch):
+def test_the_shortest_window_comes_close_to_a_long_one(noise, screen, monkeypatch):
     model = TRAIN.sdeim.fit(30, sensors=SITES, noise=noise, estimator=QUICK)
     readings = gappy(model, noise)
-    exact, exact_error = (
-        call(readings, screen=screen) for call in (model.reconstruct, model.standard_error)
+    long, long_error = (
+        f(readings, screen=screen) for f in (model.reconstruct, model.standard_error)
     )
-    monkeypatch.setattr(updates, "LARGE_NETWORK", 10)
-    model.save(store := {})
-    model = xsdeim.open_model(store)
-    field, error = (
-        call(readings, screen=screen) for call in (model.reconstruct, model.standard_error)
-    )
-    assert rmse(field, exact) < (0.2 * rmse(exact, TEST) if noise else 1e-6)
-    np.testing.assert_allclose(
-        error.mean("time"), exact_error.mean("time"), rtol=0.15 if noise else 1e-5
-    )
+    monkeypatch.setattr(at_sites, "_WINDOW_READINGS", 1)
+    field, error = (f(readings, screen=screen) for f in (model.reconstruct, model.standard_error))
+    assert 0 < rmse(field, long) < 0.2 * rmse(long, TEST)
+    np.testing.assert_allclose(error.mean("time"), long_error.mean("time"), rtol=0.1)
 
 
 def test_a_large_network_streams_and_is_saved(monkeypatch):
     usual = TRAIN.sdeim.fit(30, sensors=SITES, noise=0.3, estimator=QUICK)
     readings = gappy(usual, 0.3)
     expected = rmse(usual.reconstruct(readings), TEST)
-    monkeypatch.setattr(updates, "LARGE_NETWORK", 10)
+    monkeypatch.setattr(at_sites, "_WINDOW_READINGS", 1)
+    monkeypatch.setattr(training, "_DENSE_NETWORK", 10)
     TRAIN.sdeim.fit(30, sensors=SITES, noise=0.3, estimator=QUICK).save(store := {})
     model, state, steps = xsdeim.open_model(store), None, []
     whole = model.reconstruct(readings)

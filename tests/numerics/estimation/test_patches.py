@@ -15,11 +15,11 @@ from scipy.spatial.distance import cdist
 from synthetic import QUICK, coverage, random_points, rmse
 
 import xsdeim
-from xsdeim.numerics.estimation.covariance import neighbourhoods
-from xsdeim.numerics.estimation.covariance.kriging import Gain
-from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.estimation.instruments.errors import Cycle
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.gaussian_process import neighbourhoods
+from xsdeim.numerics.gaussian_process.kriging import Gain
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 
 N_SITES, NOISE = 1100, 0.2
 

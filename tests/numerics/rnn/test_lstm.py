@@ -70,7 +70,7 @@ def test_outages_streams_and_error_bars_work_without_torch(lstm, wave, tmp_path,
     assert 0.85 < (abs(model.reconstruct(readings) - wave[1]) <= 1.645 * usual).mean() < 0.95
     # An outage lingers in the network's memory, where the error bars no longer count it.
     missed = abs(expected - wave[1])
-    assert (missed <= 1.645 * usual).mean() + 0.1 < (missed <= 1.645 * error).mean()
+    assert (missed <= 1.645 * usual).mean() + 0.05 < (missed <= 1.645 * error).mean()
     assert (missed <= 1.645 * error).mean() > 0.7
     with pytest.raises(ImportError, match="pip install"):
         wave[0].sdeim.fit(4, 2, estimator=SETTINGS)

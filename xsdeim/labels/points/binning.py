@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.points.sources import Points
+from xsdeim.labels.points.containers import Points
 from xsdeim.labels.readings.histories import assign_steps
 from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.time.clock import Clock

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ from xsdeim.labels.points.columns import (
     value_sources,
     variable_column,
 )
+from xsdeim.labels.points.containers import BY_POINT, NO_POINTS, Images, Points
 from xsdeim.labels.points.nearest import containing_cells
 from xsdeim.labels.points.opening import open_points
 from xsdeim.labels.readings.plausibility import fill_codes
@@ -45,45 +46,13 @@ from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 
-_BY_POINT = ("rows", "cells", "values", "noise", "codes", "places")
-_NO_POINTS: Any = (*np.empty((2, 0), int), *np.empty((3, 0)), np.empty((0, 3)))
-
-
-@dataclass(frozen=True)
-class Points:
-    """Values in the model's units, each at one of the sorted times in ``coords``.
-
-    ``cells`` is -1 outside the domain, ``noise`` is NaN where none was stated, and ``codes`` are
-    the `fill_codes` among the values as they were given. ``places`` (point, 3) are the latitude and
-    longitude in degrees and the height in km, or NaN where the cell is all that is known.
-    """
-
-    coords: xr.Coordinates
-    n_times: int
-    rows: np.ndarray
-    cells: np.ndarray
-    values: np.ndarray
-    noise: np.ndarray
-    codes: np.ndarray
-    places: np.ndarray
-    is_lazy: bool = False
-    is_gridded: bool = False
-
-    @classmethod
-    def none_at(cls, coords: xr.Coordinates, n_times: int) -> "Points":
-        return cls(coords, n_times, *_NO_POINTS)
-
-    def followed_by(self, other: "Points") -> "Points":
-        """The rows of the other's times lose their meaning."""
-        parts = {name: [getattr(each, name) for each in (self, other)] for name in _BY_POINT}
-        joined: dict[str, Any] = {name: np.concatenate(own) for name, own in parts.items()}
-        return replace(self, **joined)
-
-    def take(self, which: np.ndarray) -> "Points":
-        return replace(self, **{name: getattr(self, name)[which] for name in _BY_POINT})
-
 
 def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
+    return points_or_images(grid, clock, points).read()
+
+
+def points_or_images(grid: Grid, clock: Clock, points: Any) -> Points | Images:
+    """One variable on the model's own grid comes as images, whose values have not been read."""
     if is_path(points) or is_frame(points):
         points = open_points(grid, clock, points)
     if isinstance(points, Table):
@@ -106,12 +75,12 @@ def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
     parts = [
         _from_variable(grid, clock, points, number, source) for number, source in sources.items()
     ]
-    return parts[0] if len(parts) == 1 else _joined(grid, parts)
+    return parts[0] if len(parts) == 1 else _joined(grid, [part.read() for part in parts])
 
 
 def _from_variable(
     grid: Grid, clock: Clock, data: xr.Dataset, number: int, source: Hashable
-) -> Points:
+) -> Points | Images:
     field, array = grid.fields[number], data[source]
     is_on_grid = all(array.sizes.get(dim) == grid.sizes[dim] for dim in field.space)
     if is_on_grid and array.ndim <= len(field.space) + 1 and "featureType" not in data.attrs:
@@ -138,31 +107,26 @@ def _from_variable(
 
 def _from_field(
     grid: Grid, clock: Clock, data: xr.Dataset, number: int, source: Hashable
-) -> Points:
+) -> Images:
     field, array, dim = grid.fields[number], data[source], grid.time_dim
     alone = replace(grid, fields=(replace(field, name=source),), is_dataset=False)
     record = read_record(alone, data)
-    values = mask_sentinels(np.asarray(record.arrays[0], float).reshape(-1, field.size))
+    values, noise = record.arrays[0].reshape(-1, field.size), None
     coords = coords_with_bounds(clock, record, dim)
     order = np.argsort(Times.of(coords, dim, len(values)).values)
     if record.leading[:1] not in ((), (dim,)):
         raise ValueError(f"The points vary along {record.leading[0]!r}, which is not time.")
     if record.leading:
         coords = coords.to_dataset().isel({dim: order}, missing_dims="ignore").coords
-    rows, cells = np.nonzero(~np.isnan(values[order]))
-    seen, noise = values[order[rows], cells], np.full(len(rows), np.nan)
     factor, offset = conversion(
         array.attrs.get("units"), field.units, "the points", array.attrs, field.attrs
     )
     if "noise" in data.variables:
         stated = decode("noise", data["noise"].variable).set_dims(array.sizes)
         bare = data.assign({source: (stated.dims, stated.data)})
-        on_grid = np.reshape(read_record(alone, bare).arrays[0], values.shape)
-        noise = on_grid[order[rows], cells] * _noise_factor(stated, field, factor)
-    codes = fill_codes((seen - offset) / factor)
-    cells += grid.starts[number]
-    by_point = rows, cells, seen, noise, codes, np.broadcast_to(np.float32("nan"), (len(rows), 3))
-    return Points(coords, len(values), *by_point, record.is_lazy, True)
+        noise = read_record(alone, bare).arrays[0].reshape(values.shape)[order]
+        noise = noise * _noise_factor(stated, field, factor)
+    return Images(coords, dim, values[order], noise, int(grid.starts[number]), factor, offset)
 
 
 def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
@@ -191,12 +155,12 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
 def _of_field(
     grid: Grid, columns: Columns, rows: np.ndarray, number: int, source: Hashable
 ) -> tuple[np.ndarray, ...]:
-    """The arrays ``_BY_POINT`` for the field of this number."""
+    """The arrays ``BY_POINT`` for the field of this number."""
     field = grid.fields[number]
     raw = mask_sentinels(as_numbers(columns[source].values, "The points'", source))
     own = ~np.isnan(raw) & _measures(grid, columns, field)
     if not own.any():
-        return _NO_POINTS
+        return NO_POINTS
     if (own & (rows < 0)).any():
         raise ValueError(
             f"Point {(own & (rows < 0)).argmax()} has no time. Give it one, or drop it."
@@ -319,6 +283,6 @@ def _joined(grid: Grid, parts: list[Points]) -> Points:
         )
         first = replace(first, coords=coords, n_times=n_times, is_gridded=False)
     joined: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_POINT[1:]
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_POINT[1:]
     }
     return replace(first, rows=rows, **joined)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xsdeim.labels.points.sources import Points
+from xsdeim.labels.points.containers import Points
 from xsdeim.messages import warn
 
 # In standard deviations from the mean.

@@ -71,6 +71,20 @@ class Readings:
         )
         return replace(own, added=added)
 
+    def during(self, rows: slice) -> "Readings":
+        """Some steps of a single series."""
+        steps = np.arange(len(self.values))[rows]
+        return replace(
+            self,
+            values=self.values[rows],
+            times=self.times.take(steps),
+            coords=self.coords.to_dataset()
+            .isel({self.leading[0]: rows}, missing_dims="ignore")
+            .coords,
+            impossible=np.broadcast_to(self.impossible, self.values.shape)[rows],
+            added=self.added and self.added.during(rows),
+        )
+
     @property
     def of_all_sensors(self) -> np.ndarray:
         """The values, followed by those of the added sensors."""

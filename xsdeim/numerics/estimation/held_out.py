@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from xsdeim.numerics.estimation.background.estimator import Estimator
-from xsdeim.numerics.estimation.covariance.folds import TrainingSeries, make_folds
-from xsdeim.numerics.estimation.covariance.kriging import Gain, Kriging
-from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
+from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries, make_folds
 from xsdeim.numerics.estimation.covariance.prior import as_known_to
+from xsdeim.numerics.gaussian_process.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 
 # Without sensors, every so many probes one stands in for a point.
 _PROBES_PER_POINT = 8
@@ -29,7 +29,9 @@ def held_out_analyses(
         rows = (
             np.arange(n_sites) if n_sites else rows[:: _PROBES_PER_POINT if len(rows) > 64 else 1]
         )
-    for fold in make_folds(series, prior.climatology):
+    patterns = prior.covariance.patterns
+    whole = [Fold.whole(series, prior.climatology, patterns)]
+    for fold in make_folds(series, prior.climatology) if patterns.record.size else whole:
         kriging, anomalies = as_known_to(fold, prior.kriging), fold.anomalies[:, rows]
         if not n_sites:
             kriging = Kriging(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.terms import distances
-from xsdeim.numerics.estimation.locations import Locations, spread_out
+from xsdeim.numerics.gaussian_process.covariance import distances
+from xsdeim.numerics.gaussian_process.locations import Locations, spread_out
 
 # Each fold costs one run of the model, so a larger network withholds several sensors at once.
 _MOST_FOLDS_OF_SENSORS = 24

@@ -24,10 +24,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.terms import Covariance, inverse
 from xsdeim.numerics.estimation.instruments.screening import find_outliers
-from xsdeim.numerics.estimation.locations import Locations
-from xsdeim.numerics.estimation.observations import Observations
+from xsdeim.numerics.gaussian_process.covariance import Covariance
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.observations import Observations
+from xsdeim.numerics.gaussian_process.solver import Solver
 
 # The past counts less by this factor at each step that has observations.
 _MEMORY = 0.99
@@ -101,7 +102,7 @@ def weigh(
             if not np.array_equal(now.locations, numbers):
                 numbers, where = now.locations, locations.take(locations.rows_of(now.locations))
                 among = covariance.of(where, where)
-            precision = inverse(among + np.diag(now.noise + _NUGGET * np.diag(among)))
+            precision = Solver.with_noise(among, now.noise + _NUGGET * np.diag(among)).precision
             columns = np.column_stack([background[rows], np.ones(len(rows)), now.values])
             # A fault must not speak against the background.
             residuals, ones = columns @ np.append(-_weights(moments), 1), columns[:, 2]
@@ -140,7 +141,7 @@ def _moments_of(
     columns: np.ndarray, among: np.ndarray, noise: np.ndarray, remote: float
 ) -> np.ndarray:
     """In the mixed norm, in that of the leave-one-out errors, and in that of the plain values."""
-    precision = inverse(among + np.diag(noise + _NUGGET * np.diag(among)))
+    precision = Solver.with_noise(among, noise + _NUGGET * np.diag(among)).precision
     withholding = precision / np.sqrt(np.diag(precision))
     plain = np.diag(1 / (np.diag(among) + noise))
     norms = (1 - remote) * precision + remote * plain, withholding @ withholding.T, plain

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
-from xsdeim.numerics.estimation.covariance.terms import upper_root
+from xsdeim.numerics.gaussian_process.solver import Solver
 from xsdeim.numerics.placement.goals import GoalsInModes
 from xsdeim.numerics.ridge import N_FOLDS, contiguous_folds
 from xsdeim.numerics.steps import Schedule
@@ -79,7 +79,7 @@ def _losses(
     for start in range(0, len(rows), _SENSORS_AT_A_TIME):
         own = slice(start, start + _SENSORS_AT_A_TIME)
         among = rows[own] @ prior @ rows[own].T + np.diag(nugget[own] + ridge[own] + 1e-300)
-        whitening = np.linalg.inv(upper_root(among).T)
+        whitening = np.linalg.inv(Solver(among).root)
         whitened = whitening @ rows[own]
         gain, with_state = whitened @ prior, whitened @ actual
         innovations = with_state @ whitened.T + (whitening * nugget[own]) @ whitening.T

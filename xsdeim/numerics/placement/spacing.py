@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.dynamics import independent_count, lag_correlation
+from xsdeim.numerics.estimation.covariance.new_data import independent_count, lag_correlation
 from xsdeim.numerics.placement.curve import anomalies_of
 from xsdeim.numerics.placement.greedy import Design
 from xsdeim.numerics.pod.result import Pod

@@ -1,24 +1,40 @@
-"""Ordinary kriging from the cells or stations of one layer to any places, as a sparse matrix.
+"""The cells or stations of one layer, from which any other place is kriged.
 
-Every source is the centre of a patch, which holds the sources nearest to it, and so are some points
-in the gaps of a network. A place blends the estimates of the nearest patches with weights that
-never jump, so maps have no seams. The cost grows as the places plus the sources.
+Places are arrays (place, axis): the horizontal position, and last the height in km, or zero. A
+place has no record, so the covariance has only the terms that need none: a rough field, two smooth
+ones, a nugget, and a lapse rate that is partly shared and partly local.
+Height also counts as distance.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.neighbourhoods import blend_nearest
-from xsdeim.numerics.terrain.kernel import Kernel, Pairs
+from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
+from xsdeim.numerics.gaussian_process.kriging import Kriging
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
+from xsdeim.numerics.gaussian_process.ordinary import ordinary_weights, withholding
+from xsdeim.numerics.gaussian_process.tuning import Case, tune
 
-# The members of a patch: among stations, and on a grid with and without heights.
-_OF_STATIONS, _WITH_HEIGHTS, _WITHOUT_HEIGHTS = 48, 24, 12
-# The patches on which the kernel is tuned have about this many members in all.
-_TUNED_MEMBERS = 3000
+# Where the tuning starts. Lengths count the sources' spacing, and the stretch spacings for each km.
+_FIELDS = (
+    Term("spread", 0.3, 10, 0, is_rough=True),
+    Term("spread", 0.1, 2, 0),
+    Term("spread", 1, 10, 0),
+)
+_LAPSE_RATES, _STRETCH = (Term("height", 1, np.inf, 0), Term("height", 0.3, 10, 0)), 2.0
+_NUGGET = Term("spread", 0.03, 0, 0)
+# With a level this uncertain, the likelihood is that of the differences between the places.
+UNKNOWN_LEVEL = Term("spread", 100, np.inf, 0)
+# The covariance is tuned on so many clusters of so many sources: of stations, and on a grid.
+_OF_STATIONS, _OF_A_GRID = (12, 96), (8, 48)
+_PATCH_SIZE = 128
+# Keeps the matrix of places that coincide, such as a grid's row at the pole, from being singular.
+_LEAST_NOISE = 1e-7
 # The spacing is the distance to this neighbour, and is measured at so many sources.
 _NEIGHBOUR, _SAMPLE = 4, 4096
 # The network's lapse rate comes from so many sources, each against so many neighbours.
@@ -27,20 +43,21 @@ _STEEPEST, _LAPSE_NEIGHBOURS = 256, 8
 _LAPSE_RIDGE = 0.01
 # A place is a source if it is within this share of the spacing, and within this height in km.
 _SAME_POSITION, _SAME_HEIGHT = 1e-3, 1e-3
-_BATCH_VALUES = 2**17
-# Gaps are sought halfway between the pairs of so many stations, and get at most so many patches.
-_PAIRED, _MOST_IN_GAPS = 128, 256
-# Those patches are a spacing apart, or this share of their distance from the stations if more.
-_APART_IN_GAPS = 0.25
+# Gaps in a network are sought halfway between the pairs of so many stations.
+_PAIRED = 48
+# So many sources are withheld, from so many patches.
+_WITHHELD, _WITHHOLDING_PATCHES = 512, 32
 
 # The values (step, source) at some of the sources, for one fixed sample of steps.
 Record = Callable[[np.ndarray], np.ndarray]
 
 
+def plain_covariance(*terms: Term, stretch: float = 1.0) -> Covariance:
+    return Covariance(terms, Patterns.none(), np.empty(0), stretch)
+
+
 @dataclass(frozen=True)
 class Sources:
-    """``places`` (source, axis) are as for a `Kernel`. Without heights, the last axis is zero."""
-
     places: np.ndarray
     are_stations: bool
 
@@ -54,28 +71,6 @@ class Sources:
         return KDTree(self.places[:, :-1], balanced_tree=False)
 
     @cached_property
-    def _centres(self) -> Any:
-        """A search tree of the patches' centres, of which the sources come first.
-
-        Without patches of its own, a gap would be extrapolated into from either side, and the two
-        estimates would meet in a seam along its middle.
-        """
-        if not self.are_stations or len(self) <= self.patch_size:
-            return self.tree
-        between = _midpoints(self.places[self.sample(_PAIRED), :-1])
-        apart, centres = self.tree.query(between)[0], [self.places[:, :-1]]
-        least = np.maximum(self.spacing, _APART_IN_GAPS * apart)
-        while len(centres) <= _MOST_IN_GAPS and (apart > least).any():
-            centres.append(between[(apart / least).argmax()])
-            apart = np.minimum(apart, np.linalg.norm(between - centres[-1], axis=1))
-        return type(self.tree)(np.vstack(centres))
-
-    @cached_property
-    def patch_size(self) -> int:
-        on_grid = _WITH_HEIGHTS if self.places[:, -1].any() else _WITHOUT_HEIGHTS
-        return min(len(self), _OF_STATIONS if self.are_stations else on_grid)
-
-    @cached_property
     def spacing(self) -> float:
         return float(np.median(self.spacing_at(self.sample(_SAMPLE)))) or 1.0
 
@@ -84,15 +79,50 @@ class Sources:
         return self.tree.query(self.places[rows, :-1], [farthest])[0][:, 0]
 
     def sample(self, count: int) -> np.ndarray:
-        return np.random.default_rng(0).choice(len(self), min(count, len(self)), replace=False)
+        """Random rows, which depend on the places and not on their order."""
+        return self._in_order[
+            np.random.default_rng(0).choice(len(self), min(count, len(self)), False)
+        ]
 
-    def members(self, centres: np.ndarray) -> np.ndarray:
-        """The rows (patch, member), nearest first."""
-        return self.tree.query(self._centres.data[centres], range(1, self.patch_size + 1))[1]
+    def nearest(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """The rows (row, neighbour) around some, nearest first."""
+        return self.tree.query(self.places[rows, :-1], range(1, min(count, len(self)) + 1))[1]
 
-    def patches_at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The centres that count at horizontal positions, and their shares: (position, centre)."""
-        return blend_nearest(self._centres, positions)
+    @cached_property
+    def locations(self) -> Locations:
+        return self._as_locations(self.places, np.arange(len(self)))
+
+    def locate(self, places: np.ndarray, first: int | None = None) -> Locations:
+        """Finite places. A source has its own number, and the others count from ``first``."""
+        apart, nearest = self.tree.query(places[:, :-1])
+        is_same = apart <= _SAME_POSITION * self.spacing
+        is_same &= np.abs(places[:, -1] - self.places[nearest, -1]) <= _SAME_HEIGHT
+        numbers = (len(self) if first is None else first) + np.arange(len(places))
+        return self._as_locations(places, np.where(is_same, nearest, numbers))
+
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        """Patches, by horizontal distance.
+
+        Without patches of its own, a gap between stations would be extrapolated into from either
+        side, and the two estimates would meet in a seam along its middle.
+        """
+        flat = self.locations.points[:, :-1]
+        if len(self) <= _PATCH_SIZE:
+            return Neighbourhoods.whole(len(self))
+        if not self.are_stations:
+            return Neighbourhoods.evenly(flat, _PATCH_SIZE)
+        flat = np.vstack([flat, _midpoints(self.places[self.sample(_PAIRED), :-1]) / self.spacing])
+        candidates = replace(self._as_locations(flat, np.arange(len(flat))), points=flat)
+        return Neighbourhoods.covering(candidates, len(self), _PATCH_SIZE)
+
+    def kriging(self, covariance: Covariance) -> Kriging:
+        noise = _LEAST_NOISE * covariance.variance(covariance.loadings(self.locations))
+        return Kriging(covariance, self.locations, self.neighbourhoods, noise)
+
+    def weights(self, covariance: Covariance, places: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The sparse matrix (place, source) for finite places, and the kriging variance (place)."""
+        return ordinary_weights(self.kriging(covariance), self.locate(places))
 
     @cached_property
     def lapse(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,11 +131,8 @@ class Sources:
         It is the slope of a source's value less its neighbours' mean, against the same for height.
         Such differences do not mistake a gradient across the map for one with height.
         """
-        heights, centres = (
-            self.places[:, -1],
-            self.sample(_SAMPLE if self.places[:, -1].any() else 0),
-        )
-        groups = self.members(centres)[:, : 1 + _LAPSE_NEIGHBOURS]
+        heights = self.places[:, -1]
+        groups = self.nearest(self.sample(_SAMPLE if heights.any() else 0), 1 + _LAPSE_NEIGHBOURS)
         contrast = np.eye(groups.shape[1])[0] - 1 / groups.shape[1]
         rises = heights[groups] @ contrast
         steepest = np.argsort(-np.abs(rises), kind="stable")[:_STEEPEST]
@@ -120,66 +147,58 @@ class Sources:
         values = record(distinct) - np.outer(rates, self.places[distinct, -1])
         return values[:, where.reshape(rows.shape)]
 
-    def tune(self, record: Record) -> Kernel:
-        members = self.members(self.sample(_TUNED_MEMBERS // self.patch_size))
-        values = self.without_lapse(record, members)
-        values = np.moveaxis(values - values.mean(axis=-1, keepdims=True), 0, -1)
-        moments = values @ values.swapaxes(1, 2)
-        places = self._relative(members)[0]
-        return Kernel.tune(places, moments, self.spacing, has_nugget=self.are_stations)
+    def tune(self, record: Record) -> Covariance:
+        """Only its ratios matter to the weights, so each cluster is scaled to unit variance."""
+        has_heights = bool(self.places[:, -1].any())
+        terms = (*_FIELDS, *_LAPSE_RATES * has_heights, *[_NUGGET] * self.are_stations)
+        start = plain_covariance(*terms, UNKNOWN_LEVEL, stretch=_STRETCH if has_heights else 1.0)
+        count, size = _OF_STATIONS if self.are_stations else _OF_A_GRID
+        clusters, cases = (
+            self.nearest(self.sample(min(count, 1 + 3 * (len(self) // size))), size),
+            [],
+        )
+        for rows, values in zip(
+            clusters, self.without_lapse(record, clusters).swapaxes(0, 1), strict=True
+        ):
+            values = values - values.mean(axis=1, keepdims=True)
+            where, steps = self.locations.take(rows), np.zeros(len(rows), int)
+            cases += (
+                [Case(start.patterns, where, steps, values / values.std())] if values.any() else []
+            )
+        free = ["share", "length", *["stretch"] * has_heights]
+        tuned = tune(start, cases, free=free, fixed=[UNKNOWN_LEVEL]) if cases else start
+        return replace(tuned, terms=tuned.terms[:-1])
 
-    def withheld(
-        self, kernel: Kernel, record: Record, centres: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The errors (step, centre) of kriging some sources from the others, and their variance."""
-        members = self.members(centres)
-        places = self._relative(members)[0]
-        rows = kernel.inverse(Pairs(places, places))[:, 0, :-1]
-        errors = np.einsum("spm,pm->sp", self.without_lapse(record, members), rows / rows[:, :1])
-        return errors, 1 / rows[:, 0]
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """The rows that are `withheld`."""
+        owners = self.neighbourhoods.owners
+        rows = self._in_order[
+            np.isin(owners[self._in_order], owners[self.sample(_WITHHOLDING_PATCHES)])
+        ]
+        return np.random.default_rng(0).permutation(rows)[:_WITHHELD]
 
-    def weights(self, kernel: Kernel, places: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The sparse matrix (place, source) for finite places, and the kriging variance (place)."""
-        from scipy.sparse import csr_array
+    def withheld(self, covariance: Covariance, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        """The errors (step, probe) of kriging the `probes` from the others, and their variance."""
+        matrix, variances = withholding(self.kriging(covariance), self.probes)
+        rows = np.unique(matrix.indices)
+        return self.without_lapse(record, rows) @ matrix[:, rows].T, variances
 
-        centres, shares = self.patches_at(places[:, :-1])
-        served, ranks = np.nonzero(shares)
-        patches, shares = centres[served, ranks], shares[served, ranks]
-        members = np.empty((len(served), self.patch_size), np.int32)
-        weights, variance = np.empty(members.shape, np.float32), np.empty(len(served))
-        for pairs in _batches(patches, self.patch_size):
-            own, at = patches[pairs[:, 0]], places[served[pairs]]
-            members[pairs], weights[pairs], variance[pairs] = self._krige(kernel, own, at)
-        weights *= shares[:, None]
-        # A place has the members of each of its patches, so columns may repeat, and then add up.
-        starts = self.patch_size * np.searchsorted(served, np.arange(len(places) + 1))
-        matrix = csr_array((weights.ravel(), members.ravel(), starts), (len(places), len(self)))
-        return matrix, np.bincount(served, shares * variance, len(places))
+    @cached_property
+    def _in_order(self) -> np.ndarray:
+        return np.lexsort(self.places.T) if self.are_stations else np.arange(len(self))
 
-    def _krige(
-        self, kernel: Kernel, centres: np.ndarray, places: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For places (group, place, axis) and each group's patch: members, weights and variance."""
-        distinct, where = np.unique(centres, return_inverse=True)
-        members = self.members(distinct)
-        sources, origins = self._relative(members)
-        inverse, places = kernel.inverse(Pairs(sources, sources))[where], places - origins[where]
-        pairs = Pairs(places, sources[where])
-        towards = np.pad(kernel.between(pairs), [(0, 0), (0, 0), (0, 1)], constant_values=1)
-        weights = towards @ inverse
-        variance = kernel.variance(places[..., -1]) - np.einsum("gpm,gpm->gp", weights, towards)
+    def _as_locations(self, places: np.ndarray, numbers: np.ndarray) -> Locations:
+        """Positions count the spacing, and heights are from the sources' mean."""
+        points = np.column_stack([places[:, :-1] / self.spacing, places[:, -1] - self._mean_height])
+        ones = np.ones(len(places))
+        return Locations(
+            np.empty((len(places), 0)), ones, points, np.zeros(len(places), int), numbers
+        )
 
-        # The nugget is the place's own, so a source is reproduced only if that is made so.
-        is_same = np.less_equal(pairs.squared_distance, (_SAME_POSITION * self.spacing) ** 2)
-        is_same &= pairs.squared_rise <= _SAME_HEIGHT**2
-        is_source, weights = is_same.any(axis=-1), weights[..., :-1]
-        weights[is_source] = np.eye(self.patch_size)[is_same[is_source].argmax(axis=-1)]
-        return members[where, None], weights, np.where(is_source, 0, np.abs(variance))
-
-    def _relative(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places of patches about their means, and these means."""
-        origins = self.places[members].mean(axis=1, keepdims=True)
-        return self.places[members] - origins, origins
+    @cached_property
+    def _mean_height(self) -> float:
+        return float(self.places[:, -1].mean())
 
 
 def _midpoints(points: np.ndarray) -> np.ndarray:
@@ -189,18 +208,3 @@ def _midpoints(points: np.ndarray) -> np.ndarray:
     if points.shape[1] < 3 or not np.allclose(radii, radii[0]):
         return middles
     return radii[0] * middles / np.linalg.norm(middles, axis=1, keepdims=True).clip(1e-9)
-
-
-def _batches(patches: np.ndarray, patch_size: int) -> list[np.ndarray]:
-    """Indices (group, entry) into the ``patches``, such that each group has a single patch.
-
-    Groups of one width make a few large matrix products. A short group repeats its last entry.
-    """
-    order = np.argsort(patches, kind="stable")
-    _, starts, counts = np.unique(patches[order], return_index=True, return_counts=True)
-    width = int(np.clip(len(patches) / max(len(starts), 1) / 2, 1, 128))
-    firsts = np.flatnonzero((np.arange(len(order)) - np.repeat(starts, counts)) % width == 0)
-    lasts = np.append(firsts[1:], len(order))[: len(firsts)] - 1
-    groups = order[np.minimum(firsts[:, None] + np.arange(width), lasts[:, None])]
-    size = max(1, _BATCH_VALUES // (patch_size * max(width, patch_size)))
-    return [groups[start : start + size] for start in range(0, len(groups), size)]

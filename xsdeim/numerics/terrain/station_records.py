@@ -1,7 +1,6 @@
 """Turn the ragged record of a network into a whole one, from which patterns can be learnt.
 
-Values are (step, station), with NaN for gaps. A long record has its gaps filled. One that is too
-short is replaced by fields drawn from a kriging model of it, so that the estimate is kriging.
+Values are (step, station), with NaN for gaps.
 """
 
 from dataclasses import replace
@@ -10,7 +9,6 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import harmonics
 from xsdeim.numerics.piles import by_amount, floor_of
-from xsdeim.numerics.terrain.kernel import waves
 from xsdeim.numerics.terrain.sources import Sources
 
 _ROUNDS = 8
@@ -22,9 +20,8 @@ _OF_THE_NETWORK = 1e-4
 _CYCLE_RIDGE = 2.0
 # A value is a fault if it misses its neighbours by this many times the typical miss.
 _GROSS = 12
-_N_WAVES = 2048
-# Fewer steps than this cannot tell a station's own mean from the weather.
-_STEPS_FOR_MEANS = 3
+# So many neighbours count.
+_NEIGHBOURS = 48
 
 
 def fill_gaps(
@@ -75,37 +72,12 @@ def expected_values(values: np.ndarray, stations: Sources, seasons: np.ndarray) 
     return expected
 
 
-def drawn_record(
-    values: np.ndarray, stations: Sources, n_steps: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Fields (step, station) that vary as much, and as smoothly, as a few whole steps do."""
-    heights = stations.places[:, -1] - stations.places[:, -1].mean()
-    rate = np.mean(values[:, stations.lapse[0]] @ stations.lapse[1])
-    has_means = len(values) >= _STEPS_FOR_MEANS
-    mean = values.mean(axis=0) if has_means else values.mean() + rate * heights
-    departures = values - mean
-    kernel = stations.tune(lambda rows: departures[:, rows])
-
-    def field() -> np.ndarray:
-        vectors = kernel.frequencies(stations.places.shape[1], _N_WAVES, rng)
-        return rng.standard_normal((n_steps, 2 * _N_WAVES)) @ waves(stations.places, vectors)
-
-    by_step = rng.standard_normal((2, n_steps, 1))
-    lapse = np.sqrt(kernel.local_lapse) * field() + np.sqrt(kernel.patch_lapse) * by_step[0]
-    noise = np.sqrt(kernel.nugget) * rng.standard_normal((n_steps, len(stations)))
-    drawn = field() + lapse * heights + noise
-    errors, predicted = stations.withheld(kernel, lambda r: departures[:, r], stations.sample(512))
-    drawn *= np.sqrt(np.mean(errors**2) / predicted.mean())
-    # The level of other steps is unknown, so it is taken to vary as much as anything seen.
-    return np.maximum(mean + drawn + by_step[1] * (values.std() or 1), floor_of(values))
-
-
 def _neighbour_weights(stations: Sources) -> np.ndarray:
     """Inverse distance weights (station, station), as a sparse matrix without a diagonal."""
     from scipy.sparse import csr_array
 
     rows = np.arange(len(stations))
-    members = stations.members(rows)
+    members = stations.nearest(rows, _NEIGHBOURS)
     apart = np.linalg.norm(stations.places[members, :-1] - stations.places[:, None, :-1], axis=-1)
     weights = (members != rows[:, None]) / (_NEAREST + apart / stations.spacing) ** _POWER
     starts = np.arange(0, members.size + 1, members.shape[1])

@@ -7,22 +7,24 @@ them, and the kriging weights w follow how it changes from place to place. All b
 the uⱼ, so their posterior gives that at any place. e is what the sources cannot show.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale, in_seasons, ratios_at
-from xsdeim.numerics.estimation.locations import Locations
-from xsdeim.numerics.terrain.kernel import Kernel, waves
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
+from xsdeim.numerics.gaussian_process.covariance import Covariance
+from xsdeim.numerics.gaussian_process.sampling import waves
+from xsdeim.numerics.terrain.between import Between
 from xsdeim.numerics.terrain.sources import Record, Sources
 
-N_WAVES = 48
-# So many sources are withheld to calibrate the error bars.
-_PROBES = 512
-# The kernel was tuned on the same sources, which flatters it by about this factor.
+# The covariance was tuned on the sources that calibrate it, which flatters it by about this factor.
 _TUNING_ALLOWANCE = 1.1
+# e is drawn from so many waves, with between so many radians in a spacing.
+_WAVES, _WAVENUMBERS = 1536, (0.3, 200)
+_STRIP_PLACES = 2048
 # In spacings: how far from a source a place is still inside the network, or still on the coast.
 _INSIDE, _COAST = 2.0, 1.5
 _NEAR = 8
@@ -42,7 +44,7 @@ class Surface:
     """
 
     sources: Sources
-    kernel: Kernel
+    covariance: Covariance
     error_scale: ErrorScale
     withheld_variance: float
     lasting: float
@@ -51,21 +53,26 @@ class Surface:
 
     @classmethod
     def fit(
-        cls, sources: Sources, record: Record, seasons: np.ndarray, masked: np.ndarray
+        cls,
+        sources: Sources,
+        covariance: Covariance,
+        record: Record,
+        seasons: np.ndarray,
+        masked: np.ndarray,
     ) -> "Surface":
         """``seasons`` (step, season) are those of the record's steps."""
-        kernel, probes = sources.tune(record), sources.sample(_PROBES)
+        probes = sources.probes
         values = record(probes)
         errors, predicted, spread = values - values.mean(), np.ones(len(probes)), values.var()
         if len(sources) > 1:
-            errors, predicted = sources.withheld(kernel, record, probes)
+            errors, predicted = sources.withheld(covariance, record)
             spread = values.var(axis=1).mean()
-        where = _as_locations(sources.places[probes])
+        where = np.zeros(len(probes), int)
         scale = ErrorScale.fit(where, _TUNING_ALLOWANCE * errors**2, predicted, seasons)
         lasting = np.mean(errors.mean(axis=0) ** 2) / (np.mean(errors**2) or 1)
         return cls(
             sources,
-            kernel,
+            covariance,
             scale,
             float(np.median(predicted)),
             min(float(lasting), 1),
@@ -107,15 +114,15 @@ class Surface:
 
     def needed_for(self, places: np.ndarray) -> np.ndarray:
         """The sorted rows of the sources that count at these places."""
-        positions = places[np.isfinite(places).all(axis=1), :-1]
-        centres = np.unique(self.sources.patches_at(positions)[0])
-        return np.union1d(self.sources.members(centres), self.sources.lapse[0])
+        sources, patches = self.sources, self.sources.neighbourhoods
+        numbers = patches.weights(sources.locate(places[np.isfinite(places).all(axis=1)]))[0]
+        return np.union1d(patches.members[np.unique(numbers)], sources.lapse[0])
 
     def at(self, places: np.ndarray, columns: np.ndarray) -> "Weights":
         """``columns`` tells where each source lies in the values that the weights will be given."""
         sources, has_value = self.sources, self.has_value(places)
         places = places[has_value]
-        matrix, variance = sources.weights(self.kernel, places)
+        matrix, variance = sources.weights(self.covariance, places)
         rise = np.where(variance > 0, places[:, -1] - matrix @ sources.places[:, -1], 0)
         is_used = np.zeros(len(sources), bool)
         is_used[matrix.indices] = True
@@ -135,8 +142,8 @@ class Surface:
             rise,
             variance,
             self.spatial_variance * np.minimum(remoteness**2, _MOST_EXTRA),
-            self.error_scale,
-            replace(self.kernel, length=sources.spacing / 2, roughness=1),
+            self,
+            np.flatnonzero(is_used),
         )
 
     @cached_property
@@ -158,8 +165,8 @@ class Weights:
 
     The sparse ``matrix`` of the wⱼ acts on these ``columns`` of the values, and the ``lapse`` is
     as in `Sources`. ``rise`` is z(x) - Σ wⱼ zⱼ. The variance of e is the scaled
-    ``kriging_variance`` plus an ``extra_variance`` for remote places, and e is correlated as by the
-    ``error_kernel``. Results are (row, asked place), and NaN where there is no value.
+    ``kriging_variance`` plus an ``extra_variance`` for remote places. The matrix weighs the
+    ``used`` sources of the ``surface``. Results are (row, asked place), or NaN for no value.
     """
 
     places: np.ndarray
@@ -170,26 +177,65 @@ class Weights:
     rise: np.ndarray
     kriging_variance: np.ndarray
     extra_variance: np.ndarray
-    error_scale: ErrorScale
-    error_kernel: Kernel
+    surface: Surface
+    used: np.ndarray
 
     def field(self, values: np.ndarray) -> np.ndarray:
         """For the values (row, column) of the sources."""
         return self._spread(self._linear(values))
 
-    def standard_error(self, errors: np.ndarray, seasons: np.ndarray) -> np.ndarray:
-        """From the sources' standard errors, which add up as those of close neighbours do."""
-        of_sources = self.matrix @ errors[:, self.columns].T
-        return self._spread(np.sqrt(of_sources.T**2 + self._variance(seasons, errors.dtype)))
+    def from_points(
+        self, _: np.ndarray, seasons: np.ndarray, between: Between | None = None
+    ) -> np.ndarray:
+        """What points add to the `field`. The ``seasons`` are as for the `standard_error`."""
+        if between is None:
+            return np.zeros((len(seasons), len(self.has_value)))
+        return self._spread(between.at(self.places, seasons[:, 0].astype(int)).mean[0])
+
+    def standard_error(
+        self, errors: np.ndarray, seasons: np.ndarray, between: Between | None = None
+    ) -> np.ndarray:
+        """From the sources' standard errors σⱼ, and the variance of e.
+
+        Stations pass on (Σ wⱼ σⱼ)². A grid passes on Σ wⱼ σⱼ², since around an exact sensor σ is a
+        cone, and only its square is smooth enough to interpolate.
+        The ``seasons`` come behind a column that numbers the rows of the readings.
+        """
+        if self.surface.sources.are_stations:
+            of_sources = (self.matrix @ errors[:, self.columns].T).T ** 2
+        else:
+            of_sources = np.maximum(self.matrix @ errors[:, self.columns].T ** 2, 0).T
+        variance = of_sources + self._variance(seasons, between).astype(errors.dtype)
+        if self.rise.any():
+            variance += np.outer(errors[:, self.lapse[0]] ** 2 @ self.lapse[1] ** 2, self.rise**2)
+        return self._spread(np.sqrt(variance))
 
     def deviations(
-        self, deviations: np.ndarray, seasons: np.ndarray, amplitudes: np.ndarray
+        self,
+        deviations: np.ndarray,
+        seasons: np.ndarray,
+        keys: np.ndarray,
+        between: Between | None = None,
     ) -> np.ndarray:
-        """From the sources' errors, and standard normal ``amplitudes`` (row, wave) for e."""
-        rng, n_axes = np.random.default_rng(0), self.places.shape[1]
-        features = waves(self.places, self.error_kernel.frequencies(n_axes, N_WAVES, rng))
-        unseen = amplitudes @ features.astype(amplitudes.dtype)
-        unseen *= np.sqrt(self._variance(seasons, amplitudes.dtype))
+        """From the sources' errors, and a draw of e. ``keys`` (row, any) seed it, time last.
+
+        e is a sum of waves less their kriging from the sources, so it vanishes towards these.
+        """
+        surface = self.surface
+        sources, covariance = surface.sources, surface.covariance
+        vectors, sizes = _spectrum(covariance, self.places.shape[1])
+        amplitudes = _amplitudes(keys, len(sizes), surface.lasting)
+        places, known = (
+            covariance.loadings(each).locations
+            for each in (sources.locate(self.places), sources.locations.take(self.used))
+        )
+        unseen = np.sqrt(self._variance(seasons, between)).astype(deviations.dtype)
+        for start in range(0, len(places), _STRIP_PLACES):
+            strip = slice(start, start + _STRIP_PLACES)
+            near = np.unique(self.matrix[strip].indices)
+            kriged = self.matrix[strip][:, near] @ waves(vectors, known.take(near)).T
+            features = sizes * (waves(vectors, places.take(strip)) - kriged.T)
+            unseen[:, strip] *= amplitudes @ (features / (np.linalg.norm(features, axis=0) + 1e-30))
         return self._spread(self._linear(deviations) + unseen)
 
     def _linear(self, values: np.ndarray) -> np.ndarray:
@@ -201,18 +247,16 @@ class Weights:
             result += np.outer(self.rise.astype(result.dtype), rates.astype(result.dtype))
         return (result + offset).T
 
-    def _variance(self, seasons: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """The first column of the ``seasons`` is padding."""
-        distinct, where = np.unique(np.nan_to_num(seasons), axis=0, return_inverse=True)
-        n_seasons = len(self._scaled_variance) // 2
-        variance = (
-            in_seasons(self._scaled_variance, distinct[:, 1 : 1 + n_seasons]) + self.extra_variance
+    def _variance(self, seasons: np.ndarray, between: Between | None) -> np.ndarray:
+        """That of e."""
+        scale = self.surface.error_scale.at(np.zeros(1, int), seasons[:, 1:]).astype(np.float32)
+        variance = scale * self.kriging_variance.astype(np.float32) + self.extra_variance.astype(
+            np.float32
         )
-        return variance.astype(dtype)[where.ravel()]
-
-    @cached_property
-    def _scaled_variance(self) -> np.ndarray:
-        return ratios_at(_as_locations(self.places), [self.error_scale])[0] * self.kriging_variance
+        if between is None:
+            return variance
+        rows, where = np.unique(seasons[:, 0].astype(int), return_inverse=True)
+        return variance * between.at(self.places, rows, with_variance=True).left[where]
 
     def _spread(self, known: np.ndarray) -> np.ndarray:
         if self.has_value.all():
@@ -222,7 +266,37 @@ class Weights:
         return result
 
 
-def _as_locations(places: np.ndarray) -> Locations:
-    """Only their horizontal positions matter to an `ErrorScale`."""
-    zeros = np.zeros(len(places), int)
-    return Locations(np.empty((len(places), 0)), zeros, places[:, :-1], zeros, zeros)
+def _spectrum(covariance: Covariance, n_axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Vectors for `waves`, equally many in each octave, and each wave's size (2 × wave, 1).
+
+    The spectrum of a Matérn taper is Student's t distribution. The shortest waves also stand for
+    all beyond them, and for the nugget.
+    """
+    from scipy.special import betainc
+
+    edges, squares = np.geomspace(*_WAVENUMBERS, _WAVES + 1), np.zeros(_WAVES)
+    for term in (each for each in covariance.terms if each.loading == "spread"):
+        freedom = 1 if term.is_rough else 3
+        beyond = betainc(freedom / 2, (n_axes - 1) / 2, 1 / (1 + (edges * term.length) ** 2 / 3))
+        squares -= term.share * np.diff(beyond)
+        squares[-_WAVES // 8 :] += term.share * beyond[-1] / (_WAVES // 8)
+    vectors = np.random.default_rng(0).standard_normal((_WAVES, n_axes))
+    vectors *= (
+        edges[1:, None] / np.linalg.norm(vectors[:, :-1], axis=1, keepdims=True) / (2 * np.pi)
+    )
+    return np.pad(vectors, [(0, 0), (0, 2)]), np.tile(np.sqrt(squares), 2).astype(np.float32)[
+        :, None
+    ]
+
+
+def _amplitudes(keys: np.ndarray, count: int, lasting: float) -> np.ndarray:
+    """Standard normal (row, wave). A share lasts, and the rest belongs to each row's time."""
+
+    @cache
+    def draw(*key: int) -> np.ndarray:
+        return np.random.default_rng(key).standard_normal(count, np.float32)
+
+    lasts, fresh = math.sqrt(lasting), math.sqrt(1 - lasting)
+    return np.array(
+        [lasts * draw(*key[:-1]) + fresh * draw.__wrapped__(*key, 1) for key in keys.tolist()]
+    )

@@ -15,9 +15,10 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
-from xsdeim.numerics.estimation.covariance.kriging import Gain
-from xsdeim.numerics.estimation.covariance.prior import Prior, as_known_to
-from xsdeim.numerics.estimation.instruments.updates import SteadyState
+from xsdeim.numerics.estimation.covariance.prior import as_known_to
+from xsdeim.numerics.estimation.instruments.at_sites import Anomalies, SensorKriging
+from xsdeim.numerics.gaussian_process.kriging import Gain
+from xsdeim.numerics.steps import lay_out
 
 # Of the squared error. The second estimate has spikes at the sites, so it must clearly pay.
 _LEAST_GAIN = 0.1
@@ -39,15 +40,14 @@ class Blend:
     unexplained: ErrorScale
 
     @classmethod
-    def none(cls, prior: Prior) -> "Blend":
+    def none(cls) -> "Blend":
         """Optimal interpolation about the climatology."""
-        one = replace(prior.error_scale, seen=prior.error_scale.predicted[:, None])
-        return cls(0.0, 0.0, 0.0, one, one)
+        return cls(0.0, 0.0, 0.0, ErrorScale.one(), ErrorScale.one())
 
     @classmethod
     def fit(
         cls,
-        steady: SteadyState,
+        sensors: SensorKriging,
         series: TrainingSeries,
         folds: Sequence[Fold],
         noise: np.ndarray,
@@ -59,34 +59,60 @@ class Blend:
         ``noise`` (step, sensor) is what was added to the readings that they saw. Also returns the
         mean relative error that results.
         """
-        by_fold = [_interpolate(steady, series, fold, noise, linear, direct) for fold in folds]
+        by_fold = [_interpolate(sensors, series, fold, noise, linear, direct) for fold in folds]
         held_out, weights = _HeldOut.stacked([each for each, _ in by_fold]), series.weights
         if series.lacks_probes:
-            # No cell lies between the sites, so the first guess has nothing to tell.
-            return cls.none(steady.prior), held_out.relative(held_out.interpolation**2, weights)
-
+            blend = cls._at_sites(sensors, series, noise, direct)
+            return blend, held_out.relative(held_out.interpolation**2, weights)
         shares = _least_squares(
             [held_out.linear, held_out.history], held_out.interpolation, weights
         )
         first = held_out.interpolation - shares[0] * held_out.linear - shares[1] * held_out.history
         share = _share_of_second(first, held_out.direct, weights)
         squares = (first + share * (held_out.direct - first)) ** 2
-        probes, covariance = series.cells.take(slice(series.n_sites, None)), steady.prior.covariance
+        probes, covariance = (
+            series.cells.take(slice(series.n_sites, None)),
+            sensors.prior.covariance,
+        )
         blend = cls(
             float(shares[0]),
             float(shares[1]),
             share,
-            ErrorScale.fit(probes, first**2, np.mean([each for _, each in by_fold], axis=0)),
+            ErrorScale.fit(probes.layers, first**2, np.mean([each for _, each in by_fold], axis=0)),
             ErrorScale.fit(
-                probes, squares, covariance.variance(covariance.patterns.loadings(probes))
+                probes.layers, squares, covariance.variance(covariance.loadings(probes))
             ),
         )
         return blend, held_out.relative(squares, weights)
+
+    @classmethod
+    def _at_sites(
+        cls, sensors: SensorKriging, series: TrainingSeries, noise: np.ndarray, direct: np.ndarray
+    ) -> "Blend":
+        """Where no cell lies between the sites, the RNN can only remove their noise."""
+        prior, instruments, steps = sensors.prior, sensors.instruments, ~np.isnan(direct[:, 0])
+        if not sensors.noise.any():
+            return cls.none()
+        truth = series.values[:, : series.n_sites]
+        timeline = lay_out(truth[:, instruments.sites] + noise, series.schedule)
+        kriged = Anomalies(sensors, timeline).at_sites().mean[timeline.rows]
+        first = (truth - prior.expected(series.seasons) - kriged)[steps]
+        of_the_rnn, trusted = (truth - direct @ prior.sites.modes.T)[steps], trust_in_sites(sensors)
+        second = (1 - trusted) * of_the_rnn + trusted * first
+        unexplained = ErrorScale.fit(prior.sites.layers, of_the_rnn**2, prior.site_variance)
+        share = _share_of_second(first, second, np.ones(series.n_sites))
+        return replace(cls.none(), direct=share, unexplained=unexplained)
 
     def first_guess(
         self, climatology: np.ndarray, linear: np.ndarray, direct: np.ndarray
     ) -> np.ndarray:
         return climatology + self.linear * (linear - climatology) + self.history * (direct - linear)
+
+
+def trust_in_sites(sensors: SensorKriging) -> np.ndarray:
+    """The share (site) of the RNN's misfit there that is truncation, and not noise."""
+    truncation = sensors.prior.sites.truncation + 1e-30
+    return truncation / (truncation + sensors.instruments.site_noise())
 
 
 @dataclass(frozen=True)
@@ -118,7 +144,7 @@ class _HeldOut:
 
 
 def _interpolate(
-    steady: SteadyState,
+    sensors: SensorKriging,
     series: TrainingSeries,
     fold: Fold,
     noise: np.ndarray,
@@ -126,12 +152,14 @@ def _interpolate(
     direct: np.ndarray,
 ) -> tuple[_HeldOut, np.ndarray]:
     """One fold's errors, and the squared error (probe) that the error bars give without history."""
-    prior, instruments = steady.prior, steady.instruments
+    prior, instruments = sensors.prior, sensors.instruments
     sites, probes = slice(series.n_sites), slice(series.n_sites, None)
     kriging, cells = as_known_to(fold, prior.kriging), fold.cells.take(probes)
     gain = Gain(kriging, cells)
     errors = fold.anomalies[:, probes] - gain.apply(fold.anomalies[:, sites])
-    from_noise = prior.anomaly_scale.mean_at(cells) * gain.passed_on(steady.error)
+    from_noise = prior.anomaly_scale.mean_at(cells.layers) * gain.passed_on(
+        sensors.window(sensors.lags(causal=True))
+    )
     predicted = np.mean(errors**2, axis=0) + from_noise
     if instruments.variance.mean.any():
         noisy = Gain(replace(kriging, noise=instruments.site_noise()), cells)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xsdeim.numerics.estimation.background.outages import OutageFilter
+from xsdeim.numerics.estimation.instruments.at_sites import Anomalies, SensorKriging
 from xsdeim.numerics.ridge import apply_readout
 from xsdeim.numerics.rnn.interface import Rnn, TrainingSet
 
@@ -42,6 +42,8 @@ class Disturbances:
             readings=training.readings[recent],
             calendar=timeline.calendar[recent],
             restarts=np.append(True, timeline.restarts[recent][1:]),
+            seasons=timeline.seasons[recent],
+            clock=timeline.clock[recent],
         )
         self._rnn, self._linear, self._seed = rnn, linear, training.seed
         self._warm = self._run(self._timeline.readings)
@@ -71,7 +73,7 @@ class Disturbances:
         flat = errors.reshape(-1, errors.shape[-1])
         return SpinUp(trust, excess, flat.T @ flat / max((flat**2).sum(), _TINY))
 
-    def outage_excess(self, outages: OutageFilter) -> np.ndarray:
+    def outage_excess(self, sensors: SensorKriging) -> np.ndarray:
         """The error covariance (mode, mode) that outages add beyond their linear effect.
 
         That effect is SᵀPS, for the error P of the filled readings and the linear estimate's
@@ -80,9 +82,9 @@ class Disturbances:
         readings, sensitivity = self._timeline.readings, self._linear[1:]
         lost = np.random.default_rng([self._seed, 2]).random(readings.shape) < _OUTAGE_RATE
         gappy = replace(self._timeline, readings=np.where(lost, np.nan, readings))
-        filled = outages.fill(gappy, outages.mean, outages.covariance)
-        errors = self._run(filled.readings) - self._warm
-        fill_covariance = sum(filled.covariances.values(), np.zeros_like(outages.covariance))
+        at_sites = Anomalies(sensors, gappy).at_sites()
+        errors = self._run(at_sites.filled()) - self._warm
+        fill_covariance = sum(map(at_sites.fill_error, range(len(readings))))
         linear_effect = sensitivity.T @ fill_covariance @ sensitivity
         variances, vectors = np.linalg.eigh(errors.T @ errors - linear_effect)
         # Only the positive part of the difference is a covariance.

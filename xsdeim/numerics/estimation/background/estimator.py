@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xsdeim.numerics.deim import interpolate
-from xsdeim.numerics.estimation.background.averages import FAST_RATES, Level
+from xsdeim.numerics.deim import interpolate, outage_patterns
 from xsdeim.numerics.estimation.background.disturbances import SpinUp
+from xsdeim.numerics.estimation.background.level import Level
 from xsdeim.numerics.estimation.background.modal_errors import ErrorModel
-from xsdeim.numerics.estimation.background.outages import Filled, OutageFilter
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.fields import Term
+from xsdeim.numerics.estimation.instruments.at_sites import SensorKriging
 from xsdeim.numerics.estimation.instruments.errors import Instruments
-from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
-from xsdeim.numerics.estimation.instruments.updates import SteadyState
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.solver import Gaps, Solver
 from xsdeim.numerics.ridge import apply_readout
 from xsdeim.numerics.rnn.interface import Rnn
 from xsdeim.numerics.steps import HORIZON
@@ -36,22 +35,19 @@ class Memory:
     """All that one step passes to the next."""
 
     rnn: np.ndarray
-    # The `OutageFilter`'s filled readings and their error, or empty where it is not run.
-    readings: np.ndarray
-    covariance: np.ndarray
     # Steps since the last restart, since the last reading, and since the stream began.
     age: int
     silence: int
     n_steps: int
-    # The filter of the sites: its estimate and that estimate's error.
-    site_anomalies: np.ndarray
-    site_covariance: np.ndarray
     history_lost: float
-    # Where a forecast starts: the coefficients less the climatology's, and then the weights.
+    # The last steps that had readings, oldest first: the good readings less the climatology
+    # (step, sensor), how long ago each was, and any slow level (step, site) then.
+    recent_anomalies: np.ndarray
+    recent_ages: np.ndarray
+    recent_levels: np.ndarray
+    # At the last of these: the coefficients less the climatology's, followed by the weights, and
+    # the ``history_lost``.
     last_estimate: np.ndarray
-    # Where it heads: the sites' fast averages (rate, site), and their slow level.
-    site_averages: np.ndarray
-    # How far outages had distorted those averages: ``history_lost`` at the last readings.
     distortion: float
     level: np.ndarray
     # For screening.
@@ -70,18 +66,17 @@ class Estimator(ABC):
     """The parts that S-DEIM needs, whichever way it spreads the misfit at the sensors.
 
     It works on y = (readings - ``centre``) * ``scale``, and ``sensor_modes`` (sensor, mode) is Θ on
-    that scale. ``linear`` is the readout of the regression on y. The RNN of a large network sees
-    only the ``input_patterns`` (sensor, pattern) of y.
-
-    With ``forecasts_outages``, the posterior takes over in steps without readings, and error bars
-    count outages in full. Models saved before format 3 lack it, so that they keep their numbers.
+    that scale. ``linear`` is the readout of the regression on y, which fills gaps from the mean and
+    the covariance of the training readings, unless they are too many to have one. The RNN of a
+    large network sees only the ``input_patterns`` (sensor, pattern) of y.
     """
 
     centre: np.ndarray
     scale: np.ndarray
     sensor_modes: np.ndarray
     linear: np.ndarray
-    outages: OutageFilter
+    reading_mean: np.ndarray
+    reading_covariance: np.ndarray
     rnn: Rnn
     spin_up: SpinUp
     errors: ErrorModel
@@ -89,7 +84,6 @@ class Estimator(ABC):
     instruments: Instruments
     level: Level
     input_patterns: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    forecasts_outages: bool = False
 
     @property
     @abstractmethod
@@ -102,28 +96,12 @@ class Estimator(ABC):
 
     @property
     @abstractmethod
-    def n_filled(self) -> int:
-        """How many filled readings the memory holds."""
-
-    @property
-    @abstractmethod
     def shares(self) -> dict[str, float]:
         """How far the estimate follows each of its ingredients, if it blends them."""
 
     @abstractmethod
-    def inputs(self, readings: np.ndarray, filtered: np.ndarray) -> np.ndarray:
-        """What to use of the readings (step, sensor), given their ``filtered`` values."""
-
-    @abstractmethod
-    def fill(self, run: "Run") -> Filled:
-        """Complete readings for the RNN."""
-
-    @abstractmethod
-    def fill_error(self, run: "Run", step: int) -> np.ndarray:
-        """The error covariance (sensor, sensor) of what `fill` stands in with at a step.
-
-        A vast network gives the variances alone.
-        """
+    def inputs(self, readings: np.ndarray, kriged: np.ndarray) -> np.ndarray:
+        """What to use of the readings (step, sensor), given their ``kriged`` values."""
 
     @abstractmethod
     def direct(self, run: "Run", steps: np.ndarray) -> np.ndarray:
@@ -150,8 +128,8 @@ class Estimator(ABC):
         return np.zeros(len(self.centre))
 
     @cached_property
-    def steady_state(self) -> SteadyState:
-        return steady_state_of(self.prior, self.instruments)
+    def sensors(self) -> SensorKriging:
+        return SensorKriging(self.prior, self.instruments)
 
     @cached_property
     def agreement(self) -> tuple[Any, np.ndarray]:
@@ -161,23 +139,34 @@ class Estimator(ABC):
         the others. The vector is the square of that which the training record leads one to expect.
         """
         at, noise = self.instruments.sites, self.instruments.variance.mean
-        operator = self.steady_state.withholding
+        operator = self.sensors.withholding
         return operator, self.prior.withheld_error[at] + noise @ operator**2
 
     def rnn_inputs(self, readings: np.ndarray) -> np.ndarray:
-        return readings @ self.input_patterns if self.input_patterns.size else readings
+        return readings @ self.input_patterns if len(self.input_patterns) else readings
 
     def without_history(self, method: str, readings: np.ndarray) -> np.ndarray:
         """The coefficients (step, mode) of the regression, or of Q-DEIM, which is Θ⁺y."""
-        if method == "linear" and not self.prior.is_vast:
-            return apply_readout(self.linear, self.outages.fill_without_history(readings))
+        if method == "linear" and self.reading_covariance.size:
+            filled = readings.copy()
+            for reported, steps in outage_patterns(readings):
+                gaps, anomalies = (
+                    Gaps(self._of_readings, ~reported),
+                    readings[steps] - self.reading_mean,
+                )
+                filled[steps] = self.reading_mean + gaps.filled(anomalies)
+            return apply_readout(self.linear, filled)
         nothing = np.zeros((len(readings), self.sensor_modes.shape[1]))
         coefficients = interpolate(self.sensor_modes, readings, nothing)
         if method == "qdeim":
             return coefficients
-        # A vast network has far more sensors than modes, so the modes can fill its gaps.
+        # There are far more sensors than modes, so the modes can fill the gaps.
         filled = np.where(np.isnan(readings), coefficients @ self.sensor_modes.T, readings)
         return apply_readout(self.linear, filled)
+
+    @cached_property
+    def _of_readings(self) -> Solver:
+        return Solver(self.reading_covariance)
 
     def coefficient_error(
         self, method: str, mode_variance: np.ndarray, nugget: np.ndarray, case: np.ndarray
@@ -220,18 +209,17 @@ class Estimator(ABC):
 
     def blank_memory(self) -> Memory:
         n_sensors, n_sites = len(self.centre), len(self.prior.sites)
+        n_lags = self.sensors.n_lags
         return Memory(
             rnn=np.zeros(self.rnn.state_size),
-            readings=np.zeros(self.n_filled),
-            covariance=np.zeros((self.n_filled, self.n_filled)),
             age=0,
             silence=HORIZON,
             n_steps=0,
-            site_anomalies=np.zeros(n_sites),
-            site_covariance=self.steady_state.blank_error,
+            recent_anomalies=np.full((n_lags, n_sensors), np.nan),
+            recent_ages=np.full(n_lags, HORIZON),
+            recent_levels=np.zeros((n_lags, n_sites if self.level.rate else 0)),
             history_lost=1.0,
             distortion=0.0,
-            site_averages=np.zeros((len(FAST_RATES), n_sites)),
             level=np.zeros(n_sites),
             last_estimate=np.zeros(self.sensor_modes.shape[1] + self.n_weights),
             last_readings=np.zeros(n_sensors),

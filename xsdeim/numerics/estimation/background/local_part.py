@@ -6,12 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from xsdeim.numerics.estimation.background.blend import Blend
-from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale, in_seasons, ratios_at
-from xsdeim.numerics.estimation.covariance.kriging import Gain, Kriging, SourceError
-from xsdeim.numerics.estimation.instruments.site_error import SiteError
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.estimation.background.blend import Blend, trust_in_sites
+from xsdeim.numerics.estimation.instruments.at_sites import GapCase, SensorKriging
+from xsdeim.numerics.gaussian_process.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.windows import GapError
 
+# The errors of all steps' gaps keep at most so many values from one strip of cells to the next.
+_KEPT_VALUES = 2**21
 # Of a cell's variance. Rounding leaves about this much at a perfect sensor.
 _LEAST_SHARE = 1e-8
 # A call of so few steps is a live update, for which so many bytes of covariances are kept.
@@ -74,69 +76,63 @@ class LocalError:
 
         (C - KHC) + K E Kᵀ,
 
-    the error of interpolating from exact sites plus the filter's error E at the sites. The two
-    scales of the `Prior` calibrate these parts, and the ``blend`` says what history takes off them.
-
-    ``lasting`` is a further error at the sites that no step changes, such as that common to several
-    sensors. ``steady_error`` is E while all sensors report. Models saved before format 3 give None
-    for it, so that they keep their numbers.
+    the error of interpolating from exact sites, plus the error E that noise and gaps leave at the
+    sites. The two scales of the `Prior` calibrate these parts, and the ``blend`` says what history
+    takes off them.
     """
 
-    kriging: Kriging
-    error_scale: ErrorScale
-    anomaly_scale: ErrorScale
+    sensors: SensorKriging
     blend: Blend
-    lasting: SourceError
-    steady_error: SiteError | None
 
-    def settled(self, locations: Locations, site_error: SiteError) -> np.ndarray:
+    def settled(self, locations: Locations) -> np.ndarray:
         """The variance (location) with all history, averaged over the seasons."""
-        gain = Gain(self.kriging, locations)
+        sensors, lags = self.sensors, self.sensors.lags(causal=True)
+        no_gaps = GapCase(lags, 1.0, np.zeros((len(lags), len(sensors.noise)), bool)).error(sensors)
         step = np.zeros(1, int), np.zeros((1, 1)), np.empty((1, 0))
-        return self.variance(gain, [site_error], *step, np.dtype(float))[0]
+        return self.variance(
+            Gain(sensors.prior.kriging, locations), [no_gaps], *step, np.dtype(float)
+        )[0]
 
     def variance(
         self,
         gain: Gain,
-        site_errors: list[SiteError],
+        gap_errors: list[GapError],
         which: np.ndarray,
         history_lost: np.ndarray,
         seasons: np.ndarray,
         dtype: np.dtype,
     ) -> np.ndarray:
-        """The variance (step, cell). ``which`` (step) picks each step's among the ``site_errors``.
+        """The variance (step, cell). ``which`` (step) picks each step's among the ``gap_errors``.
 
         ``history_lost`` is (step, 1), and ``seasons`` (step, season).
         """
-        cells, blend, is_site = gain.cells, self.blend, gain.at_sources[0]
-        scales = self.error_scale, self.anomaly_scale, blend.remaining, blend.unexplained
-        of_errors, of_anomalies, remaining, of_the_rnn = ratios_at(cells, scales)
-        total = gain.variance
+        prior, blend, layers = self.sensors.prior, self.blend, gain.cells.layers
+        (is_site, sites), total = gain.at_sources, gain.variance
+        mean_scale = prior.anomaly_scale.mean_at(layers)
+        scale = prior.anomaly_scale.at(layers, seasons).astype(dtype)
         unexplained = total - gain.explained
         unexplained[is_site] = 0
         unexplained = np.maximum(unexplained, _LEAST_SHARE * total)
-        unexplained *= of_errors[0] / of_anomalies[0]
-        by_case = np.abs([gain.passed_on(error) for error in site_errors]).reshape(-1, len(cells))
-        scale = in_seasons(of_anomalies, seasons).astype(dtype, copy=False)
-        variance = (unexplained + by_case).astype(dtype)[which] * scale
+        variance = scale * (unexplained * prior.error_scale.mean_at(layers) / mean_scale).astype(
+            dtype
+        )
+        if self.sensors.noise.any():
+            # The noise is what it is in every season.
+            windows = {id(error.window): error.window for error in gap_errors}
+            of_noise = {key: mean_scale * gain.passed_on(own) for key, own in windows.items()}
+            variance += np.array([of_noise[id(error.window)] for error in gap_errors], dtype)[which]
         at_sites = variance[:, is_site]
-
-        # The share of that variance which history leaves.
-        removed = 1 - np.minimum(remaining[0], 1)
-        left = 1 - removed.astype(dtype) * (1 - history_lost).astype(dtype)
-        of_the_first = (1 - blend.direct * (1 - history_lost)) ** 2
-        variance *= left
+        removed = 1 - np.minimum(blend.remaining.mean_at(layers), 1)
+        variance *= 1 - removed.astype(dtype) * (1 - history_lost).astype(dtype)
         if blend.direct:
-            # The RNN's own error does not vanish beside a site. At one, both precisions add up.
-            direct = np.tile(total * of_the_rnn[0], (len(which), 1))
-            direct[:, is_site] = 1 / (1 / direct[:, is_site] + 1 / at_sites)
-            variance, left = direct + of_the_first * (variance - direct), left * of_the_first
-        if self.steady_error is not None:
-            # History is fed the same stand-ins, so it takes nothing off what an outage adds.
-            outage = np.maximum(by_case - np.abs(gain.passed_on(self.steady_error)), 0)
-            if outage.any():
-                variance += outage.astype(dtype)[which] * scale * (1 - left)
-        variance += np.maximum(gain.passed_on(self.lasting), 0)
+            # The RNN's own error does not vanish beside a site.
+            direct = np.tile(total * blend.unexplained.mean_at(layers), (len(which), 1))
+            trusted = trust_in_sites(self.sensors)[sites]
+            direct[:, is_site] = (1 - trusted) ** 2 * direct[:, is_site] + trusted**2 * at_sites
+            variance = direct + (1 - blend.direct * (1 - history_lost)) ** 2 * (variance - direct)
+        # History is fed the same stand-ins, so it takes nothing off what the gaps add.
+        if (of_gaps := np.array([gain.passed_on(error) for error in gap_errors], dtype)).any():
+            variance += scale * of_gaps[which]
         return variance
 
 
@@ -147,7 +143,7 @@ def local_standard_error(
     modes: np.ndarray,
     mean: np.ndarray,
     table: np.ndarray,
-    site_errors: Sequence[SiteError],
+    gap_cases: Sequence[GapCase],
     error: LocalError,
 ) -> np.ndarray:
     """The standard error on a tile, for series (*leading, column). NaN where ``which`` is -1.
@@ -156,11 +152,12 @@ def local_standard_error(
     """
     steps = np.flatnonzero(which.ravel() >= 0)
     cases, inverse = np.unique(which.ravel()[steps], return_inverse=True)
-    errors = [site_errors[case] for case in cases.tolist()]
+    most_kept = _KEPT_VALUES // max(len(cases), 1)
+    errors = [gap_cases[case].error(error.sensors, most_kept) for case in cases.tolist()]
     series = history_lost.reshape(-1, 1)[steps], seasons.reshape(which.size, -1)[steps, 1:]
     result = np.full((which.size, mean.size), np.nan, mean.dtype)
     rows = slice(None) if len(steps) == which.size else steps[:, None]
-    for strip, gain in error.kriging.over_tile(modes, table):
+    for strip, gain in error.sensors.prior.kriging.over_tile(modes, table) if len(steps) else ():
         variance = error.variance(gain, errors, inverse, *series, mean.dtype)
         np.sqrt(variance, out=variance)
         variance /= table.ravel()["scale"][strip].astype(mean.dtype)

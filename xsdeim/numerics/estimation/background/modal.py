@@ -8,9 +8,9 @@ import numpy as np
 from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.estimation.background.estimator import Estimator
 from xsdeim.numerics.estimation.background.modal_errors import describe_case
-from xsdeim.numerics.estimation.background.outages import Filled
 from xsdeim.numerics.estimation.background.run import Run
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.solver import Solver
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,24 +26,14 @@ class ModalEstimator(Estimator):
         return 0
 
     @property
-    def n_filled(self) -> int:
-        return len(self.centre)
-
-    @property
     def shares(self) -> dict[str, float]:
         return {}
 
-    def inputs(self, readings: np.ndarray, filtered: np.ndarray) -> np.ndarray:
-        # The modes would pass through the noise of real instruments, so that is filtered out.
+    def inputs(self, readings: np.ndarray, kriged: np.ndarray) -> np.ndarray:
+        # The modes would pass through the noise of real instruments, so that is kriged out.
         if self.instruments.is_calibrated:
-            return np.where(np.isnan(readings), np.nan, filtered)
+            return np.where(np.isnan(readings), np.nan, kriged)
         return readings
-
-    def fill(self, run: Run) -> Filled:
-        return self.outages.fill(run.timeline, run.before.readings, run.before.covariance)
-
-    def fill_error(self, run: Run, step: int) -> np.ndarray:
-        return run.filled.covariances.get(step, np.zeros_like(self.outages.covariance))
 
     def direct(self, run: Run, steps: np.ndarray) -> np.ndarray:
         return run.guesses.direct[steps]
@@ -51,26 +41,22 @@ class ModalEstimator(Estimator):
     def sdeim(self, run: Run, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         readings = run.timeline.readings[steps]
         coefficients = interpolate(self.sensor_modes, readings, self.direct(run, steps))
-        if self.forecasts_outages:
-            # The posterior adds its forecast, and what is left when that fades must be right.
-            is_silent = ~run.is_heard[steps]
-            coefficients[is_silent] = run.climatology[steps][is_silent]
         return coefficients, np.empty((len(steps), 0))
 
     def term_at(self, weights: np.ndarray, locations: Locations) -> np.ndarray:
         return np.zeros((len(weights), len(locations)))
 
     def settled_variance(self, locations: Locations, truncation: np.ndarray) -> np.ndarray:
-        case = describe_case(len(self.spin_up.trust) - 1, np.zeros_like(self.outages.covariance))
+        case = describe_case(len(self.spin_up.trust) - 1, np.zeros((len(self.centre),) * 2))
         errors = self.errors.with_noise(self.unexpected_noise)
         covariance = errors.covariance(self.sensor_modes, self.spin_up, True, case)
         return np.einsum("lm,lm->l", locations.modes @ covariance, locations.modes) + truncation
 
     @cached_property
     def unexpected_noise(self) -> np.ndarray:
-        """What filtering leaves of the noise R: the diagonal of R - R(HCHᵀ + R)⁻¹R."""
+        """What kriging leaves of the noise R: the diagonal of R - R(HCHᵀ + R)⁻¹R."""
         noise, at = self.instruments.variance.mean, self.instruments.sites
         if not self.instruments.is_calibrated:
             return np.zeros(len(at))
-        precision = np.linalg.inv(self.prior.site_covariance[np.ix_(at, at)] + np.diag(noise))
+        precision = Solver.with_noise(self.prior.site_covariance[np.ix_(at, at)], noise).precision
         return np.abs(noise - noise**2 * np.diag(precision))

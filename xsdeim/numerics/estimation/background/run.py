@@ -1,4 +1,4 @@
-"""One pass of an estimator along a series of readings: screen, filter, and apply the RNN."""
+"""One pass along a series of readings: screen, krige the sites, and apply the RNN."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from xsdeim.numerics.blocks.engine import limit_blas_for
-from xsdeim.numerics.estimation.background.averages import FAST_RATES, follow
 from xsdeim.numerics.estimation.background.estimator import Estimator, Memory
+from xsdeim.numerics.estimation.background.level import follow
 from xsdeim.numerics.estimation.background.modal_errors import describe_case
-from xsdeim.numerics.estimation.background.outages import Filled
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
-from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
+from xsdeim.numerics.estimation.instruments import buddy_check
+from xsdeim.numerics.estimation.instruments.at_sites import Anomalies, GapCase
 from xsdeim.numerics.estimation.instruments.screening import Flag, count_repeats, telling_repeats
-from xsdeim.numerics.estimation.instruments.site_error import SiteError
 from xsdeim.numerics.ridge import apply_readout
-from xsdeim.numerics.steps import Schedule, lay_out
+from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 
 # How much of an outage's harm to the RNN is left after one good step.
 _LINGERING = 0.8
@@ -54,7 +53,8 @@ class Run:
     skipped. Arrays are along its steps, and ``rows`` says which of these are the readings'.
 
     ``impossible`` readings are left out, and with ``screen`` stuck ones and outliers too. Whatever
-    has been ``guessed`` is taken off the readings, like their bias.
+    has been ``guessed`` is taken off the readings, like their bias. Unless it is ``causal``, later
+    readings count at the sites, but never for the RNN or the memory.
     """
 
     def __init__(
@@ -65,8 +65,8 @@ class Run:
         schedule: Schedule,
         before: Memory,
         screen: bool,
-        keep_errors: bool = False,
         guessed: AtSensors | None = None,
+        causal: bool = True,
     ) -> None:
         self.estimator, self.before, self.schedule = estimator, before, schedule
         instruments = estimator.instruments
@@ -85,23 +85,28 @@ class Run:
             factors[timeline.rows] = guessed.factors
         timeline = replace(timeline, readings=timeline.readings - self._bias)
 
-        start = FilterState(
-            before.site_anomalies, before.site_covariance, before.suspect > 0, before.recent_misfit
-        )
-        self.filtered = filtered = run_filter(
-            estimator.steady_state, timeline, start, before.silence, screen, keep_errors, factors
-        )
+        self.is_heard = ~np.isnan(timeline.readings).all(axis=1)
+        recent = before.recent_anomalies, before.recent_ages.astype(int)
+        self.anomalies = Anomalies(estimator.sensors, timeline, recent, factors)
+        self._screened, outliers = None, np.zeros(timeline.readings.shape, bool)
+        if screen:
+            remembered = before.suspect > 0, before.recent_misfit
+            self._screened = buddy_check.screen(
+                self.anomalies, timeline.seasons, *remembered, factors
+            )
+            outliers = self._screened.outliers
+        self.causal_sites = self.anomalies.at_sites()
+        self.at_sites = self.causal_sites if causal else self.anomalies.at_sites(causal=False)
         self.rows = timeline.rows
         self.flags = np.select(
-            [np.isnan(readings), impossible, stuck, filtered.outliers[self.rows]],
+            [np.isnan(readings), impossible, stuck, outliers[self.rows]],
             [Flag.MISSING, Flag.IMPOSSIBLE, Flag.STUCK, Flag.OUTLIER],
         ).astype(np.int8)
         self.climatology = estimator.prior.climatology.at(timeline.seasons)
-        self.normal_readings = self.climatology @ estimator.sensor_modes.T
-        self.filtered_readings = self.normal_readings + filtered.anomalies[:, instruments.sites]
-        self.good_readings = np.where(filtered.outliers, np.nan, timeline.readings)
-        self.is_heard = ~np.isnan(timeline.readings).all(axis=1)
-        inputs = estimator.inputs(self.good_readings, self.filtered_readings)
+        self.normal_readings, self._given = self.anomalies.climatology, timeline.readings
+        self.kriged_readings = self.normal_readings + self.causal_sites.mean[:, instruments.sites]
+        self.good_readings = np.where(outliers, np.nan, timeline.readings)
+        inputs = estimator.inputs(self.good_readings, self.kriged_readings)
         self.timeline = replace(timeline, readings=inputs)
 
     @property
@@ -122,9 +127,21 @@ class Run:
 
     def expected_readings(self) -> tuple[np.ndarray, np.ndarray]:
         """By row: what the other sensors and the past lead one to expect, and its spread."""
-        estimator, rows = self.estimator, self.rows
-        expected = (self.filtered.expected + self._bias)[rows] / estimator.scale + estimator.centre
-        return expected, self.filtered.spread[rows] / estimator.scale
+        estimator, screened = self.estimator, self._screened
+        assert screened is not None
+        # A missing reading is expected at the estimate of its site.
+        variance = self.causal_sites.variance[:, estimator.instruments.sites]
+        noise = estimator.sensors.noise / self.anomalies.factors[:, None]
+        is_out = np.isnan(self._given)
+        expected = (
+            np.where(is_out, self.kriged_readings, self._given - screened.misfit) + self._bias
+        )
+        spread = np.where(is_out, screened.tolerance * np.sqrt(variance + noise), screened.spread)
+        expected, spread = (
+            expected[self.rows] / estimator.scale,
+            spread[self.rows] / estimator.scale,
+        )
+        return expected + estimator.centre, spread
 
     def estimate(self, method: str, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients (step, mode), and the weights (step, weight) of any further term."""
@@ -140,74 +157,66 @@ class Run:
         coefficients, weights = self.estimate("sdeim", steps)
         return np.hstack([coefficients - self.climatology[steps], weights])
 
-    def site_errors(self) -> list[SiteError]:
-        """The filter's error at each row."""
-        return [self.filtered.errors[step] for step in self.rows.tolist()]
+    def gap_cases(self) -> list[GapCase]:
+        """For each row, all that the error at the sites depends on."""
+        return [self.at_sites.case(step) for step in self.rows.tolist()]
 
     def modal_cases(self, method: str) -> list[np.ndarray]:
         """For each row, all that the error of an estimate within the modes depends on."""
         steps = self.rows.tolist()
         if method in ("linear", "qdeim"):
             return [describe_case(0, np.isnan(self.timeline.readings[step])) for step in steps]
-        return [describe_case(self._ages[t], self.estimator.fill_error(self, t)) for t in steps]
+        return [describe_case(self._ages[t], self.causal_sites.fill_error(t)) for t in steps]
 
     @cached_property
     def misfits(self) -> tuple[np.ndarray, np.ndarray]:
         """By row: each reading's squared misfit with the other sensors, and its expected value."""
         present = ~np.isnan(self.readings)
-        filled = np.where(present, self.readings, self.filtered_readings[self.rows])
+        filled = np.where(present, self.readings, self.kriged_readings[self.rows])
         operator, expected = self.estimator.agreement
         return (
             (filled - self.normal_readings[self.rows]) @ operator
         ) ** 2 * present, expected * present
 
     @cached_property
-    def averages(self) -> np.ndarray:
-        """The sites' fast averages (1 + step, rate, site), before the first step and after each."""
-        return follow(self.filtered.anomalies, self.is_heard, FAST_RATES, self.before.site_averages)
-
-    @cached_property
     def levels(self) -> np.ndarray:
-        """The same for their slow level (1 + step, site)."""
+        """The sites' slow level (1 + step, site), before the first step and after each."""
         rate = self.estimator.level.rate
-        return follow(self.filtered.anomalies, self.is_heard, rate, self.before.level)
+        return follow(self.causal_sites.mean, self.is_heard, rate, self.before.level)
 
     @cached_property
     def memory(self) -> Memory:
         """What the last step passes on."""
-        state, last = self.filtered.state, len(self.is_heard) - 1
+        before, clock, heard = self.before, self.anomalies.clock, np.flatnonzero(self.is_heard)
+        n_recent = len(before.recent_ages)
+        recent = np.append(np.arange(n_recent), n_recent + heard)[-n_recent:]
+        levels = self.levels[1 + heard[-n_recent:], : before.recent_levels.shape[1]]
         memory = replace(
-            self.before,
+            before,
             rnn=self.guesses.state,
             age=int(self._ages[-1]),
             silence=self.timeline.silence,
-            n_steps=int(self.before.n_steps + self.schedule.intervals.sum()),
-            site_anomalies=state.mean,
-            site_covariance=state.covariance,
+            n_steps=int(before.n_steps + self.schedule.intervals.sum()),
             history_lost=float(self.history_lost[-1]),
-            site_averages=self.averages[-1],
-            distortion=float(
-                np.append(self.before.distortion, self.history_lost[self.is_heard])[-1]
-            ),
+            recent_anomalies=self.anomalies.values[recent],
+            recent_ages=np.minimum(clock[-1] - clock[recent], HORIZON),
+            recent_levels=np.vstack([before.recent_levels, levels])[-n_recent:],
             level=self.levels[-1],
-            last_estimate=self.departures(np.array([last]))[0],
             last_readings=self._last,
             repeats=self._repeats[-1],
-            recent_misfit=state.recent_misfit,
-            suspect=state.suspect.astype(np.int8),
         )
-        if not self.estimator.n_filled:
+        if len(heard):
+            last, distortion = self.departures(heard[-1:])[0], float(self.history_lost[heard[-1]])
+            memory = replace(memory, last_estimate=last, distortion=distortion)
+        if (screened := self._screened) is None:
             return memory
-        covariance = self.estimator.fill_error(self, last)
-        return replace(memory, readings=self.filled.readings[-1], covariance=covariance)
-
-    @cached_property
-    def filled(self) -> Filled:
-        return self.estimator.fill(self)
+        suspect = screened.suspect.astype(np.int8)
+        return replace(memory, recent_misfit=screened.recent_misfit, suspect=suspect)
 
     @cached_property
     def guesses(self) -> Guesses:
-        estimator, timeline, readings = self.estimator, self.timeline, self.filled.readings
+        estimator, timeline = self.estimator, self.timeline
+        readings = np.where(np.isnan(timeline.readings), self.kriged_readings, timeline.readings)
         direct, state = estimator.rnn.run(
             estimator.rnn_inputs(readings), timeline.calendar, timeline.restarts, self.before.rnn
         )
@@ -219,7 +228,7 @@ class Run:
     @cached_property
     def history_lost(self) -> np.ndarray:
         """From 0 to 1, how little the RNN is worth: lostₜ = max(harmₜ, lingering · lostₜ₋₁)."""
-        harm = np.where(self.timeline.restarts, 1, np.sqrt(self.filtered.unknown))
+        harm = np.where(self.timeline.restarts, 1, np.sqrt(self.causal_sites.unknown))
         # In logarithms and without the decay, the recursion is a running maximum.
         with np.errstate(divide="ignore"):
             logs = np.log(np.append(self.before.history_lost, harm))

@@ -6,31 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.numerics.deim import interpolate
-from xsdeim.numerics.estimation.background.averages import Level
+from xsdeim.numerics.deim import interpolate, pseudo_inverse
 from xsdeim.numerics.estimation.background.blend import Blend
 from xsdeim.numerics.estimation.background.disturbances import Disturbances, SpinUp
 from xsdeim.numerics.estimation.background.estimator import Estimator
+from xsdeim.numerics.estimation.background.level import Level
 from xsdeim.numerics.estimation.background.local import LocalEstimator
 from xsdeim.numerics.estimation.background.modal import ModalEstimator
 from xsdeim.numerics.estimation.background.modal_errors import ErrorModel, joint_covariance
-from xsdeim.numerics.estimation.background.outages import NO_FILTER, OutageFilter
 from xsdeim.numerics.estimation.covariance.folds import Fold, TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.instruments.at_sites import Anomalies, SensorKriging
 from xsdeim.numerics.estimation.instruments.errors import Instruments
-from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
-from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
-from xsdeim.numerics.estimation.instruments.updates import SteadyState
 from xsdeim.numerics.ridge import fit_ridge
 from xsdeim.numerics.rnn.interface import TrainingSet
 from xsdeim.numerics.rnn.lstm_training import train_lstm
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.reservoir_training import train_reservoir
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
-from xsdeim.numerics.steps import HORIZON, Timeline, lay_out
+from xsdeim.numerics.steps import lay_out
 
 # A dense network tells the present so well that a few patterns serve for the past.
-_INPUT_PATTERNS = 48
+_DENSE_NETWORK, _INPUT_PATTERNS = 256, 48
 
 
 @dataclass(frozen=True)
@@ -68,20 +65,18 @@ def train_estimator(
     """A `LocalEstimator`, or without ``folds`` a `ModalEstimator`."""
     schedule, coefficients, at = series.schedule, series.coefficients, instruments.sites
     if not len(at):
-        return _without_sensors(series, prior, instruments, cells)
+        return without_rnn(series, prior, instruments, cells)
     sensor_modes, clean = prior.sites.modes[at], series.values[:, at]
     published = isinstance(settings, Reservoir) and settings.published
-    steady, variance = steady_state_of(prior, instruments), instruments.variance.mean
+    sensors, variance = SensorKriging(prior, instruments), instruments.variance.mean
     if folds is not None:
         # Noise also keeps the regressions from magnifying a site that hardly varied.
-        variance = variance + prior.kriging.loadings.shortfall(prior.covariance.least_variances)[at]
+        variance = variance + prior.covariance.shortfall(prior.kriging.loadings)[at]
     noise = np.random.default_rng([seed, 0]).normal(0, np.sqrt(variance), clean.shape)
     readings, mirrored = clean, None
     if variance.any() and not published:
         readings, mirrored = clean + noise, clean - noise
     timeline = lay_out(readings, schedule)
-    # A local estimator bridges outages with the filter of the sites, so this one needs no history.
-    outages = NO_FILTER if prior.is_vast else OutageFilter.fit(timeline, with_history=folds is None)
     # A vast network's readings tell the coefficients only through their part within the modes.
     span = np.linalg.qr(sensor_modes)[0] if prior.is_vast else None
 
@@ -89,18 +84,15 @@ def train_estimator(
         return values if span is None or values is None else values @ span
 
     patterns = np.empty((0, 0))
-    if steady.is_large and folds is not None and not published:
+    if len(at) > _DENSE_NETWORK and folds is not None and not published:
         patterns = np.linalg.svd(within_span(clean), full_matrices=False)[2][:_INPUT_PATTERNS].T
         patterns = patterns if span is None else span @ patterns
 
     def rnn_inputs(values: np.ndarray) -> np.ndarray:
         steps = lay_out(values, schedule)
-        if len(steps.readings) == len(values):
-            filled = steps.readings
-        elif folds is None:
-            filled = outages.fill(steps, outages.mean, outages.covariance).readings
-        else:
-            filled = _filled_by_the_filter(steady, steps)
+        filled = steps.readings
+        if len(filled) > len(values):
+            filled = Anomalies(sensors, steps).at_sites().filled()
         return filled @ patterns if patterns.size else filled
 
     inputs = rnn_inputs(readings), None if mirrored is None else rnn_inputs(mirrored)
@@ -128,22 +120,21 @@ def train_estimator(
         "scale": cells.scale,
         "sensor_modes": sensor_modes,
         "linear": np.vstack([intercept, sensitivity]),
-        "outages": outages,
+        **_moments(readings[:, : 0 if prior.is_vast else None]),
         "rnn": trained.rnn,
         "prior": prior,
         "instruments": instruments,
         "level": Level.fit(prior, series),
         "input_patterns": patterns,
-        "forecasts_outages": True,
     }
     estimator: Estimator
     if folds is None:
-        errors = ErrorModel(joint, sensitivity, disturbances.outage_excess(outages))
+        errors = ErrorModel(joint, sensitivity, disturbances.outage_excess(sensors))
         spin_up, local_error = disturbances.spin_up(cautious=not published), None
         estimator = ModalEstimator(spin_up=spin_up, errors=errors, **parts)
     else:
         blend, local_error = Blend.fit(
-            steady, series, folds, noise, linear_held_out, trained.held_out
+            sensors, series, folds, noise, linear_held_out, trained.held_out
         )
         errors = ErrorModel(joint, sensitivity, np.zeros((coefficients.shape[1],) * 2))
         # An RNN that the estimate leans on may overshoot after a cold start.
@@ -163,37 +154,42 @@ def train_estimator(
     return Training(estimator, trained.choices, squared, local_error)
 
 
-def _filled_by_the_filter(steady: SteadyState, timeline: Timeline) -> np.ndarray:
-    """The readings (step, sensor), with the estimate of the sites' filter in their gaps."""
-    prior, at = steady.prior, steady.instruments.sites
-    blank = FilterState.blank(steady)
-    anomalies = run_filter(steady, timeline, blank, HORIZON, screen=False).anomalies
-    at_sensors = (anomalies + prior.expected(timeline.seasons))[:, at]
-    return np.where(np.isnan(timeline.readings), at_sensors, timeline.readings)
+def _moments(readings: np.ndarray) -> dict[str, np.ndarray]:
+    """The covariance is shrunk enough to invert, on short records and with twin sensors."""
+    anomalies = readings - readings.mean(axis=0)
+    covariance = anomalies.T @ anomalies / len(readings)
+    covariance += np.diag(np.diag(covariance) / len(readings) + 1e-12)
+    return {"reading_mean": readings.mean(axis=0), "reading_covariance": covariance}
 
 
-def _without_sensors(
+def without_rnn(
     series: TrainingSeries, prior: Prior, instruments: Instruments, cells: SensorCells
 ) -> Training:
-    """An estimator that answers with the climatology, for points to correct."""
+    """Kriging about the climatology, for a model without sensors or without a record to train on.
+
+    The methods within the modes fit these to the readings, by least squares.
+    """
     n_modes, n_waves = series.coefficients.shape[1], 2 * len(series.schedule.phase_step)
     n_features = 1 + lay_out(series.values[:, :0], series.schedule).calendar.shape[1]
     nothing, square = np.empty((0, 0)), np.zeros((n_modes, n_modes))
+    sensor_modes = prior.sites.modes[instruments.sites]
     neurons = Neurons.of((0, 0), np.empty((n_waves, 0)), np.empty(0), 1)
+    sensitivity = pseudo_inverse(sensor_modes).T
     estimator = LocalEstimator(
         centre=cells.mean,
         scale=cells.scale,
-        sensor_modes=square[:0],
-        linear=square[:1],
-        outages=OutageFilter(np.empty(0), nothing, np.empty((n_features, 0)), nothing),
+        sensor_modes=sensor_modes,
+        linear=np.vstack([square[:1], sensitivity]),
+        reading_mean=np.empty(0),
+        reading_covariance=nothing,
         rnn=ReservoirRnn(neurons, nothing, np.zeros((n_features, n_modes))),
-        spin_up=SpinUp(np.ones(1), np.zeros(1), square),
-        errors=ErrorModel(square, square[:0], square),
+        spin_up=SpinUp(np.zeros(1), np.zeros(1), square),
+        errors=ErrorModel(square, sensitivity, square),
         prior=prior,
         instruments=instruments,
         level=Level.fit(prior, series),
-        blend=Blend.none(prior),
-        forecasts_outages=True,
+        blend=Blend.none(),
+        input_patterns=np.empty((len(sensor_modes), 0)),
     )
     missed = ((series.coefficients - prior.climatology.at(series.seasons)) ** 2).sum(axis=1)
     return Training(estimator, {}, {"sdeim": missed}, None)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import Climatology
-from xsdeim.numerics.estimation.covariance.terms import Loadings, Patterns
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.gaussian_process.covariance import Patterns
+from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.ridge import contiguous_folds
 from xsdeim.numerics.steps import Schedule
 
@@ -54,16 +54,19 @@ class TrainingSeries:
 
 @dataclass(frozen=True)
 class Fold:
-    """Some held-out ``steps``, as a model that was fitted to the other steps sees them.
+    """A held-out ``block`` and some of its ``steps``, as a model of the other steps sees them.
 
-    ``expected`` (step, mode) is that model's climatology, and the ``anomalies`` (step, cell) are
-    about it. ``cells`` holds modes that were regressed on the other steps too. The POD's modes have
-    seen every step, and would make the field seem far easier to rebuild than it is.
+    ``expected`` (step, mode) is that model's ``climatology``. The ``anomalies`` (step, cell) are
+    about it and an ``offset`` (cell). ``cells`` holds modes that were regressed on the other steps
+    too. The POD's modes have seen every step, and would make the field seem too easy to rebuild.
     """
 
+    block: slice
     steps: np.ndarray
     cells: Locations
     patterns: Patterns
+    climatology: Climatology
+    offset: np.ndarray
     expected: np.ndarray
     anomalies: np.ndarray
 
@@ -88,16 +91,39 @@ class Fold:
             centre, mean, modes = np.zeros_like(centre), np.zeros_like(mean), series.cells.modes.T
         truncation = np.mean((values - mean - (coefficients - centre) @ modes) ** 2, axis=0)
         expected = refitted.at(series.seasons[steps])
+        offset = mean - centre @ modes
         return cls(
+            block,
             steps,
             replace(series.cells, modes=modes.T, truncation=truncation),
-            Patterns.of(coefficients, seasons, refitted),
+            patterns_of(coefficients, seasons, refitted),
+            refitted,
+            offset,
             expected,
-            held_out - mean - (expected - centre) @ modes,
+            held_out - offset - expected @ modes,
         )
 
-    def loadings(self, rows: slice | np.ndarray = slice(None)) -> Loadings:
-        return self.patterns.loadings(self.cells.take(rows))
+    @classmethod
+    def whole(cls, series: TrainingSeries, climatology: Climatology, patterns: Patterns) -> "Fold":
+        """All steps, for ``patterns`` that were not learnt from them."""
+        steps, expected = np.arange(len(series.values)), climatology.at(series.seasons)
+        known = series.cells, patterns, climatology, np.zeros(len(series.cells)), expected
+        return cls(slice(0, len(steps)), steps, *known, series.anomalies(climatology, slice(None)))
+
+    def anomalies_at(
+        self, series: TrainingSeries, steps: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """The anomalies (step, cell) at any steps of the block, in some rows of the cells."""
+        expected = self.climatology.at(series.seasons[steps]) @ self.cells.modes[rows].T
+        return series.values[np.ix_(steps, rows)] - self.offset[rows] - expected
+
+
+def patterns_of(
+    coefficients: np.ndarray, seasons: np.ndarray, climatology: Climatology
+) -> Patterns:
+    # A harmonic has a mean square of one half.
+    cycle = climatology.weights[1:].T / np.sqrt(2)
+    return Patterns.of(coefficients - climatology.at(seasons), cycle)
 
 
 def make_folds(series: TrainingSeries, climatology: Climatology) -> list[Fold]:

@@ -8,9 +8,9 @@ that loses its only sensor has an infinite δ. The gains of history are left asi
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
-from xsdeim.numerics.estimation.covariance.kriging import Gain, Kriging
-from xsdeim.numerics.estimation.covariance.terms import Covariance
-from xsdeim.numerics.estimation.locations import Locations
+from xsdeim.numerics.gaussian_process.covariance import Covariance
+from xsdeim.numerics.gaussian_process.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.locations import Locations
 
 _STRIP_CELLS = 1024
 # Stands for a noise of zero, where precisions are summed.
@@ -29,7 +29,7 @@ def loss_and_sensitivity(
 ) -> tuple[float, np.ndarray]:
     """The mean loss of a `Goal`, and that of each source's Kₛ. Both are calibrated by the scale."""
     loss, by_source = 0.0, np.zeros(len(kriging.sources))
-    factors = scale.mean_at(cells)
+    factors = scale.mean_at(cells.layers)
     for start in range(0, len(cells), _STRIP_CELLS):
         rows = slice(start, start + _STRIP_CELLS)
         gain = Gain(kriging, cells.take(rows))
@@ -51,7 +51,7 @@ def loss_and_sensitivity(
 
 
 def _variance_of_sum(covariance: Covariance, cells: Locations, weights: np.ndarray) -> float:
-    loadings = covariance.patterns.loadings(cells)
+    loadings = covariance.loadings(cells)
     strips = (slice(start, start + _STRIP_CELLS) for start in range(0, len(cells), _STRIP_CELLS))
     return sum(
         weights[s] @ covariance.between(loadings.take(s), loadings) @ weights for s in strips

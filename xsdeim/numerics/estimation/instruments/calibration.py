@@ -11,11 +11,15 @@ import numpy as np
 
 from xsdeim.numerics.deim import outage_patterns
 from xsdeim.numerics.estimation.covariance.climatology import harmonics, resolved_orders
-from xsdeim.numerics.estimation.covariance.dynamics import independent_count
+from xsdeim.numerics.estimation.covariance.new_data import independent_count
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Cycle
-from xsdeim.numerics.estimation.instruments.precision import Precision
-from xsdeim.numerics.estimation.instruments.screening import MEDIAN_OF_NORMAL, THRESHOLD
+from xsdeim.numerics.estimation.instruments.screening import (
+    MEDIAN_OF_NORMAL,
+    THRESHOLD,
+    weighted_by_precision,
+)
+from xsdeim.numerics.gaussian_process.solver import Gaps, Solver
 from xsdeim.numerics.ridge import contiguous_folds
 from xsdeim.numerics.steps import Schedule
 
@@ -65,8 +69,8 @@ class History:
 
 def learn_errors(
     prior: Prior, sites: np.ndarray, history: History, most_steps: int = _MOST_STEPS
-) -> tuple[Cycle, Cycle, np.ndarray, np.ndarray]:
-    """The bias, the noise variance, the covariance between sensors, and the faults left out."""
+) -> tuple[Cycle, Cycle, np.ndarray]:
+    """The bias, the noise variance, and the faults left out."""
     has_field = ~np.isnan(history.field).all(axis=1)
     sampled = _sample(history.readings, ~has_field, most_steps)
     used = np.sort(np.append(np.flatnonzero(has_field), sampled))
@@ -92,7 +96,6 @@ def learn_errors(
     return (
         Cycle(bias_cycle.orders, bias),
         Cycle(noise_cycle.orders, variance),
-        fit.shared(errors),
         faults,
     )
 
@@ -117,8 +120,7 @@ class _Fit:
         self._has_field, self._consecutive = has_field, consecutive
         self._same_group = history.groups[:, None] == history.groups
         self._is_piled = history.is_piled
-        lagged_covariance = prior.site_covariance @ prior.transition
-        self._field_correlation = np.trace(lagged_covariance) / np.trace(prior.site_covariance)
+        self._field_correlation = prior.persistence
         self._noise_correlation = 0.0
         self.departures = departures
         self.bias = _median(departures)
@@ -132,12 +134,13 @@ class _Fit:
         For unbiased departures d with the precision Λ, that noise is RΛd. Reading i has the
         leave-one-out z-score (Λd)ᵢ / √Λᵢᵢ, and gives the noise (RΛ)ᵢᵢ degrees of freedom.
         """
-        precision = Precision(self._site_covariance, self.variance)
         weights = (self.departures - bias_cycle - self.bias) / self.variance
         diagonals = np.where(np.isnan(weights), np.nan, 1 / self.variance)
         if not self._has_field.all():
             steps = ~self._has_field
-            weights[steps], diagonals[steps] = precision.apply(weights[steps] * self.variance)
+            solver = Solver.with_noise(self._site_covariance, self.variance)
+            departures = weights[steps] * self.variance
+            weights[steps], diagonals[steps] = weighted_by_precision(solver, departures)
         if trim:
             self.departures[self._faults(weights / np.sqrt(diagonals))] = np.nan
         errors = np.where(np.isnan(self.departures), np.nan, weights * self.variance)
@@ -145,19 +148,6 @@ class _Fit:
         self._update_noise(errors - _mean(errors), freedom)
         self._update_bias(self.departures - bias_cycle)
         return errors
-
-    def shared(self, errors: np.ndarray) -> np.ndarray:
-        """The covariance between different sensors' errors, with zeros on the diagonal.
-
-        Without the field, an error that looks like the field cannot be seen. It is taken to have
-        twice the variance of the noise that can.
-        """
-        errors = errors[self._has_field]
-        present, errors = (~np.isnan(errors)).astype(float), np.nan_to_num(errors)
-        scale = np.sqrt(2 * self.variance / np.diag(self._site_covariance))
-        assumed = _POOLED_READINGS * self._site_covariance * np.outer(scale, scale)
-        covariance = (errors.T @ errors + assumed) / (present.T @ present + _POOLED_READINGS)
-        return (covariance + self.bias_error) * (1 - np.eye(len(scale)))
 
     def _faults(self, scores: np.ndarray) -> np.ndarray:
         """Outliers by each sensor's median absolute deviation, shrunk towards its group's."""
@@ -208,9 +198,9 @@ class _Fit:
         if not len(without_field):
             return information, vector
         precision_sum, weighted_sum = np.zeros_like(information), np.zeros_like(vector)
-        precisions = Precision(self._site_covariance, self.variance)
+        solver = Solver.with_noise(self._site_covariance, self.variance)
         for seen, steps in outage_patterns(without_field):
-            precision = precisions.among(seen)
+            precision = Gaps(solver, ~seen).precision(seen)
             precision_sum[np.ix_(seen, seen)] += len(steps) * precision
             weighted_sum[seen] += precision @ without_field[np.ix_(steps, seen)].sum(axis=0)
         # The field's mean over the history, such as a warm year, is no bias. It is integrated out.

@@ -6,6 +6,8 @@ from itertools import zip_longest
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.climatology import harmonics
+from xsdeim.numerics.gaussian_process.observations import NO_NOISE
+from xsdeim.numerics.gaussian_process.windows import site_means
 
 # No season is trusted to have less noise than this share of the mean variance.
 _QUIETEST = 0.25
@@ -59,10 +61,7 @@ class Instruments:
     """Each sensor's site, and its bias and noise variance in units of its field's spread.
 
     For screening, ``tolerance`` is the usual size of a good reading's standardised misfit, and
-    ``most_repeats`` the longest run of equal values that is no fault. ``shared`` is the covariance
-    between different sensors' errors, or empty; it only widens the error bars. In a vast network
-    it is each sensor's size of an error that correlates as the field does, relative to the field's.
-
+    ``most_repeats`` the longest run of equal values that is no fault.
     ``is_piled`` marks the sensors of a quantity that piles up at zero. Its misfits have heavy
     tails, and its good readings repeat for weeks.
     """
@@ -72,18 +71,14 @@ class Instruments:
     variance: Cycle
     tolerance: np.ndarray
     most_repeats: np.ndarray
-    shared: np.ndarray
     is_calibrated: bool = False
     is_piled: np.ndarray | bool = False
 
     def rescaled(self, factors: np.ndarray) -> "Instruments":
         """For readings that are multiplied by these ``factors`` (sensor)."""
-        shared = self.shared
-        if shared.size:
-            shared = shared * (np.outer(factors, factors) if shared.ndim == 2 else factors)
         bias = replace(self.bias, weights=self.bias.weights * factors)
         variance = replace(self.variance, weights=self.variance.weights * factors**2)
-        return replace(self, bias=bias, variance=variance, shared=shared)
+        return replace(self, bias=bias, variance=variance)
 
     def followed_by(self, other: "Instruments") -> "Instruments":
         """The biases and the noise of both, without anything else that is known of them."""
@@ -98,19 +93,15 @@ class Instruments:
         """Each at a site of its own, and with nothing known of its faults."""
         count = len(bias.mean)
         repeats = np.full(count, UNKNOWN_REPEATS)
-        return cls(np.arange(count), bias, variance, np.ones(count), repeats, np.empty((0, 0)))
+        return cls(np.arange(count), bias, variance, np.ones(count), repeats)
 
     def site_noise(self) -> np.ndarray:
         """The noise variance 1 / Σ(1 / r) of the precision-weighted mean of each site's sensors."""
-        return 1 / np.bincount(self.sites, 1 / np.maximum(self.variance.mean, 1e-300))
+        return 1 / np.bincount(self.sites, 1 / np.maximum(self.variance.mean, NO_NOISE**2))
 
     def site_means(self, values: np.ndarray) -> np.ndarray:
         """That mean (step, site) of the values (step, sensor) that exist, or NaN."""
-        precision = ~np.isnan(values) / np.maximum(self.variance.mean, 1e-100)
-        total, weight = np.zeros((2, self.sites.max(initial=-1) + 1, len(values)))
-        np.add.at(total, self.sites, (precision * np.nan_to_num(values)).T)
-        np.add.at(weight, self.sites, precision.T)
-        return (total / np.where(weight > 0, weight, np.nan)).T
+        return site_means(values, self.sites, 1 / np.maximum(self.variance.mean, NO_NOISE))
 
     def noise_variance(self, seasons: np.ndarray) -> np.ndarray:
         """The diagonal of R at each step (step, sensor)."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.instruments.precision import Precision
 from xsdeim.numerics.estimation.instruments.regions import Region, regions
-from xsdeim.numerics.estimation.instruments.screening import MEDIAN_OF_NORMAL
+from xsdeim.numerics.estimation.instruments.screening import MEDIAN_OF_NORMAL, weighted_by_precision
+from xsdeim.numerics.gaussian_process.solver import Solver
 
 # Each side of a jump needs this many readings. A later one is left to screening.
 _SHORTEST_SIDE = 20
@@ -45,11 +45,11 @@ def steps_after_jumps(
 def _among_neighbours(region: Region, anomalies: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
     """The steps after jumps in the leave-one-out errors, of the sensors that lack the field."""
     covariance = region.prior.site_covariance[np.ix_(region.sites, region.sites)]
-    precision = Precision(covariance, _ASSUMED_NOISE * np.diag(covariance))
+    solver = Solver.with_noise(covariance, _ASSUMED_NOISE * np.diag(covariance))
     starts = np.zeros(len(is_alone), int)
     # A jump shows in the neighbours too, so only the clearest is taken in each round.
     for _ in range(_MOST_ROUNDS * is_alone.any()):
-        weights, diagonals = precision.apply(anomalies)
+        weights, diagonals = weighted_by_precision(solver, anomalies)
         found, sizes = _last_jumps(np.where(is_alone, weights / diagonals, np.nan))
         if not found.any():
             break

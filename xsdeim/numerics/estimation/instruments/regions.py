@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.calibration import History, learn_errors
 from xsdeim.numerics.estimation.instruments.errors import Cycle
+from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 
 # The sites of a region, and the share of its radius within which it speaks for them.
 _SIZE, _INNER_RADIUS = 128, 0.85
@@ -41,12 +41,12 @@ def regions(prior: Prior, sites: np.ndarray) -> Iterator[Region]:
 
 def learn_by_region(
     prior: Prior, sites: np.ndarray, history: History
-) -> tuple[Cycle, Cycle, np.ndarray, np.ndarray]:
-    """As `learn_errors`, with the shared error in the form that `Instruments` describes."""
+) -> tuple[Cycle, Cycle, np.ndarray]:
+    """As `learn_errors`, for a network of any size."""
     if not prior.is_vast:
         return learn_errors(prior, sites, history)
     bias, variance = (Cycle.constant(np.full(len(sites), start)) for start in (0.0, np.nan))
-    shared, faults = np.zeros(len(sites)), np.zeros(history.readings.shape, bool)
+    faults = np.zeros(history.readings.shape, bool)
     for region in regions(prior, sites):
         sensors, owns, owned = region.sensors, region.owns, region.sensors[region.owns]
         readings, field = history.readings[:, sensors], history.field[:, sensors]
@@ -55,20 +55,10 @@ def learn_by_region(
         own = History(
             readings, field, history.schedule, history.groups[sensors], history.is_piled[sensors]
         )
-        biases, variances, between, found = learn_errors(
-            region.prior, region.sites, own, _MOST_STEPS
-        )
+        biases, variances, found = learn_errors(region.prior, region.sites, own, _MOST_STEPS)
         bias = bias.with_sensors(owned, biases, owns)
         variance = variance.with_sensors(owned, variances, owns)
-        shared[owned], faults[:, owned] = _relative_size(between, region)[owns], found[:, owns]
+        faults[:, owned] = found[:, owns]
     # A region without any history is taken to be as noisy as the others.
     variance.mean[np.isnan(variance.mean)] = np.nanmedian(variance.mean)
-    return bias, variance, shared, faults
-
-
-def _relative_size(between: np.ndarray, region: Region) -> np.ndarray:
-    """For each sensor i, the s with which s² Cᵢⱼ best fits its errors' covariance with others."""
-    climate = region.prior.site_covariance[np.ix_(region.sites, region.sites)]
-    np.fill_diagonal(climate, 0)
-    squares = (between * climate).sum(axis=1) / ((climate**2).sum(axis=1) + 1e-300)
-    return np.sqrt(np.maximum(squares, 0))
+    return bias, variance, faults

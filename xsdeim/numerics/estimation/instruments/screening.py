@@ -4,6 +4,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from xsdeim.numerics.deim import outage_patterns
+from xsdeim.numerics.gaussian_process.solver import Gaps, Solver
+
 # In standard deviations. Real errors have heavier tails than a normal distribution.
 THRESHOLD = 5.0
 # A sensor that has jumped stays flagged until it is back within this.
@@ -85,25 +88,28 @@ def find_outliers(
     return outliers, misfit, np.sqrt(variance) * tolerance
 
 
-def without(precision: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    """The precision of the other readings, as a Schur complement with zeros for the dropped."""
-    if not dropped.any():
-        return precision
-    rows = precision[dropped]
-    remaining = precision - rows.T @ np.linalg.solve(rows[:, dropped], rows)
-    remaining[dropped], remaining[:, dropped] = 0, 0
-    return remaining
+def weighted_by_precision(solver: Solver, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Λy and the diagonal of Λ, for the readings y (step, sensor) that exist at each step.
+
+    Both are NaN in the gaps. Their ratio is each reading's leave-one-out error.
+    """
+    weights, diagonals = np.full((2, *values.shape), np.nan)
+    for seen, steps in outage_patterns(values):
+        block, precision = np.ix_(steps, seen), Gaps(solver, ~seen).precision(seen)
+        weights[block], diagonals[block] = values[block] @ precision, np.diag(precision)
+    return weights, diagonals
 
 
 def _leave_one_out(
     innovations: np.ndarray, precision: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each reading less its expectation given the other kept ones, and the variance of that."""
-    remaining = without(precision, ~kept)
-    variance = 1 / np.where(kept, np.abs(np.diag(remaining)), 1)
-    misfit = remaining @ innovations * variance
+    misfit, variance, remaining = *np.empty((2, len(kept))), precision
     if not kept.all():
-        covariance = np.linalg.inv(precision[np.ix_(~kept, ~kept)])
-        misfit[~kept] = covariance @ precision[~kept] @ innovations
-        variance[~kept] = np.abs(np.diag(covariance))
+        rows = precision[~kept]
+        covariance = Solver(rows[:, ~kept]).precision
+        misfit[~kept], variance[~kept] = covariance @ rows @ innovations, np.diag(covariance)
+        remaining = (precision - rows.T @ covariance @ rows)[kept][:, kept]
+    variance[kept] = 1 / np.abs(np.diag(remaining))
+    misfit[kept] = remaining @ innovations[kept] * variance[kept]
     return misfit, variance

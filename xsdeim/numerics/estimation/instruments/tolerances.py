@@ -6,17 +6,17 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.estimation.covariance.prior import Prior
+from xsdeim.numerics.estimation.instruments.at_sites import Anomalies, SensorKriging
+from xsdeim.numerics.estimation.instruments.buddy_check import screen
 from xsdeim.numerics.estimation.instruments.calibration import History
 from xsdeim.numerics.estimation.instruments.errors import UNKNOWN_REPEATS, Cycle, Instruments
-from xsdeim.numerics.estimation.instruments.kalman import FilterState, run_filter
-from xsdeim.numerics.estimation.instruments.local_updates import steady_state_of
 from xsdeim.numerics.estimation.instruments.regions import learn_by_region
 from xsdeim.numerics.estimation.instruments.screening import (
     THRESHOLD,
     count_repeats,
     telling_repeats,
 )
-from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
+from xsdeim.numerics.steps import Schedule, lay_out
 
 _LEAST_REPEATS = 3
 # Where the field itself repeats, a run may be this many times the longest in training.
@@ -55,13 +55,13 @@ def stated_instruments(
     # The field itself may repeat, as water under ice does.
     longest = _repeats(series.values[:, sites]).max(axis=0)
     most_repeats = UNKNOWN_REPEATS + _RUN_MARGIN * longest * (longest >= _LEAST_REPEATS)
-    scale = prior.anomaly_scale.mean_at(prior.sites)
+    scale = prior.anomaly_scale.mean_at(prior.sites.layers)
     # Each site's held-out leave-one-out error, over the variance 1 / Λᵢᵢ that is predicted for it.
     predicted = prior.kriging.withheld(np.empty((0, len(scale))))[1]
     excess = (prior.withheld_error / predicted / scale)[sites]
     bias, variance = Cycle.constant(np.zeros(len(sites))), Cycle.constant(noise**2)
     tolerance = np.sqrt(np.maximum(excess, 1))
-    stated = Instruments(sites, bias, variance, tolerance, most_repeats, np.empty((0, 0)))
+    stated = Instruments(sites, bias, variance, tolerance, most_repeats)
     if not np.any(is_piled):
         return stated
     stated, readings = replace(stated, is_piled=is_piled), series.values[:, sites]
@@ -97,7 +97,7 @@ def calibrated_instruments(
             "Every sensor repeats one value throughout its history. Calibrate on a period in which "
             "the readings vary."
         )
-    bias, variance, shared, faults = learn_by_region(
+    bias, variance, faults = learn_by_region(
         prior, before.sites, replace(history, readings=readings)
     )
     variance.weights[0] = np.maximum(variance.mean, least_noise**2)
@@ -107,7 +107,6 @@ def calibrated_instruments(
         bias=bias,
         variance=variance,
         most_repeats=most_repeats,
-        shared=shared,
         is_calibrated=True,
     )
     unbiased = readings - bias.at(history.schedule.seasons)
@@ -127,7 +126,7 @@ def _telling(
     if not np.any(instruments.is_piled):
         return True
     anomalies = readings - prior.expected(seasons)[:, instruments.sites]
-    misfits = np.nan_to_num(anomalies) @ steady_state_of(prior, instruments).withholding
+    misfits = np.nan_to_num(anomalies) @ SensorKriging(prior, instruments).withholding
     is_heard = ~np.isnan(readings)
     variance = (is_heard * misfits**2).sum(axis=0) / np.maximum(is_heard.sum(axis=0), 1)
     return telling_repeats(misfits, variance, instruments.is_piled)
@@ -163,10 +162,12 @@ def _tolerance(
     instruments = replace(instruments, tolerance=lenient)
     rows = slice(max(0, last - n_steps), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
-    steady = steady_state_of(prior, instruments)
-    filtered = run_filter(steady, timeline, FilterState.blank(steady), HORIZON, screen=True)
-    misfits = np.abs(timeline.readings - filtered.expected)
-    z_scores = misfits / filtered.spread * instruments.tolerance
+    anomalies, unheard = (
+        Anomalies(SensorKriging(prior, instruments), timeline),
+        np.zeros(len(lenient)),
+    )
+    screened = screen(anomalies, timeline.seasons, unheard > 0, unheard)
+    z_scores = np.abs(screened.misfit) / screened.spread * instruments.tolerance
     counts, pooled = (~np.isnan(z_scores)).sum(axis=0), np.nanquantile(z_scores, _QUANTILE)
     # Each sensor's quantile is shrunk towards the network's, and that towards a normal one's.
     pooled = (counts.sum() * pooled + _POOLED_READINGS * _QUANTILE_OF_NORMAL) / (

@@ -1,1 +1,0 @@
-"""The second stage: what points, later readings and the dynamics add to the background."""

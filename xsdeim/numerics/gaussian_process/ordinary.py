@@ -1,0 +1,74 @@
+"""Ordinary kriging, for a field whose mean is unknown, as sparse weights that add up to one.
+
+Simple kriging with the gain K leaves the share 1 - K1 to the mean. That goes to the best estimate
+of the mean, whose weights are Λ1 / 1ᵀΛ1, and whose variance is 1 / 1ᵀΛ1.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from xsdeim.numerics.gaussian_process.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.locations import Locations
+
+# Smaller weights are dropped, which leaves a few dozen for each location.
+_LEAST_WEIGHT = 1e-4
+_STRIP_LOCATIONS = 2**14
+
+
+def ordinary_weights(kriging: Kriging, locations: Locations) -> tuple[Any, np.ndarray]:
+    """The matrix (location, source), and the variance that it leaves. A source is reproduced."""
+    from scipy.sparse import csr_array, vstack
+    from scipy.spatial import KDTree
+
+    if not len(locations):
+        return csr_array((0, len(kriging.sources)), dtype=np.float32), np.empty(0)
+    # Strips of close locations touch few patches.
+    order = KDTree(locations.points, _STRIP_LOCATIONS // 2, compact_nodes=False).indices
+    strips = np.array_split(order, -(-len(order) // _STRIP_LOCATIONS))
+    matrices, variances = zip(*(_of_strip(kriging, locations.take(s)) for s in strips), strict=True)
+    rows = np.argsort(order)
+    return csr_array(vstack(matrices))[rows], np.concatenate(variances)[rows]
+
+
+def withholding(kriging: Kriging, rows: np.ndarray) -> tuple[Any, np.ndarray]:
+    """A matrix that gives some sources less their kriging from the others, and its variances."""
+    from scipy.sparse import csr_array
+
+    owners, variances, entries = kriging.neighbourhoods.owners[rows], np.empty(len(rows)), []
+    for patch in map(kriging.patch, np.unique(owners).tolist()):
+        own, precision = np.flatnonzero(owners == patch.number), patch.solver.precision
+        members = (rows[own, None] == patch.members).argmax(axis=1)
+        of_the_mean = precision.sum(axis=0)
+        free = precision[members] - np.outer(of_the_mean[members], of_the_mean / of_the_mean.sum())
+        variances[own] = 1 / free[np.arange(len(own)), members]
+        entries.append(
+            (free * variances[own, None], *np.meshgrid(own, patch.members, indexing="ij"))
+        )
+    values, *where = (np.concatenate(each, axis=None) for each in zip(*entries, strict=True))
+    return csr_array((values, where), (len(rows), len(kriging.sources))), variances
+
+
+def _of_strip(kriging: Kriging, locations: Locations) -> tuple[Any, np.ndarray]:
+    from scipy.sparse import csr_array
+
+    gain, every = Gain(kriging, locations), np.arange(len(locations))
+    is_source, variance = np.isin(every, gain.at_sources[0]), gain.variance.copy()
+    entries = [(np.ones(is_source.sum()), *gain.at_sources)]
+    for block in gain.blocks:
+        solver, rows = block.patch.solver, every[block.rows]
+        weights = solver.solve(
+            np.vstack([np.ones(len(block.patch.members)), block.cross_covariance])
+        )
+        of_the_mean, weights = weights[0], weights[1:]
+        left = 1 - weights.sum(axis=1)
+        explained = np.einsum("lm,lm->l", weights, block.cross_covariance)
+        variance[rows] += block.share * (left**2 / of_the_mean.sum() - explained)
+        weights += np.outer(left, of_the_mean / of_the_mean.sum())
+        weights *= (block.share * ~is_source[rows])[:, None]
+        row, column = where = np.nonzero(np.abs(weights) > _LEAST_WEIGHT)
+        entries.append((weights[where], rows[row], block.patch.members[column]))
+    values, row, column = map(np.concatenate, zip(*entries, strict=True))
+    values = (values / np.bincount(row, values)[row]).astype(np.float32)
+    matrix = csr_array((values, (row, column)), (len(locations), len(kriging.sources)))
+    return matrix, np.where(is_source, 0, np.abs(variance))
