@@ -24,7 +24,10 @@ from xsdeim.pipeline.targets import OnGrid, Target
 
 
 class BlockAnalysis(Analysis):
-    """It is the analysis of the sensors alone, but for its fields, its errors and its state."""
+    """An analysis that reads its images block by block, for its fields, errors and state.
+
+    Its other results are those of the sensors alone.
+    """
 
     def __init__(
         self, model: ModelContents, given: Given, state: xr.Dataset | None, request: Request
@@ -80,7 +83,7 @@ class BlockAnalysis(Analysis):
 
     @cached_property
     def _states(self) -> list[xr.Dataset | None]:
-        """That of the sensors before each block."""
+        """The stream's state before each block but the last, from the sensors' readings alone."""
         states = [self._state]
         for first in self._firsts[:-2]:
             given = Given.of(self.model, self.readings.during(slice(first, first + HORIZON)))

@@ -29,7 +29,7 @@ class Nodes(NamedTuple):
 
 @dataclass(frozen=True)
 class Lookup:
-    """For nodes among the ``sources``."""
+    """Builds covariance matrices for `Nodes`, whose rows are those of the ``sources``."""
 
     covariance: Covariance
     sources: Loadings

@@ -191,7 +191,7 @@ class Posterior:
     def _solve(
         self, systems: Sequence[_System], targets: Locations, values: np.ndarray, result: Kriged
     ) -> None:
-        """Add the shares of one patch to the result."""
+        """Krige the targets of one patch, and add that to the result with its blending weights."""
         sources, nodes, solvers = self._factorised(systems)
         weights = [
             solver.solve(values[:, system.rows].reshape(-1, len(system.noise)).astype(float))

@@ -44,7 +44,7 @@ class Solver:
 
     @cached_property
     def precision(self) -> np.ndarray:
-        """Λ."""
+        """The precision matrix Λ = A⁻¹, from the Cholesky factor."""
         from scipy.linalg import lapack
 
         if not len(self.covariance):

@@ -27,7 +27,10 @@ class Between:
     def of(
         cls, stations: Sources, covariance: Covariance, places: np.ndarray, seen: Observations
     ) -> "Between":
-        """The locations that were ``seen`` are rows of the ``places``, which must be distinct."""
+        """Condition e on the residuals that were ``seen`` at points, and on zero at the stations.
+
+        The locations of the residuals are rows of the ``places``, which must be distinct.
+        """
         located, steps = stations.locate(places), np.unique(seen.steps)
         seen = replace(seen, locations=located.numbers[seen.locations])
         # A point at a station has been taken in there.
@@ -48,6 +51,7 @@ class Between:
         return cls(stations, Sources(places, are_stations=True), posterior)
 
     def at(self, places: np.ndarray, steps: np.ndarray, *, with_variance: bool = False) -> Kriged:
+        """Krige e to the ``places``. A place that is a station or a point shares its nugget."""
         n_stations, n_points = len(self.stations), len(self.points)
         located = self.stations.locate(places, n_stations + n_points)
         as_points = self.points.locate(places).numbers
