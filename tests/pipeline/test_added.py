@@ -204,3 +204,17 @@ def test_stations_alone_with_several_variables_gain_sensors_too():
     grown = both.isel(station=slice(8)).sdeim.fit(estimator=QUICK).add_sensors(both)
     assert grown.sensors.sizes["sensor"] == 24
     np.testing.assert_allclose(grown.reconstruct(both).a, stations[:, :8], atol=0.05)
+
+
+def test_the_heights_of_sensors_added_to_several_variables_keep_their_unit():
+    stations = mountains(90, 12)[0]
+    both = xr.Dataset({"a": stations, "b": 2 * stations})
+    model = both.isel(station=slice(8)).sdeim.fit(estimator=QUICK)
+    in_metres = both.isel(time=0, drop=True).coords.to_dataset()
+    in_km = in_metres.assign_coords(elevation=(in_metres.elevation / 1000).assign_attrs(units="km"))
+    first, second = (model.add_sensors(sites) for sites in (in_metres, in_km))
+    gappy = both.where(both.station.isin(both.station[4:]))
+    assert (
+        rmse(first.reconstruct(gappy).a, model.reconstruct(gappy.isel(station=slice(8))).a) > 0.01
+    )
+    xr.testing.assert_allclose(second.reconstruct(gappy), first.reconstruct(gappy), atol=1e-3)

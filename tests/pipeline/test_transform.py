@@ -201,3 +201,10 @@ def test_a_desert_beside_a_wet_coast_has_sane_error_bars(kind):
     train, test = split((rain(400) - TRAIN.lon**1.4).clip(0).assign_attrs(units="mm"))
     model = train.sdeim.fit(**GAUGES, transform=kind)
     assert model.standard_error(model.observe(test)).max() < 5 * train.max()
+
+
+def test_rain_in_metres_has_the_error_bars_of_rain_in_millimetres(model):
+    in_metres = (TRAIN / 1000).assign_attrs(units="m").sdeim.fit(**GAUGES, transform="sqrt")
+    error = in_metres.standard_error(in_metres.observe((TEST / 1000).assign_attrs(units="m")))
+    expected = model.standard_error(model.observe(TEST))
+    assert abs(1000 * error - expected).mean() < 1e-3 * expected.mean()

@@ -32,7 +32,9 @@ def add_sensors(model: ModelContents, given: Any) -> ModelContents:
         if is_alone:
             # The record's own column of stations would locate these, and not name them.
             columns = SiteList.of(grid, table, names_are_new=True).columns
-            table = {"name" if n in grid.sizes else n: own.values for n, own in columns.items()}
+            table = xr.Dataset(
+                {"name" if n in grid.sizes else n: own for n, own in columns.items()}
+            )
         pod, fields = model.basis.pod, list(range(len(grid.fields)))
         sites = locate_sites(grid, table, pod.valid, fields, pod.varies).beyond(before)
     if not len(sites.cells):

@@ -77,11 +77,13 @@ class Censored:
             (np.arange(_LEVELS)[:, None] + 0.5) / _LEVELS,
         )
         total = self.transform.inverse(truth).mean() + _TINY
+        # The optimiser stops by a share of the loss, which therefore must not depend on the unit.
+        unit = truth.std() + _TINY
 
         def loss(shape: np.ndarray) -> float:
             centre, spread = replace(self, shape=shape).latent(analysed)
             misses = truth - (centre + spread * ndtri(levels)).clip(low, high)
-            score = np.mean(misses * (levels - (misses < 0))) + _TINY
+            score = np.mean(misses * (levels - (misses < 0))) / unit + _TINY
             excess = np.log(self.mean(centre, spread).mean() / total + _TINY)
             return float(np.log(score) + _TOTAL_WEIGHT * excess**2 + penalty * shape @ shape)
 
