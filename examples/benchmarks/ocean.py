@@ -1,6 +1,6 @@
 """A global quarter-degree ocean with thousands of stations, side by side with gridpp.
 
-    python examples/benchmarks/ocean.py SCRATCH FOLDER [--only stations growth cluster placement]
+    python examples/benchmarks/ocean.py SCRATCH FOLDER [--only stations growth cluster ...]
 
 The record is the last 300 months of ERSST, refined eightfold, plus noise at the scale of a degree.
 It is written to SCRATCH once, and takes 0.7 GB. Each case runs in a process of its own.
@@ -128,6 +128,28 @@ def cluster(case: Case) -> dict[str, float]:
     return result
 
 
+def images(case: Case) -> dict[str, float]:
+    """Lazy images, of which clouds hide about half, for a model without sensors."""
+    from distributed import Client, LocalCluster
+
+    model, shape = case.train.sdeim.fit(n_sensors=0, progress=False), case.is_sea.shape
+    coarse = np.random.default_rng(3).random((365, shape[0] // 8 + 1, shape[1] // 8 + 1)) < 0.5
+    is_clear = da.from_array(coarse, (8, -1, -1)).repeat(8, axis=1).repeat(8, axis=2)
+    cloudy = case.test[np.arange(365) % len(case.test)].chunk(time=8)
+    cloudy = cloudy.where(is_clear[:, : shape[0], : shape[1]].rechunk(cloudy.chunks))
+    cloudy["time"] = xr.date_range(cloudy.time.values[0], periods=365, freq="MS")
+    options = {"memory_limit": "4GiB", "host": "127.0.0.1", "dashboard_address": None}
+    result = {}
+    for count in (96, 365):
+        workers = LocalCluster(n_workers=2, threads_per_worker=1, **options)
+        with workers, Client(workers) as client:
+            first, field = seconds(model.reconstruct, points=cloudy[:count])
+            taken = seconds(field.to_zarr, STORE.with_name("year.zarr"), "w", consolidated=False)[0]
+            result[f"{count}: seconds"] = first + taken
+            result[f"{count}: worker GiB"] = max(client.run(peak_gib).values())
+    return result
+
+
 def placement(case: Case) -> dict[str, float]:
     """Seconds to place 25 sensors for the field and for Niño 3.4, each the median of three."""
     basis, lat, lon = case.train.sdeim.pod(50), case.train.lat, case.train.lon
@@ -160,7 +182,7 @@ def show(title: str, runs: dict[str, dict[str, float]]) -> None:
 
 
 if __name__ == "__main__":
-    parts = ("stations", "growth", "cluster", "placement")
+    parts = ("stations", "growth", "cluster", "images", "placement")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scratch", type=Path)
     parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks.md lists")
@@ -169,7 +191,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     STORE = arguments.scratch / "ocean.zarr"
     if arguments.case:
-        contenders = {each.__name__: each for each in (ours, peer, cluster, placement)}
+        contenders = {each.__name__: each for each in (ours, peer, cluster, images, placement)}
         contender = contenders[arguments.case[0]]
         print(json.dumps(contender(Case(STORE, *map(int, arguments.case[1:]))), default=float))
         sys.exit()
@@ -185,5 +207,7 @@ if __name__ == "__main__":
         show("Growth", {name: measure("ours", *case) for name, case in cases.items()})
     if "cluster" in arguments.only:
         show("On 2 workers", {"10,000 stations": measure("cluster", 10_000)})
+    if "images" in arguments.only:
+        show("Cloudy images on 2 workers", {"Every fourth cell": measure("images", 0, 4)})
     if "placement" in arguments.only:
         show("Placing 25 sensors", {"Seconds": measure("placement", 0)})

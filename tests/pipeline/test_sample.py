@@ -35,7 +35,18 @@ def test_a_regional_mean_has_the_spread_that_kriging_gives(fitted):
     expected = np.sqrt((COVARIANCE - COVARIANCE[:, cells] @ gain).mean())
     means = samples.mean(["lat", "lon"])
     np.testing.assert_allclose(means.std("sample"), expected, rtol=0.25)
-    assert abs(np.corrcoef(means[:, 0], means[:, 1])[0, 1]) < 0.1
+    # The steps are independent, but the covariance allows for a lasting error in the level.
+    assert -0.1 < np.corrcoef(means[:, 0], means[:, 1])[0, 1] < 0.2
+
+
+@pytest.mark.parametrize("points", [None, random_points(TRUTH, 6)], ids=["sensors", "points"])
+def test_samples_between_the_cells_have_the_stated_spread(fitted, points):
+    at = TRUTH[0].interp(lat=np.linspace(-4.9, -0.1, 13), lon=np.linspace(0.1, 6.9, 17))
+    given = {"readings": fitted.observe(TRUTH), "points": points, "at": at}
+    spread = fitted.sample(n_samples=3000, **given).std("sample")
+    ratio = spread / fitted.standard_error(**given)
+    assert 0.9 < ratio.min() < ratio.quantile(0.85) < 1.1
+    assert ratio.max() < 1.25
 
 
 @settings(max_examples=5)

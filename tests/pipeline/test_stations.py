@@ -191,6 +191,15 @@ def test_points_between_the_stations_enter_the_map(model):
     assert rmse(model.reconstruct(**given), TRUTH[60:63]) < 1.5 * rmse(before, TRUTH[60:63])
 
 
+def test_missing_stations_never_narrow_the_error_bars_of_a_map(model):
+    """Smooth fields have negative weights, which must not subtract a station's variance."""
+    whole = STATIONS[60:62]
+    gappy = whole.where(np.random.default_rng(0).random(whole.shape) < 0.6)
+    ratio = model.standard_error(gappy, at=OROGRAPHY) / model.standard_error(whole, at=OROGRAPHY)
+    assert ratio.min() > 0.999
+    assert (ratio > 1.001).mean() > 0.85
+
+
 def test_samples_on_a_map_have_the_stated_spread_everywhere_and_no_stripes(model):
     readings = STATIONS[60:61].where(STATIONS.station != "S5")
     samples, error = (

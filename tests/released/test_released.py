@@ -27,6 +27,7 @@ from scipy.stats import norm
 
 import xsdeim
 from xsdeim.labels.states import STATE_VERSION
+from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.gaussian_process.tuning import Likelihood
 from xsdeim.storage.archive import FORMAT_VERSION
 
@@ -319,9 +320,10 @@ def test_an_older_state_goes_on_with_its_sources(folder, opened):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @each_of([folder for folder in ANALYSES if version_of(folder) >= 4])
-def test_a_stored_analysis_tunes_no_covariance_again(folder, tmp_path, monkeypatch):
+def test_a_stored_analysis_fits_nothing_again(folder, tmp_path, monkeypatch):
     """Otherwise a change to the tuning would change what a stored model gives."""
     monkeypatch.setattr(Likelihood, "__call__", lambda *_: pytest.fail("A covariance was tuned."))
+    monkeypatch.setattr(ErrorScale, "fit", lambda *_: pytest.fail("A scale was fitted."))
     sample = Sample(folder, tmp_path)
     xsdeim.open_model(sample.path("analysis")).standard_error(**sample.arguments()).compute()
 

@@ -47,7 +47,7 @@ def points_between(
         own = np.isin(points.cells, layer.numbers) & ~np.isnan(residuals)
         if (surface := layer.surface) is not None and own.any():
             # The covariance has no unit, and its scale makes that of the field.
-            noise = points.noise**2 / surface.error_scale.mean_at(np.zeros(1, int))
+            noise = points.noise**2 / surface.errors.scale.mean_at(np.zeros(1, int))
             seen = Observations(points.rows, rows.ravel(), residuals, noise).take(own)
             with limit_blas():
                 found[layer.numbers[0]] = Between.of(
@@ -65,5 +65,7 @@ def _heights(model: ModelContents, points: Points, number: int, axes: Axes) -> n
         known = layer.surface.sources.places
         flat = Sources(known * (np.arange(4) < 3), are_stations=True)
         places = np.pad(on_sphere(*points.places[lacks, :2].T), [(0, 0), (0, 1)])
-        heights[lacks] = flat.weights(terrain.covariances[number, False], places)[0] @ known[:, -1]
+        heights[lacks] = (
+            flat.weights(terrain.fits[number, False].covariance, places)[0] @ known[:, -1]
+        )
     return heights

@@ -6,7 +6,6 @@ output turns these arrays into its own, one (*leading, *space) for each field.
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -50,9 +49,15 @@ class OwnGrid:
         self.grid = model.grid
         sample: dict[Hashable, int] = {} if n_samples is None else {"sample": n_samples}
         plan = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, is_lazy, chunks)
-        with_samples = OnGrid(model.basis, model.grid, plan)
-        self.target: Target = replace(with_samples, chunks=[c and c[len(sample) :] for c in plan])
-        self.sample_target: Target = with_samples
+        self.target: Target = OnGrid(
+            model.basis, model.grid, [c and c[len(sample) :] for c in plan]
+        )
+        self.sample_target: Target = self.target
+        self._plan = plan
+        if sample:
+            # Each block makes its samples' waves anew, so small chunks are cut from larger blocks.
+            blocks = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, True)
+            self.sample_target = OnGrid(model.basis, model.grid, blocks if plan[0] else plan)
 
     def fields(self, arrays: list[Array]) -> list[Array]:
         return arrays
@@ -84,7 +89,7 @@ class OwnGrid:
         self, arrays: list[Array], seasons: np.ndarray, times: np.ndarray, seed: int
     ) -> list[Array]:
         """Sampled errors (sample, *leading, *space). ``times`` are those of the last dimension."""
-        return arrays
+        return [as_dask(a, own) if own else a for a, own in zip(arrays, self._plan, strict=True)]
 
 
 class Elsewhere(OwnGrid):
@@ -112,15 +117,15 @@ class Elsewhere(OwnGrid):
         is_lazy |= self._places.is_lazy or model.chunks is not None or n_places > _MOST_PLACES
         is_lazy |= n_rows * max(n_places, n_cells if cells is None else len(cells)) > _MOST_VALUES
         most_steps = _SOURCE_VALUES // max(len(layer.numbers) for layer, *_ in self._layers)
-        self._plan = plan_chunks(
+        plan = plan_chunks(
             model.basis, leading, None, is_lazy, chunks, self._places.grid, most_steps
         )
         if cells is not None and n_rows * len(cells) <= _MOST_VALUES:
             self.target = self.sample_target = AtCells(model.basis, cells)
         else:
             is_small = n_rows * n_cells <= _SOURCE_VALUES and model.chunks is None
-            super().__init__(model, sizes, True, not is_small and bool(self._plan[0]), n_samples)
-        self.grid = self._places.grid
+            super().__init__(model, sizes, True, not is_small and bool(plan[0]), n_samples)
+        self.grid, self._plan = self._places.grid, plan
         self._kept: dict[Any, Any] = {}
         self._between: dict[int, Between] = {}
 

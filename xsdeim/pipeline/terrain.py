@@ -17,7 +17,7 @@ from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
 from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.terrain.sources import Record, Sources
-from xsdeim.numerics.terrain.surface import Surface
+from xsdeim.numerics.terrain.surface import Surface, SurfaceErrors
 
 if TYPE_CHECKING:
     from xsdeim.pipeline.contents import BasisContents
@@ -61,11 +61,19 @@ class Withholding:
 
 
 @dataclass(frozen=True)
+class SurfaceFit:
+    """One field's ``covariance``, and the ``errors`` of each layer that is not wholly masked."""
+
+    covariance: Covariance
+    errors: tuple[SurfaceErrors | None, ...]
+
+
+@dataclass(frozen=True)
 class Terrain:
     """``elevation`` has each cell's height in km, if that was given apart from the record.
 
     The last ``n_new`` cells are stations without a record, so nothing is tuned on them. A record of
-    stations is there in full, as the ``series``. The ``covariances`` go by the field's number, and
+    stations is there in full, as the ``series``. The ``fits`` go by the field's number, and
     by whether heights count.
     """
 
@@ -73,7 +81,7 @@ class Terrain:
     elevation: np.ndarray | None = None
     n_new: int = 0
     series: TrainingSeries | None = None
-    covariances: Mapping[tuple[int, bool], Covariance] = dataclasses.field(default_factory=dict)
+    fits: Mapping[tuple[int, bool], SurfaceFit] = dataclasses.field(default_factory=dict)
 
     def given(self, series: TrainingSeries) -> "Terrain":
         """With the series, if it has the very steps of the basis at nearly all cells."""
@@ -81,16 +89,13 @@ class Terrain:
         return replace(self, series=series if is_whole else None)
 
     def tuned(self) -> "Terrain":
-        """With the covariances, each from the fullest layer of its field."""
-        grid, covariances = self.basis.grid, {}
-        for number, own in enumerate(grid.fields):
+        """With the ``fits`` of all fields that have positions."""
+        grid, fits = self.basis.grid, {}
+        for number in range(len(grid.fields)):
             for with_heights in {False, self.has_heights(number)}:
                 with contextlib.suppress(ValueError), limit_blas():
-                    layers = self._places(number, horizontal_axes(grid, own)[0], with_heights)
-                    _, cells, places = max(layers, key=lambda each: len(self._rows(*each[1:])))
-                    sources, record = self._recorded(cells, places, self.is_scattered(number))
-                    covariances[number, with_heights] = sources.tune(record)
-        return replace(self, covariances=covariances)
+                    fits[number, with_heights] = self._fit(number, with_heights)
+        return replace(self, fits=fits)
 
     @cached_property
     def heights(self) -> np.ndarray | None:
@@ -113,8 +118,12 @@ class Terrain:
         key = number, tuple(axes), with_heights
         if key not in self._layers:
             with limit_blas():
+                fit = self.fits[number, with_heights and self.has_heights(number)]
                 parts = self._places(number, axes, with_heights)
-                self._layers[key] = [self._layer(number, with_heights, *each) for each in parts]
+                self._layers[key] = [
+                    self._layer(number, fit.covariance, errors, *part)
+                    for errors, part in zip(fit.errors, parts, strict=True)
+                ]
         return self._layers[key]
 
     def offsets(self, cells: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -228,33 +237,44 @@ class Terrain:
     def _rows(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
         return np.flatnonzero(self.basis.pod.valid[cells] & np.isfinite(places).all(axis=1))
 
-    def _recorded(
-        self, cells: np.ndarray, places: np.ndarray, are_stations: bool
-    ) -> tuple[Sources, Record]:
-        """The sources of a layer that have a record, and that record."""
-        rows = self._rows(cells, places)
-        rows = rows[cells[rows] < len(self.basis.pod.mean) - self.n_new]
-        sources = Sources(places[rows], are_stations)
-        return sources, lambda some: self.record(cells[rows[some]], is_noisy=are_stations)
+    def _fit(self, number: int, with_heights: bool) -> SurfaceFit:
+        """The covariance is tuned on the fullest layer."""
+        grid, are_stations = self.basis.grid, self.is_scattered(number)
+        axes, seasons = horizontal_axes(grid, grid.fields[number])[0], self.basis.schedule.seasons
+        layers = []
+        for _, cells, places in self._places(number, axes, with_heights):
+            rows = self._rows(cells, places)
+            rows = rows[cells[rows] < len(self.basis.pod.mean) - self.n_new]
+            layers.append(
+                (Sources(places[rows], are_stations), self._record_of(cells[rows], are_stations))
+            )
+        fullest, record = max(layers, key=lambda layer: len(layer[0]))
+        covariance = fullest.tune(record)
+        errors = (
+            SurfaceErrors.fit(sources, covariance, record, seasons[self.steps])
+            if len(sources)
+            else None
+            for sources, record in layers
+        )
+        return SurfaceFit(covariance, tuple(errors))
+
+    def _record_of(self, cells: np.ndarray, is_noisy: bool) -> Record:
+        return lambda rows: self.record(cells[rows], is_noisy=is_noisy)
 
     def _layer(
         self,
         number: int,
-        with_heights: bool,
+        covariance: Covariance,
+        errors: SurfaceErrors | None,
         index: tuple[Any, ...],
         cells: np.ndarray,
         places: np.ndarray,
     ) -> Layer:
-        if not len(rows := self._rows(cells, places)):
+        rows = self._rows(cells, places)
+        if errors is None or not len(rows):
             return Layer(index, cells, rows, None)
         are_stations, is_placed = self.is_scattered(number), np.isfinite(places[:, :-1]).all(axis=1)
         # A station without data says nothing about its surroundings.
         masked = places[~self.basis.pod.valid[cells] & is_placed & (not are_stations), :-1]
-        sources, record = self._recorded(cells, places, are_stations)
-        covariance = self.covariances[number, with_heights and self.has_heights(number)]
-        surface = Surface.fit(
-            sources, covariance, record, self.basis.schedule.seasons[self.steps], masked
-        )
-        if self.n_new:
-            surface = replace(surface, sources=Sources(places[rows], are_stations))
+        surface = Surface(Sources(places[rows], are_stations), covariance, errors, masked)
         return Layer(index, cells, rows, surface)

@@ -38,6 +38,7 @@ from xsdeim.numerics.rnn.lstm import LstmRnn
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
+from xsdeim.numerics.terrain.surface import SurfaceErrors
 from xsdeim.pipeline.contents import (
     AddedSensors,
     BasisContents,
@@ -47,7 +48,7 @@ from xsdeim.pipeline.contents import (
 )
 from xsdeim.pipeline.distributions import piles_at_zero
 from xsdeim.pipeline.predictors import Predictor, Predictors
-from xsdeim.pipeline.terrain import Terrain
+from xsdeim.pipeline.terrain import SurfaceFit, Terrain
 from xsdeim.pipeline.transforms import Transforms
 from xsdeim.storage import format_1, format_3
 from xsdeim.storage.archive import Reader, Writer
@@ -200,8 +201,8 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         "elevation": None if elevation is None else writer.array("elevation", elevation),
         "n_new_cells": model.terrain.n_new,
         "surfaces": [
-            [*key, _write_covariance(writer.within("surface_{}_{:d}".format(*key)), covariance)]
-            for key, covariance in model.terrain.covariances.items()
+            [*key, _write_surface(writer.within("surface_{}_{:d}".format(*key)), fit)]
+            for key, fit in model.terrain.fits.items()
         ],
         "predictors": model.predictors and _write_predictors(writer, model.predictors),
         "informed": model.informed and write_whole_model(writer.within("informed"), model.informed),
@@ -320,8 +321,21 @@ def _read_terrain(
     terrain = Terrain(basis, elevation, entry.get("n_new_cells", 0)).given(series)
     if "surfaces" not in entry:
         return terrain.tuned()
-    covariances = {(n, high): _read_covariance(reader, own) for n, high, own in entry["surfaces"]}
-    return replace(terrain, covariances=covariances)
+    fits = {(number, high): _read_surface(reader, own) for number, high, own in entry["surfaces"]}
+    return replace(terrain, fits=fits)
+
+
+def _write_surface(writer: Writer, fit: SurfaceFit) -> Entry:
+    layers = [own and vars(own) | {"scale": own.scale.weights.tolist()} for own in fit.errors]
+    return _write_covariance(writer, fit.covariance) | {"layers": layers}
+
+
+def _read_surface(reader: Reader, entry: Entry) -> SurfaceFit:
+    errors = (
+        own and SurfaceErrors(**own | {"scale": ErrorScale(np.array(own["scale"]))})
+        for own in entry["layers"]
+    )
+    return SurfaceFit(_read_covariance(reader, entry), tuple(errors))
 
 
 def _write_covariance(writer: Writer, covariance: Covariance) -> Entry:

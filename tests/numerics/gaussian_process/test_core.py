@@ -18,6 +18,7 @@ from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.gaussian_process.posterior import Posterior
 from xsdeim.numerics.gaussian_process.sampling import Draws
+from xsdeim.numerics.gaussian_process.solver import leave_one_out
 from xsdeim.numerics.gaussian_process.tuning import Case, Likelihood, tune
 from xsdeim.numerics.gaussian_process.windows import GapError, Window
 
@@ -157,7 +158,9 @@ def test_the_variance_is_a_share_of_what_the_counted_observations_leave():
 def test_leave_one_out():
     observations, operator = observe(2, with_sums=True)
     ((_, rows, solver),) = posterior_of(observations).solvers(2, np.arange(3))
-    errors, variances = solver.withheld(observations.values[rows])
+    every = np.arange(len(rows))
+    matrix, variances = leave_one_out([(every, every >= 0, solver.precision)], len(rows))
+    errors = observations.values[rows] @ matrix
     for row, error, variance in zip(rows, errors, variances, strict=True):
         others = np.arange(len(operator)) != row
         mean, left = conditioned(

@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Loadings
 from xsdeim.numerics.gaussian_process.locations import Locations, strips_of_tile
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods, by_patch
-from xsdeim.numerics.gaussian_process.solver import Solver
+from xsdeim.numerics.gaussian_process.solver import Solver, leave_one_out
 
 # The covariances between a strip of cells and the sources hold about this many values.
 _STRIP_VALUES = 2**19
@@ -81,11 +81,11 @@ class Kriging:
 
     def withheld(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each source's error (step, source) when kriged from the others, and its variance."""
-        errors, variances = np.empty(values.shape), np.empty(len(self.sources))
-        for patch in self.owning_patches():
-            own, found = patch.members[patch.owned], patch.solver.withheld(values[:, patch.members])
-            errors[:, own], variances[own] = (each[..., patch.owned] for each in found)
-        return errors, variances
+        parts = (
+            (each.members, each.owned, each.solver.precision) for each in self.owning_patches()
+        )
+        matrix, variances = leave_one_out(parts, len(self.sources))
+        return values @ matrix, variances
 
     def over_tile(
         self, modes: np.ndarray, table: np.ndarray

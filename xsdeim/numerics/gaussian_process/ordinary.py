@@ -10,6 +10,7 @@ import numpy as np
 
 from xsdeim.numerics.gaussian_process.kriging import Gain, Kriging
 from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.solver import leave_one_out
 
 # Smaller weights are dropped, which leaves a few dozen for each location.
 _LEAST_WEIGHT = 1e-4
@@ -31,22 +32,18 @@ def ordinary_weights(kriging: Kriging, locations: Locations) -> tuple[Any, np.nd
     return csr_array(vstack(matrices))[rows], np.concatenate(variances)[rows]
 
 
-def withholding(kriging: Kriging, rows: np.ndarray) -> tuple[Any, np.ndarray]:
-    """A matrix that gives some sources less their kriging from the others, and its variances."""
-    from scipy.sparse import csr_array
+def ordinary_withholding(kriging: Kriging) -> tuple[Any, np.ndarray]:
+    """The `leave_one_out` of the sources, with the precision Λ - Λ11ᵀΛ / 1ᵀΛ1."""
 
-    owners, variances, entries = kriging.neighbourhoods.owners[rows], np.empty(len(rows)), []
-    for patch in map(kriging.patch, np.unique(owners).tolist()):
-        own, precision = np.flatnonzero(owners == patch.number), patch.solver.precision
-        members = (rows[own, None] == patch.members).argmax(axis=1)
+    def without_the_mean(precision: np.ndarray) -> np.ndarray:
         of_the_mean = precision.sum(axis=0)
-        free = precision[members] - np.outer(of_the_mean[members], of_the_mean / of_the_mean.sum())
-        variances[own] = 1 / free[np.arange(len(own)), members]
-        entries.append(
-            (free * variances[own, None], *np.meshgrid(own, patch.members, indexing="ij"))
-        )
-    values, *where = (np.concatenate(each, axis=None) for each in zip(*entries, strict=True))
-    return csr_array((values, where), (len(rows), len(kriging.sources))), variances
+        return precision - np.outer(of_the_mean, of_the_mean / of_the_mean.sum())
+
+    patches = kriging.owning_patches()
+    parts = (
+        (each.members, each.owned, without_the_mean(each.solver.precision)) for each in patches
+    )
+    return leave_one_out(parts, len(kriging.sources))
 
 
 def _of_strip(kriging: Kriging, locations: Locations) -> tuple[Any, np.ndarray]:

@@ -17,7 +17,7 @@ from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Te
 from xsdeim.numerics.gaussian_process.kriging import Kriging
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
-from xsdeim.numerics.gaussian_process.ordinary import ordinary_weights, withholding
+from xsdeim.numerics.gaussian_process.ordinary import ordinary_weights, ordinary_withholding
 from xsdeim.numerics.gaussian_process.tuning import Case, tune
 
 # Where the tuning starts. Lengths count the sources' spacing, and the stretch spacings for each km.
@@ -45,8 +45,8 @@ _LAPSE_RIDGE = 0.01
 _SAME_POSITION, _SAME_HEIGHT = 1e-3, 1e-3
 # Gaps in a network are sought halfway between the pairs of so many stations.
 _PAIRED = 48
-# So many sources are withheld, from so many patches.
-_WITHHELD, _WITHHOLDING_PATCHES = 512, 32
+# Sources are withheld from the middle of so many clusters, and so many from each.
+_CLUSTERS, _PROBES_OF_A_CLUSTER = 32, 16
 
 # The values (step, source) at some of the sources, for one fixed sample of steps.
 Record = Callable[[np.ndarray], np.ndarray]
@@ -116,13 +116,10 @@ class Sources:
         candidates = replace(self._as_locations(flat, np.arange(len(flat))), points=flat)
         return Neighbourhoods.covering(candidates, len(self), _PATCH_SIZE)
 
-    def kriging(self, covariance: Covariance) -> Kriging:
-        noise = _LEAST_NOISE * covariance.variance(covariance.loadings(self.locations))
-        return Kriging(covariance, self.locations, self.neighbourhoods, noise)
-
     def weights(self, covariance: Covariance, places: np.ndarray) -> tuple[Any, np.ndarray]:
         """The sparse matrix (place, source) for finite places, and the kriging variance (place)."""
-        return ordinary_weights(self.kriging(covariance), self.locate(places))
+        kriging = _kriging(covariance, self.locations, self.neighbourhoods)
+        return ordinary_weights(kriging, self.locate(places))
 
     @cached_property
     def lapse(self) -> tuple[np.ndarray, np.ndarray]:
@@ -169,20 +166,31 @@ class Sources:
         tuned = tune(start, cases, free=free, fixed=[UNKNOWN_LEVEL]) if cases else start
         return replace(tuned, terms=tuned.terms[:-1])
 
-    @cached_property
+    @property
     def probes(self) -> np.ndarray:
         """The rows that are `withheld`."""
-        owners = self.neighbourhoods.owners
-        rows = self._in_order[
-            np.isin(owners[self._in_order], owners[self.sample(_WITHHOLDING_PATCHES)])
-        ]
-        return np.random.default_rng(0).permutation(rows)[:_WITHHELD]
+        return self._clusters[0]
 
     def withheld(self, covariance: Covariance, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """The errors (step, probe) of kriging the `probes` from the others, and their variance."""
-        matrix, variances = withholding(self.kriging(covariance), self.probes)
-        rows = np.unique(matrix.indices)
-        return self.without_lapse(record, rows) @ matrix[:, rows].T, variances
+        probes, rows, clusters = self._clusters
+        kriging = _kriging(covariance, self.locations.take(rows), clusters)
+        matrix, variances = ordinary_withholding(kriging)
+        wanted = np.searchsorted(rows, probes)
+        return self.without_lapse(record, rows) @ matrix[:, wanted], variances[wanted]
+
+    @cached_property
+    def _clusters(self) -> tuple[np.ndarray, np.ndarray, Neighbourhoods]:
+        """The probes, the sorted rows around them, and a patch of those for each cluster."""
+        if len(self) <= _PATCH_SIZE:
+            return self._in_order, np.arange(len(self)), Neighbourhoods.whole(len(self))
+        centres = self.sample(_CLUSTERS)
+        around = self.nearest(centres, _PATCH_SIZE)
+        rows, members = np.unique(around, return_inverse=True)
+        layers = np.zeros(len(centres), int)
+        patches = Neighbourhoods(self.places[centres], layers, members.reshape(around.shape))
+        probes = self._in_order[np.isin(self._in_order, around[:, :_PROBES_OF_A_CLUSTER])]
+        return probes, rows, patches
 
     @cached_property
     def _in_order(self) -> np.ndarray:
@@ -199,6 +207,11 @@ class Sources:
     @cached_property
     def _mean_height(self) -> float:
         return float(self.places[:, -1].mean())
+
+
+def _kriging(covariance: Covariance, sources: Locations, patches: Neighbourhoods) -> Kriging:
+    noise = _LEAST_NOISE * covariance.variance(covariance.loadings(sources))
+    return Kriging(covariance, sources, patches, noise)
 
 
 def _midpoints(points: np.ndarray) -> np.ndarray:

@@ -35,31 +35,23 @@ _MOST_EXTRA = 9
 
 
 @dataclass(frozen=True)
-class Surface:
-    """``error_scale`` turns the kriging variance into that of e, of which a share is ``lasting``.
+class SurfaceErrors:
+    """What withheld sources show of e.
 
+    The ``scale`` turns the kriging variance into that of e, of which a share is ``lasting``.
     ``withheld_variance`` is the kriging variance of a typical source given the others, and
-    ``spatial_variance`` is that between the sources at one step. ``masked`` (cell, axis) are the
-    horizontal positions where the field does not exist, such as land.
+    ``spatial_variance`` is that between the sources at one step.
     """
 
-    sources: Sources
-    covariance: Covariance
-    error_scale: ErrorScale
+    scale: ErrorScale
     withheld_variance: float
     lasting: float
     spatial_variance: float
-    masked: np.ndarray
 
     @classmethod
     def fit(
-        cls,
-        sources: Sources,
-        covariance: Covariance,
-        record: Record,
-        seasons: np.ndarray,
-        masked: np.ndarray,
-    ) -> "Surface":
+        cls, sources: Sources, covariance: Covariance, record: Record, seasons: np.ndarray
+    ) -> "SurfaceErrors":
         """``seasons`` (step, season) are those of the record's steps."""
         probes = sources.probes
         values = record(probes)
@@ -70,15 +62,17 @@ class Surface:
         where = np.zeros(len(probes), int)
         scale = ErrorScale.fit(where, _TUNING_ALLOWANCE * errors**2, predicted, seasons)
         lasting = np.mean(errors.mean(axis=0) ** 2) / (np.mean(errors**2) or 1)
-        return cls(
-            sources,
-            covariance,
-            scale,
-            float(np.median(predicted)),
-            min(float(lasting), 1),
-            float(spread),
-            masked,
-        )
+        return cls(scale, float(np.median(predicted)), min(float(lasting), 1), float(spread))
+
+
+@dataclass(frozen=True)
+class Surface:
+    """``masked`` (cell, axis) are the positions where the field does not exist, such as land."""
+
+    sources: Sources
+    covariance: Covariance
+    errors: SurfaceErrors
+    masked: np.ndarray
 
     def remoteness(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far finite places lie outside the sources' area, and outside their heights.
@@ -131,7 +125,8 @@ class Surface:
         if not sources.are_stations:
             # A grid is smoother than what lies between its cells, so no place there is known
             # better than a withheld cell would be.
-            variance = np.where(variance > 0, np.maximum(variance, self.withheld_variance), 0)
+            least = self.errors.withheld_variance
+            variance = np.where(variance > 0, np.maximum(variance, least), 0)
         remoteness = np.hypot(*self.remoteness(places))
         return Weights(
             places,
@@ -141,7 +136,7 @@ class Surface:
             (columns[sources.lapse[0]], sources.lapse[1]),
             rise,
             variance,
-            self.spatial_variance * np.minimum(remoteness**2, _MOST_EXTRA),
+            self.errors.spatial_variance * np.minimum(remoteness**2, _MOST_EXTRA),
             self,
             np.flatnonzero(is_used),
         )
@@ -195,20 +190,11 @@ class Weights:
     def standard_error(
         self, errors: np.ndarray, seasons: np.ndarray, between: Between | None = None
     ) -> np.ndarray:
-        """From the sources' standard errors σⱼ, and the variance of e.
+        """From the sources' standard errors, and the variance of e.
 
-        Stations pass on (Σ wⱼ σⱼ)². A grid passes on Σ wⱼ σⱼ², since around an exact sensor σ is a
-        cone, and only its square is smooth enough to interpolate.
         The ``seasons`` come behind a column that numbers the rows of the readings.
         """
-        if self.surface.sources.are_stations:
-            of_sources = (self.matrix @ errors[:, self.columns].T).T ** 2
-        else:
-            of_sources = np.maximum(self.matrix @ errors[:, self.columns].T ** 2, 0).T
-        variance = of_sources + self._variance(seasons, between).astype(errors.dtype)
-        if self.rise.any():
-            variance += np.outer(errors[:, self.lapse[0]] ** 2 @ self.lapse[1] ** 2, self.rise**2)
-        return self._spread(np.sqrt(variance))
+        return self._spread(np.sqrt(self._passed_on(errors) + self._variance(seasons, between)))
 
     def deviations(
         self,
@@ -220,23 +206,39 @@ class Weights:
         """From the sources' errors, and a draw of e. ``keys`` (row, any) seed it, time last.
 
         e is a sum of waves less their kriging from the sources, so it vanishes towards these.
+        Averaging the sources' errors smooths their detail away. What their square loses by that is
+        added to the variance of e, as it is in the `standard_error`.
         """
         surface = self.surface
         sources, covariance = surface.sources, surface.covariance
         vectors, sizes = _spectrum(covariance, self.places.shape[1])
-        amplitudes = _amplitudes(keys, len(sizes), surface.lasting)
+        amplitudes = _amplitudes(keys, len(sizes), surface.errors.lasting)
         places, known = (
             covariance.loadings(each).locations
             for each in (sources.locate(self.places), sources.locations.take(self.used))
         )
-        unseen = np.sqrt(self._variance(seasons, between)).astype(deviations.dtype)
+        averaged = self._linear(deviations)
+        variance = self._variance(seasons, between) + (self._passed_on(deviations) - averaged**2)
+        unseen = np.sqrt(np.maximum(variance, 0)).astype(deviations.dtype)
         for start in range(0, len(places), _STRIP_PLACES):
             strip = slice(start, start + _STRIP_PLACES)
             near = np.unique(self.matrix[strip].indices)
             kriged = self.matrix[strip][:, near] @ waves(vectors, known.take(near)).T
             features = sizes * (waves(vectors, places.take(strip)) - kriged.T)
             unseen[:, strip] *= amplitudes @ (features / (np.linalg.norm(features, axis=0) + 1e-30))
-        return self._spread(self._linear(deviations) + unseen)
+        return self._spread(averaged + unseen)
+
+    def _passed_on(self, errors: np.ndarray) -> np.ndarray:
+        """The variance that the sources' errors σ give a place, whose correlations are not known.
+
+        Independent errors would give Σ wⱼ² σⱼ². Dividing that by any Σ wⱼ² below one also gives σ²
+        for an error that all share. The lapse rate, with its weights l, adds rise² Σ lⱼ² σⱼ².
+        """
+        weights = self.matrix.power(2)
+        squares = (weights @ errors[:, self.columns].T ** 2).T / np.minimum(weights.sum(axis=1), 1)
+        if self.rise.any():
+            squares += np.outer(errors[:, self.lapse[0]] ** 2 @ self.lapse[1] ** 2, self.rise**2)
+        return squares
 
     def _linear(self, values: np.ndarray) -> np.ndarray:
         # Single-precision weights add up to one only roughly, which an offset would magnify.
@@ -249,7 +251,7 @@ class Weights:
 
     def _variance(self, seasons: np.ndarray, between: Between | None) -> np.ndarray:
         """That of e."""
-        scale = self.surface.error_scale.at(np.zeros(1, int), seasons[:, 1:]).astype(np.float32)
+        scale = self.surface.errors.scale.at(np.zeros(1, int), seasons[:, 1:]).astype(np.float32)
         variance = scale * self.kriging_variance.astype(np.float32) + self.extra_variance.astype(
             np.float32
         )

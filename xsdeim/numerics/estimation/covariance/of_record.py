@@ -20,7 +20,8 @@ _START = (
     Term("modes", 1, 0.6, 10, (8, 30), stillness=0.3),
     Term("modes", 1, 0.3, 10, (30, _ALL_MODES), stillness=0.3),
     Term("cycle", 0.05, 1.5, 20),
-    Term("spread", 0.05, 0.3, 5),
+    # A short record knows each cell's spread poorly, so one term does without it.
+    Term("level", 0.05, 0.3, 5, is_rough=True),
     Term("spread", 0.02, 0.03, 10),
     Term("residual", 0.5, 0.03, 3),
     # A record that drifts needs a term that stays constant in space.

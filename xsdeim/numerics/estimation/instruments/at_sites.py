@@ -12,6 +12,8 @@ import numpy as np
 
 from xsdeim.numerics.estimation.covariance.prior import Prior
 from xsdeim.numerics.estimation.instruments.errors import Instruments
+from xsdeim.numerics.gaussian_process.kriging import Patch
+from xsdeim.numerics.gaussian_process.solver import Solver, leave_one_out
 from xsdeim.numerics.gaussian_process.windows import GapError, Window
 from xsdeim.numerics.steps import HORIZON, Timeline
 
@@ -57,21 +59,16 @@ class SensorKriging:
     @cached_property
     def withholding(self) -> Any:
         """A matrix (sensor, sensor) that gives each anomaly less its kriging from the others."""
-        from scipy.sparse import csc_array
+        window = self.window(range(1))
 
-        window, entries = self.window(range(1)), []
-        for patch in self.prior.kriging.owning_patches():
-            full = window.full(patch)
-            errors = full.solver.withheld(np.eye(len(full.sensors)))[0]
-            if self.prior.kriging.is_whole:
-                return errors
-            is_owned = patch.owned[full.members]
-            where = np.meshgrid(full.sensors, full.sensors[is_owned], indexing="ij")
-            entries.append((errors[:, is_owned], *where))
-        if not entries:
-            return np.empty((0, 0))
-        values, rows, columns = (np.concatenate(a, axis=None) for a in zip(*entries, strict=True))
-        return csc_array((values, (rows, columns)), (len(self.noise),) * 2)
+        def of_its_sensors(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            sensors, members = window.sensors_of(patch)
+            among = patch.solver.covariance[np.ix_(members, members)]
+            solver = Solver.with_noise(among, self.noise[sensors])
+            return sensors, patch.owned[members], solver.precision
+
+        patches = self.prior.kriging.owning_patches()
+        return leave_one_out(map(of_its_sensors, patches), len(self.noise))[0]
 
     @cached_property
     def _windows(self) -> dict[tuple[range, float], Window]:
