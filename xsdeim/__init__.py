@@ -8,6 +8,7 @@ from importlib.metadata import version as _version
 
 from xsdeim import systems
 from xsdeim.accessor import SdeimAccessor
+from xsdeim.analysis import Analysis
 from xsdeim.basis import Basis, open_basis
 from xsdeim.labels.readings.opening import open_readings
 from xsdeim.labels.sites.lists import open_sites
@@ -16,6 +17,7 @@ from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 
 __all__ = [
     "LSTM",
+    "Analysis",
     "Basis",
     "Model",
     "Reservoir",

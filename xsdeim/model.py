@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xsdeim import storage
+from xsdeim.analysis import Analysis
 from xsdeim.basis import Basis
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
@@ -13,16 +14,13 @@ from xsdeim.labels.files.stamps import times_coordinate
 from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.numerics.checks import check_count
-from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.pipeline.added import add_sensors
 from xsdeim.pipeline.calibrate import calibrate
-from xsdeim.pipeline.chances import answer, ask_probability, ask_quantiles
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
 from xsdeim.pipeline.impact import impact
 from xsdeim.pipeline.marginals import Marginals
-from xsdeim.pipeline.results import Results, assimilate, forecast
+from xsdeim.pipeline.results import analyse, forecast
 from xsdeim.pipeline.screen import screen_readings
 from xsdeim.pipeline.targets import OnGrid, plan_chunks
 from xsdeim.pipeline.validate import validate
@@ -137,7 +135,7 @@ class Model:
             The true field at some or all of their times. Other steps are judged by how well the
             stations agree with each other and the climatology.
         predictors
-            As for `reconstruct`.
+            As for `analyse`.
 
         Returns
         -------
@@ -226,11 +224,11 @@ class Model:
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
-            As for `reconstruct`.
+            As for `analyse`.
         state : Dataset, optional
             The state that these readings continue.
         predictors, background
-            As for `reconstruct`. A jump that they show too is no fault.
+            As for `analyse`. A jump that they show too is no fault.
 
         Returns
         -------
@@ -269,14 +267,14 @@ class Model:
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
-            As for `reconstruct`.
+            As for `analyse`.
         screen : bool, optional
-            As for `reconstruct`. Flagged observations are scored apart.
+            As for `analyse`. Flagged observations are scored apart.
         points : DataFrame, path, Dataset or DataArray, optional
             Score these in place of the stations. They are withheld in blocks of space, at all
             times, and predicted from the other points and any readings.
         predictors, background
-            As for `reconstruct`.
+            As for `analyse`.
 
         Returns
         -------
@@ -307,7 +305,7 @@ class Model:
         times : array-like or scalar
             Of the training data's kind. Dates may be text.
         chunks : dict, int, "auto" or False, optional
-            As for `reconstruct`.
+            As for `analyse`.
 
         Returns
         -------
@@ -334,26 +332,31 @@ class Model:
         marginals = Marginals.at(contents, seasons, OnGrid(contents.basis, grid, plan))
         return grid.label(marginals.means(), list(sizes), coords)
 
-    def reconstruct(
+    def analyse(
         self,
         readings: Any = None,
         *,
+        state: xr.Dataset | None = None,
         method: str = "sdeim",
         chunks: Any = None,
-        state: xr.Dataset | None = None,
         screen: bool | None = None,
         points: Any = None,
         causal: bool = True,
         at: Any = None,
         predictors: Any = None,
         background: Any = None,
-    ) -> Any:
-        """Rebuild the field. By default each step uses only the observations up to it.
+    ) -> Analysis:
+        """Take in observations, for the field, its uncertainty and the next state.
+
+        By default each step uses only the observations up to it.
 
         Parameters
         ----------
         readings : DataArray, Dataset or DataFrame
             Matched to the sensors by label, NaN where one is out. They are read at once.
+        state : Dataset, optional
+            An earlier `Analysis.state`, or `warm_state`, for readings that continue it. If they
+            have no steps, as in a file with a header and no rows, the state stays as it is.
         method : {"sdeim", "direct", "linear", "qdeim"}, default "sdeim"
             "sdeim" uses history, and follows each reading as far as its noise allows. "direct" is
             the RNN's estimate within the modes, "linear" a regression on the current
@@ -361,8 +364,6 @@ class Model:
         chunks : dict, int, "auto" or False, optional
             Chunks of the result, or False for numpy. By default it is dask-backed if the
             training data, the readings, the points or a source were.
-        state : Dataset, optional
-            From `assimilate`, or `warm_state`, for readings that continue it.
         screen : bool, optional
             True treats the readings that `screen` flags as outages, and False uses all. By default
             a calibrated model screens, and any other drops only impossible values.
@@ -385,11 +386,36 @@ class Model:
 
         Returns
         -------
-        DataArray or Dataset
-            Labelled like the training data, on the readings' times in ascending order.
+        Analysis
+            Its results are computed when they are asked for.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> field = xsdeim.systems.lorenz96(410)
+        >>> model = field[:400].sdeim.fit(20, 10)
+        >>> analysis = model.analyse(model.observe(field[400:]))
+        >>> analysis.probability(above=5).shape
+        (10, 40)
         """
-        options = _options(locals(), "method", "causal")
-        return Results.of(self._contents, readings, state, **options).field()
+        return Analysis(analyse(self._contents, **_arguments(locals())))
+
+    def reconstruct(
+        self,
+        readings: Any = None,
+        *,
+        method: str = "sdeim",
+        chunks: Any = None,
+        state: xr.Dataset | None = None,
+        screen: bool | None = None,
+        points: Any = None,
+        causal: bool = True,
+        at: Any = None,
+        predictors: Any = None,
+        background: Any = None,
+    ) -> Any:
+        """Rebuild the field. This is `Analysis.mean`, and `analyse` describes the arguments."""
+        return analyse(self._contents, **_arguments(locals())).field()
 
     def assimilate(
         self,
@@ -406,15 +432,7 @@ class Model:
     ) -> tuple[Any, xr.Dataset]:
         """Rebuild the field from the newest readings, continuing from a state.
 
-        Parameters
-        ----------
-        readings : DataArray, Dataset or DataFrame
-            One step or several, all later than the state. If there is none, as in a file with a
-            header and no rows, the field has no steps and the state is returned as it is.
-        state : Dataset, optional
-            From the previous call, or `warm_state`. By default start afresh.
-        method, chunks, screen, points, at, predictors, background
-            As for `reconstruct`.
+        `analyse` describes the arguments.
 
         Returns
         -------
@@ -434,7 +452,8 @@ class Model:
         >>> now.shape
         (40,)
         """
-        return assimilate(self._contents, readings, state, **_options(locals(), "method"))
+        results = analyse(self._contents, **_arguments(locals()))
+        return results.field(), results.state()
 
     def forecast(
         self,
@@ -455,7 +474,7 @@ class Model:
         n_steps : int
             How many steps.
         chunks, at, predictors, background
-            As for `reconstruct`. The predictors may be left out.
+            As for `analyse`. The predictors may be left out.
 
         Returns
         -------
@@ -488,22 +507,9 @@ class Model:
     ) -> Any:
         """The expected size of the reconstruction's error, in every cell and step.
 
-        Parameters
-        ----------
-        readings : DataArray, Dataset or DataFrame
-            As for `reconstruct`. Only their times and gaps matter, and what screening drops.
-        state : Dataset, optional
-            The state that these readings continue, as given to `assimilate`.
-        method, chunks, screen, points, causal, at, predictors, background
-            As for `reconstruct`.
-
-        Returns
-        -------
-        DataArray or Dataset
-            Shaped like the reconstruction, in its units.
+        This is `Analysis.standard_error`, and `analyse` describes the arguments.
         """
-        options = _options(locals(), "method", "causal")
-        return Results.of(self._contents, readings, state, **options).standard_error()
+        return analyse(self._contents, **_arguments(locals())).standard_error()
 
     def sample(
         self,
@@ -522,25 +528,7 @@ class Model:
     ) -> Any:
         """Fields that the observations allow, to give any index an error bar.
 
-        Their mean and spread are those of `reconstruct` and `standard_error`. Their errors are
-        coherent in space, and in time within a call.
-
-        Parameters
-        ----------
-        readings : DataArray, Dataset or DataFrame, optional
-            As for `reconstruct`.
-        n_samples : int, default 100
-            How many fields to draw for each step.
-        seed : int, default 0
-            The same seed gives the same samples, whatever the chunks, and other errors at other
-            times.
-        chunks, state, screen, points, causal, at, predictors, background
-            As for `reconstruct`.
-
-        Returns
-        -------
-        DataArray or Dataset
-            Like the reconstruction, with a leading ``sample`` dimension.
+        This is `Analysis.sample`, and `analyse` describes the other arguments.
 
         Examples
         --------
@@ -551,14 +539,9 @@ class Model:
         >>> samples.mean("site").quantile([0.05, 0.95], "sample").shape
         (2, 10)
         """
-        count, seed = check_count("n_samples", n_samples), check_count("seed", seed, minimum=0)
-        if "sample" in (*self._contents.grid.sizes, self._contents.grid.time_dim):
-            raise ValueError(
-                "Samples lie along 'sample', and so does the training data. Rename that dimension "
-                "with .rename, and fit again."
-            )
-        options = _options(locals(), "causal")
-        return Results.of(self._contents, readings, state, count, **options).samples(seed)
+        return self.analyse(**_arguments(locals(), "n_samples", "seed")).sample(
+            n_samples, seed=seed
+        )
 
     def quantile(
         self,
@@ -576,19 +559,7 @@ class Model:
     ) -> Any:
         """The values that the field stays below with some chances.
 
-        They are those of endless draws by `sample`, and come from a formula.
-
-        Parameters
-        ----------
-        q : float or sequence of float
-            The chances, between 0 and 1.
-        readings, chunks, state, screen, points, causal, at, predictors, background
-            As for `reconstruct`.
-
-        Returns
-        -------
-        DataArray or Dataset
-            Like the reconstruction, with a leading ``quantile`` dimension if ``q`` is a sequence.
+        This is `Analysis.quantile`, and `analyse` describes the other arguments.
 
         Examples
         --------
@@ -598,10 +569,7 @@ class Model:
         >>> model.quantile(model.observe(field[400:]), q=[0.05, 0.95]).shape
         (2, 10, 40)
         """
-        question = ask_quantiles(self._contents.grid, q)
-        options = _options(locals(), "causal")
-        results = Results.of(self._contents, readings, state, **options)
-        return answer(results, Censored.quantile, question)
+        return self.analyse(**_arguments(locals(), "q")).quantile(q)
 
     def probability(
         self,
@@ -620,21 +588,7 @@ class Model:
     ) -> Any:
         """The chance that the field is above a value, below one, or between two.
 
-        It is the share of endless draws by `sample`, and comes from a formula.
-
-        Parameters
-        ----------
-        above, below : float, sequence of float, DataArray or dict, optional
-            In the field's units, unless they state their own. The value itself does not count, so
-            ``above=0`` is the chance of any rain. A DataArray may vary by place or time. For a
-            Dataset, a dict by variable, and the result has those that it names.
-        readings, chunks, state, screen, points, causal, at, predictors, background
-            As for `reconstruct`.
-
-        Returns
-        -------
-        DataArray or Dataset
-            Like the reconstruction, with a leading ``threshold`` dimension for a sequence.
+        This is `Analysis.probability`, and `analyse` describes the other arguments.
 
         Examples
         --------
@@ -645,10 +599,8 @@ class Model:
         >>> bool(((chance >= 0) & (chance <= 1)).all())
         True
         """
-        question = ask_probability(self._contents.grid, above, below)
-        options = _options(locals(), "causal")
-        results = Results.of(self._contents, readings, state, **options)
-        return answer(results, Censored.probability, question)
+        analysis = self.analyse(**_arguments(locals(), "above", "below"))
+        return analysis.probability(above=above, below=below)
 
     def evaluate(
         self,
@@ -668,7 +620,7 @@ class Model:
             Covering the field's times. By default the field's own values at the sensors,
             plus the biases of a calibrated model.
         screen, predictors
-            As for `reconstruct`.
+            As for `analyse`.
 
         Returns
         -------
@@ -720,10 +672,9 @@ class Model:
         )
 
 
-def _options(arguments: dict[str, Any], *further: str) -> dict[str, Any]:
-    """Those of an estimate's arguments that all share, and some ``further`` ones."""
-    shared = ("points", "predictors", "background", "at", "screen", "chunks")
-    return {name: arguments[name] for name in (*shared, *further)}
+def _arguments(of_a_method: dict[str, Any], *own: str) -> dict[str, Any]:
+    """The arguments of an estimate that go to `Model.analyse`, which are all but its ``own``."""
+    return {name: value for name, value in of_a_method.items() if name not in ("self", *own)}
 
 
 def open_model(store: Any, *, storage_options: dict[str, Any] | None = None) -> Model:

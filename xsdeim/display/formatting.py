@@ -1,4 +1,4 @@
-"""Text and HTML summaries of a basis and a model. They read no data and no coordinate."""
+"""Text and HTML summaries of a basis, a model and an analysis. They compute no field."""
 
 import textwrap
 from collections.abc import Mapping
@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.pipeline.contents import BasisContents, ModelContents
 from xsdeim.pipeline.decompose import PodPlan
+from xsdeim.pipeline.results import NoResults, Results
 
 _MAX_VALUE = 200
 _MAX_SITES = 20
@@ -131,6 +133,34 @@ def summarise_model(model: ModelContents) -> Summary:
         *_attributes(model.grid),
     ]
     return Summary("Model", rows, sections)
+
+
+def summarise_analysis(results: Results | NoResults) -> Summary:
+    if isinstance(results, NoResults):
+        return Summary("Analysis", [*_fields(results.grid), ("steps", "none")], [])
+    estimation, labels = results.estimation, results.estimation.readings.times.labels
+    request, flags = estimation.request, estimation.by_sensor()[0]
+    n_given = 0 if estimation.given.points is None else len(estimation.given.points.cells)
+    n_good = int(estimation.good_points()[estimation.point_numbers >= 0].sum())
+    rows = [
+        *_fields(results.grid),
+        ("steps", f"{len(labels)}, from {labels[0]} to {labels[-1]}"),
+        ("method", f"{request.method}, {'causal' if request.causal else 'in hindsight'}"),
+    ]
+    used = {
+        "readings": int((flags == Flag.GOOD).sum()),
+        "points": n_good,
+        "lazy images": estimation.n_unread_images,
+        **estimation.given.source_names,
+    }
+    faults = Flag.IMPOSSIBLE, Flag.STUCK, Flag.OUTLIER
+    left_out = {f"{flag.name.lower()} readings": int((flags == flag).sum()) for flag in faults}
+    left_out["points"] = n_given - n_good
+    sections = [
+        _Section(title, [(name, str(what)) for name, what in entries.items() if what])
+        for title, entries in (("Used", used), ("Left out", left_out))
+    ]
+    return Summary("Analysis", rows, sections)
 
 
 def _fields(grid: Grid) -> Rows:

@@ -28,7 +28,7 @@ from xsdeim.pipeline.predicted import row_seasons
 from xsdeim.pipeline.targets import AtCells, Target, along_steps, at_pairs
 
 
-class Analysis:
+class Estimation:
     """Results are computed when asked for, at any `Target`, and are of the transformed field.
 
     ``points`` are those that can be used, ``point_rows`` their rows in the readings, and
@@ -40,7 +40,8 @@ class Analysis:
         self, model: ModelContents, given: Given, state: xr.Dataset | None, request: Request
     ) -> None:
         self.model, self.readings, self.is_lazy = model, given.readings, given.is_lazy
-        self._state, self._request, self._has_points = state, request, given.points is not None
+        self._state, self._has_points = state, given.points is not None
+        self.given, self.request = given, request
         self._check()
         self._starts = starting_states(model, self.readings, state)
         self.points = self._at_places = Points.none_at(xr.Coordinates(), 0)
@@ -61,19 +62,28 @@ class Analysis:
         self._branches = [self._plain] if not informed.all() else []
         self._branches += [self._informed] if informed.any() else []
 
+    @property
+    def whole(self) -> "Estimation":
+        """The estimation with all its points read, as samples need them."""
+        return self
+
+    @property
+    def n_unread_images(self) -> int:
+        return 0
+
     def warn(self) -> None:
         for branch in self._branches:
             branch.warn()
 
     def fields(self, target: Target, method: str | None = None) -> list[Array]:
         """By the request's method, unless another is named, and likewise their `errors`."""
-        rest = self._by_row(lambda branch: branch.fields(target, method or self._request.method))
+        rest = self._by_row(lambda branch: branch.fields(target, method or self.request.method))
         if not self.guess:
             return rest
         return [a + b for a, b in zip(rest, self.guess.at(target), strict=True)]
 
     def errors(self, target: Target, method: str | None = None) -> list[Array]:
-        errors = self._by_row(lambda branch: branch.errors(target, method or self._request.method))
+        errors = self._by_row(lambda branch: branch.errors(target, method or self.request.method))
         if not self.guess:
             return errors
         pairs = zip(errors, self.guess.factor_at(target), strict=True)
@@ -123,7 +133,7 @@ class Analysis:
         return with_informed_part(state, self._informed.passes.state(self._informed.ends()))
 
     def _take_added_sensors(self) -> None:
-        drops = self._request.screen is not False
+        drops = self.request.screen is not False
         points, sensors = added_points(self.model, self.readings, drops_impossible=drops)
         if not len(sensors):
             return
@@ -192,7 +202,7 @@ class Analysis:
             )
         used = (points, rows) if self._has_points else None
         return Branch(
-            model, readings, guessed, used, starts, serves.reshape(readings.shape), self._request
+            model, readings, guessed, used, starts, serves.reshape(readings.shape), self.request
         )
 
     @cached_property
@@ -242,7 +252,7 @@ class Analysis:
         return [np.where(along_steps(serves, a), a, b) for a, b in zip(first, *others, strict=True)]
 
     def _check(self) -> None:
-        request, readings = self._request, self.readings
+        request, readings = self.request, self.readings
         if request.method != "sdeim":
             replace(self.model, added=None).require_sensors(f"use with method={request.method!r}")
             if self._has_points or not request.causal:

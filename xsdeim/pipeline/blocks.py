@@ -17,13 +17,13 @@ from xsdeim.labels.readings.network import Readings
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, Engine, pure_task
 from xsdeim.numerics.steps import HORIZON
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.targets import OnGrid, Target
 
 
-class BlockAnalysis(Analysis):
+class BlockEstimation(Estimation):
     """An analysis that reads its images block by block, for its fields, errors and state.
 
     Its other results are those of the sensors alone.
@@ -51,9 +51,18 @@ class BlockAnalysis(Analysis):
 
     def state(self) -> xr.Dataset:
         readings, images, state, request = self._block(self._firsts[-1])
-        return Analysis(
+        return Estimation(
             self.model, Given.of(self.model, readings, images.read()), state, request
         ).state()
+
+    @cached_property
+    def whole(self) -> Estimation:
+        given = Given.of(self.model, self.readings, self._images.read())
+        return Estimation(self.model, given, self._state, self.request)
+
+    @property
+    def n_unread_images(self) -> int:
+        return int((self._image_rows >= 0).sum())
 
     def _in_blocks(self, result: str) -> list[Array]:
         share, fields = Engine(lazy=True).share_object, self.model.grid.fields
@@ -69,11 +78,11 @@ class BlockAnalysis(Analysis):
 
     def _block(self, first: int) -> tuple[Readings, Images, xr.Dataset | None, Request]:
         start = max(0, first - HORIZON)
-        stop = first + HORIZON * (1 if self._request.causal else 2)
+        stop = first + HORIZON * (1 if self.request.causal else 2)
         images = self._images.take(
             np.flatnonzero((start <= self._image_rows) & (self._image_rows < stop))
         )
-        request = replace(self._request, wanted=(first - start, first - start + HORIZON))
+        request = replace(self.request, wanted=(first - start, first - start + HORIZON))
         return (
             self.readings.during(slice(start, stop)),
             images,
@@ -87,7 +96,7 @@ class BlockAnalysis(Analysis):
         states = [self._state]
         for first in self._firsts[:-2]:
             given = Given.of(self.model, self.readings.during(slice(first, first + HORIZON)))
-            states.append(Analysis(self.model, given, states[-1], self._request).state())
+            states.append(Estimation(self.model, given, states[-1], self.request).state())
         return states
 
 
@@ -100,6 +109,6 @@ def _analysed(
 ) -> list[np.ndarray]:
     readings, images, state, request = block
     points = replace(images, values=values, noise=noise).read()
-    analysis = Analysis(model, Given.of(model, readings, points), state, request)
+    analysis = Estimation(model, Given.of(model, readings, points), state, request)
     in_memory = OnGrid(model.basis, model.grid, [None] * len(model.grid.fields))
     return [each[slice(*request.wanted)].copy() for each in getattr(analysis, result)(in_memory)]

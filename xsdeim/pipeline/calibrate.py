@@ -21,7 +21,7 @@ from xsdeim.numerics.estimation.covariance.folds import make_folds
 from xsdeim.numerics.estimation.covariance.new_data import independent_count, lag_correlation
 from xsdeim.numerics.estimation.held_out import held_out_analyses
 from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.contents import AddedSensors, ModelContents
 from xsdeim.pipeline.cross_validate import cross_validated_errors
 from xsdeim.pipeline.distributions import with_distributions
@@ -153,11 +153,11 @@ def _analysed_at(
         return [np.full(shape, np.nan)] * 2
     values = model.transforms.inverse(history.values, model.network.cells)
     given = Given.of(model, history.with_values(values), None, predictors, needs_predictors=False)
-    analysis, there = (
-        Analysis(model, given, None, Request()),
+    estimation, there = (
+        Estimation(model, given, None, Request()),
         AtCells(model.basis, cells),
     )
-    results = (np.reshape(each(there)[0], shape) for each in (analysis.fields, analysis.errors))
+    results = (np.reshape(each(there)[0], shape) for each in (estimation.fields, estimation.errors))
     return [np.where(is_silent[..., None], np.nan, each) for each in results]
 
 

@@ -13,7 +13,7 @@ from xsdeim.labels.units import conversion
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.pipeline.label import derived_attrs
-from xsdeim.pipeline.results import Results
+from xsdeim.pipeline.results import NoResults, Results
 
 # For each field, the arguments of a statistic after μ and σ, and the attributes of its result.
 # A field that is not asked about has None.
@@ -53,9 +53,11 @@ def ask_probability(grid: Grid, above: Any, below: Any) -> Question:
     return question
 
 
-def answer(results: Results, statistic: Callable[..., np.ndarray], question: Question) -> Any:
+def answer(
+    results: Results | NoResults, statistic: Callable[..., np.ndarray], question: Question
+) -> Any:
     """``statistic(distribution, μ, σ, *arguments)``, labelled like the field."""
-    model, (centres, spreads), by_name = results.analysis.model, results.latent(), {}
+    model, (centres, spreads), by_name = results.model, results.latent(), {}
     for field, law, asked in zip(results.grid.fields, model.distributions, question, strict=True):
         if asked is None:
             centres = centres.drop_vars([field.name])

@@ -28,7 +28,7 @@ from xsdeim.numerics.estimation.background.run import Run
 from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.pod.projection import Projection, project
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request, check_predictors
 from xsdeim.pipeline.label import bounded, derived_attrs
@@ -78,10 +78,10 @@ def evaluate(
         given = _exact_readings(model, record, truth.readings)
         rows = _matching_rows(clock, grid.time_dim, record, times, given)
 
-    analysis = Analysis(
+    estimation = Estimation(
         model, Given.of(model, given, None, predictors), None, Request(screen=screen)
     )
-    analysis.warn()
+    estimation.warn()
     n_values = math.prod(given.shape) * int(grid.starts[-1])
     is_lazy = record.is_lazy or basis.modes.is_lazy or n_values > _MOST_HELD
 
@@ -92,7 +92,7 @@ def evaluate(
     target, estimates = on_grid(dict(zip(given.leading, given.shape, strict=True))), []
     seasons = row_seasons(model, given)
     for method in METHODS:
-        parts = (partial(each, target, method) for each in (analysis.fields, analysis.errors))
+        parts = (partial(each, target, method) for each in (estimation.fields, estimation.errors))
         means = Marginals.at(
             model, seasons.reshape(*given.shape, seasons.shape[1]), target, *parts
         ).means()
@@ -108,18 +108,18 @@ def evaluate(
     energy = by_step[:, -1] if transforms else truth.energy
     energy, n_estimates = np.where(energy > 0, energy, np.nan), len(_ESTIMATES)
 
-    bias = np.split(analysis.gather(Run.sensor_errors), 2, axis=-1)[0]
-    is_good = analysis.gather(lambda run: run.flags, int(Flag.MISSING)) == Flag.GOOD
+    bias = np.split(estimation.gather(Run.sensor_errors), 2, axis=-1)[0]
+    is_good = estimation.gather(lambda run: run.flags, int(Flag.MISSING)) == Flag.GOOD
     observed = transforms.forward(given.values, model.network.cells).reshape(bias.shape) - bias
     observed = np.where(is_good, observed, np.nan).reshape(-1, len(model.network.cells))[rows]
     scores = {
         "relative_error": np.sqrt(by_step[:, :n_estimates] / energy[:, None]).T,
-        "sensor_error": _sensor_errors(analysis, rows, truth.coefficients, observed).T,
+        "sensor_error": _sensor_errors(estimation, rows, truth.coefficients, observed).T,
         "climatology_error": np.sqrt(by_step[:, n_estimates] / energy),
     }
     if not transforms:
         error = _projected(model, estimates[0], 1).coefficients - truth.coefficients
-        terms = _error_identity(analysis, error, np.isnan(observed), by_step)
+        terms = _error_identity(estimation, error, np.isnan(observed), by_step)
         scores |= {name: term / energy for name, term in terms.items()}
     result = _rmse_maps(model, np.sqrt(by_cell[:n_estimates])).assign_coords(record.coords)
     for name, values in scores.items():
@@ -130,18 +130,18 @@ def evaluate(
 
 
 def _error_identity(
-    analysis: Analysis, error: np.ndarray, is_out: np.ndarray, by_step: np.ndarray
+    estimation: Estimation, error: np.ndarray, is_out: np.ndarray, by_step: np.ndarray
 ) -> dict[str, np.ndarray]:
     """S-DEIM's squared error off the modes, in Θ's row space, and in its kernel.
 
     ``error`` (step, mode) is that of its coefficients. Θ has only the sensors that reported, and
     Θ⁺Θ projects on to its row space.
     """
-    model, estimator = analysis.model, analysis.model.estimator
+    model, estimator = estimation.model, estimation.model.estimator
     error_at_sensors = np.where(is_out, np.nan, error @ estimator.sensor_modes.T)
     in_row_space = interpolate(estimator.sensor_modes, error_at_sensors, np.zeros_like(error))
     off_modes = by_step[:, _ESTIMATES.index("best_fit")]
-    if estimator.term is not None or analysis.guess or np.isfinite(model.bounds).any():
+    if estimator.term is not None or estimation.guess or np.isfinite(model.bounds).any():
         off_modes = np.maximum(by_step[:, 0] - (error**2).sum(axis=1), 0)
     return {
         "truncation_term": off_modes,
@@ -202,12 +202,12 @@ def _squared_errors(
 
 
 def _sensor_errors(
-    analysis: Analysis, rows: np.ndarray, best_fit: np.ndarray, observed: np.ndarray
+    estimation: Estimation, rows: np.ndarray, best_fit: np.ndarray, observed: np.ndarray
 ) -> np.ndarray:
     """The misfit (step, estimate) to the ``observed`` (step, sensor), over their anomaly."""
-    model, estimator = analysis.model, analysis.model.estimator
+    model, estimator = estimation.model, estimation.model.estimator
     target = AtCells(model.basis, model.network.cells)
-    at_sensors = [analysis.fields(target, method)[0] for method in METHODS]
+    at_sensors = [estimation.fields(target, method)[0] for method in METHODS]
     at_sensors = [each.reshape(-1, observed.shape[1])[rows] for each in at_sensors]
     stacked = np.stack([*at_sensors, *target.expand(Estimate(best_fit))], axis=1)
     bounds = model.bounds[model.grid.owners(target.cells)].T

@@ -57,7 +57,8 @@ class Given:
     guess: FirstGuess
     backgrounds: Backgrounds | None
     is_lazy: bool
-    images: Images | None = None
+    images: Images | None
+    source_names: dict[str, str]
 
     @classmethod
     def of(
@@ -104,7 +105,9 @@ class Given:
             Backgrounds.of(model, readings, of_background, guess) if of_background else None
         )
         is_lazy = any(each.is_lazy for each in (readings, points, *sources) if each is not None)
-        return cls(readings, points, guess, backgrounds, is_lazy, images)
+        by_argument = {"predictors": of_predictors, "background": of_background}
+        names = {key: ", ".join(str(each.name) for each in own) for key, own in by_argument.items()}
+        return cls(readings, points, guess, backgrounds, is_lazy, images, names)
 
 
 def check_predictors(model: ModelContents, predictors: Any) -> None:

@@ -11,17 +11,6 @@ from xsdeim.numerics.blocks.engine import Array
 from xsdeim.pipeline.contents import ModelContents
 
 
-def label_fields(
-    model: ModelContents,
-    arrays: Sequence[Array],
-    leading: Sequence[Hashable],
-    coords: xr.Coordinates,
-    grid: Grid | None = None,
-) -> Any:
-    """Within the model's bounds, and by default on its grid."""
-    return (grid or model.grid).label(bounded(model, arrays), leading, coords)
-
-
 def bounded(model: ModelContents, arrays: Sequence[Array]) -> list[Array]:
     return [
         array if np.isinf(bounds).all() else np.clip(array, *_inside(bounds, array.dtype))

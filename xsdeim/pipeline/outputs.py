@@ -59,6 +59,9 @@ class OwnGrid:
             blocks = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, True)
             self.sample_target = OnGrid(model.basis, model.grid, blocks if plan[0] else plan)
 
+    def warn(self) -> None:
+        """Warn of all that makes the result at these places doubtful."""
+
     def fields(self, arrays: list[Array]) -> list[Array]:
         return arrays
 
@@ -102,15 +105,14 @@ class Elsewhere(OwnGrid):
         is_lazy: bool,
         chunks: Any,
         n_samples: int | None,
-        at: Any,
+        places: Places,
     ) -> None:
-        self._model, self._places = model, Places.of(model.grid, at)
+        self._model, self._places = model, places
         self._heights = [self._usable_heights(number) for number in range(len(model.grid.fields))]
         self._layers = [
             model.terrain.layers(number, positions.axes, heights is not None)
             for number, (positions, heights) in enumerate(self._by_field())
         ]
-        self._warn()
         leading = ({} if n_samples is None else {"sample": n_samples}) | dict(sizes)
         n_rows, n_cells = math.prod(leading.values()), int(model.grid.starts[-1])
         n_places, cells = int(self._places.grid.starts[-1]), self._needed_cells()
@@ -296,8 +298,7 @@ class Elsewhere(OwnGrid):
             weights = [pure_task(_weights_at)(shared, share(part)) for part in parts]
         return self._kept.setdefault(key, weights)
 
-    def _warn(self) -> None:
-        """Once, of all that makes the result at these places doubtful."""
+    def warn(self) -> None:
         terrain, places, problems = self._model.terrain, self._places, []
         positions, heights = self._by_field()[0]
         is_list = len(positions.shape) == 1
@@ -339,10 +340,10 @@ def output_for(
     is_lazy: bool,
     chunks: Any,
     n_samples: int | None = None,
-    at: Any = None,
+    places: Places | None = None,
 ) -> OwnGrid:
     given = model, sizes, is_lazy or model.basis.modes.is_lazy, chunks, n_samples
-    return OwnGrid(*given) if at is None else Elsewhere(*given, at)
+    return OwnGrid(*given) if places is None else Elsewhere(*given, places)
 
 
 def by_place(arrays: Sequence[Array]) -> np.ndarray:

@@ -1,12 +1,14 @@
-"""What the estimates of a model return: an `Analysis` on the grid, with its labels."""
+"""What the estimates of a model return: an `Estimation` at its places, with its labels."""
 
-import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import NoSteps, Readings
 from xsdeim.labels.sites.places import Places
 from xsdeim.labels.sources import of_member
@@ -16,57 +18,80 @@ from xsdeim.labels.time.following import following_steps
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.memory import check_memory
-from xsdeim.pipeline.analyse import Analysis
-from xsdeim.pipeline.blocks import BlockAnalysis
+from xsdeim.pipeline.analyse import Estimation
+from xsdeim.pipeline.blocks import BlockEstimation
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.error_bars import padded_seasons
 from xsdeim.pipeline.given import Given, Request
-from xsdeim.pipeline.label import label_fields, label_standard_error
+from xsdeim.pipeline.label import label_standard_error
 from xsdeim.pipeline.marginals import Marginals, climate_spreads, normals
 from xsdeim.pipeline.outputs import output_for
 from xsdeim.pipeline.predicted import row_seasons
 
 
+def analyse(
+    model: ModelContents,
+    readings: Any,
+    state: xr.Dataset | None,
+    *,
+    points: Any,
+    predictors: Any,
+    background: Any,
+    chunks: Any,
+    at: Any,
+    **options: Any,
+) -> "Results | NoResults":
+    """Read and check what the user gave, and warn. The other options are those of a `Request`."""
+    request = Request(**options)
+    try:
+        # Screening needs one pass over all points, so it leaves no images unread.
+        defers = not request.screens(model)
+        given = Given.of(model, readings, points, predictors, background, defers=defers)
+    except NoSteps:
+        if state is None or points is not None:
+            raise
+        return NoResults(model, model.grid if at is None else Places.of(model.grid, at).grid, state)
+    kind = Estimation if given.images is None else BlockEstimation
+    results = Results.at(kind(model, given, state, request), chunks, at)
+    results.estimation.warn()
+    return results
+
+
 class Results:
-    """``n_samples`` is for `samples`, whose dimension may have ``chunks`` of its own."""
+    """An estimation on its own grid or at other ``places``, in the field's units and labelled.
+
+    Samples have ``chunks`` of their own, so they come from further results with ``n_samples``.
+    """
 
     def __init__(
-        self, analysis: Analysis, chunks: Any, at: Any, n_samples: int | None = None
+        self,
+        estimation: Estimation,
+        chunks: Any,
+        places: Places | None,
+        n_samples: int | None = None,
     ) -> None:
-        self.analysis, self._model, self._n_samples = analysis, analysis.model, n_samples
-        self._readings = readings = analysis.readings
-        sizes = dict(zip(readings.leading, readings.shape, strict=True))
-        self._output = output_for(self._model, sizes, analysis.is_lazy, chunks, n_samples, at)
-        self._sizes, self.grid = sizes, self._output.grid
-        if len(analysis.point_rows):
-            self._output.take_points(analysis.points_at_places, self._from_stations_at)
+        self.estimation, self.model = estimation, estimation.model
+        self._readings, self._chunks, self._places = estimation.readings, chunks, places
+        self._sizes = dict(zip(self._readings.leading, self._readings.shape, strict=True))
+        if isinstance(chunks, Mapping) and n_samples is None and not self._has_dim("sample"):
+            chunks = {dim: size for dim, size in chunks.items() if dim != "sample"}
+        self._output = output_for(
+            self.model, self._sizes, estimation.is_lazy, chunks, n_samples, places
+        )
+        self.grid = self._output.grid
+        if len(estimation.point_rows):
+            self._output.take_points(estimation.points_at_places, self._from_stations_at)
 
     @classmethod
-    def of(
-        cls,
-        model: ModelContents,
-        readings: Any,
-        state: xr.Dataset | None,
-        n_samples: int | None = None,
-        *,
-        points: Any = None,
-        predictors: Any = None,
-        background: Any = None,
-        chunks: Any = None,
-        at: Any = None,
-        **options: Any,
-    ) -> "Results":
-        """From what the user gave. The other options are those of a `Request`."""
-        request = Request(**options)
-        # Screening needs one pass over all points, and samples are coherent over the whole call.
-        defers = n_samples is None and not request.screens(model)
-        given = Given.of(model, readings, points, predictors, background, defers=defers)
-        analysis = (Analysis if given.images is None else BlockAnalysis)(
-            model, given, state, request
-        )
-        results = cls(analysis, chunks, at, n_samples)
-        analysis.warn()
+    def at(cls, estimation: Estimation, chunks: Any, at: Any) -> "Results":
+        """At the places that the user named, if any, with a warning of any that are doubtful."""
+        places = None if at is None else Places.of(estimation.model.grid, at)
+        results = cls(estimation, chunks, places)
+        results._output.warn()
         return results
+
+    def state(self) -> xr.Dataset:
+        return self.estimation.state()
 
     def field(self) -> Any:
         return self.grid.label(self.means, self._readings.leading, self._readings.coords)
@@ -75,10 +100,21 @@ class Results:
         readings, grid = self._readings, self.grid
         return label_standard_error(grid, self.errors, readings.leading, readings.coords)
 
-    def samples(self, seed: int) -> Any:
+    def samples(self, n_samples: int, seed: int) -> Any:
+        count, seed = check_count("n_samples", n_samples), check_count("seed", seed, minimum=0)
+        if self._has_dim("sample"):
+            raise ValueError(
+                "Samples lie along 'sample', and so does the training data or the readings. Rename "
+                "that dimension with .rename."
+            )
+        if (method := self.estimation.request.method) != "sdeim":
+            raise ValueError(f'Samples need method="sdeim", not {method!r}.')
+        return Results(self.estimation.whole, self._chunks, self._places, count)._drawn(count, seed)
+
+    def _drawn(self, count: int, seed: int) -> Any:
         """The field, plus its standard error times errors of unit variance."""
-        readings, output, count = self._readings, self._output, self._n_samples or 0
-        units = self.analysis.unit_errors(output.sample_target, count, seed)
+        readings, output = self._readings, self._output
+        units = self.estimation.unit_errors(output.sample_target, count, seed)
         deviations = [error * unit for error, unit in zip(self._own_errors, units, strict=True)]
         deviations = output.deviations(deviations, self._seasons, readings.times.values, seed)
         coords = readings.coords.assign(sample=np.arange(count))
@@ -102,7 +138,7 @@ class Results:
 
     @cached_property
     def marginals(self) -> Marginals:
-        model, output = self._model, self._output
+        model, output = self.model, self._output
         seasons = row_seasons(model, self._readings)
         climate = model, seasons.reshape(*self._readings.shape, seasons.shape[1]), output.target
         return Marginals(
@@ -113,56 +149,70 @@ class Results:
             lambda: output.errors(climate_spreads(*climate), self._seasons),
         )
 
+    def _has_dim(self, name: str) -> bool:
+        return name in (*self.model.grid.sizes, self.model.grid.time_dim, *self._sizes)
+
     def _fields(self) -> list[Array]:
         """Of the transformed field."""
-        output, arrays = self._output, self.analysis.fields(self._output.target)
-        fields = output.with_detail(output.fields(arrays), self.analysis.guess)
+        output, arrays = self._output, self.estimation.fields(self._output.target)
+        fields = output.with_detail(output.fields(arrays), self.estimation.guess)
         return (
             output.with_points(fields, arrays, self._seasons)
-            if len(self.analysis.point_rows)
+            if len(self.estimation.point_rows)
             else fields
         )
 
     def _from_stations_at(self, at: Any) -> list[Array]:
         """The same at other places, before any points between the stations count."""
-        with warnings.catch_warnings(action="ignore"):
-            output = output_for(self._model, self._sizes, False, False, at=at)
+        places = Places.of(self.model.grid, at)
+        output = output_for(self.model, self._sizes, False, False, places=places)
         return output.with_detail(
-            output.fields(self.analysis.fields(output.target)), self.analysis.guess
+            output.fields(self.estimation.fields(output.target)), self.estimation.guess
         )
 
     @cached_property
     def _own_errors(self) -> list[Array]:
         """Of the transformed field, at the model's cells."""
-        return self.analysis.errors(self._output.target)
+        return self.estimation.errors(self._output.target)
 
     @property
     def _seasons(self) -> np.ndarray:
         """The seasons (*leading, 1 + season), behind a column that numbers the rows."""
-        seasons = self.analysis.gather(padded_seasons)
+        seasons = self.estimation.gather(padded_seasons)
         seasons[..., 0] = np.arange(seasons[..., 0].size).reshape(seasons.shape[:-1])
         return seasons
 
 
-def assimilate(
-    model: ModelContents, readings: Any, state: Any, **options: Any
-) -> tuple[Any, xr.Dataset]:
-    """The field and the next state. A stream to which nothing has arrived stays where it is."""
-    try:
-        results = Results.of(model, readings, state, **options)
-    except NoSteps:
-        if state is None or options["points"] is not None:
-            raise
-        return _without_steps(model, options["at"]), state
-    return results.field(), results.analysis.state()
+@dataclass(frozen=True)
+class NoResults:
+    """The results of a stream to which nothing has arrived. It keeps the state from ``before``.
 
+    Its field can be joined to those of other calls.
+    """
 
-def _without_steps(model: ModelContents, at: Any) -> Any:
-    """A field that can be joined to those of other calls."""
-    grid, clock = model.grid if at is None else Places.of(model.grid, at).grid, model.network.clock
-    coords = following_steps(grid, clock, clock.anchor, "", 0)
-    arrays = [np.empty((0, *field.shape), field.dtype) for field in grid.fields]
-    return label_fields(model, arrays, (grid.time_dim,), coords, grid)
+    model: ModelContents
+    grid: Grid
+    before: xr.Dataset
+
+    def field(self) -> Any:
+        return self.grid.label(*self._nothing())
+
+    def standard_error(self) -> Any:
+        return label_standard_error(self.grid, *self._nothing())
+
+    def state(self) -> xr.Dataset:
+        return self.before
+
+    def latent(self) -> tuple[Any, Any]:
+        return self.field(), self.field()
+
+    def samples(self, n_samples: int, seed: int) -> Any:
+        return self.field().expand_dims(sample=np.arange(check_count("n_samples", n_samples)))
+
+    def _nothing(self) -> tuple[list[np.ndarray], tuple[Any], xr.Coordinates]:
+        grid, clock = self.grid, self.model.network.clock
+        arrays = [np.empty((0, *field.shape), field.dtype) for field in grid.fields]
+        return arrays, (grid.time_dim,), following_steps(grid, clock, clock.anchor, "", 0)
 
 
 def forecast(
@@ -191,5 +241,5 @@ def forecast(
     times = Times.of(coords, grid.time_dim, n_steps)
     nothing = Readings(values, times, (), (grid.time_dim,), coords, is_lazy=False)
     given = Given.of(model, nothing, None, *sources, needs_predictors=False)
-    results = Results(Analysis(model, given, state, Request()), chunks, at)
+    results = Results.at(Estimation(model, given, state, Request()), chunks, at)
     return results.field(), results.standard_error()

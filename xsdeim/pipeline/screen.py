@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.numerics.estimation.instruments.screening import Flag
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
@@ -20,15 +20,15 @@ def screen_readings(
     """The ``sources`` are the predictors and the background."""
     model.require_sensors("screen")
     given = Given.of(model, model.read(readings), None, *sources)
-    analysis, readings = Analysis(model, given, state, Request(screen=True)), given.readings
-    flags, bias, noise = (each.reshape(*readings.shape, -1) for each in analysis.by_sensor())
-    expected = analysis.gather(lambda run: run.expected_readings()[0])
-    spread = analysis.gather(lambda run: run.expected_readings()[1])
+    estimation, readings = Estimation(model, given, state, Request(screen=True)), given.readings
+    flags, bias, noise = (each.reshape(*readings.shape, -1) for each in estimation.by_sensor())
+    expected = estimation.gather(lambda run: run.expected_readings()[0])
+    spread = estimation.gather(lambda run: run.expected_readings()[1])
     cells, transforms, n_own = model.all_sensors.cells, model.transforms, len(model.network.cells)
     if model.added is not None:
         # What is expected of an added sensor is the analysis without any of them.
         others = replace(given, readings=replace(readings, added=None))
-        rest = Analysis(model, others, state, Request(screen=True))
+        rest = Estimation(model, others, state, Request(screen=True))
         there = AtCells(model.basis, cells[n_own:])
         expected = np.append(expected, rest.fields(there)[0] + bias[..., n_own:], axis=-1)
         spread = np.append(

@@ -28,7 +28,7 @@ from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 from xsdeim.numerics.terrain.sources import Sources
 from xsdeim.numerics.terrain.station_records import fill_gaps, gross_errors
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.contents import BasisContents, ModelContents
 from xsdeim.pipeline.decompose import TrainingRecord
 from xsdeim.pipeline.given import Given, Request
@@ -156,9 +156,9 @@ class StationRecord:
         )
         labelled = given.label(self.values).drop_vars("sensor", errors="ignore")
         readings = model.network.read(labelled.assign_coords(sensor=model.network.labels))
-        analysis = Analysis(model, Given.of(model, readings), None, Request())
-        analysis.warn()
-        return replace(model, warm_state=analysis.state())
+        estimation = Estimation(model, Given.of(model, readings), None, Request())
+        estimation.warn()
+        return replace(model, warm_state=estimation.state())
 
 
 def _check_positions(grid: Grid, sites: Sites) -> None:

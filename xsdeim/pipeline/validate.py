@@ -13,7 +13,7 @@ from xsdeim.numerics.estimation.instruments.screening import Flag
 from xsdeim.numerics.estimation.withholding import block_folds, scattered_folds
 from xsdeim.numerics.marginals.censored import Analysed
 from xsdeim.pipeline.alerts import warn_of_copies
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.given import Given, Request
 from xsdeim.pipeline.label import attrs_in_units, label_by_sensor
@@ -58,7 +58,7 @@ def validate(
     if points is None:
         model.require_sensors("validate")
     given = Given.of(model, readings, points, *sources)
-    whole = Analysis(model, given, None, Request(screen=screen))
+    whole = Estimation(model, given, None, Request(screen=screen))
     whole.warn()
     # Screening is done once, with all the observations.
     flags = whole.by_sensor()[0]
@@ -72,7 +72,7 @@ def validate(
     return _validate_points(whole, good)
 
 
-def _validate_sensors(whole: Analysis, good: Given) -> xr.Dataset:
+def _validate_sensors(whole: Estimation, good: Given) -> xr.Dataset:
     model, readings = whole.model, good.readings
     cells, (flags, bias, noise) = model.all_sensors.cells, whole.by_sensor()
     values = model.transforms.forward(whole.readings.of_all_sensors, cells).reshape(flags.shape)
@@ -89,7 +89,7 @@ def _validate_sensors(whole: Analysis, good: Given) -> xr.Dataset:
     return label_by_sensor(model, _as_dataset(model, scores, "sensor"))
 
 
-def _validate_points(whole: Analysis, good: Given) -> xr.Dataset:
+def _validate_points(whole: Estimation, good: Given) -> xr.Dataset:
     model, is_given = whole.model, whole.point_numbers >= 0
     points, is_good = whole.points.take(is_given), whole.good_points()[is_given]
     if good.points is None or not is_good.any():
@@ -123,13 +123,13 @@ def _validate_points(whole: Analysis, good: Given) -> xr.Dataset:
 
 
 def _scores(
-    whole: Analysis, withheld: _Withheld, without: Callable[[int], Given], n_groups: int
+    whole: Estimation, withheld: _Withheld, without: Callable[[int], Given], n_groups: int
 ) -> dict[str, np.ndarray]:
     """Each score (group). ``without`` gives what a fold leaves."""
     model, n_rows = whole.model, math.prod(whole.readings.shape)
     means, errors = np.empty((2, len(withheld.rows)))
     for fold in np.unique(withheld.fold).tolist():
-        rest = Analysis(model, without(fold), None, Request(screen=False))
+        rest = Estimation(model, without(fold), None, Request(screen=False))
         own = withheld.fold == fold
         where = n_rows, withheld.rows[own], withheld.cells[own]
         means[own] = at_pairs(model.basis, rest.fields, *where)

@@ -10,7 +10,7 @@ from xsdeim.labels.grid.fields import Data
 from xsdeim.labels.grid.layout import Field
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.marginals.censored import Censored
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.chances import answer, ask_probability
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.evaluate import evaluate
@@ -412,10 +412,10 @@ class ModelPlots:
         model, section = self._model, Section.at(self._model, variable, sel, at)
         question = ask_probability(model.grid, above, below)
         given = Given.of(model, readings, points, predictors, background)
-        analysis = Analysis(model, given, state, Request())
-        analysis.warn()
+        estimation = Estimation(model, given, state, Request())
+        estimation.warn()
         # With a chunk for each step, only the one that is shown gets computed.
-        results = Results(analysis, dict.fromkeys(analysis.readings.leading, 1), at)
+        results = Results.at(estimation, dict.fromkeys(estimation.readings.leading, 1), at)
         chances, caption = one_step(model, answer(results, Censored.probability, question), time)
         own = chances[section.field.name] if model.grid.is_dataset else chances
         if extra := [dim for dim in own.dims if dim not in section.field.space]:

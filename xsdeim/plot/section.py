@@ -9,6 +9,7 @@ import xarray as xr
 
 from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.sites.places import Places
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.outputs import output_for
 
@@ -81,7 +82,8 @@ class Section:
         own = cls.of(model.grid, variable, sel)
         if at is None:
             return own
-        output = output_for(model, {}, False, False, at=at)
+        output = output_for(model, {}, False, False, places=Places.of(model.grid, at))
+        output.warn()
         return replace(cls.of(output.grid, variable, sel), own=own, carry=output.carry)
 
     @property

@@ -14,7 +14,7 @@ from xsdeim.labels.points.sources import read_points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.blocks.snapshots import mask_fill_values
-from xsdeim.pipeline.analyse import Analysis
+from xsdeim.pipeline.analyse import Estimation
 from xsdeim.pipeline.contents import ModelContents
 from xsdeim.pipeline.estimate import check_method
 from xsdeim.pipeline.given import Given, Request
@@ -76,15 +76,17 @@ class Snapshot:
             points = read_points(grid, network.clock, points)
             points = points_within(grid, network.clock, points, parsed.times)
         request = Request(method=method)
-        analysis = Analysis(model, Given.of(model, parsed, points, *sources), None, request)
-        analysis.warn()
+        estimation = Estimation(model, Given.of(model, parsed, points, *sources), None, request)
+        estimation.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))
         row %= len(parsed.times.values)
         # With a chunk for each step, only the one that is shown gets computed.
-        results = Results(analysis, dict.fromkeys(parsed.leading, 1), at)
+        results = Results.at(estimation, dict.fromkeys(parsed.leading, 1), at)
         observed = np.unique(
-            analysis.points.cells[(analysis.point_rows == row) & (analysis.point_numbers >= 0)]
+            estimation.points.cells[
+                (estimation.point_rows == row) & (estimation.point_numbers >= 0)
+            ]
         )
         truth = mask_fill_values(by_place(record.arrays))
         return cls(truth, results, (row,) * len(parsed.leading), observed, _caption(now, dim))
