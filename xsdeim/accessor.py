@@ -6,17 +6,17 @@ from typing import Any
 import xarray as xr
 
 from xsdeim.basis import Basis
+from xsdeim.contents.transforms import Transforms
 from xsdeim.display.progress import stages
-from xsdeim.labels.grid.fields import Data
+from xsdeim.fitting.decompose import PodPlan, TrainingRecord
+from xsdeim.fitting.fit import FitPlan
+from xsdeim.fitting.stations.record import LEAST_STEPS, StationRecord, as_record, station_dim
+from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.records import adopt_layout
 from xsdeim.labels.sites.elevation import given_heights
 from xsdeim.model import Model
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
-from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
-from xsdeim.pipeline.fit import FitPlan
-from xsdeim.pipeline.stations import LEAST_STEPS, StationRecord, as_record, station_dim
-from xsdeim.pipeline.transforms import Transforms
 
 
 @xr.register_dataarray_accessor("sdeim")

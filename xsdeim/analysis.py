@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 
 from xsdeim.display.formatting import summarise_analysis
+from xsdeim.estimating.results.chances import answer, ask_probability, ask_quantiles
+from xsdeim.estimating.results.labelled import NoResults, Results
 from xsdeim.numerics.marginals.censored import Censored
-from xsdeim.pipeline.chances import answer, ask_probability, ask_quantiles
-from xsdeim.pipeline.results import NoResults, Results
 
 
 class Analysis:

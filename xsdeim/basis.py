@@ -9,22 +9,22 @@ import numpy as np
 import xarray as xr
 
 from xsdeim import storage
+from xsdeim.contents.labelling import derived_attrs
+from xsdeim.contents.model import BasisContents
+from xsdeim.contents.targets import OnGrid, plan_chunks
+from xsdeim.contents.transforms import Transforms
+from xsdeim.design.placement import Placement, check_placement, check_purpose
 from xsdeim.display.formatting import summarise_basis
 from xsdeim.display.progress import stages
-from xsdeim.labels.grid.fields import Data
+from xsdeim.fitting.decompose import PodPlan
+from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import read_record
 from xsdeim.numerics.blocks.engine import as_dask, assemble, pure_task
+from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.blocks.snapshots import tile_snapshots
-from xsdeim.numerics.estimation.fields import Estimate
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.projection import project, project_lazily
-from xsdeim.pipeline.contents import BasisContents
-from xsdeim.pipeline.decompose import PodPlan
-from xsdeim.pipeline.label import derived_attrs
-from xsdeim.pipeline.place import Placement, check_placement, check_purpose
-from xsdeim.pipeline.targets import OnGrid, plan_chunks
-from xsdeim.pipeline.transforms import Transforms
 
 
 class Basis:

@@ -8,23 +8,23 @@ import xarray as xr
 from xsdeim import storage
 from xsdeim.analysis import Analysis
 from xsdeim.basis import Basis
+from xsdeim.contents.model import ModelContents
+from xsdeim.contents.targets import OnGrid, plan_chunks
+from xsdeim.design.impact import impact
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
-from xsdeim.labels.files.stamps import times_coordinate
-from xsdeim.labels.grid.fields import Data
+from xsdeim.estimating.results.labelled import analyse, forecast
+from xsdeim.estimating.results.marginals import Marginals
+from xsdeim.fitting.add_sensors import add_sensors
+from xsdeim.fitting.calibrate import calibrate
+from xsdeim.labels.files.times.stamps import times_coordinate
+from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.pipeline.added import add_sensors
-from xsdeim.pipeline.calibrate import calibrate
-from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.evaluate import evaluate
-from xsdeim.pipeline.impact import impact
-from xsdeim.pipeline.marginals import Marginals
-from xsdeim.pipeline.results import analyse, forecast
-from xsdeim.pipeline.screen import screen_readings
-from xsdeim.pipeline.targets import OnGrid, plan_chunks
-from xsdeim.pipeline.validate import validate
 from xsdeim.plot import ModelPlots
+from xsdeim.scoring.evaluate import evaluate
+from xsdeim.scoring.screen import screen_readings
+from xsdeim.scoring.validate import validate
 
 
 class Model:

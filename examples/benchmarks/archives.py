@@ -19,8 +19,8 @@ import iris_sample_data
 import xarray as xr
 
 import xsdeim
-from xsdeim.labels.grid.fields import Data
-from xsdeim.labels.grid.validity import result_attrs
+from xsdeim.labels.grid.decoding.fields import Data
+from xsdeim.labels.grid.decoding.validity import result_attrs
 
 IRIS_FILES = ("A1B_north_america.nc", "E1_north_america.nc", "ostia_monthly.nc")
 

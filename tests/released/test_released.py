@@ -26,10 +26,10 @@ from samples import (
 from scipy.stats import norm
 
 import xsdeim
-from xsdeim.labels.states import STATE_VERSION
-from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.gaussian_process.tuning import Likelihood
+from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.storage.archive import FORMAT_VERSION
+from xsdeim.storage.states import STATE_VERSION
 
 VERSION = max(FORMAT_VERSION, STATE_VERSION)
 # How far a field may move, in stated errors, and by what share the error bars' mean may change.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from xsdeim.contents.model import BasisContents, ModelContents
+from xsdeim.estimating.results.labelled import NoResults, Results
+from xsdeim.fitting.decompose import PodPlan
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.numerics.estimation.instruments.screening import Flag
-from xsdeim.pipeline.contents import BasisContents, ModelContents
-from xsdeim.pipeline.decompose import PodPlan
-from xsdeim.pipeline.results import NoResults, Results
+from xsdeim.numerics.instruments.screening import Flag
 
 _MAX_VALUE = 200
 _MAX_SITES = 20

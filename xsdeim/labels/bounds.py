@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.labels.grid.fields import describe
+from xsdeim.labels.grid.decoding.fields import describe
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.messages import warn
 

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, is_named, locates, portable, tells_dates
-from xsdeim.labels.files.variables import is_lead
-from xsdeim.labels.grid.dimensions import as_one_record
-from xsdeim.labels.grid.fields import Data, decode, find_time_dim, select_fields
+from xsdeim.labels.files.cf.variables import is_lead
+from xsdeim.labels.grid.decoding.dimensions import as_one_record
+from xsdeim.labels.grid.decoding.fields import Data, decode, find_time_dim, select_fields
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import masked_floats, read_record
 from xsdeim.labels.time.clock import SLACK, Clock

@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.grid.fields import Data
+from xsdeim.contents.model import ModelContents
+from xsdeim.design.impact import impact
+from xsdeim.estimating.estimation import Estimation
+from xsdeim.estimating.inputs import Given, Request
+from xsdeim.estimating.results.chances import answer, ask_probability
+from xsdeim.estimating.results.labelled import Results
+from xsdeim.estimating.results.marginals import training_mean
+from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.layout import Field
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.marginals.censored import Censored
-from xsdeim.pipeline.analyse import Estimation
-from xsdeim.pipeline.chances import answer, ask_probability
-from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.evaluate import evaluate
-from xsdeim.pipeline.given import Given, Request
-from xsdeim.pipeline.impact import impact
-from xsdeim.pipeline.marginals import training_mean
-from xsdeim.pipeline.results import Results
-from xsdeim.pipeline.validate import validate
 from xsdeim.plot.curves import draw_errors, draw_spectrum
 from xsdeim.plot.drawing import (
     axis_label,
@@ -33,6 +31,8 @@ from xsdeim.plot.drawing import (
 )
 from xsdeim.plot.section import Section
 from xsdeim.plot.snapshot import Snapshot, one_step, select_runs
+from xsdeim.scoring.evaluate import evaluate
+from xsdeim.scoring.validate import validate
 
 _DEFAULT_MODES = 6
 _MAX_LABELS = 30

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.contents.model import ModelContents
+from xsdeim.estimating.results.outputs import output_for
 from xsdeim.labels.conventions import has_role
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.sites.places import Places
-from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.outputs import output_for
 
 # Points that fill this share of the lattice through them are a regular grid that was stacked.
 _LATTICE_FILL = 0.1

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.grid.fields import Data, find_time_dim
+from xsdeim.contents.model import ModelContents
+from xsdeim.estimating.estimation import Estimation
+from xsdeim.estimating.inputs import Given, Request
+from xsdeim.estimating.passes import check_method
+from xsdeim.estimating.results.labelled import Results
+from xsdeim.estimating.results.outputs import by_place
+from xsdeim.labels.grid.decoding.fields import Data, find_time_dim
 from xsdeim.labels.grid.records import read_cells, read_record
 from xsdeim.labels.points.binning import points_within
 from xsdeim.labels.points.sources import read_points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.blocks.snapshots import mask_fill_values
-from xsdeim.pipeline.analyse import Estimation
-from xsdeim.pipeline.contents import ModelContents
-from xsdeim.pipeline.estimate import check_method
-from xsdeim.pipeline.given import Given, Request
-from xsdeim.pipeline.outputs import by_place
-from xsdeim.pipeline.results import Results
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from urllib.request import url2pathname
 from fsspec.implementations.dirfs import DirFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from xsdeim.pipeline.contents import BasisContents, ModelContents
+from xsdeim.contents.model import BasisContents, ModelContents
 from xsdeim.storage import schema
 from xsdeim.storage.archive import (
     Container,

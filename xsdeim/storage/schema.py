@@ -10,49 +10,43 @@ from typing import Any
 
 import numpy as np
 
+from xsdeim.contents.model import AddedSensors, BasisContents, ModelContents, Recipe, SpatialChunks
+from xsdeim.contents.terrain import SurfaceFit, Terrain
+from xsdeim.contents.transforms import Transforms
+from xsdeim.first_guess.predictors.features import Predictor, Predictors
+from xsdeim.fitting.distributions import piles_at_zero
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks import tiling
-from xsdeim.numerics.estimation.background.blend import Blend
-from xsdeim.numerics.estimation.background.disturbances import SpinUp
-from xsdeim.numerics.estimation.background.estimator import Estimator
-from xsdeim.numerics.estimation.background.level import Level
-from xsdeim.numerics.estimation.background.local import LocalEstimator
-from xsdeim.numerics.estimation.background.modal import ModalEstimator
-from xsdeim.numerics.estimation.background.modal_errors import ErrorModel
-from xsdeim.numerics.estimation.covariance.climatology import Climatology
-from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
-from xsdeim.numerics.estimation.covariance.folds import TrainingSeries
-from xsdeim.numerics.estimation.covariance.prior import Prior
-from xsdeim.numerics.estimation.instruments.errors import Cycle, Instruments
-from xsdeim.numerics.estimation.sdeim_errors import SdeimErrors
+from xsdeim.numerics.climatology import Climatology
+from xsdeim.numerics.correction.sdeim_errors import SdeimErrors
+from xsdeim.numerics.first_guess.level import Level
+from xsdeim.numerics.first_guess.predictors import Regressions
+from xsdeim.numerics.first_guess.sdeim.blend import Blend
+from xsdeim.numerics.first_guess.sdeim.disturbances import SpinUp
+from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
+from xsdeim.numerics.first_guess.sdeim.local import LocalEstimator
+from xsdeim.numerics.first_guess.sdeim.modal import ModalEstimator
+from xsdeim.numerics.first_guess.sdeim.modal_errors import ErrorModel
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
-from xsdeim.numerics.guesses.regression import Regressions
+from xsdeim.numerics.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.marginals.transform import Transform
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
+from xsdeim.numerics.prior.error_scale import ErrorScale
+from xsdeim.numerics.prior.folds import TrainingSeries
+from xsdeim.numerics.prior.prior import Prior
 from xsdeim.numerics.rnn.interface import Rnn
 from xsdeim.numerics.rnn.lstm import LstmRnn
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import Schedule
 from xsdeim.numerics.terrain.surface import SurfaceErrors
-from xsdeim.pipeline.contents import (
-    AddedSensors,
-    BasisContents,
-    ModelContents,
-    Recipe,
-    SpatialChunks,
-)
-from xsdeim.pipeline.distributions import piles_at_zero
-from xsdeim.pipeline.predictors import Predictor, Predictors
-from xsdeim.pipeline.terrain import SurfaceFit, Terrain
-from xsdeim.pipeline.transforms import Transforms
-from xsdeim.storage import format_1, format_3
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
+from xsdeim.storage.migrations import format_1, format_3
 from xsdeim.storage.values import decode, encode
 
 _ARRAYS = {

@@ -14,7 +14,7 @@ import xsdeim
 from xsdeim.labels.files.columns import split_units
 from xsdeim.labels.files.loading import load_tables
 from xsdeim.labels.files.options import Options
-from xsdeim.labels.files.sources import one_file
+from xsdeim.labels.files.text.sources import one_file
 
 NAN = np.nan
 ONE_ROW = "time,temp\n2020-01-01,1.5\n"

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from synthetic import temperature
 
-from xsdeim.labels.files.stamps import times_coordinate
+from xsdeim.labels.files.times.stamps import times_coordinate
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times

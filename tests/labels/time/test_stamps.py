@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from synthetic import QUICK
 
-from xsdeim.labels.files.stamps import parse_stamps
+from xsdeim.labels.files.times.stamps import parse_stamps
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.counting import same_units

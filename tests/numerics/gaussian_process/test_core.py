@@ -12,15 +12,15 @@ from scipy.stats import multivariate_normal
 
 from xsdeim.numerics.gaussian_process import selection
 from xsdeim.numerics.gaussian_process.covariance import SHORTFALL, Covariance, Patterns, Term
-from xsdeim.numerics.gaussian_process.kriging import Kriging
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
+from xsdeim.numerics.gaussian_process.network.kriging import Kriging
+from xsdeim.numerics.gaussian_process.network.windows import GapError, Window
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.gaussian_process.posterior import Posterior
 from xsdeim.numerics.gaussian_process.sampling import Draws
 from xsdeim.numerics.gaussian_process.solver import leave_one_out
 from xsdeim.numerics.gaussian_process.tuning import Case, Likelihood, tune
-from xsdeim.numerics.gaussian_process.windows import GapError, Window
 
 N_PLACES, N_STEPS, N_MODES = 14, 6, 5
 RNG = np.random.default_rng(0)

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from synthetic import anomalies, temperature
 
+from xsdeim.fitting.decompose import PodPlan, TrainingRecord
 from xsdeim.numerics.blocks import snapshots, tiling
-from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 
 LAYOUTS = {
     "rows": {"time": 50},

@@ -7,8 +7,8 @@ import xarray as xr
 from distributed import Client
 from synthetic import QUICK, temperature
 
+from xsdeim.fitting.decompose import PodPlan, TrainingRecord
 from xsdeim.numerics.pod import one_read, routes
-from xsdeim.pipeline.decompose import PodPlan, TrainingRecord
 
 LAYOUTS = {
     "rows": {"time": 10},

@@ -19,9 +19,9 @@ from xsdeim.labels.files.columns import (
     role,
     split_units,
 )
-from xsdeim.labels.files.layout import Layout
 from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.table import Table, convert_text
+from xsdeim.labels.files.text.layout import Layout
 from xsdeim.labels.names import UNITS_NAMES, as_text
 from xsdeim.labels.units import is_convertible
 from xsdeim.labels.units.quantities import dequantified

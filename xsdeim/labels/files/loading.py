@@ -7,12 +7,8 @@ import pandas as pd
 
 from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import DATE_PARTS, find, role
-from xsdeim.labels.files.encoding import as_utf8, sheets_as_text
-from xsdeim.labels.files.layout import Layout, find_layout
 from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.providers import provider_of
-from xsdeim.labels.files.rows import find_rows, parse_rows
-from xsdeim.labels.files.sources import File, is_workbook
 from xsdeim.labels.files.table import (
     HEMISPHERES,
     Table,
@@ -20,7 +16,11 @@ from xsdeim.labels.files.table import (
     float_columns,
     in_signed_degrees,
 )
-from xsdeim.labels.files.time_columns import iso_column
+from xsdeim.labels.files.text.encoding import as_utf8, sheets_as_text
+from xsdeim.labels.files.text.layout import Layout, find_layout
+from xsdeim.labels.files.text.rows import find_rows, parse_rows
+from xsdeim.labels.files.text.sources import File, is_workbook
+from xsdeim.labels.files.times.columns import iso_column
 
 
 def only_table(tables: list[Table], file: File) -> Table:

@@ -15,7 +15,7 @@ import xarray as xr
 from xsdeim.labels.cells import CellError, normal
 from xsdeim.labels.files import numbers
 from xsdeim.labels.files.columns import PLACING, as_label, find, key, role
-from xsdeim.labels.files.layout import Layout
+from xsdeim.labels.files.text.layout import Layout
 from xsdeim.labels.names import abridged
 from xsdeim.labels.time.dates import is_date, parse_stamps
 

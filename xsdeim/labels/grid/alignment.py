@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import has_role, in_degrees, locates, reference
-from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.decoding.fields import Data
+from xsdeim.labels.grid.decoding.mappings import Coords, find_mapping, parameters
+from xsdeim.labels.grid.decoding.positions import position_role
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.grid.mappings import Coords, find_mapping, parameters
-from xsdeim.labels.grid.positions import position_role
 from xsdeim.labels.names import as_text
 from xsdeim.labels.units import conversion, is_convertible
 

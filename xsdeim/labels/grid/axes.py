@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import has_role, is_named
+from xsdeim.labels.grid.decoding.mappings import map_axes
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.grid.mappings import map_axes
 
 Axes = dict[Hashable, xr.Variable]
 

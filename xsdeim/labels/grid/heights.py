@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.grid.fields import decode
+from xsdeim.labels.grid.decoding.fields import decode
 from xsdeim.labels.names import column_key, is_elevation
 from xsdeim.labels.units import conversion, is_convertible
 

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
-from xsdeim.labels.grid.dimensions import as_one_record
-from xsdeim.labels.grid.fields import Data, find_time_dim, select_fields, warn_if_circular
-from xsdeim.labels.grid.mappings import find_mapping, mapped_positions
-from xsdeim.labels.grid.positions import corrected_positions, position_role, with_positions
-from xsdeim.labels.grid.validity import result_attrs
+from xsdeim.labels.grid.decoding.dimensions import as_one_record
+from xsdeim.labels.grid.decoding.fields import Data, find_time_dim, select_fields, warn_if_circular
+from xsdeim.labels.grid.decoding.mappings import find_mapping, mapped_positions
+from xsdeim.labels.grid.decoding.positions import corrected_positions, position_role, with_positions
+from xsdeim.labels.grid.decoding.validity import result_attrs
 from xsdeim.numerics.blocks.snapshots import float_dtype
 
 _RESERVED = ("mode", "sensor", "method")

@@ -10,12 +10,12 @@ import xarray as xr
 
 from xsdeim.labels.conventions import portable, reference
 from xsdeim.labels.grid.alignment import find_indexers
-from xsdeim.labels.grid.codes import FillCodes
-from xsdeim.labels.grid.dimensions import as_one_record
-from xsdeim.labels.grid.fields import Data, decode, describe, find_time_dim
+from xsdeim.labels.grid.decoding.codes import FillCodes
+from xsdeim.labels.grid.decoding.dimensions import as_one_record
+from xsdeim.labels.grid.decoding.fields import Data, decode, describe, find_time_dim
+from xsdeim.labels.grid.decoding.positions import with_positions
+from xsdeim.labels.grid.decoding.validity import ValidRange
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.grid.positions import with_positions
-from xsdeim.labels.grid.validity import ValidRange
 from xsdeim.labels.units import conversion
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.snapshots import float_dtype, mask_fill_values

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, in_degrees, reference
 from xsdeim.labels.grid.alignment import cell_values
-from xsdeim.labels.grid.fields import decode
+from xsdeim.labels.grid.decoding.fields import decode
 from xsdeim.labels.grid.geometry import EARTH_RADIUS_KM, on_sphere
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.messages import warn

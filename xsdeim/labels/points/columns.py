@@ -6,12 +6,12 @@ from typing import Any
 import xarray as xr
 
 from xsdeim.labels.conventions import holds_dates, locates, reference
+from xsdeim.labels.files.cf.ragged import flat
+from xsdeim.labels.files.cf.variables import bounds_name, find_values, likely_times
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.options import all_coords
-from xsdeim.labels.files.ragged import flat
 from xsdeim.labels.files.table import Table
-from xsdeim.labels.files.variables import bounds_name, find_values, likely_times
-from xsdeim.labels.grid.fields import decode
+from xsdeim.labels.grid.decoding.fields import decode
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import without_invalid
 from xsdeim.labels.names import STATION_NAMES, find_column, find_columns

@@ -9,13 +9,13 @@ from typing import Any
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from xsdeim.labels.files.cf.netcdf import decoded
 from xsdeim.labels.files.frames import frame_table
 from xsdeim.labels.files.loading import load_tables, only_table
-from xsdeim.labels.files.netcdf import decoded
 from xsdeim.labels.files.options import Options, TimeOptions, Vocabulary
-from xsdeim.labels.files.sources import is_netcdf, is_path, one_file
 from xsdeim.labels.files.table import Table
-from xsdeim.labels.files.times import with_times
+from xsdeim.labels.files.text.sources import is_netcdf, is_path, one_file
+from xsdeim.labels.files.times.parsing import with_times
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.time.clock import Clock
 

@@ -10,20 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import has_role, in_degrees, is_named
+from xsdeim.labels.files.cf.ragged import unfolded
+from xsdeim.labels.files.cf.variables import is_lead
 from xsdeim.labels.files.frames import is_frame, type_name
 from xsdeim.labels.files.numbers import as_numbers
-from xsdeim.labels.files.ragged import unfolded
-from xsdeim.labels.files.sources import is_path
-from xsdeim.labels.files.stamps import parse_stamps
 from xsdeim.labels.files.table import Table
-from xsdeim.labels.files.variables import is_lead
+from xsdeim.labels.files.text.sources import is_path
+from xsdeim.labels.files.times.stamps import parse_stamps
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.axes import stacked_levels
-from xsdeim.labels.grid.fields import decode
+from xsdeim.labels.grid.decoding.fields import decode
+from xsdeim.labels.grid.decoding.valid_time import with_valid_times
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
-from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column, find_columns
 from xsdeim.labels.points.columns import (
     Columns,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.grid.decoding.validity import ValidRange, as_stored, packing, unpacked_attrs
 from xsdeim.labels.grid.layout import Field
-from xsdeim.labels.grid.validity import ValidRange, as_stored, packing, unpacked_attrs
 from xsdeim.labels.names import UNITS_NAMES, column_key
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.units import Attrs, stated_units

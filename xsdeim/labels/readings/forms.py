@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsdeim.labels.files.cf.netcdf import is_utc
 from xsdeim.labels.files.frames import frame_table, is_frame, type_name
-from xsdeim.labels.files.netcdf import is_utc
 from xsdeim.labels.files.options import Options, TimeOptions, Vocabulary
 from xsdeim.labels.files.series import Series
-from xsdeim.labels.files.sources import find_files, names_files
-from xsdeim.labels.files.times import with_times
+from xsdeim.labels.files.text.sources import find_files, names_files
+from xsdeim.labels.files.times.parsing import with_times
+from xsdeim.labels.grid.decoding.valid_time import with_valid_times
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.grid.valid_time import with_valid_times
 from xsdeim.labels.names import SensorIndex, as_text, station_variables
 from xsdeim.labels.readings.assembly import assemble
 from xsdeim.labels.readings.opening import find_series, in_units, load

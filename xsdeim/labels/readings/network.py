@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.files.cf.variables import is_lead
 from xsdeim.labels.files.numbers import as_numbers
-from xsdeim.labels.files.variables import is_lead
+from xsdeim.labels.grid.decoding.validity import result_attrs
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import leading_coords
-from xsdeim.labels.grid.validity import result_attrs
 from xsdeim.labels.names import UNITS_NAMES, SensorIndex, abridged, as_text, find_columns
 from xsdeim.labels.readings import histories
 from xsdeim.labels.readings.assembly import ONLY_REPORTING

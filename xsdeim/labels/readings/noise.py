@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.files.variables import likeliest_station
+from xsdeim.labels.files.cf.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import SensorIndex, abridged, as_text
 from xsdeim.labels.readings.network import sensor_columns

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.files.cf.netcdf import dataset_series, load_dataset
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.loading import load_tables
-from xsdeim.labels.files.netcdf import dataset_series, load_dataset
 from xsdeim.labels.files.options import Options, TimeOptions
 from xsdeim.labels.files.roles import AbsentVariable
 from xsdeim.labels.files.series import Series, table_series
-from xsdeim.labels.files.sources import File, find_files, is_netcdf
 from xsdeim.labels.files.table import Table, selected
-from xsdeim.labels.files.times import with_times
+from xsdeim.labels.files.text.sources import File, find_files, is_netcdf
+from xsdeim.labels.files.times.parsing import with_times
 from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.assembly import assemble
 from xsdeim.labels.time.zones import as_zone

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import holds_dates
+from xsdeim.labels.files.cf.ragged import flat
+from xsdeim.labels.files.cf.variables import likeliest_station
 from xsdeim.labels.files.options import all_coords
-from xsdeim.labels.files.ragged import flat
-from xsdeim.labels.files.variables import likeliest_station
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import SensorIndex, abridged, as_text, is_elevation
 from xsdeim.labels.readings.forms import as_xarray

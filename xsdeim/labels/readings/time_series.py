@@ -9,11 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, has_role, holds_dates, tells_dates
+from xsdeim.labels.files.cf.ragged import flat, unfolded
+from xsdeim.labels.files.cf.variables import (
+    bounds_name,
+    find_values,
+    likeliest_station,
+    likely_times,
+)
 from xsdeim.labels.files.options import all_coords
-from xsdeim.labels.files.ragged import flat, unfolded
-from xsdeim.labels.files.stamps import parse_stamps
-from xsdeim.labels.files.variables import bounds_name, find_values, likeliest_station, likely_times
-from xsdeim.labels.grid.fields import decode, find_time_dim
+from xsdeim.labels.files.times.stamps import parse_stamps
+from xsdeim.labels.grid.decoding.fields import decode, find_time_dim
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import (
     UNITS_NAMES,

@@ -13,13 +13,13 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, holds_dates
 from xsdeim.labels.files import columns as headings
+from xsdeim.labels.files.cf.netcdf import load_dataset, station_coords, station_labels
+from xsdeim.labels.files.cf.variables import likeliest_station
 from xsdeim.labels.files.columns import COORDINATES
 from xsdeim.labels.files.frames import frame_table, of_lists
 from xsdeim.labels.files.loading import load_tables, only_table
-from xsdeim.labels.files.netcdf import load_dataset, station_coords, station_labels
 from xsdeim.labels.files.options import Options, Vocabulary, all_coords
-from xsdeim.labels.files.sources import File, is_netcdf, is_path, one_file
-from xsdeim.labels.files.variables import likeliest_station
+from xsdeim.labels.files.text.sources import File, is_netcdf, is_path, one_file
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import as_text, find_column, is_elevation, station_variables
 from xsdeim.labels.sites.positions import position_sources

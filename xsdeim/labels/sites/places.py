@@ -11,12 +11,12 @@ from xsdeim.labels.conventions import find_role, locates, portable, reference, t
 from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.grid.axes import Axes, split_axes, stacked_levels
-from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.decoding.fields import Data
+from xsdeim.labels.grid.decoding.mappings import find_mapping, map_axes, mapped_positions
+from xsdeim.labels.grid.decoding.positions import corrected_positions
 from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.grid.mappings import find_mapping, map_axes, mapped_positions
-from xsdeim.labels.grid.positions import corrected_positions
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.snapping import warn_if_degrees

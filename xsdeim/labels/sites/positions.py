@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsdeim.labels.conventions import direction, find_role, has_role, in_degrees
 from xsdeim.labels.files.numbers import counts_backwards
-from xsdeim.labels.grid.mappings import Coords
+from xsdeim.labels.grid.decoding.mappings import Coords
 from xsdeim.labels.names import find_coordinate
 from xsdeim.labels.units import conversion, is_convertible
 

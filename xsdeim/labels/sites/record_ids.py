@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.grid.fields import describe
+from xsdeim.labels.grid.decoding.fields import describe
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import SensorIndex, abridged, station_variables
 from xsdeim.labels.sites.lists import as_labels

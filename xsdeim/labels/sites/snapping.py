@@ -8,9 +8,9 @@ import xarray as xr
 
 from xsdeim.labels.conventions import direction, has_role
 from xsdeim.labels.grid.axes import Axes, stacked_levels
+from xsdeim.labels.grid.decoding.mappings import Coords, map_axes
 from xsdeim.labels.grid.geometry import distances
 from xsdeim.labels.grid.layout import Field, Grid
-from xsdeim.labels.grid.mappings import Coords, map_axes
 from xsdeim.labels.grid.search import CellSearch
 from xsdeim.labels.names import as_text, station_variables
 from xsdeim.labels.units import conversion, is_convertible

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.grid.fields import Data
+from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import Record, record_at_cells
 from xsdeim.labels.time.clock import Clock

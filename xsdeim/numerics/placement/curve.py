@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.climatology import Climatology
+from xsdeim.numerics.climatology import Climatology
 from xsdeim.numerics.gaussian_process.solver import Solver
 from xsdeim.numerics.placement.goals import GoalsInModes
 from xsdeim.numerics.ridge import N_FOLDS, contiguous_folds

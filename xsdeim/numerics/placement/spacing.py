@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.new_data import independent_count, lag_correlation
 from xsdeim.numerics.placement.curve import anomalies_of
 from xsdeim.numerics.placement.greedy import Design
 from xsdeim.numerics.pod.result import Pod
+from xsdeim.numerics.prior.new_data import independent_count, lag_correlation
 from xsdeim.numerics.steps import Schedule
 
 # The least distance, as a share of the radius of the area that falls to each sensor.

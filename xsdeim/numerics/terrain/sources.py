@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
-from xsdeim.numerics.gaussian_process.kriging import Kriging
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
-from xsdeim.numerics.gaussian_process.ordinary import ordinary_weights, ordinary_withholding
+from xsdeim.numerics.gaussian_process.network.kriging import Kriging
+from xsdeim.numerics.gaussian_process.network.ordinary import ordinary_weights, ordinary_withholding
 from xsdeim.numerics.gaussian_process.tuning import Case, tune
 
 # Where the tuning starts. Lengths count the sources' spacing, and the stretch spacings for each km.

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.climatology import harmonics
+from xsdeim.numerics.climatology import harmonics
 from xsdeim.numerics.piles import by_amount, floor_of
 from xsdeim.numerics.terrain.sources import Sources
 

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.numerics.estimation.covariance.error_scale import ErrorScale
 from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.gaussian_process.sampling import waves
+from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.numerics.terrain.between import Between
 from xsdeim.numerics.terrain.sources import Record, Sources
 

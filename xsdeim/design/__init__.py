@@ -1,0 +1,1 @@
+"""Where to put sensors, and what each one is worth."""

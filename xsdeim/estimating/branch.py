@@ -1,0 +1,145 @@
+"""One estimator's part of an analysis: its background from the sensors, conditioned on the rest."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from xsdeim.contents.model import ModelContents
+from xsdeim.contents.targets import Target, along_steps, at_pairs
+from xsdeim.estimating.alerts import Tally, warn_of_readings
+from xsdeim.estimating.corrections import Corrections, normal_estimate
+from xsdeim.estimating.error_bars import background_error
+from xsdeim.estimating.inputs import Request
+from xsdeim.estimating.passes import Passes
+from xsdeim.labels.points.containers import Points
+from xsdeim.labels.readings.network import Readings
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.blocks.estimates import Estimate
+from xsdeim.numerics.correction.points import PointDepartures
+from xsdeim.numerics.first_guess.sdeim.run import AtSensors
+from xsdeim.storage.states import SeriesState
+
+
+class Branch:
+    """It estimates the field less any first guess, which has been taken off the ``points``.
+
+    These lie in the ``rows`` of the readings. The branch follows all steps, so that its state goes
+    on, and answers for those that it ``serves`` (*leading). Results are computed when asked for.
+    """
+
+    def __init__(
+        self,
+        model: ModelContents,
+        readings: Readings,
+        guessed: AtSensors | None,
+        points: tuple[Points, np.ndarray] | None,
+        starts: Sequence[SeriesState],
+        serves: np.ndarray,
+        request: Request,
+    ) -> None:
+        self.model, self.serves, self._request = model, serves, request
+        self.passes = Passes(model, readings, starts, guessed, request.screen, request.causal)
+        self._remembers_points = any(len(each.points) for each in starts)
+        if self._remembers_points and readings.extra:
+            raise ValueError(
+                f"The readings vary along {readings.extra[0]!r}, and the state has seen points, "
+                "which belong to one series. Select one label."
+            )
+        self._tally: Tally | None = None
+        self._points, self._is_used = PointDepartures.none(), np.zeros(0, bool)
+        if points is not None:
+            self._is_used = np.isin(points[1], self.passes.series[0].rows)
+            self._points = self._departures(points[0].take(self._is_used), points[1][self._is_used])
+
+    def warn(self) -> None:
+        """Of faulty readings. The state remembers what has been said."""
+        self._tally = warn_of_readings(self.passes, self.serves)
+        if count := (~self._is_used).sum():
+            warn(f"Leaving out {count} points that are outside the steps of the readings.")
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        if self._request.method != "sdeim" or not self._has_second_stage:
+            return self._background
+        return self._corrections.corrected(self._background)
+
+    def fields(self, target: Target, method: str) -> list[Array]:
+        is_requested = method == self._request.method
+        return self._own(target).expand(
+            self.estimate if is_requested else self.passes.estimate(method)
+        )
+
+    def errors(self, target: Target, method: str) -> list[Array]:
+        """The background's standard error, times the share of it that the correction leaves."""
+        target = self._own(target)
+        if method != "sdeim" or not self._has_second_stage:
+            return background_error(self.passes, method, target)
+        factors, is_forecast = self._corrections.error_factor(target), self._corrections.is_forecast
+        if is_forecast.all():
+            return factors
+        pairs = zip(factors, background_error(self.passes, method, target), strict=True)
+        return [f * np.where(along_steps(is_forecast, f), 1, error) for f, error in pairs]
+
+    def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:
+        return self._corrections.unit_errors(self._own(target), n_samples, seed)
+
+    def good_points(self) -> np.ndarray:
+        """Which of the points were used, and passed any screening."""
+        is_good = self._is_used.copy()
+        if self.passes.screens and len(self._points):
+            is_good[self._is_used] = ~self._corrections.is_faulty
+        return is_good
+
+    def ends(self) -> list[SeriesState]:
+        """Each series' state after its last step."""
+        ends = [series.end for series in self.passes.series]
+        if (tally := self._tally) is not None:
+            ends = [
+                replace(end, memory=tally.noted_in(end.memory, n)) for n, end in enumerate(ends)
+            ]
+        return self._corrections.carry(ends) if self._has_second_stage else ends
+
+    def _own(self, target: Target) -> Target:
+        return replace(target, basis=self.model.basis)
+
+    @cached_property
+    def _has_second_stage(self) -> bool:
+        """Whether the estimate from the sensors is corrected in any row."""
+        if len(self._points) or self._remembers_points:
+            return True
+        runs = (run for series in self.passes.series for run in series.runs)
+        return any(not run.is_heard[run.rows].all() for run in runs)
+
+    @cached_property
+    def _background(self) -> Estimate:
+        return self.passes.estimate(self._request.method)
+
+    @cached_property
+    def _corrections(self) -> Corrections:
+        tolerance = self._tolerance if self.passes.screens else None
+        corrections = Corrections(self.passes, self._points, tolerance, self._request)
+        if count := (corrections.is_faulty & self.serves.ravel()[self._points.steps]).sum():
+            warn(
+                f"Screening left out {count} of {len(self._points)} points, which are at odds with "
+                "the others and the past. screen=False uses all."
+            )
+        return corrections
+
+    def _tolerance(self, cells: np.ndarray) -> np.ndarray:
+        return self.model.point_tolerance[self.model.grid.owners(cells)]
+
+    def _departures(self, points: Points, rows: np.ndarray) -> PointDepartures:
+        basis, cells = self.model.basis, points.cells
+        scale = basis.cell_table["scale"][cells]
+
+        def less(estimate: Estimate) -> np.ndarray:
+            there = at_pairs(basis, lambda at: at.expand(estimate), self.serves.size, rows, cells)
+            return (points.values - there) * scale
+
+        anomalies = less(normal_estimate(self.passes))
+        innovations = less(self._background) if len(self.model.network.cells) else anomalies
+        noise = (points.noise * scale) ** 2
+        return PointDepartures(rows, cells, anomalies, innovations, noise, np.zeros(len(rows)))

@@ -1,0 +1,206 @@
+"""What a call was given, read and checked: observations, other sources, and options."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xsdeim.contents.model import ModelContents
+from xsdeim.estimating.passes import check_method
+from xsdeim.first_guess.background import Backgrounds
+from xsdeim.first_guess.guess import FirstGuess
+from xsdeim.first_guess.predictors.stage import predict, row_seasons
+from xsdeim.labels.names import abridged
+from xsdeim.labels.points.binning import rows_of_points, steps_of_points
+from xsdeim.labels.points.containers import Images, Points
+from xsdeim.labels.points.sources import points_or_images
+from xsdeim.labels.points.usable import find_usable
+from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.sources import Source, read_sources, steps_of_sources
+from xsdeim.messages import warn
+from xsdeim.numerics.steps import HORIZON
+
+# So many repeated points of a step are needed to tell their scatter.
+_LEAST_REPEATS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The options of a call. Only the ``wanted`` rows of the readings need their corrections."""
+
+    method: str = "sdeim"
+    screen: bool | None = None
+    causal: bool = True
+    wanted: tuple[int | None, int | None] = (None, None)
+
+    def __post_init__(self) -> None:
+        check_method(self.method)
+        if self.causal not in (True, False):
+            raise TypeError(f"causal must be True or False, not {self.causal!r}.")
+        if self.screen not in (None, True, False):
+            raise TypeError(f"screen must be True, False or None, not {self.screen!r}.")
+
+    def screens(self, model: ModelContents) -> bool:
+        return model.estimator.instruments.is_calibrated if self.screen is None else self.screen
+
+
+@dataclass(frozen=True)
+class Given:
+    """The ``readings`` name the steps, even where they are all NaN. The ``guess`` is predicted.
+
+    Lazy ``images`` stay unread if the caller ``defers`` them, and nothing needs all of them first.
+    """
+
+    readings: Readings
+    points: Points | None
+    guess: FirstGuess
+    backgrounds: Backgrounds | None
+    is_lazy: bool
+    images: Images | None
+    source_names: dict[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        model: ModelContents,
+        readings: Any,
+        points: Any = None,
+        predictors: Any = None,
+        background: Any = None,
+        *,
+        needs_predictors: bool = True,
+        defers: bool = False,
+    ) -> "Given":
+        """Without readings, the steps are those that the points span, or else the other sources."""
+        network, grid = model.network, model.grid
+        if needs_predictors or predictors is not None:
+            check_predictors(model, predictors)
+        if not isinstance(points, Points | None):
+            points = points_or_images(grid, network.clock, points)
+        images = None
+        if isinstance(points, Images):
+            is_long = (
+                points.is_lazy and len(points.values) > HORIZON and grid.time_dim in points.coords
+            )
+            images = points if defers and is_long and predictors is background is None else None
+            points = points.read() if images is None else points.times_alone()
+        if readings is not None and not isinstance(readings, Readings):
+            # What observe gives for no sensors still names the steps.
+            if getattr(readings, "sizes", {}).get("sensor") != 0:
+                model.require_sensors("take readings from")
+            readings = model.read(readings)
+        extra = () if readings is None else readings.extra
+        of_predictors, of_background = (
+            [] if given is None else read_sources(given, name, grid.time_dim, extra)
+            for name, given in (("predictors", predictors), ("background", background))
+        )
+        sources = [*of_predictors, *of_background]
+        if readings is None:
+            readings = steps_of_points(network, _span(points, sources))
+        guess = FirstGuess.none(model.basis, readings.shape)
+        if predictors is not None:
+            guess = predict(model, readings, of_predictors)
+        backgrounds = (
+            Backgrounds.of(model, readings, of_background, guess) if of_background else None
+        )
+        is_lazy = any(each.is_lazy for each in (readings, points, *sources) if each is not None)
+        by_argument = {"predictors": of_predictors, "background": of_background}
+        names = {key: ", ".join(str(each.name) for each in own) for key, own in by_argument.items()}
+        return cls(readings, points, guess, backgrounds, is_lazy, images, names)
+
+
+def check_predictors(model: ModelContents, predictors: Any) -> None:
+    if predictors is None and model.predictors is not None:
+        raise ValueError(
+            f"The model was fitted with the predictors {model.predictors.names}. Give them at "
+            "these times as predictors=, or go without them with predictors=[]."
+        )
+    if predictors is not None and model.predictors is None:
+        raise ValueError(
+            "The model was fitted without predictors. Fit it with predictors= and their archive, "
+            "or give a first guess of the field itself as background=."
+        )
+
+
+def usable_points(
+    model: ModelContents, readings: Readings, points: Points, *, drops_impossible: bool
+) -> tuple[Points, Points, np.ndarray, np.ndarray]:
+    """Transformed, with their noise stated, and sorted by their rows in the readings.
+
+    They come twice: as they stand for their cells, and at their own places. Their rows follow, and
+    their positions among the given ones.
+    """
+    pod, clock = model.basis.pod, model.network.clock
+    rows = rows_of_points(model.grid, clock, points, readings.times)
+    cells, scale = points.cells, model.basis.cell_table["scale"][points.cells]
+    spread = np.fmax(np.sqrt(pod.variance[cells]), 1 / np.where(scale > 0, scale, 1))
+    owners = model.grid.owners(np.maximum(cells, 0))
+    stated = model.transforms.of_noise(points.noise, points.values, cells)
+    noise = np.where(np.isnan(stated), model.point_noise[owners], stated)
+    is_unstated = np.isnan(points.noise) & (noise == 0)
+    is_beyond = model.beyond_bounds(points.values, cells, spread, noise)
+    points = replace(points, values=model.transforms.forward(points.values, cells), noise=noise)
+    # Storms lie further out than anything else, and fill codes still do not.
+    spread = np.where(points.codes == 0, model.point_tolerance[owners], 1) * spread
+    is_usable = find_usable(
+        points, rows, pod.mean[cells], spread, is_beyond, scale == 0, drops_impossible
+    )
+    kept = np.flatnonzero(is_usable)[np.argsort(rows[is_usable], kind="stable")]
+    points = points.take(kept)
+    # A point stands for its cell once the difference between their places is taken off.
+    offset, variance = model.terrain.offsets(points.cells, points.places)
+    values, unstated = points.values - offset, is_unstated[kept]
+    groups = rows[kept] * len(model.grid.fields) + owners[kept]
+    at_places = points
+    variance[unstated] += _scatter(*(each[unstated] for each in (values, points.cells, groups)))
+    points = replace(points, values=values, noise=np.hypot(points.noise, np.sqrt(variance)))
+    return points, at_places, rows[kept], kept
+
+
+def added_points(
+    model: ModelContents, readings: Readings, *, drops_impossible: bool
+) -> tuple[Points, np.ndarray]:
+    """The readings of added sensors as `usable_points`, and the number of each one's sensor."""
+    added, own = model.added, readings.added
+    assert added is not None
+    assert own is not None
+    cells, seasons = added.network.cells, row_seasons(model, readings)
+    scale = model.basis.cell_table["scale"][cells]
+    noise = np.sqrt(added.instruments.noise_variance(seasons)) / scale
+    values = own.values.reshape(noise.shape)
+    is_impossible = own.impossible.reshape(noise.shape) | model.beyond_bounds(
+        values, cells, 1 / scale, noise
+    )
+    if (is_impossible := is_impossible & drops_impossible).any():
+        labels = [added.network.labels[n] for n in np.flatnonzero(is_impossible.any(axis=0))]
+        warn(
+            f"Leaving out {is_impossible.sum()} impossible readings, such as fill codes, of the "
+            f"sensors {abridged(labels)}. screen=False uses all."
+        )
+    rows, sensors = where = np.nonzero(~np.isnan(values) & ~is_impossible)
+    values = model.transforms.forward(values, cells) - added.instruments.bias.at(seasons) / scale
+    by_point = rows, cells[sensors], values[where], noise[where], np.zeros(len(rows))
+    return Points(readings.coords, len(values), *by_point, np.full((len(rows), 3), np.nan)), sensors
+
+
+def _scatter(values: np.ndarray, cells: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each point, the variance within cells that its group of points shows.
+
+    Points that disagree in one cell at one step cannot be exact, and neither can their fellows.
+    """
+    keys = groups * (cells.max(initial=0) + 1) + cells
+    _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    squares = (values - (np.bincount(cell, values) / counts)[cell]) ** 2
+    freedom = np.bincount(groups, 1 - 1 / counts[cell])
+    variance = np.bincount(groups, squares) / np.maximum(freedom, 1)
+    return np.where(freedom >= _LEAST_REPEATS, variance, 0)[groups]
+
+
+def _span(points: Points | None, sources: Sequence[Source]) -> Points:
+    """Points whose times are those to estimate."""
+    if sources and (points is None or not points.n_times):
+        return Points.none_at(*steps_of_sources(sources))
+    if points is None:
+        raise TypeError("Give readings, points, predictors or a background.")
+    return points

@@ -1,0 +1,393 @@
+"""Where the results of a call lie: on the model's own grid, or at other places.
+
+An analysis is evaluated at an output's `target`, which is always some of the model's cells. The
+output turns these arrays into its own, one (*leading, *space) for each field.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from xsdeim.contents.model import ModelContents
+from xsdeim.contents.targets import AtCells, OnGrid, Target, plan_chunks
+from xsdeim.contents.terrain import Layer
+from xsdeim.estimating.results.between import points_between
+from xsdeim.first_guess.guess import FirstGuess
+from xsdeim.labels.names import abridged
+from xsdeim.labels.points.containers import Points
+from xsdeim.labels.sites.places import Places, Positions
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas, pure_task
+from xsdeim.numerics.terrain.between import Between
+from xsdeim.numerics.terrain.surface import Surface, Weights
+
+# Up to so many places need only the cells around them.
+_FEW_PLACES = 4096
+# A result is lazy by default beyond so many values, or so many places, whose weights are large.
+_MOST_VALUES, _MOST_PLACES = 2**26, 2**17
+# A task reads at most about this many values of the model's own grid.
+_SOURCE_VALUES = 2**25
+# A place is remote from this `Surface.remoteness` on, horizontally and in height.
+_FAR, _HIGH = 0.5, 0.25
+
+
+class OwnGrid:
+    """``sizes`` are those of the leading dimensions, after that of any ``n_samples``."""
+
+    def __init__(
+        self,
+        model: ModelContents,
+        sizes: Mapping[Hashable, int],
+        is_lazy: bool,
+        chunks: Any,
+        n_samples: int | None = None,
+    ) -> None:
+        self.grid = model.grid
+        sample: dict[Hashable, int] = {} if n_samples is None else {"sample": n_samples}
+        plan = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, is_lazy, chunks)
+        self.target: Target = OnGrid(
+            model.basis, model.grid, [c and c[len(sample) :] for c in plan]
+        )
+        self.sample_target: Target = self.target
+        self._plan = plan
+        if sample:
+            # Each block makes its samples' waves anew, so small chunks are cut from larger blocks.
+            blocks = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, True)
+            self.sample_target = OnGrid(model.basis, model.grid, blocks if plan[0] else plan)
+
+    def warn(self) -> None:
+        """Warn of all that makes the result at these places doubtful."""
+
+    def fields(self, arrays: list[Array]) -> list[Array]:
+        return arrays
+
+    def with_detail(self, fields: list[Array], guess: FirstGuess) -> list[Array]:
+        """Add what the sources of a first guess resolve between the model's cells."""
+        return fields
+
+    def take_points(self, points: Callable[[], Points], at: Callable[[Any], list[Array]]) -> None:
+        """Let the ``points`` between stations count. ``at`` gives the fields at any places."""
+
+    def with_points(
+        self, fields: list[Array], arrays: list[Array], seasons: np.ndarray
+    ) -> list[Array]:
+        """Add what those points tell to the ``fields``, which were made from these ``arrays``."""
+        return fields
+
+    def carry(self, by_cell: np.ndarray) -> np.ndarray:
+        """A value for each place from one for each cell, for an output without steps."""
+        return by_place(self.fields(self.target.take(self.target.basis.grid.split(by_cell))))
+
+    def errors(
+        self, arrays: list[Array], seasons: np.ndarray, *, with_points: bool = False
+    ) -> list[Array]:
+        """``seasons`` (*leading, 1 + season) come behind a column that numbers the rows."""
+        return arrays
+
+    def deviations(
+        self, arrays: list[Array], seasons: np.ndarray, times: np.ndarray, seed: int
+    ) -> list[Array]:
+        """Sampled errors (sample, *leading, *space). ``times`` are those of the last dimension."""
+        return [as_dask(a, own) if own else a for a, own in zip(arrays, self._plan, strict=True)]
+
+
+class Elsewhere(OwnGrid):
+    """The places that ``at`` names. Each layer of each field is kriged there by its `Surface`."""
+
+    def __init__(
+        self,
+        model: ModelContents,
+        sizes: Mapping[Hashable, int],
+        is_lazy: bool,
+        chunks: Any,
+        n_samples: int | None,
+        places: Places,
+    ) -> None:
+        self._model, self._places = model, places
+        self._heights = [self._usable_heights(number) for number in range(len(model.grid.fields))]
+        self._layers = [
+            model.terrain.layers(number, positions.axes, heights is not None)
+            for number, (positions, heights) in enumerate(self._by_field())
+        ]
+        leading = ({} if n_samples is None else {"sample": n_samples}) | dict(sizes)
+        n_rows, n_cells = math.prod(leading.values()), int(model.grid.starts[-1])
+        n_places, cells = int(self._places.grid.starts[-1]), self._needed_cells()
+        is_lazy |= self._places.is_lazy or model.chunks is not None or n_places > _MOST_PLACES
+        is_lazy |= n_rows * max(n_places, n_cells if cells is None else len(cells)) > _MOST_VALUES
+        most_steps = _SOURCE_VALUES // max(len(layer.numbers) for layer, *_ in self._layers)
+        plan = plan_chunks(
+            model.basis, leading, None, is_lazy, chunks, self._places.grid, most_steps
+        )
+        if cells is not None and n_rows * len(cells) <= _MOST_VALUES:
+            self.target = self.sample_target = AtCells(model.basis, cells)
+        else:
+            is_small = n_rows * n_cells <= _SOURCE_VALUES and model.chunks is None
+            super().__init__(model, sizes, True, not is_small and bool(plan[0]), n_samples)
+        self.grid, self._plan = self._places.grid, plan
+        self._kept: dict[Any, Any] = {}
+        self._between: dict[int, Between] = {}
+
+    def fields(self, arrays: list[Array]) -> list[Array]:
+        return self._apply(Weights.field, arrays, lambda number: [])
+
+    def with_detail(self, fields: list[Array], guess: FirstGuess) -> list[Array]:
+        for regridded in guess.regridded:
+            if all(each is None for each in regridded(self._model.grid)):
+                continue
+            on_cells, at_places = (
+                guess.on_grid(g, regridded(g), 0) for g in (self._model.grid, self.grid)
+            )
+            kriged = self.fields(self.target.take(on_cells))
+            for number, (plan, field) in enumerate(zip(self._plan, fields, strict=True)):
+                there = (
+                    as_dask(at_places[number], plan[-field.ndim :])
+                    if plan
+                    else np.asarray(at_places[number])
+                )
+                fields[number] = field + np.nan_to_num(there - kriged[number]).astype(field.dtype)
+        return fields
+
+    def take_points(self, points: Callable[[], Points], at: Callable[[Any], list[Array]]) -> None:
+        for number, (positions, heights) in enumerate(self._by_field()):
+            if self._model.terrain.is_scattered(number):
+                where = number, positions.axes, heights is not None
+                self._between |= points_between(self._model, points(), *where, at)
+
+    def with_points(
+        self, fields: list[Array], arrays: list[Array], seasons: np.ndarray
+    ) -> list[Array]:
+        if not self._between:
+            return fields
+        added = self._apply(Weights.from_points, arrays, lambda number: [seasons], with_points=True)
+        return [field + own for field, own in zip(fields, added, strict=True)]
+
+    def errors(
+        self, arrays: list[Array], seasons: np.ndarray, *, with_points: bool = False
+    ) -> list[Array]:
+        return self._apply(
+            Weights.standard_error, arrays, lambda number: [seasons], with_points=with_points
+        )
+
+    def deviations(
+        self, arrays: list[Array], seasons: np.ndarray, times: np.ndarray, seed: int
+    ) -> list[Array]:
+        shape = (len(arrays[0]), *seasons.shape[:-1])
+        # A step's random numbers belong to its sample, its series and its time.
+        series = np.arange(math.prod(shape)).reshape(shape) // len(times)
+        stamps = np.resize(np.asarray(times, float).view(np.uint64), shape)
+
+        def by_row(number: int) -> list[np.ndarray]:
+            keys = [
+                np.broadcast_to(np.uint64(each), shape) for each in (seed, number, series, stamps)
+            ]
+            return [np.broadcast_to(seasons, (*shape, seasons.shape[-1])), np.stack(keys, axis=-1)]
+
+        return self._apply(Weights.deviations, arrays, by_row, with_points=True)
+
+    def _by_field(self) -> list[tuple[Positions, np.ndarray | None]]:
+        return list(zip(self._places.positions, self._heights, strict=True))
+
+    def _usable_heights(self, number: int) -> np.ndarray | None:
+        heights, sizes = self._places.heights, self._places.positions[number].sizes
+        if heights is None or not {*heights.dims} <= {*sizes}:
+            return None
+        return heights.set_dims(sizes).values if self._model.terrain.has_heights(number) else None
+
+    def _needed_cells(self) -> np.ndarray | None:
+        """None if the places are many, or need most of the grid."""
+        if any(math.prod(own.shape) > _FEW_PLACES for own in self._places.positions):
+            return None
+        cells = [
+            layer.numbers[layer.sources[layer.surface.needed_for(_stacked(*where))]]
+            for layers, where in zip(self._layers, self._by_field(), strict=True)
+            for layer in layers
+            if layer.surface is not None
+        ]
+        needed = np.unique(np.concatenate(cells))
+        return needed if 0 < 2 * len(needed) < self._model.grid.starts[-1] else None
+
+    def _apply(
+        self,
+        method: Callable[..., np.ndarray],
+        arrays: list[Array],
+        series: Callable[[int], list[np.ndarray]],
+        *,
+        with_points: bool = False,
+    ) -> list[Array]:
+        """``method(weights, values, *series)`` for each layer, on arrays (row, column)."""
+        results = []
+        for number, (field, layers) in enumerate(zip(self.grid.fields, self._layers, strict=True)):
+            shape, plan = self._places.positions[number].shape, self._plan[number]
+            is_whole = isinstance(self.target, OnGrid)
+            source = arrays[number if is_whole else 0].astype(field.dtype)
+            n_leading = source.ndim - (len(layers[0].index) if is_whole else 1)
+            leading, plan = source.shape[:n_leading], plan and plan[-n_leading - len(field.shape) :]
+            chunks = plan and (*plan[:n_leading], *plan[-len(shape) :])
+            parts = []
+            for layer in layers:
+                if layer.surface is None:
+                    parts.append((da if plan else np).full((*leading, *shape), np.nan, field.dtype))
+                    continue
+                values = source[(..., *layer.index)] if is_whole else source
+                given, own = (values, series(number), n_leading), method
+                if with_points and (between := self._between.get(layer.numbers[0])) is not None:
+                    own = partial(method, between=between)
+                parts.append(self._on_layer(own, number, layer, *given, chunks))
+            stacked = parts[0] if len(parts) == 1 else np.stack(parts, axis=n_leading)
+            stacked = stacked.reshape(*leading, *field.shape)
+            results.append(as_dask(stacked, plan) if plan else stacked)
+        return results
+
+    def _on_layer(
+        self,
+        method: Callable[..., np.ndarray],
+        number: int,
+        layer: Layer,
+        values: Array,
+        series: Sequence[np.ndarray],
+        n_leading: int,
+        chunks: tuple[Any, ...] | None,
+    ) -> Array:
+        shape = self._places.positions[number].shape
+        if chunks is None:
+            (weights,) = self._weights(number, layer, None)
+            return _kriged(method, n_leading, shape, weights, np.asarray(values), *series)
+        leading, tiles = chunks[:n_leading], chunks[n_leading:]
+        axes = [f"axis-{n}" for n in range(len(chunks))]
+        arguments: list[Any] = []
+        for count, each in enumerate([values, *series]):
+            own = [f"column-{count}-{n}" for n in range(each.ndim - n_leading)]
+            columns = each.chunks[n_leading:] if isinstance(each, da.Array) else [-1] * len(own)
+            arguments += [as_dask(each, (*leading, *columns)), (*axes[:n_leading], *own)]
+        blocks = np.empty([len(own) for own in tiles], object)
+        meta = np.empty((0,) * len(axes), values.dtype)
+        tiled = zip(np.ndindex(blocks.shape), self._weights(number, layer, tiles), strict=True)
+        for index, weights in tiled:
+            tile = tuple(own[n] for own, n in zip(tiles, index, strict=True))
+            constants = [a for each in (method, n_leading, tile, weights) for a in (each, None)]
+            new_axes = dict(zip(axes[n_leading:], tile, strict=True))
+            blocks[index] = da.blockwise(
+                _kriged,
+                axes,
+                *constants,
+                *arguments,
+                new_axes=new_axes,
+                concatenate=True,
+                meta=meta,
+            )
+        return da.block(blocks.tolist())
+
+    def _weights(self, number: int, layer: Layer, tiles: tuple[Any, ...] | None) -> list[Any]:
+        """Those of all places, or a task for each tile, which all its steps then share."""
+        if (key := layer.numbers[0]) in self._kept:
+            return self._kept[key]
+        positions, heights = self._by_field()[number]
+        columns = layer.sources
+        if isinstance(self.target, AtCells):
+            columns = np.searchsorted(self.target.cells, layer.numbers[columns])
+        if tiles is None:
+            weights = [_weights_at((layer.surface, columns), (positions, heights))]
+        else:
+            share = Engine(lazy=True).share_object
+            shared, regions = share((layer.surface, columns)), da.core.slices_from_chunks(tiles)
+            parts = [(positions.part(r), None if heights is None else heights[r]) for r in regions]
+            weights = [pure_task(_weights_at)(shared, share(part)) for part in parts]
+        return self._kept.setdefault(key, weights)
+
+    def warn(self) -> None:
+        terrain, places, problems = self._model.terrain, self._places, []
+        positions, heights = self._by_field()[0]
+        is_list = len(positions.shape) == 1
+        if places.heights is not None and terrain.heights is None:
+            problems.append(
+                "The model knows no heights, so those of at= are ignored. Fit it with elevation=."
+            )
+        elif places.heights is None and terrain.heights is not None and is_list:
+            problems.append(
+                "The sites have no 'elevation', so each is taken to lie as high as its "
+                "surroundings. Give them one."
+            )
+        elif places.heights is None and terrain.heights is not None and terrain.is_scattered(0):
+            problems.append(
+                "at= has no heights, so the map ignores the terrain. If its values are heights, "
+                "name it 'elevation'."
+            )
+        stride = math.ceil((math.prod(positions.shape) / _FEW_PLACES / 4) ** 0.5)
+        region = (slice(None, None, stride),) * len(positions.shape)
+        sample = _stacked(positions.part(region), None if heights is None else heights[region])
+        if is_list and len(rows := np.flatnonzero(np.isnan(sample).any(axis=1))):
+            labels = places.grid.static[next(iter(positions.sizes))].values[rows * stride].tolist()
+            problems.append(
+                f"The sites {abridged(labels)} lack a height or a position, and are NaN."
+            )
+        unknown = False if heights is None or terrain.heights is None else np.isnan(terrain.heights)
+        if count := (unknown & self._model.basis.pod.valid).sum():
+            problems.append(f"{count} of the model's cells lack a height, and are not used.")
+        surface = next(filter(None, (layer.surface for layer in self._layers[0])), None)
+        if surface is not None:
+            problems += _remote(surface, sample[surface.has_value(sample)], heights)
+        if problems:
+            warn(" ".join(problems))
+
+
+def output_for(
+    model: ModelContents,
+    sizes: Mapping[Hashable, int],
+    is_lazy: bool,
+    chunks: Any,
+    n_samples: int | None = None,
+    places: Places | None = None,
+) -> OwnGrid:
+    given = model, sizes, is_lazy or model.basis.modes.is_lazy, chunks, n_samples
+    return OwnGrid(*given) if places is None else Elsewhere(*given, places)
+
+
+def by_place(arrays: Sequence[Array]) -> np.ndarray:
+    """One step's fields, one after another."""
+    return np.concatenate([np.asarray(array, float).ravel() for array in arrays])
+
+
+def _remote(surface: Surface, sample: np.ndarray, heights: np.ndarray | None) -> list[str]:
+    """A ``sample`` of the places may miss a summit, so the extremes of all ``heights`` count."""
+    if not len(sample):
+        return ["None of the places has a value: all are masked, or lack a height."]
+    extremes = sample[[0, 0]]
+    if heights is not None and not len(surface.masked):
+        extremes[:, -1] = np.nanmin(heights), np.nanmax(heights)
+    far, high = surface.remoteness(np.vstack([sample, extremes]))
+    known = 1000 * surface.sources.places[:, -1]
+    found = {
+        "far outside the area that the model knows": (far > _FAR).any(),
+        f"far outside the known heights of {known.min():.0f} to {known.max():.0f} m": (
+            high > _HIGH
+        ).any(),
+    }
+    where = " or ".join(text for text, holds in found.items() if holds)
+    return [f"Some places lie {where}. They are extrapolated, with wide error bars."] * bool(where)
+
+
+def _stacked(positions: Positions, heights: np.ndarray | None) -> np.ndarray:
+    points = positions.points()
+    return np.column_stack([points, np.zeros(len(points)) if heights is None else heights.ravel()])
+
+
+def _weights_at(layer: tuple[Any, np.ndarray], where: tuple[Positions, Any]) -> Weights:
+    surface, columns = layer
+    with limit_blas():
+        return surface.at(_stacked(*where), columns)
+
+
+def _kriged(
+    method: Callable[..., np.ndarray],
+    n_leading: int,
+    shape: tuple[int, ...],
+    weights: Weights,
+    *arrays: np.ndarray,
+) -> np.ndarray:
+    leading = arrays[0].shape[:n_leading]
+    rows = (each.reshape(math.prod(leading), -1) for each in arrays)
+    return method(weights, *rows).astype(arrays[0].dtype, copy=False).reshape(*leading, *shape)

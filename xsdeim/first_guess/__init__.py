@@ -1,0 +1,1 @@
+"""The stages of the first guess: what other sources say before the observations count."""

@@ -1,0 +1,269 @@
+"""The first guess from a background: a field that the model never saw, weighed by observations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from xsdeim.contents.model import ModelContents
+from xsdeim.contents.targets import OnGrid
+from xsdeim.first_guess.guess import ByField, FirstGuess
+from xsdeim.first_guess.predictors.stage import extra_labels, row_seasons
+from xsdeim.first_guess.regridding import Regridding, by_rows, in_row_blocks, pyramid_of
+from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.sources import UNNAMED, Source
+from xsdeim.labels.units import conversion
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import Array, as_dask, limit_blas
+from xsdeim.numerics.blocks.estimates import Estimate
+from xsdeim.numerics.first_guess.background import TrackRecord, weigh
+from xsdeim.numerics.first_guess.pyramid import Pyramid
+from xsdeim.numerics.gaussian_process.observations import Observations
+
+# Beyond its edge, a background fades out over the radius of this level of the pyramid.
+_FADING_LEVEL = 3
+# In spreads of the field: a background whose mean is this far off is in other units.
+_FAR = 12
+# The mean of a few steps is weather and no bias, so it starts from so many steps of zero.
+_UNBIASED_STEPS = 10
+
+
+@dataclass(frozen=True)
+class _OfAField:
+    """The ``values`` (row, cell) of one field's background on its ``own`` grid, in our units
+    and transformed.
+
+    ``departures`` (row, cell) are on the model's grid, less what was expected without them, and
+    NaN where the background is missing.
+    """
+
+    source: Source
+    own: Grid
+    values: Array
+    departures: Array
+
+
+@dataclass(frozen=True)
+class Backgrounds:
+    """One for each field that has any, by the field's number."""
+
+    model: ModelContents
+    by_field: dict[int, _OfAField]
+
+    @classmethod
+    def of(
+        cls, model: ModelContents, readings: Readings, given: Sequence[Source], guess: FirstGuess
+    ) -> "Backgrounds":
+        """``guess`` is what predictors have already added to the climatology."""
+        grid, by_field = model.grid, {}
+        climatology = model.estimator.prior.climatology.at(row_seasons(model, readings))
+        for number, source in _by_field(grid, given).items():
+            field, own = grid.fields[number], source.grid(readings.extra)
+            attrs = own.fields[0].attrs
+            factor, offset = conversion(
+                attrs.get("units"), field.units, source.what, attrs, field.attrs
+            )
+            steps = model.network.clock, readings.times, extra_labels(readings)
+            values, is_covered = source.on_steps(own, *steps)
+            values = in_row_blocks(values, int(grid.starts[-1]))
+            values = np.where(is_covered[:, None], values * factor + offset, np.nan)
+            values = model.transforms[number].forward(values)
+            regridded = _regridded(model, source, own, values, grid, number, masks=True)
+            blocks = values.chunks[0] if isinstance(values, da.Array) else None
+            whole = OnGrid(model.basis, grid, [blocks and (blocks, *f.shape) for f in grid.fields])
+            expected = whole.expand(Estimate(climatology))[number]
+            if guess:
+                expected = expected + guess.by_row.at(whole)[number]
+            departures = regridded - expected.reshape(len(values), -1)
+            by_field[number] = _OfAField(source, own, values, departures)
+        return cls(model, by_field)
+
+    def added_to(
+        self, guess: FirstGuess, observed: Observations, before: Sequence[TrackRecord | None]
+    ) -> tuple[FirstGuess, list[Any]]:
+        """The guess with the backgrounds at the weights that they earn, and each series' moments.
+
+        ``observed`` are less what was expected without them, in units of their field's spread, and
+        their steps are rows. The records that are returned have yet to be `counted_in`.
+        """
+        grid = self.model.grid
+        blank = TrackRecord.blank(len(grid.fields), grid.starts[-1])
+        records = [(each or blank).for_cells(grid.starts[-1]) for each in before]
+        nothing: list[Any] = [None] * len(grid.fields)
+        terms, factors, weights = nothing.copy(), nothing.copy(), nothing.copy()
+        for number, own in self.by_field.items():
+            start, stop = grid.starts[number : number + 2]
+            means = _earlier_means(
+                own.departures, np.array([r.totals[:, start:stop] for r in records])
+            )
+            seen = observed.take(grid.owners(observed.locations) == number)
+            verdicts = self._weigh(number, seen, means, records)
+            constant = self._cells_of(number)
+            both = by_rows(
+                _weighted, own.departures, [means, verdicts], constant, 2 * (stop - start)
+            )
+            terms[number], factors[number] = both[:, : stop - start], both[:, stop - start :]
+            weights[number] = verdicts[:, :1]
+        return replace(
+            guess,
+            terms=(*guess.terms, terms),
+            factors=(*guess.factors, factors),
+            regridded=(*guess.regridded, partial(self._on, weights)),
+        ), records
+
+    def counted_in(self, records: Sequence[Any]) -> list[Any]:
+        """With these steps in their totals. That reads the whole background, so only states ask."""
+        totals, starts = np.array([record.totals for record in records]), self.model.grid.starts
+        for number, own in self.by_field.items():
+            by_series = own.departures.reshape(len(records), -1, own.departures.shape[1])
+            sums = dask.compute(np.nansum(by_series, 1), (~np.isnan(by_series)).sum(1))
+            totals[..., starts[number] : starts[number + 1]] += np.stack(sums, axis=1)
+        return [replace(record, totals=own) for record, own in zip(records, totals, strict=True)]
+
+    def _weigh(
+        self, number: int, seen: Observations, means: Array, records: Sequence[TrackRecord]
+    ) -> np.ndarray:
+        """For each row w, v, c in the field's units, and the factor. Updates the ``records``."""
+        model, own = self.model, self.by_field[number]
+        spread, n_steps = model.basis.field_spread[number], len(means) // len(records)
+        where = seen.steps, seen.locations - model.grid.starts[number]
+        there = np.column_stack(dask.compute(*(_at(a, *where) for a in (own.departures, means))))
+        is_covered = ~np.isnan(there[:, 0])
+        seen, there = seen.take(is_covered), there[is_covered] / spread
+        _warn_if_far(own, there[:, 0], spread)
+        cells, covariance = model.series.cells, model.estimator.prior.covariance
+        probes = cells.points[model.grid.owners(cells.numbers) == number]
+        known = model.basis.cells(np.unique(seen.locations)), probes, covariance
+        parts, tolerance = [], model.point_tolerance[number]
+        for series, record in enumerate(records):
+            rows = seen.steps // n_steps == series
+            ours = replace(seen.take(rows), steps=seen.steps[rows] % n_steps)
+            with limit_blas():
+                verdict = weigh(
+                    ours, there[rows], *known, record.moments[number], n_steps, tolerance
+                )
+            record.moments[number] = verdict.moments
+            parts.append(np.column_stack([verdict.weights * [1, 1, spread], verdict.factor]))
+        return np.vstack(parts)
+
+    def _cells_of(self, number: int) -> tuple[Pyramid, np.ndarray]:
+        """The pyramid on one field's cells, and which of these are not masked."""
+        grid, kept = self.model.grid, self.model.kept
+        if (key := ("pyramid", number)) not in kept:
+            kept[key] = pyramid_of(replace(grid, fields=(grid.fields[number],)))
+        return kept[key], grid.split(self.model.basis.pod.valid)[number].ravel()
+
+    def _on(self, weights: Sequence[Any], grid: Grid) -> ByField:
+        """The weighted backgrounds on any grid. They are NaN where they are missing."""
+        arrays: list[Any] = [None] * len(grid.fields)
+        for number, each in self.by_field.items():
+            values = in_row_blocks(each.values, int(grid.starts[-1]))
+            arrays[number] = weights[number] * _regridded(
+                self.model,
+                each.source,
+                each.own,
+                values,
+                grid,
+                number,
+                masks=grid is not self.model.grid,
+            )
+        return arrays
+
+
+def _regridded(
+    model: ModelContents,
+    source: Source,
+    own: Grid,
+    values: Array,
+    grid: Grid,
+    number: int,
+    *,
+    masks: bool,
+) -> Array:
+    """A stream brings the same grid at every step, so the weights are kept."""
+    field = grid.fields[number]
+    key = ("background", number, grid is model.grid)
+    token = tokenize(own.static, own.fields[0].space, None if key[-1] else grid.static)
+    if model.kept.get(key, (None,))[0] != token:
+        model.kept[key] = token, (pyramid_of(own), Regridding.of(own, grid, field, source.what))
+    pyramid, regridding = model.kept[key][1]
+    if grid is model.grid and not (regridding.distance <= 1).any():
+        raise ValueError(f"{source.what} covers none of the model's cells. Check its coordinates.")
+    return by_rows(_interpolated, values, [], (pyramid, regridding, masks), field.size)
+
+
+def _interpolated(constant: tuple[Pyramid, Regridding, bool], values: np.ndarray) -> np.ndarray:
+    pyramid, regridding, masks = constant
+    result = (regridding.matrix @ pyramid.smoothed(pyramid.filled(values.T), regridding.level)).T
+    if masks:
+        result[np.isnan(values)[:, regridding.nearest] | (regridding.distance > 1)] = np.nan
+    return result
+
+
+def _weighted(
+    constant: tuple[Pyramid, np.ndarray],
+    departures: np.ndarray,
+    means: np.ndarray,
+    verdicts: np.ndarray,
+) -> np.ndarray:
+    """The term w b + v b̄ + c and then the factor on the variance, as (step, 2 × cell).
+
+    Where the background ends it is continued, and fades out, so that it leaves no seam.
+    """
+    (pyramid, valid), (weight, of_the_mean, offset, factor) = constant, verdicts.T[..., None]
+    is_covered = ~np.isnan(departures)
+    term, share = weight * departures + of_the_mean * means + offset, is_covered.astype(float)
+    if len(rows := np.flatnonzero(is_covered.any(axis=1) & (~is_covered & valid).any(axis=1))):
+        covered = pyramid.filled(np.where(valid, share[rows], np.nan).T)
+        nearby = np.minimum(2 * pyramid.smoothed(covered, _FADING_LEVEL).T, 1)
+        term[rows] = pyramid.filled(term[rows].T).T * np.maximum(share[rows], nearby)
+    return np.hstack([np.nan_to_num(term), 1 + share * (factor - 1)])
+
+
+def _earlier_means(departures: Array, totals: np.ndarray) -> Array:
+    """b̄ (row, cell), from b and each series' ``totals`` (series, 2, cell) before the first row."""
+    by_series = departures.reshape(len(totals), -1, departures.shape[1])
+    terms = np.nan_to_num(by_series), ~np.isnan(by_series)
+    befores: Sequence[Array] = totals[:, :1], totals[:, 1:]
+    if isinstance(by_series, da.Array):
+        befores = tuple(as_dask(each, (by_series.chunks[0], 1, -1)) for each in befores)
+    total, count = (b + own.cumsum(axis=1) - own for b, own in zip(befores, terms, strict=True))
+    return (total / (count + _UNBIASED_STEPS)).reshape(departures.shape)
+
+
+def _at(values: Array, rows: np.ndarray, cells: np.ndarray) -> Array:
+    if not len(rows):
+        return np.empty(0)
+    return (values.vindex if isinstance(values, da.Array) else values)[rows, cells]
+
+
+def _by_field(grid: Grid, given: Sequence[Source]) -> dict[int, Source]:
+    """By name, unless each side has one variable. Further variables of a file are ignored."""
+    if len(grid.fields) == len(given) == 1:
+        return {0: given[0]}
+    names = [field.name for field in grid.fields]
+    ours = [source for source in given if source.name in names]
+    found = {names.index(source.name): source for source in ours}
+    if len(found) < len(ours) or (given and not found):
+        offered = [source.name for source in given if source.name != UNNAMED]
+        raise ValueError(
+            f"background= has the variables {offered}, and the model has {names}. Give one "
+            "background for a variable, under its name."
+        )
+    return found
+
+
+def _warn_if_far(own: _OfAField, observed: np.ndarray, spread: float) -> None:
+    """Judged at the observations, or else at the first step, in units of the ``spread``."""
+    sample = observed if len(observed) else np.asarray(own.departures[0]) / spread
+    if len(sample := sample[~np.isnan(sample)]) and abs(np.median(sample)) > _FAR:
+        warn(
+            f"{own.source.what} lies {spread * np.median(sample):.3g} from the climatology, far "
+            "outside the training range. Check its units."
+        )

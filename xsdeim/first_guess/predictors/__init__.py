@@ -1,0 +1,1 @@
+"""The stage that regresses the field on sources that have an archive."""

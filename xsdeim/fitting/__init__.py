@@ -1,0 +1,1 @@
+"""From labelled data to the contents of a basis or a model."""

@@ -1,0 +1,88 @@
+"""Learn which fields pile up at a bound, and the distribution of each transformed one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xsdeim.contents.model import BasisContents, ModelContents
+from xsdeim.labels.grid.decoding.fields import describe
+from xsdeim.messages import warn
+from xsdeim.numerics.blocks.engine import limit_blas
+from xsdeim.numerics.first_guess.sdeim.held_out import held_out_analyses
+from xsdeim.numerics.marginals.censored import Analysed, Censored
+from xsdeim.numerics.piles import by_amount
+from xsdeim.numerics.prior.folds import TrainingSeries
+
+# Values pile up at a bound if this share of them lies there.
+_PILE = 0.1
+_PILE_AT_THE_TOP = 0.02
+
+
+def in_own_units(basis: BasisContents, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Values (step, cell) on the scale of the series, as the record has them."""
+    spread = basis.field_spread[basis.grid.owners(cells)]
+    return basis.transforms.inverse(values * spread + basis.pod.mean[cells], cells)
+
+
+def piles_at_zero(basis: BasisContents, series: TrainingSeries) -> np.ndarray:
+    """For each field, whether its values do, as those of rain and of sea ice."""
+    grid, cells = basis.grid, series.cells.numbers
+    values = in_own_units(basis, cells, series.values[:: 1 + series.values.size // 2**21])
+    piles = np.zeros(len(grid.fields), bool)
+    for number in np.unique(grid.owners(cells)).tolist():
+        if (own := values[:, (grid.owners(cells) == number) & basis.pod.varies[cells]]).size:
+            is_zero = np.abs(own) <= 1e-6 * np.abs(own).max()
+            piles[number] = is_zero.mean() > max(_PILE, 2 * np.mean((own < 0) & ~is_zero))
+    return piles
+
+
+def warn_of_piles(basis: BasisContents, piles: np.ndarray) -> None:
+    fields = [basis.grid.fields[n] for n in np.flatnonzero(piles & ~basis.transforms.applies)]
+    if fields:
+        warn(
+            f"{' and '.join(describe(field.name) for field in fields)} piles up at zero, as rain "
+            "does. A linear estimate of it goes negative, and its error bars mislead. Fit it with "
+            'transform="sqrt".'
+        )
+
+
+def with_distributions(model: ModelContents) -> ModelContents:
+    """Fit those of the transformed fields to held-out analyses of the training series."""
+    if not (transforms := model.transforms):
+        return model
+    basis, series, estimator = model.basis, model.series, model.estimator
+    instruments, sensors = estimator.instruments, model.network.cells
+    noise = np.sqrt(instruments.variance.mean) * np.random.default_rng(0).standard_normal(
+        (len(series.values), len(sensors))
+    )
+    zero = (
+        transforms.forward(np.zeros(len(sensors)), sensors) - estimator.centre
+    ) * estimator.scale
+    floors = np.where(instruments.is_piled, zero, -np.inf)
+    noise = by_amount(noise, series.values[:, instruments.sites], floors)
+    with limit_blas():
+        rows, *held_out = held_out_analyses(estimator, series, noise)
+    cells = series.cells.numbers[rows]
+    values, anomalies, errors = np.array(held_out) / basis.cell_table["scale"][cells]
+    values += basis.pod.mean[cells]
+    fitted = list(transforms.distributions(model.bounds))
+    for number in np.flatnonzero(transforms.applies).tolist():
+        if (own := (model.grid.owners(cells) == number) & (anomalies.std(axis=0) > 0)).any():
+            fitted[number] = _fit(fitted[number], values[:, own], anomalies[:, own], errors[:, own])
+    return replace(model, distributions=tuple(fitted))
+
+
+def _fit(law: Censored, values: np.ndarray, anomalies: np.ndarray, errors: np.ndarray) -> Censored:
+    """From transformed values (step, cell), their anomalies, and the errors of their analysis."""
+    amounts = law.transform.inverse(values)
+    dust = 1e-5 * amounts.max()
+    is_low, is_top = amounts <= law.low + dust, amounts >= amounts.max() - dust
+    if is_top.mean() > _PILE_AT_THE_TOP and law.high == np.inf:
+        law = replace(law, high=float(f"{amounts.max():.5g}"))
+    if is_low.mean() > _PILE and not is_low.all():
+        law = replace(law, least=(law.low + float(amounts[~is_low].min())) / 2)
+    # One storm would decide a cell's own error, so the field's has half the say.
+    variance, squares = np.mean(anomalies**2, axis=0), np.mean(errors**2, axis=0)
+    error = np.sqrt((squares + variance * squares.sum() / variance.sum()) / 2)
+    analysed = Analysed(values - errors, error, values - anomalies, np.sqrt(variance))
+    return law.fitted(analysed, values)

@@ -1,0 +1,1 @@
+"""Models of stations alone, whose record has no grid."""

@@ -1,0 +1,1 @@
+"""Stations and points in netCDF files and Datasets, in any of CF's layouts."""

@@ -1,0 +1,280 @@
+"""Read the stations of a netCDF file in any of CF's layouts for time series."""
+
+import contextlib
+import datetime
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from xsdeim.labels.cells import CellError
+from xsdeim.labels.conventions import find_role, holds_dates
+from xsdeim.labels.files.cf.ragged import flat, is_link, owners_of, unfolded
+from xsdeim.labels.files.cf.variables import (
+    bounds_name,
+    find_values,
+    likeliest_station,
+    likely_times,
+)
+from xsdeim.labels.files.columns import COORDINATES, as_label, find, role
+from xsdeim.labels.files.numbers import counts_backwards, split_missing, without_codes
+from xsdeim.labels.files.options import Options
+from xsdeim.labels.files.roles import AbsentVariable
+from xsdeim.labels.files.series import Series
+from xsdeim.labels.files.table import is_among
+from xsdeim.labels.files.text.sources import File
+from xsdeim.labels.grid.decoding import validity
+from xsdeim.labels.grid.decoding.valid_time import with_valid_times
+from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column
+from xsdeim.labels.time import zones
+from xsdeim.messages import require
+
+_KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")
+_GLOBAL_NAMES = ("station_id", "station", "station_name", "platform_code", "site_code", "wmo_id")
+_FILL_ATTRS, _UNWRITTEN = ("_FillValue", "missing_value"), 9.969209968386869e36
+
+
+def load_dataset(file: File, data: bytes) -> xr.Dataset:
+    netcdf4 = require("netCDF4", extra="netcdf")
+    try:
+        # The netCDF library crashes if two threads call it. xarray holds its lock only to read
+        # values, so the lock is held here throughout, and xarray must not take it again.
+        with NETCDF4_PYTHON_LOCK, netcdf4.Dataset("stations", memory=data) as root:
+            groups, store = list(root.groups), xr.backends.NetCDF4DataStore(root, lock=False)
+            dataset = decoded(xr.open_dataset(store, decode_cf=False))
+            is_grid = _is_grid(dataset)
+            dataset = dataset if is_grid else dataset.load()
+            dataset.set_close(None)
+    except (OSError, RuntimeError, ValueError) as error:
+        raise ValueError(f"{file.name} cannot be read as netCDF: {error}") from error
+    if groups and not any(each.ndim for each in dataset.data_vars.values()):
+        raise ValueError(
+            f"{file.name} keeps its data in the groups {abridged(groups)}. Open it with "
+            "xr.open_datatree, and pass the group's Dataset to the model."
+        )
+    if is_grid:
+        raise ValueError(
+            f"{file.name} holds a grid, not stations. Open it with xarray; Model.observe takes "
+            "readings from a field."
+        )
+    return dataset
+
+
+def decoded(dataset: xr.Dataset, kind: str = "dates") -> xr.Dataset:
+    """Decode a raw Dataset, whose times are of this ``kind``."""
+    for variable in dataset.variables.values():
+        if kind != "numbers":
+            _respell(variable.attrs, variable.dtype)
+        if variable.dtype.kind == "f" and variable.attrs.keys().isdisjoint(_FILL_ATTRS):
+            # What was never written holds the default of netCDF.
+            variable.attrs["_FillValue"] = variable.dtype.type(_UNWRITTEN)
+    return xr.decode_cf(
+        dataset, decode_times=kind != "numbers", decode_timedelta=kind == "durations"
+    )
+
+
+def is_utc(dataset: xr.Dataset) -> bool:
+    return all(each.attrs.get("time_zone", "UTC") == "UTC" for each in dataset.variables.values())
+
+
+def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str | None) -> Series:
+    if str(dataset.attrs.get("featureType")).lower().startswith(("trajectory", "point")):
+        raise ValueError(f"{file.name} holds observations that move, not stations. Use xarray.")
+    if "profile" in str(dataset.attrs.get("featureType")).lower():
+        dataset = _without_profiles(dataset, file)
+    dataset = with_valid_times(dataset)
+    variables = dict(dataset.variables)
+    along = {name: each for name, each in variables.items() if each.ndim}
+    if (time := next(iter(likely_times(along) or likely_times(variables)), None)) is None:
+        raise ValueError(f"{file.name} has no times among {abridged(list(variables))}.")
+    name = _value_variable(variables, time, options, file)
+    readings = variables[name]
+    label = find(variables, options.station) or likeliest_station(variables, [time])
+    if options.station is not None and find(variables, options.station) is None:
+        given = given or str(options.station)
+    owners = _owners(dataset, readings, time, label)
+    if owners is None:
+        raise ValueError(
+            f"{file.name}: {name!r} varies along {readings.dims}, which is more than stations and "
+            "time. Open it with xarray, and select one value for each."
+        )
+    dim = owners.attrs.get("instance_dimension", next(iter(owners.dims), None))
+    n_stations = dataset.sizes.get(dim, 1)
+    if given is not None and n_stations > 1:
+        raise ValueError(
+            f"{file.name} has no variable {given!r}, and is not that one station's file: it has "
+            f"{n_stations} stations. Open it without station= or a dict."
+        )
+    labels = [given] if given else station_labels(dataset, label, n_stations, file)
+    times, numbers = (flat(each, readings.sizes) for each in (variables[time], owners))
+    values = _measured(readings, split_missing(options.missing)[1])
+    for wanted, kept in options.where.items():
+        if (flag := find(variables, wanted)) is None or {*variables[flag].dims} - {*readings.dims}:
+            raise ValueError(f"{file.name} has no variable {wanted!r} beside {name!r} for where=.")
+        values = np.where(is_among(flat(variables[flag], readings.sizes), kept), values, np.nan)
+    # Room that was set aside and never written.
+    written = pd.notna(times) & (numbers >= 0)
+    if (~written & ~np.isnan(values)).any():
+        raise ValueError(f"{file.name} has readings of {name!r} without a time or a station.")
+    times, numbers, values = times[written], numbers[written].astype(int), values[written]
+    bounds, edges = None, variables.get(bounds_name(variables, time))
+    if holds_dates(variables[time]):
+        local = times
+        stated = variables[time].attrs.get("time_zone")
+        try:
+            zone = zones.choose_zone([stated and zones.named_zone(stated)], options.times.zone)
+            times = zones.to_utc(times, zone, numbers)
+        except CellError as error:
+            raise ValueError(
+                f"{file.name}: the time {pd.Index(times)[error.position]} {error}"
+            ) from None
+        if edges is not None and holds_dates(edges):
+            pairs = edges.transpose(..., *variables[time].dims)
+            bounds = np.column_stack([flat(each, readings.sizes)[written] for each in pairs])
+            bounds = bounds + (times - local)[:, None]
+    attrs = _kept(readings)
+    units = [attrs.pop("units", None)] * n_stations
+    column = find_column(variables, *UNITS_NAMES)
+    if column is not None and variables[column].dims in ((), (dim,)):
+        cells = np.broadcast_to(variables[column].values, n_stations)
+        units = [as_text(cell) or shared for cell, shared in zip(cells, units, strict=True)]
+    coords = station_coords(variables, dim, skip=(name, time, label, column, "sensor"))
+    by_row = numbers, times, values
+    return Series(file.name, labels, *by_row, units, str(name), None, coords, attrs, bounds=bounds)
+
+
+def _without_profiles(dataset: xr.Dataset, file: File) -> xr.Dataset:
+    """A ragged series of profiles is a series of readings if each profile has one level."""
+    counts = [name for name, each in dataset.variables.items() if "sample_dimension" in each.attrs]
+    if any((dataset[name] > 1).any() for name in counts):
+        raise ValueError(f"{file.name} holds profiles. Open it with xarray, and select a level.")
+    return unfolded(dataset, counts)
+
+
+def station_labels(dataset: xr.Dataset, label: Any, count: int, file: File) -> list[str]:
+    """Without a ``label`` variable, stations are numbered, and a lone one is named by its file."""
+    if label is not None:
+        return [as_label(each) for each in dataset[label].values.ravel()[:count].tolist()]
+    if count > 1:
+        return [str(number) for number in range(count)]
+    stated = (as_text(dataset.attrs[key]) for key in _GLOBAL_NAMES if key in dataset.attrs)
+    return [next(stated, file.stem)]
+
+
+def _is_grid(dataset: xr.Dataset) -> bool:
+    found = [find_role(dataset.variables, each) for each in COORDINATES]
+    dims = {dim for name in found if name is not None for dim in dataset[name].dims}
+    is_series = "timeseries" in str(dataset.attrs.get("featureType")).lower()
+    return sum(dataset.sizes[dim] > 1 for dim in dims) > 1 and not is_series
+
+
+def _kept(variable: xr.Variable) -> dict[str, Any]:
+    return {key: variable.attrs[key] for key in _KEPT_ATTRS if key in variable.attrs}
+
+
+def _respell(attrs: dict[Any, Any], dtype: np.dtype) -> None:
+    """Put attributes as xarray reads them. A zone that it cannot apply is left in ``time_zone``."""
+    if isinstance(units := attrs.get(find_column(attrs, *UNITS_NAMES)), str):
+        attrs["units"] = units
+    if dtype.kind in "fiu" and isinstance(attrs.get("missing_value"), str):
+        with contextlib.suppress(ValueError):
+            attrs["missing_value"] = float(attrs["missing_value"])
+    if not isinstance(units, str) or " since " not in units:
+        return
+    attrs["units"], stated = zones.split_epoch(units)
+    if stated := stated or str(attrs.get("time_zone", attrs.get("timezone", ""))):
+        attrs["time_zone"] = stated
+        if isinstance(zone := zones.named_zone(stated), datetime.timezone):
+            attrs["time_zone"] = "UTC"
+            if zone != datetime.UTC:
+                clock = "" if ":" in attrs["units"] else " 00:00:00"
+                attrs["units"] += clock + zone.tzname(None).removeprefix("UTC")
+
+
+def _value_variable(
+    variables: dict[Any, xr.Variable], time: Hashable, options: Options, file: File
+) -> Hashable:
+    series = [
+        name
+        for name, each in variables.items()
+        if each.dtype.kind in "fiu"
+        and {*variables[time].dims} <= {*each.dims}
+        and name not in (time, *each.dims)
+        and not is_link(each)
+    ]
+    if options.value is not None:
+        standard = [n for n in series if variables[n].attrs.get("standard_name") == options.value]
+        if (found := find(series, options.value)) is None and len(standard) != 1:
+            raise AbsentVariable(
+                f"{file.name} has no variable {options.value!r}. Choose value= from {series}."
+            )
+        return found or standard[0]
+    own = [found for each in options.model.variables if (found := find(series, each)) is not None]
+    what, remedy = f"the readings in {file.name}", "Choose one with value= of xsdeim.open_readings."
+    return own[0] if len(own) == 1 else find_values(variables, own or series, what, remedy)
+
+
+def _owners(
+    dataset: xr.Dataset, readings: xr.Variable, time: Hashable, label: Any
+) -> xr.Variable | None:
+    """Each reading's station, by position. A ragged layout's own dimension is in the attributes."""
+    variables = dataset.variables
+    for link in (name for name, each in variables.items() if is_link(each)):
+        if (owners := owners_of(dataset, link, is_whole=True)).dims[0] in readings.dims:
+            return owners
+    named = () if label is None else variables[label].dims
+    dims = [dim for dim in readings.dims if readings.sizes[dim] > 1 or dim in named]
+    others = [dim for dim in dims if dim not in variables[time].dims[-1:] or dim in named]
+    if named and variables[time].ndim > 1:
+        others = [dim for dim in dims if dim in named or dim not in variables[time].dims]
+    positions = list(filter(None, (find_role(variables, which) for which in COORDINATES)))
+    placed = {dim for name in positions for dim in variables[name].dims}
+    if len(others) > 1 or ((label or positions) and not {*others} <= {*named, *placed}):
+        return None
+    shape = [readings.sizes[dim] for dim in others]
+    return xr.Variable(others, np.arange(np.prod(shape, dtype=int)).reshape(shape))
+
+
+def _measured(readings: xr.Variable, codes: list[float]) -> np.ndarray:
+    """Flat, with NaN for codes and outside the valid range, which xarray does not apply."""
+    values = readings.values.astype(np.result_type(readings.dtype, np.float32)).ravel()
+    if (valid := validity.ValidRange.of(readings)) is not None:
+        values = valid.mask(values)
+    if (packed := validity.packing(readings)) != (1, 0):
+        stored = validity.as_stored(values, *packed)
+        # Packing that is fitted to the data puts their extremes at the ends of the type.
+        span = np.fmax.reduce(stored, initial=np.nan) - np.fmin.reduce(stored, initial=np.nan)
+        is_fitted = 2**16 - 6 <= span < 2**16
+        gaps = np.isin(stored, codes) if is_fitted else np.isnan(without_codes(stored, codes))
+        values = np.where(gaps, np.nan, values)
+    return without_codes(values, codes)
+
+
+def station_coords(
+    variables: dict[Any, xr.Variable], dim: Any, skip: tuple[Any, ...]
+) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """What describes each station along ``dim``, with positions as ``lat`` and ``lon``."""
+    names = {find_role(variables, which): name for which, name in COORDINATES.items()}
+    size = next((each.sizes[dim] for each in variables.values() if dim in each.dims), 1)
+    coords = {}
+    for name, each in variables.items():
+        if name in (*skip, "station") or is_link(each):
+            continue
+        if name in names and each.size > size and (dim in each.dims or size == 1):
+            # A mooring that reports its position is where it first says that it is.
+            rows = each.transpose(*[dim] * (dim in each.dims), ...).values.reshape(size, -1)
+            values = rows[np.arange(size), np.isfinite(rows).argmax(axis=1)]
+        elif each.dims == (dim,) or (each.size == 1 and (name in names or role(name))):
+            values = np.broadcast_to(each.values.ravel(), size)
+        else:
+            continue
+        if values.dtype.kind in "SO":
+            values = np.array([as_text(value) for value in values])
+        attrs = _kept(each)
+        if name in names and counts_backwards(str(attrs.get("units"))):
+            values, attrs = -values, {}
+        coords[names.get(name, str(name))] = values, attrs
+    return coords

@@ -1,0 +1,218 @@
+"""What points, and the covariance in time, add to the estimate from the sensors.
+
+Each step is corrected by one `Posterior`:
+
+- A step without readings is a forecast. Its anomalies are kriged from the readings and the points
+  of other steps, and from any points of its own.
+- At a step with readings, S-DEIM's error is kriged from the points. The readings count as errors of
+  zero. The covariance is that of `SdeimErrors` while they hold, and else that of the anomalies.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from xsdeim.numerics.correction.points import PointDepartures
+from xsdeim.numerics.correction.sdeim_errors import SdeimErrors
+from xsdeim.numerics.first_guess.sdeim.local_part import LocalPart
+from xsdeim.numerics.first_guess.sdeim.run import Run
+from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.observations import Observations
+from xsdeim.numerics.gaussian_process.posterior import Posterior
+from xsdeim.numerics.gaussian_process.selection import first_uses, last_uses
+from xsdeim.numerics.gaussian_process.solver import Solver
+from xsdeim.numerics.instruments.screening import find_outliers
+from xsdeim.numerics.steps import HORIZON
+
+# Of a cell's variance: by so much, points in one cell may differ whatever noise they state.
+_WITHIN_A_CELL = 1e-2
+
+# Observations, and the first and the last step that each serves.
+_Served = tuple[Observations, np.ndarray, np.ndarray]
+
+
+class Kind(IntEnum):
+    """What a posterior kriges, and with which covariance."""
+
+    FORECAST = 0
+    ERROR_AS_ANOMALIES = 1
+    ERROR_OF_SDEIM = 2
+
+
+class Correction:
+    """For consecutive ``runs`` along one series.
+
+    Steps are counted on one clock, on which the step before the first run is zero. ``rows`` has the
+    step of each row of the readings, and ``kinds`` its `Kind`. ``locate`` gives cells by number.
+    """
+
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        errors: SdeimErrors | None,
+        locate: Callable[[np.ndarray], Locations],
+        causal: bool,
+    ) -> None:
+        self._runs, self._estimator, self._before = runs, runs[0].estimator, runs[0].before
+        self._errors, self._locate, self._causal = errors, locate, causal
+        starts = np.cumsum([0, *(run.anomalies.steps[-1] for run in runs)])
+        self._clocks = [
+            start + run.anomalies.steps for start, run in zip(starts, runs, strict=False)
+        ]
+        self.rows = self._joined(lambda run, clock: clock[run.rows])
+        self.history_lost = self._joined(lambda run, _: run.history_lost[run.rows])
+        holds = False if errors is None else errors.holds(self.history_lost)
+        self.kinds = self._joined(lambda run, _: run.is_heard[run.rows]) * (1 + holds)
+
+    def corrects(self, points: PointDepartures) -> np.ndarray:
+        """Marks the rows whose estimate from the sensors is not the last word."""
+        _, first, last = self._served(points.observing(points.anomalies))
+        return (self.kinds == Kind.FORECAST) | (
+            np.searchsorted(np.sort(first), self.rows, "right")
+            > np.searchsorted(np.sort(last), self.rows)
+        )
+
+    def posterior(self, kind: Kind, points: PointDepartures) -> Posterior:
+        return self._assembled(kind, points)[0]
+
+    def find_faulty(self, points: PointDepartures, tolerance: np.ndarray) -> np.ndarray:
+        """Marks the points that are at odds with the others and the past, also within one cell.
+
+        Each is allowed its ``tolerance`` times the usual misfit. Those of earlier calls are good.
+        """
+        prior, is_faulty = self._estimator.prior, np.zeros(len(points), bool)
+        rows = points.observing(points.anomalies).merged()[1]
+        where = self._locations(points.cells)
+        where = where.take(where.rows_of(points.cells))
+        variance = prior.covariance.variance(prior.covariance.loadings(where))
+        least = _WITHIN_A_CELL * variance * (np.bincount(rows)[rows] > 1)
+        points = replace(points, noise=np.maximum(points.noise, least))
+        scale = np.sqrt(prior.anomaly_scale.mean_at(where.layers))
+        judges = {
+            kind: self._assembled(kind, points, causal=True) for kind in map(Kind, set(self.kinds))
+        }
+        for step, kind in zip(self.rows.tolist(), self.kinds.tolist(), strict=True):
+            if not len(now := np.arange(*np.searchsorted(points.steps, [step, step + 1]))):
+                continue
+            posterior, positions = judges[kind]
+            allowed = tolerance[now] * (1 if kind == Kind.ERROR_OF_SDEIM else scale[now])
+            is_faulty[now] = _outliers(posterior, step, positions[now], allowed)
+            for other, others in judges.values():
+                other.last_uses[others[now[is_faulty[now]]]] = step - 1
+        return is_faulty
+
+    def _assembled(
+        self, kind: Kind, points: PointDepartures, *, causal: bool = False
+    ) -> tuple[Posterior, np.ndarray]:
+        """The posterior, and each point's row among its observations."""
+        prior, errors, is_forecast = self._estimator.prior, self._errors, kind == Kind.FORECAST
+        of_points = points.observing(points.anomalies if is_forecast else points.innovations)
+        # S-DEIM has not counted later readings, so only a forecast can look ahead to them.
+        readings = self._readings(self.rows[self.kinds == kind], self._causal or not is_forecast)
+        parts = [readings, self._served(of_points)]
+        if is_forecast and errors is not None:
+            parts.insert(0, self._last_estimates(errors))
+        own, first, last = zip(*parts, strict=True)
+        observations = Observations.concatenated(own)
+        is_point = np.arange(len(observations)) >= len(observations) - len(points)
+        locations = self._locations(observations.locations)
+        rows, covariance = locations.rows_of(observations.locations), prior.covariance
+        if kind == Kind.ERROR_OF_SDEIM and errors is not None:
+            # Where the RNN had lost its history, a point also saw errors of the anomalies' size.
+            variance = covariance.variance(covariance.loadings(locations))[rows[is_point]]
+            observations.noise[is_point] += (
+                ~errors.holds(points.history_lost) * points.history_lost**2 * variance
+            )
+            covariance = errors.covariance
+        else:
+            observations.noise[:] /= prior.anomaly_scale.mean_at(locations.layers)[rows]
+        is_counted = ~is_point & (not is_forecast)
+        observations.values[is_counted] = 0
+        order = np.argsort(observations.steps, kind="stable")
+        firsts = observations.steps if causal or self._causal else np.concatenate(first)
+        uses = firsts[order], np.concatenate(last)[order]
+        posterior = Posterior(
+            covariance, locations, observations.take(order), *uses, is_counted[order]
+        )
+        return posterior, np.argsort(order)[is_point]
+
+    def _served(self, points: Observations) -> _Served:
+        return points, points.steps if self._causal else first_uses(points), last_uses(points)
+
+    def _readings(self, steps: np.ndarray, causal: bool) -> _Served:
+        """The sites' anomalies about the slow level, as far as they serve any of these ``steps``.
+
+        A step is served by the nearest steps with readings, of which a stream remembers so many.
+        """
+        instruments, before, clock = self._estimator.instruments, self._before, self._heard
+        count = len(before.recent_ages)
+        padded = np.concatenate([np.full(count, -(2**40)), clock, np.full(count, 2**40)])
+        last = np.minimum(clock + HORIZON, padded[2 * count :] - 1)
+        first = clock if causal else np.maximum(clock - HORIZON, padded[: len(clock)] + 1)
+        is_used = np.searchsorted(steps, first) < np.searchsorted(steps, last, "right")
+        anomalies = self._joined(lambda run, _: run.anomalies.own[run.is_heard])
+        values = instruments.site_means(np.vstack([before.recent_anomalies, anomalies])[is_used])
+        if self._estimator.level.rate:
+            values = values - self._levels[is_used]
+        rows, sites = where = np.nonzero(~np.isnan(values))
+        numbers, noise = self._estimator.prior.sites.numbers, instruments.site_noise()
+        clock, first, last = (each[is_used][rows] for each in (clock, first, last))
+        return Observations(clock, numbers[sites], values[where], noise[sites]), first, last
+
+    def _last_estimates(self, errors: SdeimErrors) -> _Served:
+        """S-DEIM's estimate at some cells before each silence, as noisy observations."""
+        estimator, before, cells = self._estimator, self._before, self._locate(errors.numbers)
+        clock = self._heard[len(before.recent_ages) - 1 :]
+        last = np.minimum(clock + HORIZON, np.append(clock[1:], 2**40) - 1)
+        ends = last > clock
+        departures = self._joined(lambda run, _: run.departures(np.flatnonzero(run.is_heard)))
+        departures = np.vstack([before.last_estimate, departures])[ends]
+        coefficients, weights = np.hsplit(departures, [cells.modes.shape[1]])
+        values = coefficients @ cells.modes.T + estimator.term_at(weights, cells)
+        if estimator.level.rate:
+            levels = estimator.prior.weights(self._levels[-len(clock) :][ends])
+            values -= LocalPart(estimator.prior.kriging).at(levels, cells)
+        lost = np.append(before.distortion, self._joined(lambda r, _: r.history_lost[r.is_heard]))
+        scale = estimator.prior.anomaly_scale.mean_at(cells.layers)
+        noise = scale * (errors.settled + lost[ends, None] ** 2 * errors.of_kriging)
+        clock, last = (np.repeat(each[ends], len(cells)) for each in (clock, last))
+        numbers = np.tile(cells.numbers, len(values))
+        return Observations(clock, numbers, values.ravel(), noise.ravel()), clock, last
+
+    @cached_property
+    def _heard(self) -> np.ndarray:
+        """The steps with readings, beginning with those that the memory holds."""
+        earlier = -self._before.recent_ages.astype(int)
+        return np.append(earlier, self._joined(lambda run, clock: clock[run.is_heard]))
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        later = self._joined(lambda run, _: run.levels[1:][run.is_heard])
+        return np.vstack([self._before.recent_levels, later])
+
+    def _locations(self, numbers: np.ndarray) -> Locations:
+        return self._locate(np.unique(numbers))
+
+    def _joined(self, result: Callable[[Run, np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(map(result, self._runs, self._clocks)))
+
+
+def _outliers(
+    posterior: Posterior, step: int, rows: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """The buddy check of some sorted ``rows`` of the observations, patch by patch."""
+    is_faulty = np.zeros(len(rows), bool)
+    for own, members, solver in posterior.solvers(step, rows):
+        is_judged = np.isin(members, rows)
+        judged, precision = np.searchsorted(rows, members[is_judged]), solver.precision[is_judged]
+        weights, precision = (
+            precision @ posterior.observations.values[members],
+            precision[:, is_judged],
+        )
+        innovations = Solver(precision).solve(weights[None])[0]
+        found = find_outliers(innovations, precision, tolerance[judged], judged < 0)[0]
+        is_faulty[judged] |= found & np.isin(rows[judged], own)
+    return is_faulty

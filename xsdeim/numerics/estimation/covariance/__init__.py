@@ -1,1 +1,0 @@
-"""What the training record says about the field before any reading."""

@@ -1,0 +1,1 @@
+"""Kriging from a fixed network, which keeps its factorisations from step to step."""

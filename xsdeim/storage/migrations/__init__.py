@@ -1,0 +1,1 @@
+"""Open the models and states that earlier format versions stored."""
