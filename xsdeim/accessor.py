@@ -6,9 +6,10 @@ from typing import Any
 import xarray as xr
 
 from xsdeim.basis import Basis
+from xsdeim.contents.record import TrainingRecord
 from xsdeim.contents.transforms import Transforms
 from xsdeim.display.progress import stages
-from xsdeim.fitting.decompose import PodPlan, TrainingRecord
+from xsdeim.fitting.decompose import PodPlan
 from xsdeim.fitting.fit import FitPlan
 from xsdeim.fitting.stations.record import LEAST_STEPS, StationRecord, as_record, station_dim
 from xsdeim.labels.grid.decoding.fields import Data

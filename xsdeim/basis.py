@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xsdeim import storage
+from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.labelling import derived_attrs
-from xsdeim.contents.model import BasisContents
 from xsdeim.contents.targets import OnGrid, plan_chunks
 from xsdeim.contents.transforms import Transforms
 from xsdeim.design.placement import Placement, check_placement, check_purpose

@@ -29,6 +29,17 @@ def convert(value, *arguments):
         ("degrees C/day", "K h-1", 10 / 24),
         ("delta_degree_Fahrenheit", "degC", 50 / 9),
         ("mph", "m.s-1", 4.4704),
+        ("hrs", "mins", 600),
+        ("µM", "mmol m-3", 10),
+        ("kph", "m/s", 10 / 3.6),
+        ("kn", "km/h", 18.52),
+        ("kN", "N", 1e4),
+        ("gal", "L", 37.85412),
+        ("gal", "cm s-2", 10),
+        ("ly/day", "J m-2 day-1", 418_400),
+        ("kWh m-2", "MJ m-2", 36),
+        ("kilometer_per_hour", "m/s", 10 / 3.6),
+        ("delta_degC", "degF", 18),
         ("nmi", "km", 18.52),
         ("meter ** 2 / second ** 2", "J kg-1", 10),
         ("mW m⁻²", "W/m^2", 0.01),
@@ -100,11 +111,10 @@ def test_a_difference_is_not_a_temperature():
         convert(10.0, "degC", "K", "the field", *sides)
 
 
-def test_converting_keeps_the_registry_of_pint():
+def test_converting_needs_no_pint():
     script = (
-        "import pint; before = pint.get_application_registry().get();"
-        "from xsdeim.labels.units import conversion; conversion('mph', 'm s-1', '');"
-        "assert pint.get_application_registry().get() is before"
+        "import sys; sys.modules['pint'] = None; from xsdeim.labels.units import conversion;"
+        "assert conversion('mph', 'm s-1', '') == (0.44704, 0)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

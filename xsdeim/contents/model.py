@@ -1,16 +1,16 @@
-"""What a basis and a model consist of. `Basis` and `Model` are the public views of these."""
+"""What a model consists of. `Model` is the public view of this."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xsdeim.contents.basis import BasisContents, SpatialChunks
 from xsdeim.contents.terrain import Terrain
 from xsdeim.contents.transforms import Transforms
-from xsdeim.first_guess.predictors.features import Predictors
-from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.readings.plausibility import beyond_bounds
@@ -18,94 +18,20 @@ from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.correction.sdeim_errors import SdeimErrors
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
 from xsdeim.numerics.first_guess.sdeim.training import SensorCells
-from xsdeim.numerics.gaussian_process.locations import Locations, cell_table
 from xsdeim.numerics.instruments.errors import Instruments
 from xsdeim.numerics.marginals.censored import Censored
-from xsdeim.numerics.pod.modes import Modes
-from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.prior.folds import TrainingSeries
-from xsdeim.numerics.rnn.settings import LSTM, Reservoir
-from xsdeim.numerics.steps import Schedule
+from xsdeim.numerics.rnn.kinds import Settings
 
-# For each field, the length of a chunk along each spatial dimension.
-SpatialChunks = tuple[tuple[int, ...], ...]
-# Of an ample amount: so far below zero, a reading is still taken for zero.
-_ROUNDING = 0.1
 # The tolerance for the points of a quantity that piles up at zero, where no sensor tells it.
 _HEAVY_TOLERANCE = 4.0
-
-
-@dataclass(frozen=True)
-class BasisContents:
-    """The basis of the transformed record. ``chunks`` is None when results are to be in memory."""
-
-    grid: Grid
-    pod: Pod
-    modes: Modes
-    schedule: Schedule
-    chunks: SpatialChunks | None
-    transforms: Transforms
-
-    @property
-    def n_modes(self) -> int:
-        return len(self.modes)
-
-    @property
-    def n_earned_modes(self) -> int:
-        """Modes beyond half the snapshots fit the record by counting alone, so earn no credit."""
-        return min(self.n_modes, len(self.pod.coefficients) // 2)
-
-    @cached_property
-    def truncation(self) -> np.ndarray:
-        """The variance off the modes to expect in each cell of new data."""
-        pod, truncation, n_earned = self.pod, self.pod.truncation, self.n_earned_modes
-        if n_earned < self.n_modes < np.count_nonzero(pod.variance):
-            unearned = np.arange(self.n_modes) >= n_earned
-            truncation = truncation + self.modes.squared_norms(
-                unearned * np.sqrt(pod.mode_variance)
-            )
-        inflated = np.minimum(truncation * pod.truncation_inflation(n_earned), pod.variance)
-        return np.maximum(inflated, 1e-6 * pod.variance)
-
-    @cached_property
-    def field_spread(self) -> np.ndarray:
-        """The typical standard deviation of each field, or one for a constant field."""
-        variances, masks = (
-            self.grid.split(self.pod.variance),
-            self.grid.split(self.pod.valid),
-        )
-        return np.array(
-            [np.sqrt(v[valid].mean()) or 1.0 for v, valid in zip(variances, masks, strict=True)]
-        )
-
-    @cached_property
-    def cell_table(self) -> np.ndarray:
-        """What the covariance needs to know of each cell, beside the modes."""
-        pod = self.pod
-        scale = np.where(pod.valid, self.by_cell(1 / self.field_spread), 0)
-        return cell_table(pod.truncation, scale, *cell_positions(self.grid))
-
-    def cells(self, numbers: np.ndarray) -> Locations:
-        return Locations.of(self.modes.at(numbers), self.cell_table[numbers])
-
-    def is_negative(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Marks the values (..., cell) that a transform would pass off as zero, such as -99."""
-        if not self.transforms:
-            return np.zeros((), bool)
-        owners = self.grid.owners(np.maximum(cells, 0))
-        typical = np.array([np.nanmean(mean) for mean in self.grid.split(self.pod.mean)])
-        ample = self.transforms.inverse(typical + self.field_spread, self.grid.starts[:-1])
-        return (values < -_ROUNDING * ample[owners]) & self.transforms.applies[owners]
-
-    def by_cell(self, by_field: np.ndarray) -> np.ndarray:
-        return np.repeat(by_field, np.diff(self.grid.starts))
 
 
 @dataclass(frozen=True)
 class Recipe:
     """How the RNN was trained."""
 
-    settings: Reservoir | LSTM
+    settings: Settings
     seed: int
 
 
@@ -127,9 +53,10 @@ class ModelContents:
 
     A model with a local part keeps its ``recipe``, since calibration trains the RNN anew.
     ``field_noise`` and ``bounds`` (field, 2) are as stated for each field. ``piles`` marks the
-    fields that pile up at zero, and the ``distributions`` are each field's, given its analysis. If
-    any ``predictors`` tell something, the ``informed`` model is that of the record less their
-    regression. The ``network`` feeds the estimator, and any ``added`` sensors count as points.
+    fields that pile up at zero, and the ``distributions`` are each field's, given its analysis.
+    ``learnt`` has what the stages of the first guess have learnt, by their names. If they tell
+    anything, the ``residual_model`` is that of the record less their guess.
+    The ``network`` feeds the estimator, and any ``added`` sensors count as points.
     """
 
     basis: BasisContents
@@ -147,8 +74,8 @@ class ModelContents:
     terrain: Terrain
     piles: np.ndarray
     distributions: tuple[Censored, ...]
-    predictors: Predictors | None = None
-    informed: "ModelContents | None" = None
+    learnt: Mapping[str, Any] = field(default_factory=dict)
+    residual_model: "ModelContents | None" = None
     added: AddedSensors | None = None
     sdeim_errors: SdeimErrors | None = None
 
@@ -238,3 +165,9 @@ class ModelContents:
         return SensorCells(
             estimator.centre, self.basis.truncation[cells], estimator.scale, self.noise
         )
+
+
+def row_seasons(model: ModelContents, readings: Readings) -> np.ndarray:
+    """The phases (row, season), with the rows in C order."""
+    n_series = int(np.prod(readings.values.shape[:-2]))
+    return np.tile(model.network.clock.seasons_at(readings.times), (n_series, 1))

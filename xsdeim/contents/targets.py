@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dask.array.core import normalize_chunks
 
-from xsdeim.contents.model import BasisContents, SpatialChunks
+from xsdeim.contents.basis import BasisContents, SpatialChunks
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.blocks import synthesis, tiling
 from xsdeim.numerics.blocks.engine import Array, as_dask

@@ -5,10 +5,11 @@ import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from xsdeim.contents.basis import BasisContents
 from xsdeim.labels.grid.axes import Axes
 from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.sites.elevation import own_heights
@@ -18,9 +19,6 @@ from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.prior.folds import TrainingSeries
 from xsdeim.numerics.terrain.sources import Record, Sources
 from xsdeim.numerics.terrain.surface import Surface, SurfaceErrors
-
-if TYPE_CHECKING:
-    from xsdeim.contents.model import BasisContents
 
 _STEPS = 192
 # A longer list of cells is a mesh, and no network of stations.
@@ -77,7 +75,7 @@ class Terrain:
     by whether heights count.
     """
 
-    basis: "BasisContents"
+    basis: BasisContents
     elevation: np.ndarray | None = None
     n_new: int = 0
     series: TrainingSeries | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.contents.model import BasisContents
+from xsdeim.contents.basis import BasisContents
 from xsdeim.labels.grid.indices import read_indices
 from xsdeim.numerics.placement.goals import MOST_CELLS, Goal
 

@@ -22,7 +22,7 @@ _CELLS_PER_SENSOR, _CELL_COUNTS = 50, (16_384, 200_000)
 def impact(model: ModelContents, target: Any) -> xr.Dataset:
     """A model with predictors is judged on what they leave."""
     model.require_sensors("judge")
-    own, cells = model.informed or model, model.all_sensors.cells
+    own, cells = model.residual_model or model, model.all_sensors.cells
     basis, prior = own.basis, own.estimator.prior
     purpose = Purpose.of(
         model.basis, target, int(np.clip(_CELLS_PER_SENSOR * len(cells), *_CELL_COUNTS))

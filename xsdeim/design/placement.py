@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.contents.model import BasisContents
+from xsdeim.contents.basis import BasisContents
 from xsdeim.design.goals import Purpose
 from xsdeim.labels.grid.alignment import cell_values
 from xsdeim.labels.grid.geometry import proximity_rule

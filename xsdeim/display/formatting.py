@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.contents.model import BasisContents, ModelContents
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.model import ModelContents
 from xsdeim.estimating.results.labelled import NoResults, Results
 from xsdeim.fitting.decompose import PodPlan
 from xsdeim.labels.grid.layout import Grid
@@ -139,19 +140,19 @@ def summarise_analysis(results: Results | NoResults) -> Summary:
     if isinstance(results, NoResults):
         return Summary("Analysis", [*_fields(results.grid), ("steps", "none")], [])
     estimation, labels = results.estimation, results.estimation.readings.times.labels
-    request, flags = estimation.request, estimation.by_sensor()[0]
-    n_given = 0 if estimation.given.points is None else len(estimation.given.points.cells)
+    options, flags = estimation.options, estimation.by_sensor()[0]
+    n_given = 0 if estimation.inputs.points is None else len(estimation.inputs.points.cells)
     n_good = int(estimation.good_points()[estimation.point_numbers >= 0].sum())
     rows = [
         *_fields(results.grid),
         ("steps", f"{len(labels)}, from {labels[0]} to {labels[-1]}"),
-        ("method", f"{request.method}, {'causal' if request.causal else 'in hindsight'}"),
+        ("method", f"{options.method}, {'causal' if options.causal else 'in hindsight'}"),
     ]
     used = {
         "readings": int((flags == Flag.GOOD).sum()),
         "points": n_good,
         "lazy images": estimation.n_unread_images,
-        **estimation.given.source_names,
+        **estimation.inputs.source_names,
     }
     faults = Flag.IMPOSSIBLE, Flag.STUCK, Flag.OUTLIER
     left_out = {f"{flag.name.lower()} readings": int((flags == flag).sum()) for flag in faults}

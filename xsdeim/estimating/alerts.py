@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xsdeim.estimating.passes import Passes
+from xsdeim.estimating.runs import SeriesRuns
 from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.messages import warn
@@ -20,7 +20,7 @@ _LEAST_RATIO = 1e-2
 
 
 @dataclass(frozen=True)
-class Tally:
+class Disagreement:
     """For each series, the sum over its steps of log(misfit / expected misfit), and their count."""
 
     disagreement: np.ndarray
@@ -31,20 +31,20 @@ class Tally:
         return replace(memory, **{name: each[series].item() for name, each in vars(self).items()})
 
 
-def warn_of_readings(passes: Passes, steps: np.ndarray) -> Tally:
+def warn_of_readings(runs: SeriesRuns, steps: np.ndarray) -> Disagreement:
     """Give all warnings, but of faults only in some ``steps`` (*leading).
 
-    The tally goes into the state, so that a stream warns as one call does.
+    The totals go into the state, so that a stream warns as one call does.
     """
-    model, readings = passes.model, passes.readings
-    _warn_of_faults(passes, steps)
+    model, readings = runs.model, runs.readings
+    _warn_of_faults(runs, steps)
     if readings.times.kind == "steps" and model.follows_seasons:
         warn(
             "The readings have no times, so the model cannot use its climatology, and is less "
             "accurate. Give them a time coordinate."
         )
-    memories = [series.start.memory for series in passes.series]
-    tally = Tally(
+    memories = [series.start.memory for series in runs.series]
+    so_far = Disagreement(
         np.array([memory.disagreement for memory in memories], float),
         np.array([memory.n_compared for memory in memories], int),
         np.array([memory.has_warned for memory in memories], int),
@@ -54,13 +54,13 @@ def warn_of_readings(passes: Passes, steps: np.ndarray) -> Tally:
     # Readings that are mostly out of range have had a warning about their units.
     in_range = 2 * ((values >= low) & (values <= high)).sum() >= (~np.isnan(values)).sum()
     if in_range and values.size and not model.estimator.instruments.is_calibrated:
-        return _warn_of_disagreement(passes, tally)
-    return tally
+        return _warn_of_disagreement(runs, so_far)
+    return so_far
 
 
-def _warn_of_faults(passes: Passes, steps: np.ndarray) -> None:
-    readings, labels = passes.readings, passes.model.network.labels
-    flags = passes.gather(lambda run: run.flags, int(Flag.MISSING)).reshape(readings.values.shape)
+def _warn_of_faults(runs: SeriesRuns, steps: np.ndarray) -> None:
+    readings, labels = runs.readings, runs.model.network.labels
+    flags = runs.gather(lambda run: run.flags, int(Flag.MISSING)).reshape(readings.values.shape)
     if not (faulty := (flags > Flag.MISSING) & steps.reshape(*flags.shape[:-1], 1)).any():
         return
     kinds = {
@@ -80,10 +80,10 @@ def _warn_of_faults(passes: Passes, steps: np.ndarray) -> None:
     )
 
 
-def _warn_of_disagreement(passes: Passes, before: Tally) -> Tally:
-    model = passes.model
-    shape = len(passes.series), -1, len(model.network.cells)  # (series, step, sensor)
-    both = np.nan_to_num(passes.gather(lambda run: np.hstack(run.misfits)))
+def _warn_of_disagreement(runs: SeriesRuns, before: Disagreement) -> Disagreement:
+    model = runs.model
+    shape = len(runs.series), -1, len(model.network.cells)  # (series, step, sensor)
+    both = np.nan_to_num(runs.gather(lambda run: np.hstack(run.misfits)))
     seen, expected = (each.reshape(shape) for each in np.split(both, 2, axis=-1))
     compared = expected.sum(axis=2) > 0
     # By logarithms, so that a few wild steps do not decide.
@@ -105,7 +105,7 @@ def _warn_of_disagreement(passes: Passes, before: Tally) -> Tally:
             "instruments have biases and noise: learn them with model = model.calibrate(readings), "
             "adding field= if the grid covers their times."
         )
-    return Tally(totals, counts, before.has_warned | disagrees)
+    return Disagreement(totals, counts, before.has_warned | disagrees)
 
 
 def warn_of_copies(network: SensorNetwork, values: np.ndarray) -> None:

@@ -14,7 +14,7 @@ import xarray as xr
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.targets import OnGrid, Target
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request
+from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.labels.points.binning import rows_of_points
 from xsdeim.labels.points.containers import Images
 from xsdeim.labels.readings.network import Readings
@@ -30,11 +30,11 @@ class BlockEstimation(Estimation):
     """
 
     def __init__(
-        self, model: ModelContents, given: Given, state: xr.Dataset | None, request: Request
+        self, model: ModelContents, inputs: Inputs, state: xr.Dataset | None, options: Options
     ) -> None:
-        super().__init__(model, given, state, request)
-        assert given.images is not None
-        self._images, times = given.images, given.images.times_alone()
+        super().__init__(model, inputs, state, options)
+        assert inputs.images is not None
+        self._images, times = inputs.images, inputs.images.times_alone()
         every = replace(times, rows=np.arange(times.n_times))
         self._image_rows = rows_of_points(
             model.grid, model.network.clock, every, self.readings.times
@@ -50,15 +50,15 @@ class BlockEstimation(Estimation):
         return target.take(self._in_blocks("errors"))
 
     def state(self) -> xr.Dataset:
-        readings, images, state, request = self._block(self._firsts[-1])
+        readings, images, state, options = self._block(self._firsts[-1])
         return Estimation(
-            self.model, Given.of(self.model, readings, images.read()), state, request
+            self.model, Inputs.of(self.model, readings, images.read()), state, options
         ).state()
 
     @cached_property
     def whole(self) -> Estimation:
-        given = Given.of(self.model, self.readings, self._images.read())
-        return Estimation(self.model, given, self._state, self.request)
+        inputs = Inputs.of(self.model, self.readings, self._images.read())
+        return Estimation(self.model, inputs, self._state, self.options)
 
     @property
     def n_unread_images(self) -> int:
@@ -76,18 +76,18 @@ class BlockEstimation(Estimation):
                 blocks.append(da.from_delayed(task[number], (n_steps, *field.shape), field.dtype))
         return [da.concatenate(blocks) for blocks in by_field]
 
-    def _block(self, first: int) -> tuple[Readings, Images, xr.Dataset | None, Request]:
+    def _block(self, first: int) -> tuple[Readings, Images, xr.Dataset | None, Options]:
         start = max(0, first - HORIZON)
-        stop = first + HORIZON * (1 if self.request.causal else 2)
+        stop = first + HORIZON * (1 if self.options.causal else 2)
         images = self._images.take(
             np.flatnonzero((start <= self._image_rows) & (self._image_rows < stop))
         )
-        request = replace(self.request, wanted=(first - start, first - start + HORIZON))
+        options = replace(self.options, wanted=(first - start, first - start + HORIZON))
         return (
             self.readings.during(slice(start, stop)),
             images,
             self._states[start // HORIZON],
-            request,
+            options,
         )
 
     @cached_property
@@ -95,20 +95,20 @@ class BlockEstimation(Estimation):
         """The stream's state before each block but the last, from the sensors' readings alone."""
         states = [self._state]
         for first in self._firsts[:-2]:
-            given = Given.of(self.model, self.readings.during(slice(first, first + HORIZON)))
-            states.append(Estimation(self.model, given, states[-1], self.request).state())
+            inputs = Inputs.of(self.model, self.readings.during(slice(first, first + HORIZON)))
+            states.append(Estimation(self.model, inputs, states[-1], self.options).state())
         return states
 
 
 def _analysed(
     result: str,
     model: ModelContents,
-    block: tuple[Readings, Images, xr.Dataset | None, Request],
+    block: tuple[Readings, Images, xr.Dataset | None, Options],
     values: np.ndarray,
     noise: np.ndarray | None,
 ) -> list[np.ndarray]:
-    readings, images, state, request = block
+    readings, images, state, options = block
     points = replace(images, values=values, noise=noise).read()
-    analysis = Estimation(model, Given.of(model, readings, points), state, request)
+    analysis = Estimation(model, Inputs.of(model, readings, points), state, options)
     in_memory = OnGrid(model.basis, model.grid, [None] * len(model.grid.fields))
-    return [each[slice(*request.wanted)].copy() for each in getattr(analysis, result)(in_memory)]
+    return [each[slice(*options.wanted)].copy() for each in getattr(analysis, result)(in_memory)]

@@ -8,8 +8,8 @@ import numpy as np
 
 from xsdeim.contents.targets import Target
 from xsdeim.estimating.error_bars import padded_seasons
-from xsdeim.estimating.inputs import Request
-from xsdeim.estimating.passes import Passes, Series
+from xsdeim.estimating.inputs import Options
+from xsdeim.estimating.runs import Series, SeriesRuns
 from xsdeim.numerics.blocks.engine import Array, limit_blas
 from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.correction import tiles
@@ -22,7 +22,7 @@ from xsdeim.storage.states import SeriesState
 
 
 class Corrections:
-    """A `Correction` for each series of the passes.
+    """A `Correction` for each series of the runs.
 
     The steps of the ``points`` are rows of the readings, and belong to a single series. If they
     are screened, ``tolerance`` gives the factor on the threshold in some cells, and ``is_faulty``
@@ -31,23 +31,23 @@ class Corrections:
 
     def __init__(
         self,
-        passes: Passes,
+        runs: SeriesRuns,
         points: PointDepartures,
         tolerance: Callable[[np.ndarray], np.ndarray] | None,
-        request: Request,
+        options: Options,
     ) -> None:
-        self._passes, self._wanted, model = passes, slice(*request.wanted), passes.model
+        self._runs, self._wanted, model = runs, slice(*options.wanted), runs.model
         self._by_series = [
-            Correction(each.runs, model.sdeim_errors, model.basis.cells, request.causal)
-            for each in passes.series
+            Correction(each.runs, model.sdeim_errors, model.basis.cells, options.causal)
+            for each in runs.series
         ]
-        self._points = [each.start.points for each in passes.series]
+        self._points = [each.start.points for each in runs.series]
         self.is_faulty = np.zeros(len(points), bool)
         if not len(points):
             return
-        correction, rows = self._by_series[0], np.searchsorted(passes.series[0].rows, points.steps)
+        correction, rows = self._by_series[0], np.searchsorted(runs.series[0].rows, points.steps)
         points = replace(
-            points, steps=correction.rows[rows], history_lost=correction.history_lost[rows]
+            points, steps=correction.rows[rows], rnn_degradation=correction.rnn_degradation[rows]
         )
         if tolerance is not None:
             every = PointDepartures.concatenated([self._points[0], points])
@@ -61,7 +61,7 @@ class Corrections:
     def corrected(self, estimate: Estimate) -> Estimate:
         """The sensors' estimate, or for a forecast the `normal_estimate`, plus what is kriged."""
         if (is_forecast := self.is_forecast[..., None]).any():
-            normal = normal_estimate(self._passes)
+            normal = normal_estimate(self._runs)
             coefficients = np.where(is_forecast, normal.coefficients, estimate.coefficients)
             weights = None if estimate.weights is None else estimate.weights * ~is_forecast
             estimate = Estimate(coefficients, weights, estimate.term)
@@ -74,12 +74,12 @@ class Corrections:
     def is_forecast(self) -> np.ndarray:
         """Marks the steps (*leading) without readings."""
         parts = [each.kinds[:, None] == Kind.FORECAST for each in self._by_series]
-        return self._passes.arrange(parts, False)[..., 0]
+        return self._runs.arrange(parts, False)[..., 0]
 
     def error_factor(self, target: Target) -> list[Array]:
         """See `tiles.error_factor`."""
-        (picks, posteriors), prior = self._correcting, self._passes.model.estimator.prior
-        series = [picks, self._passes.gather(padded_seasons)]
+        (picks, posteriors), prior = self._correcting, self._runs.model.estimator.prior
+        series = [picks, self._runs.gather(padded_seasons)]
         constants = [list(posteriors.values()), prior.anomaly_scale]
         return target.on_cells(tiles.error_factor, series, constants)
 
@@ -96,7 +96,7 @@ class Corrections:
     def carry(self, ends: Sequence[SeriesState]) -> list[SeriesState]:
         """The series' states, with the points that they remember."""
         steps = (
-            0 if s.settled is None else s.settled.anomalies.steps[-1] for s in self._passes.series
+            0 if s.settled is None else s.settled.anomalies.steps[-1] for s in self._runs.series
         )
         parts = zip(ends, self._points, steps, strict=True)
         return [replace(end, points=points.remembered_at(step)) for end, points, step in parts]
@@ -104,8 +104,8 @@ class Corrections:
     @cached_property
     def _correcting(self) -> tuple[np.ndarray, dict[tuple[int, Kind], Posterior]]:
         corrects = list(map(Correction.corrects, self._by_series, self._points))
-        for own, series in zip(corrects, self._passes.series, strict=True):
-            wanted = np.arange(len(self._passes.readings.times.values))[self._wanted]
+        for own, series in zip(corrects, self._runs.series, strict=True):
+            wanted = np.arange(len(self._runs.readings.times.values))[self._wanted]
             own[: len(series.rows)] &= np.isin(series.rows, wanted)
         return self._picked(corrects)
 
@@ -123,12 +123,12 @@ class Corrections:
                 picks[wanted & (own.kinds == kind), 0] = len(posteriors)
                 posteriors[number, kind] = own.posterior(kind, self._points[number])
             parts.append(picks)
-        return self._passes.arrange(parts, -1), posteriors
+        return self._runs.arrange(parts, -1), posteriors
 
     def _origin(self, number: int) -> int:
         """A number for a series' step zero that does not depend on where a call begins."""
-        series: Series = self._passes.series[number]
-        times, clock = self._passes.readings.times, self._passes.model.network.clock
+        series: Series = self._runs.series[number]
+        times, clock = self._runs.readings.times, self._runs.model.network.clock
         if "steps" in (times.kind, clock.kind) or not len(series.rows):
             return int(series.start.memory.n_steps)
         # Stamps lie at the start or the middle of a step, where rounding would be fickle, so the
@@ -137,11 +137,11 @@ class Corrections:
         return int(first - self._by_series[number].rows[0])
 
 
-def normal_estimate(passes: Passes) -> Estimate:
+def normal_estimate(runs: SeriesRuns) -> Estimate:
     """What a forecast relaxes to: the climatology, plus any slow level kriged from the sites."""
-    estimator, prior = passes.model.estimator, passes.model.estimator.prior
-    coefficients = passes.gather(lambda run: run.climatology[run.rows])
+    estimator, prior = runs.model.estimator, runs.model.estimator.prior
+    coefficients = runs.gather(lambda run: run.climatology[run.rows])
     if not estimator.level.rate:
         return Estimate(coefficients)
-    weights = passes.gather(lambda run: prior.weights(run.levels[1 + run.rows]))
+    weights = runs.gather(lambda run: prior.weights(run.levels[1 + run.rows]))
     return Estimate(coefficients, weights, LocalPart(prior.kriging))

@@ -1,11 +1,11 @@
-"""The standard error of the first stage."""
+"""The standard error of the estimate from the fixed sensors."""
 
 from functools import partial
 
 import numpy as np
 
 from xsdeim.contents.targets import Target
-from xsdeim.estimating.passes import Passes
+from xsdeim.estimating.runs import SeriesRuns
 from xsdeim.numerics.blocks import synthesis
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.first_guess.sdeim.local import LocalEstimator
@@ -17,13 +17,13 @@ from xsdeim.numerics.instruments.at_sites import GapCase
 _LEAST_SHARE = 1e-6
 
 
-def background_error(passes: Passes, method: str, target: Target) -> list[Array]:
-    estimator = passes.model.estimator
+def error_from_sensors(runs: SeriesRuns, method: str, target: Target) -> list[Array]:
+    estimator = runs.model.estimator
     if method != "sdeim" or not isinstance(estimator, LocalEstimator):
-        return _within_the_modes(passes, method, target)
-    which, cases = passes.cases(Run.gap_cases, GapCase.key)
-    history_lost = passes.gather(lambda run: run.history_lost[run.rows, None])
-    series = [which, history_lost, passes.gather(padded_seasons)]
+        return _within_the_modes(runs, method, target)
+    which, cases = runs.cases(Run.gap_cases, GapCase.key)
+    rnn_degradation = runs.gather(lambda run: run.rnn_degradation[run.rows, None])
+    series = [which, rnn_degradation, runs.gather(padded_seasons)]
     return target.on_cells(local_standard_error, series, [cases, estimator.error])
 
 
@@ -32,13 +32,13 @@ def padded_seasons(run: Run) -> np.ndarray:
     return np.insert(run.seasons, 0, 0, axis=1)
 
 
-def _within_the_modes(passes: Passes, method: str, target: Target) -> list[Array]:
+def _within_the_modes(runs: SeriesRuns, method: str, target: Target) -> list[Array]:
     """√(φᵀPφ + truncation) in a cell with the row φ, for the coefficients' error covariance P."""
     from scipy.sparse import csr_array
 
-    model = passes.model
+    model = runs.model
     basis, cells, estimator = model.basis, model.network.cells, model.estimator
-    which, cases = passes.cases(lambda run: run.modal_cases(method), np.ndarray.tobytes)
+    which, cases = runs.cases(lambda run: run.modal_cases(method), np.ndarray.tobytes)
     floor = np.where(basis.pod.valid, np.sqrt(basis.truncation), np.nan)
     noise = estimator.instruments.variance.mean
     nugget = basis.truncation[cells] * estimator.scale**2 + noise
@@ -49,7 +49,7 @@ def _within_the_modes(passes: Passes, method: str, target: Target) -> list[Array
     site_of_cell = np.full(len(floor), -1, np.int32)
     site_of_cell[sites] = np.arange(len(sites))
     by_site = csr_array((np.ones(len(cells)), (np.arange(len(cells)), site_of_sensor)))
-    reported = ~np.isnan(passes.gather(lambda run: run.readings)).reshape(which.size, -1)
+    reported = ~np.isnan(runs.gather(lambda run: run.readings)).reshape(which.size, -1)
     counts = reported @ by_site
     reproduced = (counts > 0) & ((counts > 0).sum(axis=-1, keepdims=True) <= basis.n_modes)
     reproduced &= method in ("sdeim", "qdeim")

@@ -1,7 +1,8 @@
-"""One call's estimate: a first guess from other sources, plus the analysis of what it misses.
+"""One call's estimate of the transformed field: a first guess, plus an estimate of its residual.
 
-A model with predictors has two estimators, each a `Branch`. The informed one was fitted to the
-errors of their regression, and the plain one stands in at the steps where they are missing.
+A model whose stages have learnt something has two estimators, and each makes an `EstimatorPass`.
+That of the residual model was fitted to what the stages leave. The plain one stands in at the steps
+where their sources are missing.
 """
 
 from collections.abc import Callable
@@ -12,12 +13,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.contents.model import AddedSensors, ModelContents
+from xsdeim.contents.model import AddedSensors, ModelContents, row_seasons
 from xsdeim.contents.targets import AtCells, Target, along_steps, at_pairs
-from xsdeim.estimating.branch import Branch
-from xsdeim.estimating.inputs import Given, Request, added_points, usable_points
-from xsdeim.estimating.passes import starting_states
-from xsdeim.first_guess.predictors.stage import row_seasons
+from xsdeim.estimating.estimator_pass import EstimatorPass
+from xsdeim.estimating.inputs import Inputs, Options, added_points, usable_points
+from xsdeim.estimating.runs import starting_states
+from xsdeim.first_guess.guess import FirstGuess
 from xsdeim.labels.points.containers import Points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.blocks.engine import Array
@@ -25,7 +26,7 @@ from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.first_guess.sdeim.run import AtSensors, Run
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.instruments.screening import Flag
-from xsdeim.storage.states import informed_part, with_informed_part
+from xsdeim.storage.states import residual_part, with_residual_part
 
 
 class Estimation:
@@ -37,30 +38,30 @@ class Estimation:
     """
 
     def __init__(
-        self, model: ModelContents, given: Given, state: xr.Dataset | None, request: Request
+        self, model: ModelContents, inputs: Inputs, state: xr.Dataset | None, options: Options
     ) -> None:
-        self.model, self.readings, self.is_lazy = model, given.readings, given.is_lazy
-        self._state, self._has_points = state, given.points is not None
-        self.given, self.request = given, request
+        self.model, self.readings, self.is_lazy = model, inputs.readings, inputs.is_lazy
+        self._state, self._has_points = state, inputs.points is not None
+        self.inputs, self.options = inputs, options
         self._check()
         self._starts = starting_states(model, self.readings, state)
         self.points = self._at_places = Points.none_at(xr.Coordinates(), 0)
         self.point_rows = self.point_numbers = np.empty(0, int)
-        if given.points is not None:
+        if inputs.points is not None:
             self.points, self._at_places, self.point_rows, self.point_numbers = usable_points(
-                model, self.readings, given.points, drops_impossible=request.screen is not False
+                model, self.readings, inputs.points, drops_impossible=options.screen is not False
             )
-        if self.readings.added is not None and request.method == "sdeim":
+        if self.readings.added is not None and options.method == "sdeim":
             self._take_added_sensors()
-        self.guess, self._backgrounds = given.guess, given.backgrounds
-        self._track_records = [start.track_record for start in self._starts]
-        if self._backgrounds is not None:
-            self.guess, self._track_records = self._backgrounds.added_to(
-                self.guess, self._departures(), self._track_records
+        self.guess, self._next_parts = FirstGuess.none(model.basis, self.readings.shape), {}
+        for stage in inputs.stages:
+            before = [start.stages.get(stage.name) for start in self._starts]
+            self.guess, self._next_parts[stage.name] = stage.run(
+                self.guess, self._departures, before
             )
-        informed = self.guess.informed
-        self._branches = [self._plain] if not informed.all() else []
-        self._branches += [self._informed] if informed.any() else []
+        uses_residual = self.guess.uses_residual_model
+        self._passes = [self._plain] if not uses_residual.all() else []
+        self._passes += [self._residual] if uses_residual.any() else []
 
     @property
     def whole(self) -> "Estimation":
@@ -72,36 +73,36 @@ class Estimation:
         return 0
 
     def warn(self) -> None:
-        for branch in self._branches:
-            branch.warn()
+        for each in self._passes:
+            each.warn()
 
     def fields(self, target: Target, method: str | None = None) -> list[Array]:
-        """By the request's method, unless another is named, and likewise their `errors`."""
-        rest = self._by_row(lambda branch: branch.fields(target, method or self.request.method))
+        """By the call's method, unless another is named, and likewise their `errors`."""
+        rest = self._by_row(lambda each: each.fields(target, method or self.options.method))
         if not self.guess:
             return rest
         return [a + b for a, b in zip(rest, self.guess.at(target), strict=True)]
 
     def errors(self, target: Target, method: str | None = None) -> list[Array]:
-        errors = self._by_row(lambda branch: branch.errors(target, method or self.request.method))
+        errors = self._by_row(lambda each: each.errors(target, method or self.options.method))
         if not self.guess:
             return errors
         pairs = zip(errors, self.guess.factor_at(target), strict=True)
         return [error * np.sqrt(factor).astype(error.dtype) for error, factor in pairs]
 
     def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:
-        return self._by_row(lambda branch: branch.unit_errors(target, n_samples, seed), 1)
+        return self._by_row(lambda each: each.unit_errors(target, n_samples, seed), 1)
 
     def gather(self, result: Callable[[Run], np.ndarray], padding: float = np.nan) -> np.ndarray:
         """A result (row, column) of the runs that serve each step, as (*leading, column)."""
-        (gathered,) = self._by_row(lambda branch: [branch.passes.gather(result, padding)])
+        (gathered,) = self._by_row(lambda each: [each.runs.gather(result, padding)])
         return np.asarray(gathered)
 
     def by_sensor(self) -> list[np.ndarray]:
         """The flags, the biases and the noise variances, each (row, sensor), of all sensors."""
         flags = self.gather(lambda run: run.flags, int(Flag.MISSING))
         parts = flags, *np.split(self.gather(Run.sensor_errors), 2, axis=-1)
-        own = [each.reshape(len(self.guess.informed), flags.shape[-1]) for each in parts]
+        own = [each.reshape(len(self.guess.uses_residual_model), flags.shape[-1]) for each in parts]
         if self.model.added is None or self.readings.added is None:
             return own
         added = self._of_added_sensors(self.model.added, self.readings.added)
@@ -110,10 +111,10 @@ class Estimation:
     def good_points(self) -> np.ndarray:
         """Which of the ``points`` pass any screening."""
         is_good = np.zeros(len(self.point_rows), bool)
-        for branch in self._branches if self._has_points else ():
-            serves = branch.serves.ravel()[self.point_rows]
-            is_seen = serves | (branch.model is self.model)
-            is_good[serves] = branch.good_points()[serves[is_seen]]
+        for each in self._passes if self._has_points else ():
+            serves = each.serves.ravel()[self.point_rows]
+            is_seen = serves | (each.model is self.model)
+            is_good[serves] = each.good_points()[serves[is_seen]]
         return is_good
 
     def points_at_places(self) -> Points:
@@ -123,17 +124,18 @@ class Estimation:
         return points.take(self.good_points()[is_given]) if is_given.any() else points
 
     def state(self) -> xr.Dataset:
-        records = self._track_records
-        if self._backgrounds is not None:
-            records = self._backgrounds.counted_in(records)
-        pairs = zip(self._plain.ends(), records, strict=True)
-        state = self._plain.passes.state([replace(end, track_record=own) for end, own in pairs])
-        if self.model.informed is None:
+        parts = {name: give() for name, give in self._next_parts.items() if give is not None}
+        ends = [
+            replace(end, stages={**start.stages, **{name: own[n] for name, own in parts.items()}})
+            for n, (start, end) in enumerate(zip(self._starts, self._plain.ends(), strict=True))
+        ]
+        state = self._plain.runs.state(ends)
+        if self.model.residual_model is None:
             return state
-        return with_informed_part(state, self._informed.passes.state(self._informed.ends()))
+        return with_residual_part(state, self._residual.runs.state(self._residual.ends()))
 
     def _take_added_sensors(self) -> None:
-        drops = self.request.screen is not False
+        drops = self.options.screen is not False
         points, sensors = added_points(self.model, self.readings, drops_impossible=drops)
         if not len(sensors):
             return
@@ -164,20 +166,20 @@ class Estimation:
         ]
 
     @cached_property
-    def _plain(self) -> Branch:
-        return self._branch(self.model, self._starts, ~self.guess.informed)
+    def _plain(self) -> EstimatorPass:
+        return self._pass(self.model, self._starts, ~self.guess.uses_residual_model)
 
     @cached_property
-    def _informed(self) -> Branch:
-        model = self.model.informed
+    def _residual(self) -> EstimatorPass:
+        model = self.model.residual_model
         assert model is not None
-        state = None if self._state is None else informed_part(self._state, model.identity)
-        return self._branch(
-            model, starting_states(model, self.readings, state), self.guess.informed
+        state = None if self._state is None else residual_part(self._state, model.identity)
+        return self._pass(
+            model, starting_states(model, self.readings, state), self.guess.uses_residual_model
         )
 
-    def _branch(self, model: ModelContents, starts: Any, serves: np.ndarray) -> Branch:
-        """At the other's steps, the plain branch has no guess, and the informed one no readings."""
+    def _pass(self, model: ModelContents, starts: Any, serves: np.ndarray) -> EstimatorPass:
+        """At the other's steps, the plain pass has no guess, and the residual one no readings."""
         readings, points, rows, guessed = self.readings, self.points, self.point_rows, None
         if self.guess:
             by_sensor, shape = self._guess_at_sensors, readings.values.shape
@@ -201,8 +203,8 @@ class Estimation:
                 rows[serves[rows]],
             )
         used = (points, rows) if self._has_points else None
-        return Branch(
-            model, readings, guessed, used, starts, serves.reshape(readings.shape), self.request
+        return EstimatorPass(
+            model, readings, guessed, used, starts, serves.reshape(readings.shape), self.options
         )
 
     @cached_property
@@ -214,11 +216,11 @@ class Estimation:
     @cached_property
     def _guess_at_points(self) -> list[np.ndarray]:
         guess, where = self.guess.by_row, (self.point_rows, self.points.cells)
-        n_rows = len(guess.informed)
+        n_rows = len(guess.uses_residual_model)
         return [at_pairs(self.model.basis, f, n_rows, *where) for f in (guess.at, guess.factor_at)]
 
-    def _departures(self) -> Observations:
-        """Readings and points less the climatology and the guess so far, in units of the spread."""
+    def _departures(self, guess: FirstGuess) -> Observations:
+        """Readings and points less the climatology and a first guess, in units of the spread."""
         model, estimator, readings = self.model, self.model.estimator, self.readings
         seasons, instruments = row_seasons(model, readings), estimator.instruments
         cells = model.network.cells
@@ -234,7 +236,7 @@ class Estimation:
         seen = Observations(steps, cells[sensors], values[steps, sensors], noise)
         seen = Observations.concatenated([seen, points])
         seen = seen.take(np.argsort(seen.steps, kind="stable"))
-        climatology, guess = Estimate(estimator.prior.climatology.at(seasons)), self.guess.by_row
+        climatology, guess = Estimate(estimator.prior.climatology.at(seasons)), guess.by_row
 
         def expected(target: Target) -> list[Array]:
             return [target.expand(climatology)[0] + (guess.at(target)[0] if guess else 0)]
@@ -243,21 +245,23 @@ class Estimation:
         scale = model.basis.cell_table["scale"][seen.locations]
         return replace(seen, values=(seen.values - normal) * scale, noise=seen.noise * scale**2)
 
-    def _by_row(self, result: Callable[[Branch], list[Array]], n_before: int = 0) -> list[Array]:
-        """Each step from the branch that serves it. So many axes come before the leading ones."""
-        first, *others = map(result, self._branches)
+    def _by_row(
+        self, result: Callable[[EstimatorPass], list[Array]], n_before: int = 0
+    ) -> list[Array]:
+        """Each step from the pass that serves it. So many axes come before the leading ones."""
+        first, *others = map(result, self._passes)
         if not others:
             return first
-        serves = self._branches[0].serves[(None,) * n_before]
+        serves = self._passes[0].serves[(None,) * n_before]
         return [np.where(along_steps(serves, a), a, b) for a, b in zip(first, *others, strict=True)]
 
     def _check(self) -> None:
-        request, readings = self.request, self.readings
-        if request.method != "sdeim":
-            replace(self.model, added=None).require_sensors(f"use with method={request.method!r}")
-            if self._has_points or not request.causal:
+        options, readings = self.options, self.readings
+        if options.method != "sdeim":
+            replace(self.model, added=None).require_sensors(f"use with method={options.method!r}")
+            if self._has_points or not options.causal:
                 raise ValueError(
-                    f'points and causal=False need method="sdeim", not {request.method!r}.'
+                    f'points and causal=False need method="sdeim", not {options.method!r}.'
                 )
         if self._has_points and readings.extra:
             raise ValueError(

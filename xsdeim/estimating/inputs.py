@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.contents.model import ModelContents
-from xsdeim.estimating.passes import check_method
-from xsdeim.first_guess.background import Backgrounds
-from xsdeim.first_guess.guess import FirstGuess
-from xsdeim.first_guess.predictors.stage import predict, row_seasons
+from xsdeim.contents.model import ModelContents, row_seasons
+from xsdeim.first_guess.predictors.stage import check_predictors
+from xsdeim.first_guess.stage import Stage
+from xsdeim.first_guess.stages import STAGES
 from xsdeim.labels.names import abridged
 from xsdeim.labels.points.binning import rows_of_points, steps_of_points
 from xsdeim.labels.points.containers import Images, Points
@@ -19,6 +18,7 @@ from xsdeim.labels.points.usable import find_usable
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.sources import Source, read_sources, steps_of_sources
 from xsdeim.messages import warn
+from xsdeim.numerics.first_guess.sdeim.estimator import METHODS
 from xsdeim.numerics.steps import HORIZON
 
 # So many repeated points of a step are needed to tell their scatter.
@@ -26,7 +26,7 @@ _LEAST_REPEATS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class Options:
     """The options of a call. Only the ``wanted`` rows of the readings need their corrections."""
 
     method: str = "sdeim"
@@ -46,16 +46,15 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Given:
-    """The ``readings`` name the steps, even where they are all NaN. The ``guess`` is predicted.
+class Inputs:
+    """The ``readings`` name the steps, even where they are all NaN.
 
     Lazy ``images`` stay unread if the caller ``defers`` them, and nothing needs all of them first.
     """
 
     readings: Readings
     points: Points | None
-    guess: FirstGuess
-    backgrounds: Backgrounds | None
+    stages: tuple[Stage, ...]
     is_lazy: bool
     images: Images | None
     source_names: dict[str, str]
@@ -71,7 +70,7 @@ class Given:
         *,
         needs_predictors: bool = True,
         defers: bool = False,
-    ) -> "Given":
+    ) -> "Inputs":
         """Without readings, the steps are those that the points span, or else the other sources."""
         network, grid = model.network, model.grid
         if needs_predictors or predictors is not None:
@@ -91,36 +90,18 @@ class Given:
                 model.require_sensors("take readings from")
             readings = model.read(readings)
         extra = () if readings is None else readings.extra
-        of_predictors, of_background = (
-            [] if given is None else read_sources(given, name, grid.time_dim, extra)
+        by_stage = {
+            name: read_sources(given, name, grid.time_dim, extra)
             for name, given in (("predictors", predictors), ("background", background))
-        )
-        sources = [*of_predictors, *of_background]
+            if given is not None
+        }
+        sources = [source for own in by_stage.values() for source in own]
         if readings is None:
             readings = steps_of_points(network, _span(points, sources))
-        guess = FirstGuess.none(model.basis, readings.shape)
-        if predictors is not None:
-            guess = predict(model, readings, of_predictors)
-        backgrounds = (
-            Backgrounds.of(model, readings, of_background, guess) if of_background else None
-        )
+        stages = (stage.for_call(model, readings, by_stage.get(stage.name)) for stage in STAGES)
         is_lazy = any(each.is_lazy for each in (readings, points, *sources) if each is not None)
-        by_argument = {"predictors": of_predictors, "background": of_background}
-        names = {key: ", ".join(str(each.name) for each in own) for key, own in by_argument.items()}
-        return cls(readings, points, guess, backgrounds, is_lazy, images, names)
-
-
-def check_predictors(model: ModelContents, predictors: Any) -> None:
-    if predictors is None and model.predictors is not None:
-        raise ValueError(
-            f"The model was fitted with the predictors {model.predictors.names}. Give them at "
-            "these times as predictors=, or go without them with predictors=[]."
-        )
-    if predictors is not None and model.predictors is None:
-        raise ValueError(
-            "The model was fitted without predictors. Fit it with predictors= and their archive, "
-            "or give a first guess of the field itself as background=."
-        )
+        names = {key: ", ".join(str(each.name) for each in own) for key, own in by_stage.items()}
+        return cls(readings, points, tuple(filter(None, stages)), is_lazy, images, names)
 
 
 def usable_points(
@@ -204,3 +185,8 @@ def _span(points: Points | None, sources: Sequence[Source]) -> Points:
     if points is None:
         raise TypeError("Give readings, points, predictors or a background.")
     return points
+
+
+def check_method(method: Any) -> None:
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {METHODS}.")

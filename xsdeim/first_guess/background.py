@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from xsdeim.contents.model import ModelContents
+from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.contents.targets import OnGrid
-from xsdeim.first_guess.guess import ByField, FirstGuess
-from xsdeim.first_guess.predictors.stage import extra_labels, row_seasons
+from xsdeim.first_guess.guess import ByField, FirstGuess, extra_labels
 from xsdeim.first_guess.regridding import Regridding, by_rows, in_row_blocks, pyramid_of
+from xsdeim.first_guess.stage import Departures, NextParts, Stage, StatePart
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.sources import UNNAMED, Source
@@ -22,7 +22,7 @@ from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, as_dask, limit_blas
 from xsdeim.numerics.blocks.estimates import Estimate
-from xsdeim.numerics.first_guess.background import TrackRecord, weigh
+from xsdeim.numerics.first_guess.background import BackgroundStatistics, weigh
 from xsdeim.numerics.first_guess.pyramid import Pyramid
 from xsdeim.numerics.gaussian_process.observations import Observations
 
@@ -36,34 +36,39 @@ _UNBIASED_STEPS = 10
 
 @dataclass(frozen=True)
 class _OfAField:
-    """The ``values`` (row, cell) of one field's background on its ``own`` grid, in our units
-    and transformed.
+    """The ``values`` (row, cell) of one field's background, in the model's units and transformed.
 
-    ``departures`` (row, cell) are on the model's grid, less what was expected without them, and
-    NaN where the background is missing.
+    They lie on its ``own`` grid. ``regridded`` (row, cell) has them on the model's, and is NaN
+    where the background is missing.
     """
 
     source: Source
     own: Grid
     values: Array
-    departures: Array
+    regridded: Array
 
 
 @dataclass(frozen=True)
-class Backgrounds:
-    """One for each field that has any, by the field's number."""
+class BackgroundStage(Stage):
+    """A background for each field that has one, by the field's number."""
 
+    name = "background"
+    state_dims: ClassVar = {
+        "moments": ("state_field", "state_norm", "state_moment"),
+        "totals": ("state_total", "state_cell"),
+    }
     model: ModelContents
+    readings: Readings
     by_field: dict[int, _OfAField]
 
     @classmethod
-    def of(
-        cls, model: ModelContents, readings: Readings, given: Sequence[Source], guess: FirstGuess
-    ) -> "Backgrounds":
-        """``guess`` is what predictors have already added to the climatology."""
+    def for_call(
+        cls, model: ModelContents, readings: Readings, sources: Sequence[Source] | None
+    ) -> "BackgroundStage | None":
+        if not sources:
+            return None
         grid, by_field = model.grid, {}
-        climatology = model.estimator.prior.climatology.at(row_seasons(model, readings))
-        for number, source in _by_field(grid, given).items():
+        for number, source in _by_field(grid, sources).items():
             field, own = grid.fields[number], source.grid(readings.extra)
             attrs = own.fields[0].attrs
             factor, offset = conversion(
@@ -75,68 +80,79 @@ class Backgrounds:
             values = np.where(is_covered[:, None], values * factor + offset, np.nan)
             values = model.transforms[number].forward(values)
             regridded = _regridded(model, source, own, values, grid, number, masks=True)
-            blocks = values.chunks[0] if isinstance(values, da.Array) else None
-            whole = OnGrid(model.basis, grid, [blocks and (blocks, *f.shape) for f in grid.fields])
-            expected = whole.expand(Estimate(climatology))[number]
-            if guess:
-                expected = expected + guess.by_row.at(whole)[number]
-            departures = regridded - expected.reshape(len(values), -1)
-            by_field[number] = _OfAField(source, own, values, departures)
-        return cls(model, by_field)
+            by_field[number] = _OfAField(source, own, values, regridded)
+        return cls(model, readings, by_field)
 
-    def added_to(
-        self, guess: FirstGuess, observed: Observations, before: Sequence[TrackRecord | None]
-    ) -> tuple[FirstGuess, list[Any]]:
-        """The guess with the backgrounds at the weights that they earn, and each series' moments.
-
-        ``observed`` are less what was expected without them, in units of their field's spread, and
-        their steps are rows. The records that are returned have yet to be `counted_in`.
-        """
+    def run(
+        self, guess: FirstGuess, departures: Departures, before: Sequence[StatePart | None]
+    ) -> tuple[FirstGuess, NextParts]:
+        """Add the backgrounds, at the weights that the observations so far have earned them."""
+        observed = departures(guess)
+        of_backgrounds = {number: self._departures(number, guess) for number in self.by_field}
         grid = self.model.grid
-        blank = TrackRecord.blank(len(grid.fields), grid.starts[-1])
-        records = [(each or blank).for_cells(grid.starts[-1]) for each in before]
+        blank = BackgroundStatistics.blank(len(grid.fields), grid.starts[-1])
+        records = [
+            (BackgroundStatistics(**part) if part else blank).for_cells(grid.starts[-1])
+            for part in before
+        ]
         nothing: list[Any] = [None] * len(grid.fields)
         terms, factors, weights = nothing.copy(), nothing.copy(), nothing.copy()
-        for number, own in self.by_field.items():
+        for number, own in of_backgrounds.items():
             start, stop = grid.starts[number : number + 2]
-            means = _earlier_means(
-                own.departures, np.array([r.totals[:, start:stop] for r in records])
-            )
+            means = _earlier_means(own, np.array([r.totals[:, start:stop] for r in records]))
             seen = observed.take(grid.owners(observed.locations) == number)
-            verdicts = self._weigh(number, seen, means, records)
+            verdicts = self._weigh(number, seen, own, means, records)
             constant = self._cells_of(number)
-            both = by_rows(
-                _weighted, own.departures, [means, verdicts], constant, 2 * (stop - start)
-            )
+            both = by_rows(_weighted, own, [means, verdicts], constant, 2 * (stop - start))
             terms[number], factors[number] = both[:, : stop - start], both[:, stop - start :]
             weights[number] = verdicts[:, :1]
-        return replace(
-            guess,
-            terms=(*guess.terms, terms),
-            factors=(*guess.factors, factors),
-            regridded=(*guess.regridded, partial(self._on, weights)),
-        ), records
+        added = replace(
+            FirstGuess.none(guess.basis, guess.shape),
+            terms=(terms,),
+            factors=(factors,),
+            regridded=(partial(self._on, weights),),
+        )
+        return guess.plus(added), partial(self._next_parts, of_backgrounds, records)
 
-    def counted_in(self, records: Sequence[Any]) -> list[Any]:
-        """With these steps in their totals. That reads the whole background, so only states ask."""
+    def _departures(self, number: int, guess: FirstGuess) -> Array:
+        """b (row, cell), which is one field's background less the climatology and the ``guess``."""
+        model, grid, own = self.model, self.model.grid, self.by_field[number]
+        climatology = model.estimator.prior.climatology.at(row_seasons(model, self.readings))
+        blocks = own.values.chunks[0] if isinstance(own.values, da.Array) else None
+        whole = OnGrid(model.basis, grid, [blocks and (blocks, *f.shape) for f in grid.fields])
+        expected = whole.expand(Estimate(climatology))[number]
+        if guess:
+            expected = expected + guess.by_row.at(whole)[number]
+        return own.regridded - expected.reshape(len(own.values), -1)
+
+    def _next_parts(
+        self, departures: dict[int, Array], records: Sequence[BackgroundStatistics]
+    ) -> list[StatePart]:
+        """Count these steps into the totals, which reads the whole background."""
         totals, starts = np.array([record.totals for record in records]), self.model.grid.starts
-        for number, own in self.by_field.items():
-            by_series = own.departures.reshape(len(records), -1, own.departures.shape[1])
+        for number, own in departures.items():
+            by_series = own.reshape(len(records), -1, own.shape[1])
             sums = dask.compute(np.nansum(by_series, 1), (~np.isnan(by_series)).sum(1))
             totals[..., starts[number] : starts[number + 1]] += np.stack(sums, axis=1)
-        return [replace(record, totals=own) for record, own in zip(records, totals, strict=True)]
+        pairs = zip(records, totals, strict=True)
+        return [{"moments": record.moments, "totals": own} for record, own in pairs]
 
     def _weigh(
-        self, number: int, seen: Observations, means: Array, records: Sequence[TrackRecord]
+        self,
+        number: int,
+        seen: Observations,
+        departures: Array,
+        means: Array,
+        records: Sequence[BackgroundStatistics],
     ) -> np.ndarray:
         """For each row w, v, c in the field's units, and the factor. Updates the ``records``."""
         model, own = self.model, self.by_field[number]
         spread, n_steps = model.basis.field_spread[number], len(means) // len(records)
         where = seen.steps, seen.locations - model.grid.starts[number]
-        there = np.column_stack(dask.compute(*(_at(a, *where) for a in (own.departures, means))))
+        there = np.column_stack(dask.compute(*(_at(a, *where) for a in (departures, means))))
         is_covered = ~np.isnan(there[:, 0])
         seen, there = seen.take(is_covered), there[is_covered] / spread
-        _warn_if_far(own, there[:, 0], spread)
+        _warn_if_far(own.source, departures, there[:, 0], spread)
         cells, covariance = model.series.cells, model.estimator.prior.covariance
         probes = cells.points[model.grid.owners(cells.numbers) == number]
         known = model.basis.cells(np.unique(seen.locations)), probes, covariance
@@ -259,11 +275,11 @@ def _by_field(grid: Grid, given: Sequence[Source]) -> dict[int, Source]:
     return found
 
 
-def _warn_if_far(own: _OfAField, observed: np.ndarray, spread: float) -> None:
+def _warn_if_far(source: Source, departures: Array, observed: np.ndarray, spread: float) -> None:
     """Judged at the observations, or else at the first step, in units of the ``spread``."""
-    sample = observed if len(observed) else np.asarray(own.departures[0]) / spread
+    sample = observed if len(observed) else np.asarray(departures[0]) / spread
     if len(sample := sample[~np.isnan(sample)]) and abs(np.median(sample)) > _FAR:
         warn(
-            f"{own.source.what} lies {spread * np.median(sample):.3g} from the climatology, far "
+            f"{source.what} lies {spread * np.median(sample):.3g} from the climatology, far "
             "outside the training range. Check its units."
         )

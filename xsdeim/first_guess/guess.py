@@ -1,16 +1,17 @@
 """What other sources add to the climatology, before a step's observations are taken in."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
 
-from xsdeim.contents.model import BasisContents
+from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.targets import Target
 from xsdeim.first_guess.regridding import MOST_HELD
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.blocks import synthesis
 from xsdeim.numerics.blocks.engine import Array
 
@@ -20,10 +21,10 @@ ByField = Sequence[Array | None]
 
 @dataclass(frozen=True)
 class FirstGuess:
-    """The anomaly g = Φ ``coefficients`` + Σ ``terms``. The analysis then works on the rest, u - g.
+    """The anomaly g = Φ ``coefficients`` + Σ ``terms``. The residual u - g is estimated next.
 
-    Rows are the steps of a call, in C order of its leading ``shape``. Those that are
-    ``informed`` go to the estimator that was fitted to the errors of the predictors' regression.
+    Rows are the steps of a call, in C order of its leading ``shape``. Those marked by
+    ``uses_residual_model`` go to the estimator that was fitted to what the stages leave.
     The rest has the product of the ``factors`` times the variance that its estimator expects.
 
     ``regridded`` gives each term's sources on the cells of any grid. They may resolve more than
@@ -32,7 +33,7 @@ class FirstGuess:
 
     basis: BasisContents
     shape: tuple[int, ...]
-    informed: np.ndarray
+    uses_residual_model: np.ndarray
     coefficients: np.ndarray | None = None
     terms: tuple[ByField, ...] = ()
     factors: tuple[ByField, ...] = ()
@@ -45,10 +46,24 @@ class FirstGuess:
     def __bool__(self) -> bool:
         return self.coefficients is not None or bool(self.terms)
 
+    def plus(self, other: "FirstGuess") -> "FirstGuess":
+        """The sum of two guesses at the same steps."""
+        coefficients = [
+            each for each in (self.coefficients, other.coefficients) if each is not None
+        ]
+        return replace(
+            self,
+            uses_residual_model=self.uses_residual_model | other.uses_residual_model,
+            coefficients=np.sum(coefficients, axis=0) if coefficients else None,
+            terms=self.terms + other.terms,
+            factors=self.factors + other.factors,
+            regridded=self.regridded + other.regridded,
+        )
+
     @property
     def by_row(self) -> "FirstGuess":
         """With one leading dimension."""
-        return replace(self, shape=self.informed.shape)
+        return replace(self, shape=self.uses_residual_model.shape)
 
     def at(self, target: Target) -> list[Array]:
         """g, as (*leading, *space)."""
@@ -76,7 +91,11 @@ class FirstGuess:
         """Arrays (*leading, *space). One with a single column holds for every cell."""
         arrays = []
         for field, each in zip(grid.fields, by_field, strict=True):
-            each = np.full((len(self.informed), 1), neutral, field.dtype) if each is None else each
+            each = (
+                np.full((len(self.uses_residual_model), 1), neutral, field.dtype)
+                if each is None
+                else each
+            )
             if each.shape[1] == field.size:
                 arrays.append(each.reshape(*self.shape, *field.shape))
             else:
@@ -90,3 +109,11 @@ def _for_every_cell(by_step: Array, space: tuple[int, ...]) -> Array:
     if math.prod(shape) <= MOST_HELD:
         return np.broadcast_to(steps, shape)
     return da.broadcast_to(da.from_array(steps, 1), shape)
+
+
+def extra_labels(readings: Readings) -> dict[Hashable, np.ndarray]:
+    """The labels along the readings' dimensions other than time."""
+    sizes = zip(readings.extra, readings.values.shape, strict=False)
+    return {
+        d: readings.coords[d].values if d in readings.coords else np.arange(n) for d, n in sizes
+    }

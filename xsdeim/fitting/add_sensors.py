@@ -8,8 +8,7 @@ import xarray as xr
 
 from xsdeim.contents.model import AddedSensors, ModelContents
 from xsdeim.fitting.calibrate import calibrate_added
-from xsdeim.fitting.fit import plausible_range
-from xsdeim.fitting.instruments import read_history
+from xsdeim.fitting.instruments import plausible_range, read_history
 from xsdeim.fitting.stations.added import with_stations
 from xsdeim.labels.readings.reported_sites import sites_and_readings
 from xsdeim.labels.sites.lists import SiteList

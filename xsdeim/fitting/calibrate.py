@@ -11,8 +11,9 @@ import pandas as pd
 from xsdeim.contents.model import AddedSensors, ModelContents
 from xsdeim.contents.targets import AtCells
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request, check_predictors
-from xsdeim.first_guess.predictors.stage import predict
+from xsdeim.estimating.inputs import Inputs, Options
+from xsdeim.first_guess.predictors.prediction import predict
+from xsdeim.first_guess.predictors.stage import check_predictors
 from xsdeim.fitting.cross_validate import cross_validated_errors
 from xsdeim.fitting.distributions import with_distributions
 from xsdeim.fitting.instruments import (
@@ -22,7 +23,7 @@ from xsdeim.fitting.instruments import (
     read_history,
     with_instruments,
 )
-from xsdeim.fitting.residuals import with_informed
+from xsdeim.fitting.residuals import with_residual_model
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.sources import read_sources
@@ -81,19 +82,19 @@ def calibrate_added(
     assert model.added is not None
     assert history.added is not None
     basis, network, before = model.basis, model.added.network, model.added.instruments
-    cells, is_heard = network.cells, ~np.isnan(history.added.values)
-    chosen = first + np.flatnonzero(is_heard.reshape(-1, len(cells)).any(axis=0)[first:])
+    cells, has_readings = network.cells, ~np.isnan(history.added.values)
+    chosen = first + np.flatnonzero(has_readings.reshape(-1, len(cells)).any(axis=0)[first:])
     if not len(chosen):
         return model
     owners, scale = model.grid.owners(cells), basis.cell_table["scale"][cells]
     analysed, error = _analysed_at(model, history, predictors, cells)
-    squares = np.where(is_heard & np.isnan(truth), np.nan_to_num(error) ** 2, 0).reshape(
+    squares = np.where(has_readings & np.isnan(truth), np.nan_to_num(error) ** 2, 0).reshape(
         -1, len(cells)
     )
-    n_heard = is_heard.reshape(squares.shape).sum(axis=0)
+    n_heard = has_readings.reshape(squares.shape).sum(axis=0)
     unknown = squares.sum(axis=0) / np.maximum(n_heard, 1)
     sites, distinct = pd.factorize(cells)
-    stated = replace(before, sites=sites, is_piled=model.piles[owners])
+    stated = replace(before, sites=sites, is_censored=model.piles[owners])
     known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, np.zeros(len(cells)))
     past = history.added, np.where(np.isnan(truth), analysed, truth), before.bias.mean / scale
     with limit_blas_for(len(cells)):
@@ -152,9 +153,9 @@ def _analysed_at(
     if is_silent.all():
         return [np.full(shape, np.nan)] * 2
     values = model.transforms.inverse(history.values, model.network.cells)
-    given = Given.of(model, history.with_values(values), None, predictors, needs_predictors=False)
+    given = Inputs.of(model, history.with_values(values), None, predictors, needs_predictors=False)
     estimation, there = (
-        Estimation(model, given, None, Request()),
+        Estimation(model, given, None, Options()),
         AtCells(model.basis, cells),
     )
     results = (np.reshape(each(there)[0], shape) for each in (estimation.fields, estimation.errors))
@@ -166,25 +167,25 @@ def _calibrate_own(
 ) -> ModelContents:
     network = model.network
     plain = with_distributions(_with_errors(model, *_learn(model, history, truth)))
-    if (informed := model.informed) is None:
+    if (residual := model.residual_model) is None:
         return plain
     instruments = plain.estimator.instruments.rescaled(
-        informed.estimator.scale / model.estimator.scale
+        residual.estimator.scale / model.estimator.scale
     )
     sources = read_sources(predictors, "predictors", model.grid.time_dim, history.extra)
-    guess = predict(model, history, sources)
+    guess = predict(model, model.learnt["predictors"], history, sources)
     # Less the first guess, readings that have no field to go by tell their errors better.
     lacks_field = (np.isnan(truth) & ~np.isnan(history.values)).any(axis=-1).ravel()
-    if lacks_field.any() and guess.informed[lacks_field].mean() > 0.5:
+    if lacks_field.any() and guess.uses_residual_model[lacks_field].mean() > 0.5:
         (guessed,) = guess.by_row.at(AtCells(model.basis, network.cells))
-        guessed = np.where(guess.informed[:, None], guessed, np.nan).reshape(truth.shape)
+        guessed = np.where(guess.uses_residual_model[:, None], guessed, np.nan).reshape(truth.shape)
         with warnings.catch_warnings(action="ignore"):
             learnt = _learn(
-                informed, replace(history, values=history.values - guessed), truth - guessed
+                residual, replace(history, values=history.values - guessed), truth - guessed
             )
         instruments = replace(learnt[0], most_repeats=instruments.most_repeats)
         plain = replace(plain, network=learnt[1])
-    return with_informed(plain, _with_errors(informed, instruments, plain.network))
+    return with_residual_model(plain, _with_errors(residual, instruments, plain.network))
 
 
 def _learn(
@@ -193,8 +194,8 @@ def _learn(
     network, estimator = model.network, model.estimator
     with limit_blas_for(len(network.cells)):
         bias = height_errors(model.terrain, network)[0]
-        is_piled = model.piles[model.grid.owners(network.cells)]
-        stated = replace(estimator.instruments, is_piled=is_piled)
+        is_censored = model.piles[model.grid.owners(network.cells)]
+        stated = replace(estimator.instruments, is_censored=is_censored)
         known = estimator.prior, stated, model.sensor_cells
         return calibrate_instruments(model.transforms, network, *known, history, truth, bias)
 

@@ -4,36 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsdeim.contents.model import BasisContents, ModelContents
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.model import ModelContents
+from xsdeim.contents.probes import PILE_SHARE
 from xsdeim.labels.grid.decoding.fields import describe
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.first_guess.sdeim.held_out import held_out_analyses
 from xsdeim.numerics.marginals.censored import Analysed, Censored
 from xsdeim.numerics.piles import by_amount
-from xsdeim.numerics.prior.folds import TrainingSeries
 
-# Values pile up at a bound if this share of them lies there.
-_PILE = 0.1
 _PILE_AT_THE_TOP = 0.02
-
-
-def in_own_units(basis: BasisContents, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Values (step, cell) on the scale of the series, as the record has them."""
-    spread = basis.field_spread[basis.grid.owners(cells)]
-    return basis.transforms.inverse(values * spread + basis.pod.mean[cells], cells)
-
-
-def piles_at_zero(basis: BasisContents, series: TrainingSeries) -> np.ndarray:
-    """For each field, whether its values do, as those of rain and of sea ice."""
-    grid, cells = basis.grid, series.cells.numbers
-    values = in_own_units(basis, cells, series.values[:: 1 + series.values.size // 2**21])
-    piles = np.zeros(len(grid.fields), bool)
-    for number in np.unique(grid.owners(cells)).tolist():
-        if (own := values[:, (grid.owners(cells) == number) & basis.pod.varies[cells]]).size:
-            is_zero = np.abs(own) <= 1e-6 * np.abs(own).max()
-            piles[number] = is_zero.mean() > max(_PILE, 2 * np.mean((own < 0) & ~is_zero))
-    return piles
 
 
 def warn_of_piles(basis: BasisContents, piles: np.ndarray) -> None:
@@ -58,7 +39,7 @@ def with_distributions(model: ModelContents) -> ModelContents:
     zero = (
         transforms.forward(np.zeros(len(sensors)), sensors) - estimator.centre
     ) * estimator.scale
-    floors = np.where(instruments.is_piled, zero, -np.inf)
+    floors = np.where(instruments.is_censored, zero, -np.inf)
     noise = by_amount(noise, series.values[:, instruments.sites], floors)
     with limit_blas():
         rows, *held_out = held_out_analyses(estimator, series, noise)
@@ -79,7 +60,7 @@ def _fit(law: Censored, values: np.ndarray, anomalies: np.ndarray, errors: np.nd
     is_low, is_top = amounts <= law.low + dust, amounts >= amounts.max() - dust
     if is_top.mean() > _PILE_AT_THE_TOP and law.high == np.inf:
         law = replace(law, high=float(f"{amounts.max():.5g}"))
-    if is_low.mean() > _PILE and not is_low.all():
+    if is_low.mean() > PILE_SHARE and not is_low.all():
         law = replace(law, least=(law.low + float(amounts[~is_low].min())) / 2)
     # One storm would decide a cell's own error, so the field's has half the say.
     variance, squares = np.mean(anomalies**2, axis=0), np.mean(errors**2, axis=0)

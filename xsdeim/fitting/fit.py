@@ -11,33 +11,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.contents.model import BasisContents, ModelContents, Recipe
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.model import ModelContents, Recipe
+from xsdeim.contents.probes import (
+    SampledCells,
+    clustered_probes,
+    piles_at_zero,
+    probe_count,
+)
+from xsdeim.contents.record import TrainingRecord
 from xsdeim.contents.terrain import Terrain
 from xsdeim.design.placement import Placement, check_placement, sensor_table
 from xsdeim.first_guess.predictors.archives import open_archives
-from xsdeim.fitting.cross_validate import (
-    Sample,
-    clustered_probes,
-    cross_validated_errors,
-    fit_prior,
-    probe_count,
-    warn_if_weak,
-)
-from xsdeim.fitting.decompose import TrainingRecord
-from xsdeim.fitting.distributions import (
-    in_own_units,
-    piles_at_zero,
-    warn_of_piles,
-    with_distributions,
-)
+from xsdeim.fitting.cross_validate import cross_validated_errors, warn_if_weak
+from xsdeim.fitting.distributions import warn_of_piles, with_distributions
 from xsdeim.fitting.instruments import (
     calibrate_instruments,
     field_at_readings,
     height_errors,
+    plausible_range,
     read_history,
     with_instruments,
 )
-from xsdeim.fitting.residuals import inform
+from xsdeim.fitting.residuals import fit_stages
 from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
@@ -48,7 +44,6 @@ from xsdeim.labels.readings.reported_sites import sites_of_readings
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
 from xsdeim.labels.time.clock import Clock
-from xsdeim.messages import require
 from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.first_guess.sdeim.estimator import Memory
@@ -57,11 +52,11 @@ from xsdeim.numerics.first_guess.sdeim.training import SensorCells, train_estima
 from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.instruments.errors import Cycle
 from xsdeim.numerics.instruments.tolerances import stated_instruments
-from xsdeim.numerics.memory import check_estimator_memory, check_network_memory
+from xsdeim.numerics.memory import check_network_memory
 from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered
-from xsdeim.numerics.prior.prior import Prior
-from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.numerics.prior.prior import Prior, fit_prior
+from xsdeim.numerics.rnn.kinds import RNNS, Settings, name_of
 from xsdeim.storage.states import SeriesState, write_state
 
 # Each of the five folds needs a step, and what is left of the record must still vary.
@@ -83,7 +78,7 @@ class FitPlan:
     sensors: Any
     placement: str
     measured: Any
-    settings: Reservoir | LSTM
+    settings: Settings
     noise: Any
     seed: int
     readings: Any
@@ -115,14 +110,7 @@ class FitPlan:
             1 if self.sensors is not None or _is_zero(self.n_sensors) else self.n_sensors,
             self.placement,
         )
-        if not isinstance(self.settings, Reservoir | LSTM):
-            raise TypeError(
-                "estimator must be xsdeim.Reservoir(...) or xsdeim.LSTM(...), not "
-                f"{self.settings!r}."
-            )
-        check_estimator_memory(self.settings)
-        if isinstance(self.settings, LSTM):
-            require("torch", extra="lstm")
+        RNNS[name_of(self.settings)].check(self.settings)
         check_count("seed", self.seed, minimum=0)
         if not is_noise_by_sensor(grid, self.noise):
             noise_by_field(grid, self.noise)
@@ -187,8 +175,8 @@ class FitPlan:
         return self.interpolation != "modes" and not self._is_published
 
     def _check_memory(self, n_sensors: int) -> None:
-        is_vast = self._has_patches and n_sensors > MOST_IN_ONE_PATCH
-        check_network_memory(n_sensors, self.training.n_steps, is_vast)
+        is_sparse = self._has_patches and n_sensors > MOST_IN_ONE_PATCH
+        check_network_memory(n_sensors, self.training.n_steps, is_sparse)
 
     def wanted_cells(self, sample: CellStatistics) -> np.ndarray:
         """The cells whose series the POD should gather, judged by a ``sample`` of the record.
@@ -232,7 +220,7 @@ class FitPlan:
         table = sensor_table(basis, sites, noise)
 
         begin("reading the sensor series")
-        sample, projection = Sample.read(training, basis, cells, gathered)
+        sample, projection = SampledCells.read(training, basis, cells, gathered)
         present = ~np.isnan(projection.coefficients[:, 0])
         self._check_length(int(present.sum()))
         at_sensors = projection.readings[:, sample.sites]
@@ -329,10 +317,10 @@ class FitPlan:
             distributions=transforms.distributions(bounds),
         )
         model = with_distributions(model).with_sdeim_errors()
-        if self.predictors is None:
-            return model
-        begin("learning from the predictors")
-        return inform(model, training, present, self.predictors, recipe, self._has_patches)
+        if self.predictors is not None:
+            begin("learning from the predictors")
+        archives = {"predictors": self.predictors}
+        return fit_stages(model, training, present, archives, recipe, self._has_patches)
 
     def _check_length(self, n_steps: int) -> None:
         if n_steps < MIN_SNAPSHOTS and self.has_patterns:
@@ -382,25 +370,3 @@ def _check_sensors_have_data(at_sensors: np.ndarray, labels: np.ndarray) -> None
             f"The field has no data at sensor {labels[empty].tolist()[0]!r}. "
             "Choose sites on this field's own mask."
         )
-
-
-def plausible_range(
-    basis: BasisContents,
-    cells: np.ndarray,
-    values: np.ndarray,
-    sites: np.ndarray,
-    spread: np.ndarray,
-    piles: np.ndarray,
-) -> np.ndarray:
-    """Limits (2, sensor) wide enough for a season or a climate that training never saw.
-
-    ``values`` (step, cell) are as in a `TrainingSeries`, and ``sites`` are the sensors' columns.
-    """
-    owners = basis.grid.owners(cells)
-    low, high = in_own_units(basis, cells, np.array([values.min(axis=0), values.max(axis=0)]))
-    for number in np.flatnonzero(piles):
-        # A storm that has struck anywhere may strike here, and a gauge sees more than a cell.
-        high[owners == number] = high[owners == number].max()
-    spread = np.where(basis.transforms.applies[owners[sites]], 0, spread)
-    margin = 2 * np.maximum((high - low)[sites], 3 * spread)
-    return np.array([low[sites] - margin, high[sites] + margin])

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.contents.model import BasisContents
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.probes import in_own_units
 from xsdeim.contents.terrain import Terrain
 from xsdeim.contents.transforms import Transforms
 from xsdeim.estimating.alerts import warn_of_copies
@@ -90,7 +91,7 @@ def calibrate_instruments(
 
     A bias that few readings tell stays near the expected one.
     """
-    is_piled = np.broadcast_to(stated.is_piled, len(network.cells))
+    is_censored = np.broadcast_to(stated.is_censored, len(network.cells))
     # The members of an ensemble go one after another, as one history.
     member_readings, member_fields, schedules, stamps = [], [], [], []
     for index in np.ndindex(*history.values.shape[:-2]):
@@ -125,7 +126,7 @@ def calibrate_instruments(
         )
         truth[:] = np.nan
     # The end of a dry spell is no jump.
-    steady = np.where(is_piled, np.nan, readings)
+    steady = np.where(is_censored, np.nan, readings)
     starts = steps_after_jumps(prior, stated.sites, steady, truth, schedule.seasons)
     if starts.any():
         jumped = np.flatnonzero(starts)
@@ -136,7 +137,7 @@ def calibrate_instruments(
             "since then. If those are the faulty ones, set them to NaN and calibrate again."
         )
         readings[np.arange(len(readings))[:, None] < starts] = np.nan
-    past = History(readings, truth, schedule, network.grid.owners(network.cells), is_piled)
+    past = History(readings, truth, schedule, network.grid.owners(network.cells), is_censored)
     instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
     instruments.bias.weights[0] += expected_bias * cells.scale
     if len(lost := np.flatnonzero((counts == 0) & ~np.isnan(readings).all(axis=0))):
@@ -206,3 +207,25 @@ def _is_unrelated(readings: np.ndarray, field: np.ndarray) -> bool:
     reading_signs, field_signs = (np.sign(each - np.nanmedian(each, axis=0)) for each in anomalies)
     agreement = np.nanmean(reading_signs * field_signs)
     return bool(agreement < _LEAST_SIGN_CORRELATION * np.nanmean(field_signs**2))
+
+
+def plausible_range(
+    basis: BasisContents,
+    cells: np.ndarray,
+    values: np.ndarray,
+    sites: np.ndarray,
+    spread: np.ndarray,
+    piles: np.ndarray,
+) -> np.ndarray:
+    """Limits (2, sensor) wide enough for a season or a climate that training never saw.
+
+    ``values`` (step, cell) are as in a `TrainingSeries`, and ``sites`` are the sensors' columns.
+    """
+    owners = basis.grid.owners(cells)
+    low, high = in_own_units(basis, cells, np.array([values.min(axis=0), values.max(axis=0)]))
+    for number in np.flatnonzero(piles):
+        # A storm that has struck anywhere may strike here, and a gauge sees more than a cell.
+        high[owners == number] = high[owners == number].max()
+    spread = np.where(basis.transforms.applies[owners[sites]], 0, spread)
+    margin = 2 * np.maximum((high - low)[sites], 3 * spread)
+    return np.array([low[sites] - margin, high[sites] + margin])

@@ -33,6 +33,15 @@ def harmonics(seasons: np.ndarray, orders: Sequence[int] | np.ndarray) -> np.nda
     return np.column_stack([np.ones(len(seasons)), *waves])
 
 
+def fit_harmonics(gram: np.ndarray, products: np.ndarray, ridge: float) -> np.ndarray:
+    """The weights (XᵀX + λI)⁻¹Xᵀy of a ridge regression on `harmonics` X, whose mean is not shrunk.
+
+    ``gram`` is XᵀX (..., harmonic, harmonic), and ``products`` is Xᵀy (..., harmonic, column).
+    """
+    is_wave = np.arange(gram.shape[-1]) > 0
+    return np.linalg.solve(gram + np.diag(ridge * is_wave), products)
+
+
 def resolved_orders(season_step: np.ndarray, most: int) -> list[tuple[int, ...]]:
     """Every choice of a highest harmonic for each season that the step resolves, simplest first."""
     choices = [[n for n in range(most + 1) if n * step < NYQUIST] for step in season_step]
@@ -41,11 +50,7 @@ def resolved_orders(season_step: np.ndarray, most: int) -> list[tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Climatology:
-    """A ridge regression of the modes' coefficients on the `harmonics` of these ``orders``.
-
-    With the design matrix X, the ``weights`` (harmonic, mode) are (XᵀX + λI)⁻¹Xᵀa, where λ is the
-    ``ridge``. The mean is not penalised.
-    """
+    """The ``weights`` (harmonic, mode) of the `harmonics` of these ``orders``, and their ridge."""
 
     orders: np.ndarray
     ridge: float
@@ -60,8 +65,7 @@ class Climatology:
         ridge: float,
     ) -> "Climatology":
         waves = harmonics(seasons, orders)
-        penalty = np.diag([0, *[ridge] * (waves.shape[1] - 1)])
-        weights = np.linalg.solve(waves.T @ waves + penalty, waves.T @ coefficients)
+        weights = fit_harmonics(waves.T @ waves, waves.T @ coefficients, ridge)
         return cls(np.array(orders, int), ridge, weights)
 
     @classmethod

@@ -9,8 +9,6 @@ import psutil
 from dask.utils import format_bytes
 
 from xsdeim.numerics.blocks.engine import active_client
-from xsdeim.numerics.ridge import N_FOLDS
-from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 
 # A pass holds the sketch, its orthonormal form, a running sum and a partial one.
 _SKETCH_COPIES = 4
@@ -52,17 +50,6 @@ def check_network_memory(n_sensors: int, n_steps: int, has_patches: bool) -> Non
     else:
         remedy = "Use fewer sensors, or the default interpolation and estimator."
         check_memory(what, _NETWORK_MATRICES * 8 * n_sensors**2, remedy)
-
-
-def check_estimator_memory(settings: Reservoir | LSTM) -> None:
-    squares = (settings.size or 0) ** 2
-    if isinstance(settings, LSTM):
-        # Four gates in float32; weights, gradients, two moments and the best copy.
-        needed = 4 * 4 * 5 * squares
-    else:
-        needed = 8 * squares * (N_FOLDS * settings.n_reservoirs + 8)
-    what = f"{type(settings).__name__}(size={settings.size})"
-    check_memory(what, needed, "Choose a smaller size.")
 
 
 def check_memory(what: str, needed: int, remedy: str) -> None:

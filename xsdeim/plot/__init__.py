@@ -9,7 +9,7 @@ import xarray as xr
 from xsdeim.contents.model import ModelContents
 from xsdeim.design.impact import impact
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request
+from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.estimating.results.chances import answer, ask_probability
 from xsdeim.estimating.results.labelled import Results
 from xsdeim.estimating.results.marginals import training_mean
@@ -411,8 +411,8 @@ class ModelPlots:
         """
         model, section = self._model, Section.at(self._model, variable, sel, at)
         question = ask_probability(model.grid, above, below)
-        given = Given.of(model, readings, points, predictors, background)
-        estimation = Estimation(model, given, state, Request())
+        given = Inputs.of(model, readings, points, predictors, background)
+        estimation = Estimation(model, given, state, Options())
         estimation.warn()
         # With a chunk for each step, only the one that is shown gets computed.
         results = Results.at(estimation, dict.fromkeys(estimation.readings.leading, 1), at)

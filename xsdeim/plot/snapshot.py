@@ -9,8 +9,7 @@ import xarray as xr
 
 from xsdeim.contents.model import ModelContents
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request
-from xsdeim.estimating.passes import check_method
+from xsdeim.estimating.inputs import Inputs, Options, check_method
 from xsdeim.estimating.results.labelled import Results
 from xsdeim.estimating.results.outputs import by_place
 from xsdeim.labels.grid.decoding.fields import Data, find_time_dim
@@ -75,8 +74,8 @@ class Snapshot:
             # Later points are no mistake here, so they go without a warning.
             points = read_points(grid, network.clock, points)
             points = points_within(grid, network.clock, points, parsed.times)
-        request = Request(method=method)
-        estimation = Estimation(model, Given.of(model, parsed, points, *sources), None, request)
+        request = Options(method=method)
+        estimation = Estimation(model, Inputs.of(model, parsed, points, *sources), None, request)
         estimation.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))

@@ -13,12 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.contents.labelling import bounded, derived_attrs
-from xsdeim.contents.model import ModelContents
+from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.contents.targets import AtCells, OnGrid, plan_chunks
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request, check_predictors
+from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.estimating.results.marginals import Marginals, training_mean
-from xsdeim.first_guess.predictors.stage import row_seasons
+from xsdeim.first_guess.predictors.stage import check_predictors
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.records import Record, masked_floats, read_record
 from xsdeim.labels.readings.network import Readings
@@ -79,7 +79,7 @@ def evaluate(
         rows = _matching_rows(clock, grid.time_dim, record, times, given)
 
     estimation = Estimation(
-        model, Given.of(model, given, None, predictors), None, Request(screen=screen)
+        model, Inputs.of(model, given, None, predictors), None, Options(screen=screen)
     )
     estimation.warn()
     n_values = math.prod(given.shape) * int(grid.starts[-1])

@@ -10,7 +10,7 @@ from xsdeim.contents.labelling import attrs_in_units, label_by_sensor
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.targets import AtCells
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request
+from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.numerics.instruments.screening import Flag
 
 
@@ -19,8 +19,8 @@ def screen_readings(
 ) -> xr.Dataset:
     """The ``sources`` are the predictors and the background."""
     model.require_sensors("screen")
-    given = Given.of(model, model.read(readings), None, *sources)
-    estimation, readings = Estimation(model, given, state, Request(screen=True)), given.readings
+    given = Inputs.of(model, model.read(readings), None, *sources)
+    estimation, readings = Estimation(model, given, state, Options(screen=True)), given.readings
     flags, bias, noise = (each.reshape(*readings.shape, -1) for each in estimation.by_sensor())
     expected = estimation.gather(lambda run: run.expected_readings()[0])
     spread = estimation.gather(lambda run: run.expected_readings()[1])
@@ -28,7 +28,7 @@ def screen_readings(
     if model.added is not None:
         # What is expected of an added sensor is the analysis without any of them.
         others = replace(given, readings=replace(readings, added=None))
-        rest = Estimation(model, others, state, Request(screen=True))
+        rest = Estimation(model, others, state, Options(screen=True))
         there = AtCells(model.basis, cells[n_own:])
         expected = np.append(expected, rest.fields(there)[0] + bias[..., n_own:], axis=-1)
         spread = np.append(

@@ -10,13 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.contents.labelling import attrs_in_units, label_by_sensor
-from xsdeim.contents.model import ModelContents
+from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.contents.targets import at_pairs
 from xsdeim.estimating.alerts import warn_of_copies
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request
+from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.estimating.results.marginals import climate_spreads, normals
-from xsdeim.first_guess.predictors.stage import row_seasons
 from xsdeim.numerics.instruments.screening import Flag
 from xsdeim.numerics.instruments.withholding import block_folds, scattered_folds
 from xsdeim.numerics.marginals.censored import Analysed
@@ -57,8 +56,8 @@ def validate(
     """The ``sources`` are the predictors and the background."""
     if points is None:
         model.require_sensors("validate")
-    given = Given.of(model, readings, points, *sources)
-    whole = Estimation(model, given, None, Request(screen=screen))
+    given = Inputs.of(model, readings, points, *sources)
+    whole = Estimation(model, given, None, Options(screen=screen))
     whole.warn()
     # Screening is done once, with all the observations.
     flags = whole.by_sensor()[0]
@@ -72,7 +71,7 @@ def validate(
     return _validate_points(whole, good)
 
 
-def _validate_sensors(whole: Estimation, good: Given) -> xr.Dataset:
+def _validate_sensors(whole: Estimation, good: Inputs) -> xr.Dataset:
     model, readings = whole.model, good.readings
     cells, (flags, bias, noise) = model.all_sensors.cells, whole.by_sensor()
     values = model.transforms.forward(whole.readings.of_all_sensors, cells).reshape(flags.shape)
@@ -81,7 +80,7 @@ def _validate_sensors(whole: Estimation, good: Given) -> xr.Dataset:
     values, bias, noise, flags = (each[where] for each in (values, bias, noise, flags))
     withheld = _Withheld(rows, cells[sensors], values, bias, noise, flags, folds[sensors], sensors)
 
-    def without(fold: int) -> Given:
+    def without(fold: int) -> Inputs:
         values = np.where(folds == fold, np.nan, readings.of_all_sensors)
         return replace(good, readings=readings.with_values(values))
 
@@ -89,7 +88,7 @@ def _validate_sensors(whole: Estimation, good: Given) -> xr.Dataset:
     return label_by_sensor(model, _as_dataset(model, scores, "sensor"))
 
 
-def _validate_points(whole: Estimation, good: Given) -> xr.Dataset:
+def _validate_points(whole: Estimation, good: Inputs) -> xr.Dataset:
     model, is_given = whole.model, whole.point_numbers >= 0
     points, is_good = whole.points.take(is_given), whole.good_points()[is_given]
     if good.points is None or not is_good.any():
@@ -110,7 +109,7 @@ def _validate_points(whole: Estimation, good: Given) -> xr.Dataset:
         group=model.grid.owners(points.cells),
     )
 
-    def without(fold: int) -> Given:
+    def without(fold: int) -> Inputs:
         return replace(
             good, points=given.take(whole.point_numbers[is_given][is_good & (folds != fold)])
         )
@@ -123,13 +122,13 @@ def _validate_points(whole: Estimation, good: Given) -> xr.Dataset:
 
 
 def _scores(
-    whole: Estimation, withheld: _Withheld, without: Callable[[int], Given], n_groups: int
+    whole: Estimation, withheld: _Withheld, without: Callable[[int], Inputs], n_groups: int
 ) -> dict[str, np.ndarray]:
     """Each score (group). ``without`` gives what a fold leaves."""
     model, n_rows = whole.model, math.prod(whole.readings.shape)
     means, errors = np.empty((2, len(withheld.rows)))
     for fold in np.unique(withheld.fold).tolist():
-        rest = Estimation(model, without(fold), None, Request(screen=False))
+        rest = Estimation(model, without(fold), None, Options(screen=False))
         own = withheld.fold == fold
         where = n_rows, withheld.rows[own], withheld.cells[own]
         means[own] = at_pairs(model.basis, rest.fields, *where)

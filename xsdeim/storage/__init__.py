@@ -10,7 +10,8 @@ from urllib.request import url2pathname
 from fsspec.implementations.dirfs import DirFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from xsdeim.contents.model import BasisContents, ModelContents
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.model import ModelContents
 from xsdeim.storage import schema
 from xsdeim.storage.archive import (
     Container,

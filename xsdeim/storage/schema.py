@@ -1,7 +1,4 @@
-"""What format version 4 holds.
-
-The names listed here are the format. If a class renames a field, map the old name to it here.
-"""
+"""What a basis and a model of format version 4 hold."""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -10,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.contents.model import AddedSensors, BasisContents, ModelContents, Recipe, SpatialChunks
+from xsdeim.contents.basis import BasisContents, SpatialChunks
+from xsdeim.contents.model import AddedSensors, ModelContents, Recipe
+from xsdeim.contents.probes import piles_at_zero
 from xsdeim.contents.terrain import SurfaceFit, Terrain
 from xsdeim.contents.transforms import Transforms
-from xsdeim.first_guess.predictors.features import Predictor, Predictors
-from xsdeim.fitting.distributions import piles_at_zero
+from xsdeim.first_guess.stages import STAGES
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks import tiling
 from xsdeim.numerics.climatology import Climatology
 from xsdeim.numerics.correction.sdeim_errors import SdeimErrors
 from xsdeim.numerics.first_guess.level import Level
-from xsdeim.numerics.first_guess.predictors import Regressions
 from xsdeim.numerics.first_guess.sdeim.blend import Blend
 from xsdeim.numerics.first_guess.sdeim.disturbances import SpinUp
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
@@ -38,68 +35,20 @@ from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.numerics.prior.folds import TrainingSeries
 from xsdeim.numerics.prior.prior import Prior
-from xsdeim.numerics.rnn.interface import Rnn
-from xsdeim.numerics.rnn.lstm import LstmRnn
-from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
-from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.numerics.rnn.kinds import RNNS, name_of
 from xsdeim.numerics.steps import Schedule
 from xsdeim.numerics.terrain.surface import SurfaceErrors
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
 from xsdeim.storage.migrations import format_1, format_3
+from xsdeim.storage.parts import (
+    read_arrays,
+    read_tree,
+    write_arrays,
+    write_tree,
+)
 from xsdeim.storage.values import decode, encode
 
-_ARRAYS = {
-    "pod": (
-        "mean",
-        "variance",
-        "truncation",
-        "metric",
-        "singular_values",
-        "coefficients",
-        "present",
-    ),
-    "sensors": ("cells", "limits"),
-    "estimator": (
-        "centre",
-        "scale",
-        "sensor_modes",
-        "linear",
-        "input_patterns",
-        "reading_mean",
-        "reading_covariance",
-    ),
-    "level": ("rate", "ends"),
-    "spin_up": ("trust", "excess", "shape"),
-    "errors": ("joint", "sensitivity", "outage_excess"),
-    "reservoir": ("whitening", "readout"),
-    "units": ("values", "columns", "row_starts", "input_weights", "bias", "leak"),
-    "lstm": ("whitening", "input_weights", "recurrent", "bias", "readout", "linear"),
-    "prior": ("withheld_error",),
-    "neighbourhoods": ("centres", "layers", "members"),
-    "climatology": ("orders", "ridge", "weights"),
-    "covariance": ("layer_variances", "stretch"),
-    "patterns": ("anomalies", "cycle", "record"),
-    "sdeim_errors": ("numbers", "settled", "of_kriging"),
-    **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
-    **dict.fromkeys(
-        ("error_scale", "anomaly_scale", "gain", "unexplained"),
-        ("weights",),
-    ),
-    "instruments": ("sites", "tolerance", "most_repeats", "is_calibrated", "is_piled"),
-    **dict.fromkeys(("bias", "variance"), ("orders", "weights")),
-    "predictor": ("order", "reference", "cycle", "components", "least_count"),
-    "regressions": ("subsets", "weights", "local", "errors"),
-    "series": ("lengths", "coefficients", "energy", "weights"),
-    **dict.fromkeys(
-        ("schedule", "series_schedule"),
-        ("intervals", "phases", "phase_step", "seasons", "season_step"),
-    ),
-}
-# What earlier versions stored for their Kalman filters.
-_RETIRED = ("forecasts_outages", "transition", "shared")
-_RENAMED = {"metric": "norm_weights", "limits": "plausible_range"}
-_SETTINGS = {"Reservoir": Reservoir, "LSTM": LSTM}
 _CLOCK = (
     "kind",
     "step",
@@ -131,12 +80,12 @@ def write_basis(writer: Writer, basis: BasisContents) -> Entry:
         "modes": modes,
         "chunks": basis.chunks,
         "transforms": [asdict(each) for each in basis.transforms.by_field],
-        **_write(writer, pod=basis.pod, schedule=basis.schedule),
+        **write_arrays(writer, pod=basis.pod, schedule=basis.schedule),
     }
 
 
 def read_basis(reader: Reader, entry: Entry) -> BasisContents:
-    schedule = _read(reader, entry["schedule"])
+    schedule = read_arrays(reader, entry["schedule"])
     # Version 1 knew only the network's cycles.
     seasons = {"seasons": schedule["phases"], "season_step": schedule["phase_step"]}
     grid = read_layout(entry["layout"], read_dataset(reader, entry["static"]))
@@ -144,7 +93,7 @@ def read_basis(reader: Reader, entry: Entry) -> BasisContents:
     return BasisContents(
         grid=grid,
         transforms=Transforms(grid, tuple(Transform(**each) for each in transforms)),
-        pod=Pod(**_read(reader, entry["pod"])),
+        pod=Pod(**read_arrays(reader, entry["pod"])),
         modes=Modes(reader.stacks(entry["modes"])),
         schedule=Schedule(**seasons | schedule),
         chunks=_chunks(entry["chunks"]),
@@ -163,8 +112,8 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
         "chunks": model.chunks,
         "identity": model.identity,
         "summary": encode(model.summary),
-        "network": _write_rnn(writer, estimator.rnn),
-        **_write(
+        "rnn": [name_of(estimator.rnn), write_tree(writer, "rnn", estimator.rnn.stored())],
+        **write_arrays(
             writer,
             sensors=sensors,
             estimator=estimator,
@@ -198,8 +147,13 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             [*key, _write_surface(writer.within("surface_{}_{:d}".format(*key)), fit)]
             for key, fit in model.terrain.fits.items()
         ],
-        "predictors": model.predictors and _write_predictors(writer, model.predictors),
-        "informed": model.informed and write_whole_model(writer.within("informed"), model.informed),
+        "stages": {
+            stage.name: write_tree(writer, stage.name, stage.stored(model.learnt[stage.name]))
+            for stage in STAGES
+            if stage.name in model.learnt
+        },
+        "informed": model.residual_model
+        and write_whole_model(writer.within("informed"), model.residual_model),
         "added": model.added and _write_added(writer.within("added"), model.added),
     }
 
@@ -210,7 +164,7 @@ def write_whole_model(writer: Writer, model: ModelContents) -> Entry:
 
 def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelContents:
     def part(name: str) -> dict[str, Any]:
-        return _read(reader, entry[name])
+        return read_arrays(reader, entry[name])
 
     def scale(name: str) -> ErrorScale:
         return ErrorScale(**part(name)) if is_current else format_3.scale_by_layer(part(name))
@@ -259,7 +213,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         )
     # A model of version 1 may have been saved again since.
     series = format_1.with_cycles_of(network.clock, series)
-    informed, distributions = entry.get("informed"), basis.transforms.distributions(bounds)
+    residual, distributions = entry.get("informed"), basis.transforms.distributions(bounds)
     if "distributions" in entry:
         pairs = zip(distributions, reader.array(entry["distributions"]), strict=True)
         distributions = tuple(
@@ -272,14 +226,18 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         scales = scale("gain"), scale("unexplained")
         kind = partial(LocalEstimator, blend=Blend(linear, history, direct, *scales))
     of_readings = {}
-    if not is_current:
+    if is_current:
+        rnn_name, rnn = entry["rnn"][0], read_tree(reader, entry["rnn"][1])
+        stages = {name: read_tree(reader, own) for name, own in entry["stages"].items()}
+    else:
+        (rnn_name, rnn), stages = format_3.rnn(reader, entry), format_3.stages(reader, entry)
         outages = part("outages")
         of_readings = {f"reading_{name}": outages[name] for name in ("mean", "covariance")}
     model = ModelContents(
         basis=basis,
         network=network,
         estimator=kind(
-            rnn=_read_rnn(reader, entry["network"]),
+            rnn=RNNS[rnn_name].rnn.from_stored(rnn),
             spin_up=SpinUp(**part("spin_up")),
             errors=ErrorModel(**part("errors")),
             prior=prior,
@@ -299,9 +257,11 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         distributions=distributions,
         terrain=_read_terrain(reader, entry, basis, series),
         recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
-        predictors=entry.get("predictors") and _read_predictors(reader, entry["predictors"]),
-        informed=informed
-        and read_model(reader, informed["model"], read_basis(reader, informed["basis"])),
+        learnt={
+            each.name: each.from_stored(stages[each.name]) for each in STAGES if each.name in stages
+        },
+        residual_model=residual
+        and read_model(reader, residual["model"], read_basis(reader, residual["basis"])),
         added=entry.get("added") and _read_added(reader, entry["added"], network),
         sdeim_errors=entry.get("sdeim") and _read_errors(reader, entry["sdeim"]),
     )
@@ -334,66 +294,41 @@ def _read_surface(reader: Reader, entry: Entry) -> SurfaceFit:
 
 def _write_covariance(writer: Writer, covariance: Covariance) -> Entry:
     terms = encode([asdict(term) for term in covariance.terms])
-    return {"terms": terms, **_write(writer, covariance=covariance, patterns=covariance.patterns)}
+    return {
+        "terms": terms,
+        **write_arrays(writer, covariance=covariance, patterns=covariance.patterns),
+    }
 
 
 def _read_covariance(reader: Reader, entry: Entry) -> Covariance:
     terms = tuple(Term(**each) for each in decode(entry["terms"]))
-    patterns = Patterns(**_read(reader, entry["patterns"]))
-    return Covariance(terms, patterns, **_read(reader, entry["covariance"]))
+    patterns = Patterns(**read_arrays(reader, entry["patterns"]))
+    return Covariance(terms, patterns, **read_arrays(reader, entry["covariance"]))
 
 
 def _write_errors(writer: Writer, errors: SdeimErrors) -> Entry:
-    return _write_covariance(writer, errors.covariance) | _write(writer, sdeim_errors=errors)
+    return _write_covariance(writer, errors.covariance) | write_arrays(writer, sdeim_errors=errors)
 
 
 def _read_errors(reader: Reader, entry: Entry) -> SdeimErrors:
-    return SdeimErrors(_read_covariance(reader, entry), **_read(reader, entry["sdeim_errors"]))
+    return SdeimErrors(
+        _read_covariance(reader, entry), **read_arrays(reader, entry["sdeim_errors"])
+    )
 
 
 def _write_added(writer: Writer, added: AddedSensors) -> Entry:
     errors = added.instruments
     return {
         "sensor_table": write_dataset(writer, "sensor_table", added.network.table),
-        **_write(writer, sensors=added.network, bias=errors.bias, variance=errors.variance),
+        **write_arrays(writer, sensors=added.network, bias=errors.bias, variance=errors.variance),
     }
 
 
 def _read_added(reader: Reader, entry: Entry, own: SensorNetwork) -> AddedSensors:
     table = read_dataset(reader, entry["sensor_table"])
-    bias, variance = (Cycle(**_read(reader, entry[name])) for name in ("bias", "variance"))
-    network = replace(own, table=table, **_read(reader, entry["sensors"]))
+    bias, variance = (Cycle(**read_arrays(reader, entry[name])) for name in ("bias", "variance"))
+    network = replace(own, table=table, **read_arrays(reader, entry["sensors"]))
     return AddedSensors(network, Instruments.of(bias, variance))
-
-
-def _write_predictors(writer: Writer, predictors: Predictors) -> Entry:
-    sources = []
-    for number, source in enumerate(predictors.sources):
-        own, grid = writer.within(f"source_{number}"), source.grid
-        static = write_dataset(own, "static", grid.static, grid.stacked)
-        described = {"label": source.name, "layout": write_layout(grid), "static": static}
-        described["transform"] = asdict(source.transform)
-        sources.append(described | _write(own, predictor=source))
-    drifts = writer.array("drifts", predictors.drifts)
-    return {
-        "sources": sources,
-        "drifts": drifts,
-        **_write(writer, regressions=predictors.regressions),
-    }
-
-
-def _read_predictors(reader: Reader, entry: Entry) -> Predictors:
-    sources = (
-        Predictor(
-            each["label"],
-            read_layout(each["layout"], read_dataset(reader, each["static"])),
-            transform=Transform(**each["transform"]),
-            **_read(reader, each["predictor"]),
-        )
-        for each in entry["sources"]
-    )
-    regressions = Regressions(**_read(reader, entry["regressions"]))
-    return Predictors(tuple(sources), regressions, reader.array(entry["drifts"]))
 
 
 def _write_blend(writer: Writer, estimator: LocalEstimator) -> Entry:
@@ -401,20 +336,20 @@ def _write_blend(writer: Writer, estimator: LocalEstimator) -> Entry:
     shares = writer.array(
         "background_shares", np.array([blend.linear, blend.history, blend.direct])
     )
-    scales = _write(writer, gain=blend.remaining, unexplained=blend.unexplained)
+    scales = write_arrays(writer, gain=blend.remaining, unexplained=blend.unexplained)
     return {"background": {"shares": shares}, **scales}
 
 
 def _write_recipe(recipe: Recipe) -> Entry:
     return {
-        "estimator": "LSTM" if isinstance(recipe.settings, LSTM) else "Reservoir",
+        "estimator": name_of(recipe.settings),
         "settings": encode(asdict(recipe.settings)),
         "seed": int(recipe.seed),
     }
 
 
 def _read_recipe(entry: Entry) -> Recipe:
-    return Recipe(_SETTINGS[entry["estimator"]](**decode(entry["settings"])), entry["seed"])
+    return Recipe(RNNS[entry["estimator"]].settings(**decode(entry["settings"])), entry["seed"])
 
 
 def _write_series(writer: Writer, series: TrainingSeries) -> Entry:
@@ -422,51 +357,17 @@ def _write_series(writer: Writer, series: TrainingSeries) -> Entry:
     return {
         "at_sites": writer.array("series_at_sites", at_sites),
         "at_probes": writer.array("series_at_probes", at_probes.astype(np.float32)),
-        **_write(writer, series=series, series_schedule=series.schedule, cells=series.cells),
+        **write_arrays(writer, series=series, series_schedule=series.schedule, cells=series.cells),
     }
 
 
 def _read_series(reader: Reader, entry: Entry) -> TrainingSeries:
     return TrainingSeries(
-        schedule=Schedule(**_read(reader, entry["series_schedule"])),
-        cells=Locations(**_read(reader, entry["cells"])),
+        schedule=Schedule(**read_arrays(reader, entry["series_schedule"])),
+        cells=Locations(**read_arrays(reader, entry["cells"])),
         values=np.hstack([reader.array(entry[name]) for name in ("at_sites", "at_probes")]),
-        **_read(reader, entry["series"]),
+        **read_arrays(reader, entry["series"]),
     )
-
-
-def _write_rnn(writer: Writer, rnn: Rnn) -> Entry:
-    if not isinstance(rnn, ReservoirRnn):
-        return _write(writer, lstm=rnn)
-    flags = {"published": rnn.published, "n_linear": rnn.neurons.n_linear}
-    return flags | _write(writer, reservoir=rnn, units=rnn.neurons)
-
-
-def _read_rnn(reader: Reader, entry: Entry) -> Rnn:
-    if "lstm" in entry:
-        return LstmRnn(**_read(reader, entry["lstm"]))
-    neurons = Neurons(n_linear=entry["n_linear"], **_read(reader, entry["units"]))
-    return ReservoirRnn(
-        neurons=neurons, published=entry["published"], **_read(reader, entry["reservoir"])
-    )
-
-
-def _write(writer: Writer, **parts: Any) -> Entry:
-    return {
-        part: {
-            name: writer.array(
-                f"{part}_{name}", np.asarray(getattr(owner, _RENAMED.get(name, name)))
-            )
-            for name in _ARRAYS[part]
-        }
-        for part, owner in parts.items()
-    }
-
-
-def _read(reader: Reader, entry: Entry) -> dict[str, Any]:
-    names = (name for name in entry if name not in _RETIRED)
-    arrays = {_RENAMED.get(name, name): reader.array(entry[name]) for name in names}
-    return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 
 def _chunks(stored: list[list[int]] | None) -> SpatialChunks | None:

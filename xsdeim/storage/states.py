@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.first_guess.stage import StatePart
+from xsdeim.first_guess.stages import STAGES
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.correction.points import PointDepartures
-from xsdeim.numerics.first_guess.background import TrackRecord
 from xsdeim.numerics.first_guess.sdeim.estimator import Memory
 
 STATE_VERSION = 4
@@ -52,14 +53,10 @@ _RETIRED = {
     **dict.fromkeys(("remainder_share", "unobserved", "has_points"), ()),
     **dict.fromkeys(("surprise_total", "surprise_count"), ()),
 }
-_OF_A_BACKGROUND = {
-    "background_moments": ("state_field", "state_norm", "state_moment"),
-    "background_totals": ("state_total", "state_cell"),
-}
 # The variables and dimensions of the estimator that works with predictors begin with this.
-_INFORMED = "informed_"
-# The field of `Memory` that has another name in a state.
-_FIELDS = {"network": "rnn"}
+_RESIDUAL = "informed_"
+# The fields of `Memory` that have other names in a state.
+_FIELDS = {"network": "rnn", "history_lost": "rnn_degradation", "distortion": "last_degradation"}
 _DAMAGED = (
     "This is not a whole stream state. Store what assimilate returns unchanged, with its "
     "attributes, or start afresh with state=None."
@@ -72,14 +69,15 @@ Arrays = dict[str, np.ndarray]
 class SeriesState:
     """One series after its step at ``last_time``, with the ``points`` that can still serve.
 
-    It has a ``track_record`` once there has been a background. ``added_positions`` (station, axis)
-    are those of the model's last cells, if stations were added to its record.
+    ``stages`` has the part of each stage of the first guess that has run so far, by its name.
+    ``added_positions`` (station, axis) are those of the model's last cells, if stations were added
+    to its record.
     """
 
     memory: Memory
     last_time: float = np.nan
     points: PointDepartures = field(default_factory=PointDepartures.none)
-    track_record: TrackRecord | None = None
+    stages: Mapping[str, StatePart] = field(default_factory=dict)
     added_positions: np.ndarray | None = None
 
 
@@ -97,7 +95,9 @@ def write_state(
     """``ends`` are in C order of the ``extra`` dimensions."""
     by_series = [_arrays_of(end) for end in ends]
     by_series = [own | {"checksum": np.array(_checksum(own))} for own in by_series]
-    dims = _dims(_OF_THE_MEMORY) | _OF_THE_POINTS | _OF_ADDED_STATIONS | _OF_A_BACKGROUND
+    dims = _dims(_OF_THE_MEMORY) | _OF_THE_POINTS | _OF_ADDED_STATIONS
+    for own in _of_the_stages():
+        dims |= own
     variables = {}
     for name, first in by_series[0].items():
         stacked = np.array([own[name] for own in by_series]).reshape(
@@ -133,21 +133,21 @@ def read_state(
     return read_series_states(state, blank, wanted, upgrade)
 
 
-def with_informed_part(state: xr.Dataset, informed: xr.Dataset) -> xr.Dataset:
-    """One state that holds those of both estimators. Any earlier informed part is replaced."""
-    own = [*informed.data_vars, *(dim for dim in informed.dims if dim not in informed["age"].dims)]
-    part = informed.rename({name: f"{_INFORMED}{name}" for name in own})
-    return state.drop_vars(_informed_names(state.data_vars)).assign(part.data_vars)
+def with_residual_part(state: xr.Dataset, residual: xr.Dataset) -> xr.Dataset:
+    """One state that holds those of both estimators. Any earlier residual part is replaced."""
+    own = [*residual.data_vars, *(dim for dim in residual.dims if dim not in residual["age"].dims)]
+    part = residual.rename({name: f"{_RESIDUAL}{name}" for name in own})
+    return state.drop_vars(_residual_names(state.data_vars)).assign(part.data_vars)
 
 
-def informed_part(state: xr.Dataset, identity: str) -> xr.Dataset:
-    """The state of the informed estimator, which has this ``identity``."""
-    part = state[_informed_names(state.data_vars)].assign_attrs(model=identity)
-    return part.rename({n: n.removeprefix(_INFORMED) for n in _informed_names([*part, *part.dims])})
+def residual_part(state: xr.Dataset, identity: str) -> xr.Dataset:
+    """The state of the residual estimator, which has this ``identity``."""
+    part = state[_residual_names(state.data_vars)].assign_attrs(model=identity)
+    return part.rename({n: n.removeprefix(_RESIDUAL) for n in _residual_names([*part, *part.dims])})
 
 
-def _informed_names(names: Iterable[Any]) -> list[str]:
-    return [name for name in names if str(name).startswith(_INFORMED)]
+def _residual_names(names: Iterable[Any]) -> list[str]:
+    return [name for name in names if str(name).startswith(_RESIDUAL)]
 
 
 def time_to_forecast_from(state: Any, identity: str) -> float:
@@ -173,7 +173,7 @@ def read_series_states(
     if version < 4:
         names |= {name: dims for name, dims in _RETIRED.items() if name in state.variables}
     since_4: list[dict[str, Any]] = [_OF_THE_POINTS, _OF_ADDED_STATIONS] if version >= 4 else []
-    for optional in [_OF_A_BACKGROUND, *since_4]:
+    for optional in [*_of_the_stages(), *since_4]:
         if optional.keys() & set(state.variables):
             names |= optional
     if names.keys() - set(state.variables):
@@ -202,6 +202,14 @@ def read_series_states(
         raise ValueError(_DAMAGED) from error
 
 
+def _of_the_stages() -> list[dict[str, tuple[str, ...]]]:
+    """For each stage of the first guess, the dimensions of its variables."""
+    return [
+        {f"{stage.name}_{name}": dims for name, dims in stage.state_dims.items()}
+        for stage in STAGES
+    ]
+
+
 def _dims(
     table: Mapping[int, dict[str, tuple[str, ...]]], version: int = STATE_VERSION
 ) -> dict[str, tuple[str, ...]]:
@@ -219,8 +227,8 @@ def _memory_arrays(memory: Memory, version: int = STATE_VERSION) -> Arrays:
 
 def _arrays_of(end: SeriesState) -> Arrays:
     arrays = _memory_arrays(end.memory) | {"last_time": np.array(end.last_time)}
-    if (record := end.track_record) is not None:
-        arrays |= {"background_moments": record.moments, "background_totals": record.totals}
+    for stage, part in end.stages.items():
+        arrays |= {f"{stage}_{name}": each for name, each in part.items()}
     if len(end.points):
         arrays |= {f"point_{name}": each for name, each in vars(end.points).items()}
     if end.added_positions is not None:
@@ -244,10 +252,12 @@ def _series_of(arrays: Arrays, blank: Memory, expected: Arrays) -> SeriesState:
         state = replace(
             state, points=PointDepartures(steps.astype(int), cells.astype(int), *values)
         )
-    if "background_moments" in arrays:
-        record = TrackRecord(arrays["background_moments"], arrays["background_totals"])
-        state = replace(state, track_record=record)
-    return replace(state, added_positions=arrays.get("added_positions"))
+    stages = {
+        stage.name: {name: arrays[f"{stage.name}_{name}"] for name in stage.state_dims}
+        for stage, own in zip(STAGES, _of_the_stages(), strict=True)
+        if own.keys() & arrays.keys()
+    }
+    return replace(state, stages=stages, added_positions=arrays.get("added_positions"))
 
 
 def _checksum(arrays: Arrays) -> int:

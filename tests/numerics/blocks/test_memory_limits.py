@@ -8,6 +8,7 @@ import pytest
 
 import xsdeim
 from xsdeim.numerics import memory
+from xsdeim.numerics.rnn import reservoir_training
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are Linux's.")
 GIB = 2**30
@@ -45,7 +46,7 @@ def test_cgroup_limits(cgroups, membership, limits):
     with pytest.raises(ValueError, match="1.00 GiB under the job's.*fewer modes"):
         ask_for(2 * GIB)
     with pytest.raises(ValueError, match="1.00 GiB under the job's.*smaller size"):
-        memory.check_estimator_memory(xsdeim.Reservoir(size=4000))
+        reservoir_training.check(xsdeim.Reservoir(size=4000))
 
 
 @pytest.mark.parametrize(("name", "taken"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from synthetic import anomalies, temperature
 
-from xsdeim.fitting.decompose import PodPlan, TrainingRecord
+from xsdeim.contents.record import TrainingRecord
+from xsdeim.fitting.decompose import PodPlan
 from xsdeim.numerics.blocks import snapshots, tiling
 
 LAYOUTS = {

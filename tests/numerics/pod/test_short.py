@@ -7,7 +7,8 @@ import xarray as xr
 from distributed import Client
 from synthetic import QUICK, temperature
 
-from xsdeim.fitting.decompose import PodPlan, TrainingRecord
+from xsdeim.contents.record import TrainingRecord
+from xsdeim.fitting.decompose import PodPlan
 from xsdeim.numerics.pod import one_read, routes
 
 LAYOUTS = {

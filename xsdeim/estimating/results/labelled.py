@@ -9,14 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.contents.labelling import label_standard_error
-from xsdeim.contents.model import ModelContents
+from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.estimating.blocks import BlockEstimation
 from xsdeim.estimating.error_bars import padded_seasons
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request
+from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.estimating.results.marginals import Marginals, climate_spreads, normals
 from xsdeim.estimating.results.outputs import output_for
-from xsdeim.first_guess.predictors.stage import row_seasons
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import NoSteps, Readings
 from xsdeim.labels.sites.places import Places
@@ -39,20 +38,20 @@ def analyse(
     background: Any,
     chunks: Any,
     at: Any,
-    **options: Any,
+    **others: Any,
 ) -> "Results | NoResults":
-    """Read and check what the user gave, and warn. The other options are those of a `Request`."""
-    request = Request(**options)
+    """Read and check what the user gave, and warn. The ``others`` are the `Options`."""
+    options = Options(**others)
     try:
         # Screening needs one pass over all points, so it leaves no images unread.
-        defers = not request.screens(model)
-        given = Given.of(model, readings, points, predictors, background, defers=defers)
+        defers = not options.screens(model)
+        inputs = Inputs.of(model, readings, points, predictors, background, defers=defers)
     except NoSteps:
         if state is None or points is not None:
             raise
         return NoResults(model, model.grid if at is None else Places.of(model.grid, at).grid, state)
-    kind = Estimation if given.images is None else BlockEstimation
-    results = Results.at(kind(model, given, state, request), chunks, at)
+    kind = Estimation if inputs.images is None else BlockEstimation
+    results = Results.at(kind(model, inputs, state, options), chunks, at)
     results.estimation.warn()
     return results
 
@@ -107,7 +106,7 @@ class Results:
                 "Samples lie along 'sample', and so does the training data or the readings. Rename "
                 "that dimension with .rename."
             )
-        if (method := self.estimation.request.method) != "sdeim":
+        if (method := self.estimation.options.method) != "sdeim":
             raise ValueError(f'Samples need method="sdeim", not {method!r}.')
         return Results(self.estimation.whole, self._chunks, self._places, count)._drawn(count, seed)
 
@@ -240,6 +239,6 @@ def forecast(
     values = np.full((n_steps, len(model.network.cells)), np.nan)
     times = Times.of(coords, grid.time_dim, n_steps)
     nothing = Readings(values, times, (), (grid.time_dim,), coords, is_lazy=False)
-    given = Given.of(model, nothing, None, *sources, needs_predictors=False)
-    results = Results.at(Estimation(model, given, state, Request()), chunks, at)
+    inputs = Inputs.of(model, nothing, None, *sources, needs_predictors=False)
+    results = Results.at(Estimation(model, inputs, state, Options()), chunks, at)
     return results.field(), results.standard_error()

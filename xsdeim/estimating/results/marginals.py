@@ -8,8 +8,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.labelling import bounded
-from xsdeim.contents.model import BasisContents, ModelContents
+from xsdeim.contents.model import ModelContents
 from xsdeim.contents.targets import Target
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.estimates import Estimate

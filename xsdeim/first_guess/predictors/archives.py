@@ -9,15 +9,16 @@ import dask
 import numpy as np
 
 from xsdeim.contents.model import ModelContents
+from xsdeim.contents.record import TrainingRecord
 from xsdeim.contents.terrain import Withholding
 from xsdeim.contents.transforms import transform_for_source
 from xsdeim.first_guess.predictors.features import N_SCALES, Predictor
-from xsdeim.first_guess.predictors.stage import distinct_names
+from xsdeim.first_guess.predictors.prediction import distinct_names
 from xsdeim.first_guess.regridding import by_rows, pyramid_of
-from xsdeim.fitting.decompose import TrainingRecord
 from xsdeim.labels.sources import read_sources
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.climatology import fit_harmonics
 from xsdeim.numerics.first_guess.predictors import principal_components
 
 # Fewer steps in common with the record are too few to cross-validate a regression on.
@@ -111,8 +112,7 @@ class Features:
         if not counts.any():
             raise ValueError(f"The predictor {own.name!r} is all NaN on the record's steps.")
         seen, order = waves[counts > 0], np.argsort(positions)
-        penalty = np.diag(np.arange(waves.shape[1]) > 0) * model.estimator.prior.climatology.ridge
-        cycle = np.linalg.solve(seen.T @ seen + penalty, sums)
+        cycle = fit_harmonics(seen.T @ seen, sums, model.estimator.prior.climatology.ridge)
         nodes, local = np.hsplit(
             (features - waves @ reader.features(cycle))[order], [reader.n_nodes]
         )

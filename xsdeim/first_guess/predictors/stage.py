@@ -1,169 +1,82 @@
-"""The first guess that a model's predictors give at the steps of a call."""
+"""Predictors as a stage of the first guess."""
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
-import dask
 import numpy as np
 
 from xsdeim.contents.model import ModelContents
-from xsdeim.first_guess.guess import ByField, FirstGuess
-from xsdeim.first_guess.predictors.features import N_SCALES, Predictor, Predictors
-from xsdeim.first_guess.regridding import by_rows, in_row_blocks
-from xsdeim.labels.grid.layout import Grid
+from xsdeim.contents.record import TrainingRecord
+from xsdeim.first_guess.guess import FirstGuess
+from xsdeim.first_guess.predictors.features import Predictor, Predictors
+from xsdeim.first_guess.predictors.learning import learn
+from xsdeim.first_guess.predictors.prediction import predict
+from xsdeim.first_guess.stage import Departures, Fitted, Stage, StatePart
 from xsdeim.labels.readings.network import Readings
-from xsdeim.labels.sources import UNNAMED, Source
-from xsdeim.messages import warn
-from xsdeim.numerics.blocks.engine import Array
-from xsdeim.numerics.climatology import harmonics
+from xsdeim.labels.sources import Source
+from xsdeim.numerics.first_guess.predictors import Regressions
+from xsdeim.numerics.marginals.transform import Transform
+
+# These names are part of the format.
+_OF_A_SOURCE = ("name", "grid", "order", "reference", "cycle", "components", "least_count")
+_OF_THE_REGRESSIONS = ("subsets", "weights", "local", "errors")
 
 
-def extra_labels(readings: Readings) -> dict[Hashable, np.ndarray]:
-    """The labels along the readings' dimensions other than time."""
-    sizes = zip(readings.extra, readings.values.shape, strict=False)
-    return {
-        d: readings.coords[d].values if d in readings.coords else np.arange(n) for d, n in sizes
-    }
+@dataclass(frozen=True)
+class PredictorStage(Stage):
+    """The regression's ``prediction`` needs no observations and no state."""
 
+    name = "predictors"
+    prediction: FirstGuess
 
-def row_seasons(model: ModelContents, readings: Readings) -> np.ndarray:
-    """The phases (row, season), with the rows in C order."""
-    n_series = int(np.prod(readings.values.shape[:-2]))
-    return np.tile(model.network.clock.seasons_at(readings.times), (n_series, 1))
+    @classmethod
+    def fit(
+        cls, model: ModelContents, residuals: TrainingRecord, present: np.ndarray, archive: Any
+    ) -> Fitted | None:
+        return None if archive is None else learn(model, residuals, present, archive)
 
+    @classmethod
+    def for_call(
+        cls, model: ModelContents, readings: Readings, sources: Sequence[Source] | None
+    ) -> "PredictorStage | None":
+        if sources is None:
+            return None
+        return cls(predict(model, model.learnt[cls.name], readings, sources))
 
-def predict(model: ModelContents, readings: Readings, given: Sequence[Source]) -> FirstGuess:
-    """Each step takes the best regression that its sources allow. Reads them once."""
-    predictors, n_cells = model.predictors, int(model.grid.starts[-1])
-    assert predictors is not None
-    waves = harmonics(row_seasons(model, readings), model.estimator.prior.climatology.orders)
-    values: list[Array | None] = []
-    found: list[Any] = []
-    for own, source in zip(predictors.sources, _matched(predictors, given), strict=True):
-        if source is None:
-            values.append(None)
-            found.append(np.zeros((len(waves), 1 + own.components.shape[1])))
-            continue
-        steps = model.network.clock, readings.times, extra_labels(readings)
-        rows, is_covered = source.on_steps(own.grid, *steps)
-        values.append(rows := in_row_blocks(own.transform.forward(rows), n_cells))
-        width = 1 + own.components.shape[1]
-        found.append(by_rows(_patterns, rows, [waves], own, width) * is_covered[:, None])
-    found = list(dask.compute(*found))
-    present = np.column_stack([each[:, 0] > 0 for each in found])
-    if not present.all():
-        _warn_of_gaps(predictors, readings, present)
+    def run(
+        self, guess: FirstGuess, departures: Departures, before: Sequence[StatePart | None]
+    ) -> tuple[FirstGuess, None]:
+        return guess.plus(self.prediction), None
 
-    regressions = predictors.regressions
-    chosen, patterns = regressions.best_among(present), np.hstack([each[:, 1:] for each in found])
-    coefficients = np.zeros((len(chosen), model.basis.n_modes))
-    for subset in np.unique(chosen).tolist():
-        coefficients[chosen == subset] = patterns[chosen == subset] @ regressions.weights[subset]
-    # A step goes to the estimator that expects errors nearer in size to its own.
-    errors, least = regressions.errors[chosen], regressions.errors[regressions.best]
-    informed = (errors**2 < least) & (model.informed is not None)
-    factors = [np.where(informed, errors / least, 1)[:, None]] * len(model.grid.fields)
-    terms = (local_part(predictors, values, waves, regressions.local[chosen], model.grid),)
-    drifts = predictors.drifts * present[..., None]
-    regridded = partial(_on_grid, predictors, _drift, values, [], drifts)
-    return FirstGuess(
-        model.basis, readings.shape, informed, coefficients, terms, (factors,), (regridded,)
-    )
+    @staticmethod
+    def stored(learnt: Predictors) -> dict[str, Any]:
+        sources = [
+            {name: getattr(each, name) for name in _OF_A_SOURCE}
+            | {"transform": asdict(each.transform)}
+            for each in learnt.sources
+        ]
+        regressions = {name: getattr(learnt.regressions, name) for name in _OF_THE_REGRESSIONS}
+        return {"sources": sources, "regressions": regressions, "drifts": learnt.drifts}
 
-
-def local_part(
-    predictors: Predictors,
-    values: Sequence[Array | None],
-    waves: np.ndarray,
-    weights: np.ndarray,
-    grid: Grid,
-) -> ByField:
-    """Σ βₗ fₗ, from each source's values (row, cell) and the ``weights`` β (row, feature)."""
-    weights = weights.reshape(len(weights), len(values), len(grid.fields), N_SCALES)
-    return _on_grid(predictors, _weighted_scales, values, [waves], weights, grid)
-
-
-def _on_grid(
-    predictors: Predictors,
-    function: Callable[..., np.ndarray],
-    values: Sequence[Array | None],
-    series: Sequence[np.ndarray],
-    weights: np.ndarray,
-    grid: Grid,
-) -> ByField:
-    """A function's sum over the sources, each with its ``weights`` (row, source, field, ...)."""
-    totals: list[Any] = [None] * len(grid.fields)
-    for number, (own, rows) in enumerate(zip(predictors.sources, values, strict=True)):
-        if rows is None or not weights[:, number].any():
-            continue
-        rows = in_row_blocks(rows, int(grid.starts[-1]))
-        for field, matrix in enumerate(predictors.towards(grid)[number]):
-            if matrix is not None:
-                own_weights = weights[:, number, field].reshape(len(weights), -1)
-                part = by_rows(
-                    function, rows, [*series, own_weights], (own, matrix), matrix.shape[0]
-                )
-                totals[field] = part if totals[field] is None else totals[field] + part
-    return totals
-
-
-def distinct_names(sources: Sequence[Source]) -> list[str]:
-    """A name that repeats is numbered, from its second use on."""
-    counts: Counter[Hashable] = Counter()
-    names = []
-    for source in sources:
-        counts[source.name] += 1
-        names.append(f"{source.name}{f' ({counts[source.name]})' * (counts[source.name] > 1)}")
-    return names
-
-
-def _patterns(own: Predictor, values: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """(step, 1 + pattern). The first column says whether the step has enough values."""
-    is_present = (~np.isnan(values - own.reference)).sum(axis=1) >= max(own.least_count, 1)
-    return np.column_stack([is_present, own.nodes(own.anomalies(values, waves)) @ own.components])
-
-
-def _weighted_scales(
-    constant: tuple[Predictor, Any], values: np.ndarray, waves: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    own, matrix = constant
-    anomalies = own.anomalies(values, waves)
-    smooth = sum(own.pyramid.smoothed(anomalies, n) * weights[:, n] for n in range(N_SCALES))
-    return (matrix @ smooth).T
-
-
-def _drift(constant: tuple[Predictor, Any], values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return constant[0].as_drift(values, constant[1]) * weights
-
-
-def _matched(predictors: Predictors, given: Sequence[Source]) -> list[Source | None]:
-    """For each predictor the source of its name, if that was given."""
-    ours = [str(own.grid.fields[0].name) for own in predictors.sources]
-    if len(ours) == len(given) == 1 and UNNAMED in (ours[0], given[0].name):
-        return [*given]
-    by_name: Mapping[str, Source] = dict(zip(distinct_names(given), given, strict=True))
-    if unknown := [name for name in by_name if name not in predictors.names]:
-        raise ValueError(
-            f"predictors= has the variables {unknown}, and the model was fitted with "
-            f"{predictors.names}. Rename or drop them."
+    @staticmethod
+    def from_stored(stored: dict[str, Any]) -> Predictors:
+        sources = (
+            Predictor(**each | {"transform": Transform(**each["transform"])})
+            for each in stored["sources"]
         )
-    theirs = [str(source.name) for source in given]
-    if unclear := [name for name in theirs if theirs.count(name) < ours.count(name)]:
+        return Predictors(tuple(sources), Regressions(**stored["regressions"]), stored["drifts"])
+
+
+def check_predictors(model: ModelContents, predictors: Any) -> None:
+    learnt = model.learnt.get(PredictorStage.name)
+    if predictors is None and learnt is not None:
         raise ValueError(
-            f"The model has {ours.count(unclear[0])} predictors named {unclear[0]!r}, which go by "
-            "their order, and predictors= has fewer. Give all, with NaN for one that is missing."
+            f"The model was fitted with the predictors {learnt.names}. Give them at "
+            "these times as predictors=, or go without them with predictors=[]."
         )
-    return [by_name.get(name) for name in predictors.names]
-
-
-def _warn_of_gaps(predictors: Predictors, readings: Readings, present: np.ndarray) -> None:
-    counts = zip(predictors.names, (~present).sum(axis=0).tolist(), strict=True)
-    labels = readings.times.labels
-    warn(
-        f"Of {len(present)} steps, the predictors lack "
-        f"{', '.join(f'{name!r} in {count}' for name, count in counts if count)}, first at "
-        f"{labels[(~present).any(axis=1).argmax() % len(labels)]}. These steps are estimated "
-        "without them, and have wider error bars."
-    )
+    if predictors is not None and learnt is None:
+        raise ValueError(
+            "The model was fitted without predictors. Fit it with predictors= and their archive, "
+            "or give a first guess of the field itself as background=."
+        )

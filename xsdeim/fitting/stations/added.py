@@ -94,8 +94,8 @@ def _grown(model: ModelContents, static: xr.Dataset, points: np.ndarray) -> Mode
     )
     on_grid: dict[str, Any] = {"grid": longer(model.grid), "valid": pod.valid, "varies": pod.varies}
     heights = None if terrain.heights is None else np.append(terrain.heights, points[:, -1])
-    if (informed := model.informed) is not None:
-        informed = replace(informed, terrain=replace(terrain, basis=informed.basis, series=None))
+    if (residual := model.residual_model) is not None:
+        residual = replace(residual, terrain=replace(terrain, basis=residual.basis, series=None))
     added = model.added and replace(model.added, network=replace(model.added.network, **on_grid))
     return replace(
         model,
@@ -104,6 +104,6 @@ def _grown(model: ModelContents, static: xr.Dataset, points: np.ndarray) -> Mode
         estimator=replace(model.estimator),
         network=replace(model.network, **on_grid),
         terrain=replace(terrain, basis=basis, elevation=heights, n_new=terrain.n_new + count),
-        informed=informed and _grown(informed, static, points),
+        residual_model=residual and _grown(residual, static, points),
         added=added,
     )

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.contents.model import BasisContents, ModelContents
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.model import ModelContents
+from xsdeim.contents.record import TrainingRecord
 from xsdeim.contents.transforms import Transforms, kinds_by_field, transform_for
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Given, Request
-from xsdeim.fitting.decompose import TrainingRecord
+from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.fitting.stations.trend import trend_basis
 from xsdeim.labels.conventions import find_role, in_degrees, locates
 from xsdeim.labels.grid.decoding.fields import Data, describe
@@ -101,10 +102,10 @@ class StationRecord:
             np.asarray(each, float).reshape(given.n_steps, -1) for each in given.record.arrays
         ]
         values[given.positions] = mask_sentinels(np.hstack(stored))
-        is_heard = np.isfinite(values).sum(axis=1) > 0
-        clock = Clock.fit(given.times, given.by_member(is_heard))
-        seasons = np.tile(clock.seasons_at(given.times), (len(given.by_member(is_heard)), 1))
-        is_short, points = is_heard.sum() < LEAST_STEPS, cell_positions(grid)[0]
+        has_readings = np.isfinite(values).sum(axis=1) > 0
+        clock = Clock.fit(given.times, given.by_member(has_readings))
+        seasons = np.tile(clock.seasons_at(given.times), (len(given.by_member(has_readings)), 1))
+        is_short, points = has_readings.sum() < LEAST_STEPS, cell_positions(grid)[0]
         arrays: list[Any] = []
         known_heights = []
         kinds, transforms = kinds_by_field(grid, transform), []
@@ -124,9 +125,9 @@ class StationRecord:
             transforms.append(transform_for(kind, field, own))
             own = transforms[-1].forward(own)
             whole = np.full(own.shape, np.nan, field.dtype)
-            whole[is_heard] = fill_gaps(own[is_heard], stations, seasons[is_heard], rng)
+            whole[has_readings] = fill_gaps(own[has_readings], stations, seasons[has_readings], rng)
             as_given = whole[given.positions].reshape(*given.record.shape, -1)
-            arrays.append(whole[is_heard] if is_short else as_given)
+            arrays.append(whole[has_readings] if is_short else as_given)
             known_heights.append(stations.places[:, -1])
         record = replace(given.record, arrays=arrays)
         training = replace(given, record=record, transforms=Transforms(grid, tuple(transforms)))
@@ -139,14 +140,14 @@ class StationRecord:
 
     def finish(self, model: ModelContents) -> ModelContents:
         """A model of a short record, fitted without times, gets its cadence and its end."""
-        given, is_heard = self.given, ~np.isnan(self.values).all(axis=1)
-        if is_heard.sum() >= LEAST_STEPS:
+        given, has_readings = self.given, ~np.isnan(self.values).all(axis=1)
+        if has_readings.sum() >= LEAST_STEPS:
             return replace(model, summary=model.summary | {"record": "stations"})
         clock = model.network.clock
         if len(given.times.values) > 1:
-            clock = Clock.fit(given.times, given.by_member(is_heard), cycles=False)
+            clock = Clock.fit(given.times, given.by_member(has_readings), cycles=False)
         summary = model.summary | {
-            "n_snapshots": int(is_heard.sum()),
+            "n_snapshots": int(has_readings.sum()),
             "cadence": clock.cadence,
             "record": f"stations; kriging, since patterns need {LEAST_STEPS} steps",
         }
@@ -156,7 +157,7 @@ class StationRecord:
         )
         labelled = given.label(self.values).drop_vars("sensor", errors="ignore")
         readings = model.network.read(labelled.assign_coords(sensor=model.network.labels))
-        estimation = Estimation(model, Given.of(model, readings), None, Request())
+        estimation = Estimation(model, Inputs.of(model, readings), None, Options())
         estimation.warn()
         return replace(model, warm_state=estimation.state())
 

@@ -5,8 +5,8 @@ Its modes are a level and a lapse rate for each field. All else is left to the c
 
 import numpy as np
 
-from xsdeim.contents.model import BasisContents
-from xsdeim.fitting.decompose import TrainingRecord
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.record import TrainingRecord
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod

@@ -1,17 +1,16 @@
 """What a unit's text may mean.
 
 UDUNITS reads the grammar. It takes any word for a prefix and a symbol if it can, so that "mph" is
-a milliphot and "degrees C" an angle times a charge. So pint gives a second opinion on each word.
+a milliphot and "degrees C" an angle times a charge. So some words have other meanings here.
 """
 
 import functools
 import itertools
-import math
 import re
 import unicodedata
 from typing import Any
 
-# Two libraries' years, or calories, differ by less than this.
+# Two meanings of a unit are one if they differ by less than this.
 SAME_SIZE = 1e-3
 
 _DEGREES = r"(?:deg(?:ree)?s?\.?|°)[\s_-]*"
@@ -20,7 +19,8 @@ _SCALES = {
     "degF": "f|fahrenheit",
     "K": "k|kelvins?",
 }
-# Words of the archives that both libraries lack, or that one of them takes for something else.
+_STEPS_OF_SCALES = {"degC": "K", "degF": "K/1.8"}
+# Words of the archives, in any case, that UDUNITS lacks or always mistakes.
 _WORDS = {
     "mb": "millibar",
     "gpm": "m",
@@ -30,8 +30,23 @@ _WORDS = {
     "fraction": "1",
     "unitless": "1",
 }
+# What these exact words may mean, beside anything that UDUNITS makes of them.
+_OTHER_MEANINGS = {
+    **dict.fromkeys(("mph", "MPH"), "mile/hour"),
+    **dict.fromkeys(("kph", "KPH"), "km/hour"),
+    **dict.fromkeys(("ly", "Ly"), "langley"),
+    **{f"{prefix}Wh": f"{prefix}W hour" for prefix in ("", "k", "M")},
+    **{f"{prefix}M": f"{prefix}mol/L" for prefix in "muμn"},
+    "a": "Julian_year",
+    "century": "100 Julian_year",
+    "deg": "degree",
+    "fps": "foot/s",
+    "gal": "gallon",
+    "kn": "knot",
+    "mps": "m/s",
+    "permille": "1e-3",
+}
 _PRACTICAL_SALINITY = r"p\.?s\.?u\.?|pss([ -]?78)?|practical[ _]salinity[ _]units?"
-_KEYWORDS = ("per", "lg", "ln", "lb", "log", "re")
 # A number is matched too, so that the "e" of 1e-6 is no word.
 _WORD = re.compile(r"\d\.?[eE][+-]?\d+|(?P<word>[^\W\d]+|[%‰°])(?P<power>\^?[+-]?\d+)?")
 
@@ -92,31 +107,12 @@ def _defined(text: str, definitions: dict[str, str]) -> str:
 
 @functools.lru_cache(1024)
 def _definitions(word: str) -> tuple[str, ...]:
-    ours, base = udunit(word), _in_base_units(word)
-    theirs = None if base is None else udunit(base)
-    if base is None or theirs is None or (ours is None and word in _KEYWORDS):
+    """What a word may stand for. The long names of pint's units are understood too."""
+    if word in _OTHER_MEANINGS:
+        return word, _OTHER_MEANINGS[word]
+    if udunit(word) is not None:
         return (word,)
-    if ours is None:
-        return (base,)
-    agree = ours.is_convertible(theirs) and math.isclose(
-        ours.convert(1.0, theirs), 1, rel_tol=SAME_SIZE
-    )
-    return (word,) if agree else (word, base)
-
-
-def _in_base_units(word: str) -> str | None:
-    """Pint's definition, unless it has none or that is more than a factor."""
-    try:
-        zero, one = (_registry().Quantity(size, word).to_base_units() for size in (0.0, 1.0))
-    except Exception:  # pint's parser raises errors of many unrelated kinds
-        return None
-    powers = (f"{name}^{power:g}" for name, power in one.unit_items())
-    return None if zero.magnitude else " ".join([repr(float(one.magnitude)), *powers])
-
-
-@functools.cache
-def _registry() -> Any:
-    """Our own, because the application's registry belongs to the user."""
-    import pint
-
-    return pint.UnitRegistry()
+    if word.startswith("delta_"):
+        return (_STEPS_OF_SCALES.get(respelled(word.removeprefix("delta_")), word),)
+    # UDUNITS knows the plurals of names, but not those of symbols, such as "hrs".
+    return (word.removesuffix("s").replace("_per_", "/"),)

@@ -15,8 +15,8 @@ class PointDepartures:
     """One entry for each point, sorted by ``steps``, in units of its field's spread.
 
     ``anomalies`` are the points less the climatology and the slow level, and ``innovations`` the
-    points less the estimate from the sensors. ``noise`` is a variance. ``history_lost`` is that of
-    the RNN at the point's step.
+    points less the estimate from the sensors. ``noise`` is a variance, and
+    ``rnn_degradation`` is that of the point's step.
     """
 
     steps: np.ndarray
@@ -24,7 +24,7 @@ class PointDepartures:
     anomalies: np.ndarray
     innovations: np.ndarray
     noise: np.ndarray
-    history_lost: np.ndarray
+    rnn_degradation: np.ndarray
 
     @classmethod
     def none(cls) -> "PointDepartures":
@@ -49,7 +49,7 @@ class PointDepartures:
         merged, rows, weights = self.observing(self.anomalies).merged()
         innovations, lost = (
             np.bincount(rows, weights * each).astype(float)
-            for each in (self.innovations, self.history_lost)
+            for each in (self.innovations, self.rnn_degradation)
         )
         where = merged.steps, merged.locations
         return PointDepartures(*where, merged.values, innovations, merged.noise, lost)

@@ -63,9 +63,9 @@ class Correction:
             start + run.anomalies.steps for start, run in zip(starts, runs, strict=False)
         ]
         self.rows = self._joined(lambda run, clock: clock[run.rows])
-        self.history_lost = self._joined(lambda run, _: run.history_lost[run.rows])
-        holds = False if errors is None else errors.holds(self.history_lost)
-        self.kinds = self._joined(lambda run, _: run.is_heard[run.rows]) * (1 + holds)
+        self.rnn_degradation = self._joined(lambda run, _: run.rnn_degradation[run.rows])
+        holds = False if errors is None else errors.holds(self.rnn_degradation)
+        self.kinds = self._joined(lambda run, _: run.has_readings[run.rows]) * (1 + holds)
 
     def corrects(self, points: PointDepartures) -> np.ndarray:
         """Marks the rows whose estimate from the sensors is not the last word."""
@@ -124,7 +124,7 @@ class Correction:
             # Where the RNN had lost its history, a point also saw errors of the anomalies' size.
             variance = covariance.variance(covariance.loadings(locations))[rows[is_point]]
             observations.noise[is_point] += (
-                ~errors.holds(points.history_lost) * points.history_lost**2 * variance
+                ~errors.holds(points.rnn_degradation) * points.rnn_degradation**2 * variance
             )
             covariance = errors.covariance
         else:
@@ -147,13 +147,17 @@ class Correction:
 
         A step is served by the nearest steps with readings, of which a stream remembers so many.
         """
-        instruments, before, clock = self._estimator.instruments, self._before, self._heard
+        instruments, before, clock = (
+            self._estimator.instruments,
+            self._before,
+            self._steps_with_readings,
+        )
         count = len(before.recent_ages)
         padded = np.concatenate([np.full(count, -(2**40)), clock, np.full(count, 2**40)])
         last = np.minimum(clock + HORIZON, padded[2 * count :] - 1)
         first = clock if causal else np.maximum(clock - HORIZON, padded[: len(clock)] + 1)
         is_used = np.searchsorted(steps, first) < np.searchsorted(steps, last, "right")
-        anomalies = self._joined(lambda run, _: run.anomalies.own[run.is_heard])
+        anomalies = self._joined(lambda run, _: run.anomalies.own[run.has_readings])
         values = instruments.site_means(np.vstack([before.recent_anomalies, anomalies])[is_used])
         if self._estimator.level.rate:
             values = values - self._levels[is_used]
@@ -165,17 +169,19 @@ class Correction:
     def _last_estimates(self, errors: SdeimErrors) -> _Served:
         """S-DEIM's estimate at some cells before each silence, as noisy observations."""
         estimator, before, cells = self._estimator, self._before, self._locate(errors.numbers)
-        clock = self._heard[len(before.recent_ages) - 1 :]
+        clock = self._steps_with_readings[len(before.recent_ages) - 1 :]
         last = np.minimum(clock + HORIZON, np.append(clock[1:], 2**40) - 1)
         ends = last > clock
-        departures = self._joined(lambda run, _: run.departures(np.flatnonzero(run.is_heard)))
+        departures = self._joined(lambda run, _: run.departures(np.flatnonzero(run.has_readings)))
         departures = np.vstack([before.last_estimate, departures])[ends]
         coefficients, weights = np.hsplit(departures, [cells.modes.shape[1]])
         values = coefficients @ cells.modes.T + estimator.term_at(weights, cells)
         if estimator.level.rate:
             levels = estimator.prior.weights(self._levels[-len(clock) :][ends])
             values -= LocalPart(estimator.prior.kriging).at(levels, cells)
-        lost = np.append(before.distortion, self._joined(lambda r, _: r.history_lost[r.is_heard]))
+        lost = np.append(
+            before.last_degradation, self._joined(lambda r, _: r.rnn_degradation[r.has_readings])
+        )
         scale = estimator.prior.anomaly_scale.mean_at(cells.layers)
         noise = scale * (errors.settled + lost[ends, None] ** 2 * errors.of_kriging)
         clock, last = (np.repeat(each[ends], len(cells)) for each in (clock, last))
@@ -183,14 +189,14 @@ class Correction:
         return Observations(clock, numbers, values.ravel(), noise.ravel()), clock, last
 
     @cached_property
-    def _heard(self) -> np.ndarray:
+    def _steps_with_readings(self) -> np.ndarray:
         """The steps with readings, beginning with those that the memory holds."""
         earlier = -self._before.recent_ages.astype(int)
-        return np.append(earlier, self._joined(lambda run, clock: clock[run.is_heard]))
+        return np.append(earlier, self._joined(lambda run, clock: clock[run.has_readings]))
 
     @cached_property
     def _levels(self) -> np.ndarray:
-        later = self._joined(lambda run, _: run.levels[1:][run.is_heard])
+        later = self._joined(lambda run, _: run.levels[1:][run.has_readings])
         return np.vstack([self._before.recent_levels, later])
 
     def _locations(self, numbers: np.ndarray) -> Locations:

@@ -66,9 +66,9 @@ class SdeimErrors:
         scale = prior.anomaly_scale.mean_at(cells.layers)
         return cls(covariance, cells.numbers, settled / scale, of_kriging / scale)
 
-    def holds(self, history_lost: np.ndarray) -> np.ndarray:
+    def holds(self, rnn_degradation: np.ndarray) -> np.ndarray:
         """Marks the steps at which what the RNN has lost weighs less than its usual errors."""
-        return history_lost**2 * self.of_kriging.sum() < self.settled.sum()
+        return rnn_degradation**2 * self.of_kriging.sum() < self.settled.sum()
 
 
 def _replayed_errors(estimator: Estimator, series: TrainingSeries) -> TrainingSeries | None:
@@ -76,7 +76,7 @@ def _replayed_errors(estimator: Estimator, series: TrainingSeries) -> TrainingSe
     end = slice(-_REPLAYED_STEPS, None)
     spread = np.sqrt(estimator.instruments.noise_variance(series.seasons[end]))
     run = replay(estimator, series, end, np.random.default_rng(0).normal(0, spread))
-    is_settled = run.history_lost[run.rows] <= _SETTLED
+    is_settled = run.rnn_degradation[run.rows] <= _SETTLED
     if is_settled.sum() < _FEWEST_STEPS:
         return None
     rows = np.arange(len(series.values))[end][is_settled]

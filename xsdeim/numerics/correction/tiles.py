@@ -41,9 +41,9 @@ def error_factor(
     posteriors: Sequence[Posterior],
     scale: ErrorScale,
 ) -> np.ndarray:
-    """The share of the first stage's standard error that is left.
+    """The share of the sensors' standard error that is left.
 
-    A third column of the ``picks`` marks the forecasts. The first stage has no say in those, and
+    A third column of the ``picks`` marks the forecasts. The sensors have no say in those, and
     their result is the standard error itself. The first column of the ``seasons`` is padding.
     """
     shape, picks = picks.shape[:-1] + mean.shape, picks.reshape(-1, picks.shape[-1])

@@ -50,7 +50,7 @@ _MOMENTS_SHAPE = (3, 17)
 
 
 @dataclass(frozen=True)
-class TrackRecord:
+class BackgroundStatistics:
     """What a stream remembers of its background.
 
     ``moments`` (field, norm, moment) are those of `weigh`. ``totals`` (2, cell) are the sum of b
@@ -61,13 +61,15 @@ class TrackRecord:
     totals: np.ndarray
 
     @classmethod
-    def blank(cls, n_fields: int, n_cells: int) -> "TrackRecord":
+    def blank(cls, n_fields: int, n_cells: int) -> "BackgroundStatistics":
         return cls(np.zeros((n_fields, *_MOMENTS_SHAPE)), np.zeros((2, n_cells)))
 
-    def for_cells(self, n_cells: int) -> "TrackRecord":
+    def for_cells(self, n_cells: int) -> "BackgroundStatistics":
         """A copy. A model of stations alone may have gained cells since."""
         missing = n_cells - self.totals.shape[1]
-        return TrackRecord(self.moments.copy(), np.pad(self.totals, [(0, 0), (0, missing)]))
+        return BackgroundStatistics(
+            self.moments.copy(), np.pad(self.totals, [(0, 0), (0, missing)])
+        )
 
 
 @dataclass(frozen=True)

@@ -22,17 +22,17 @@ _LEAST_GAIN = 0.05
 
 
 def follow(
-    anomalies: np.ndarray, is_heard: np.ndarray, rate: float, start: np.ndarray
+    anomalies: np.ndarray, has_readings: np.ndarray, rate: float, start: np.ndarray
 ) -> np.ndarray:
     """The levels (1 + step, site): the ``start``, and then those after each step."""
     if not rate:
         return np.broadcast_to(start, (1 + len(anomalies), len(start)))
-    averages, lag = np.vstack([start, rate * anomalies[is_heard]]), 1
+    averages, lag = np.vstack([start, rate * anomalies[has_readings]]), 1
     # A scan, whose reach doubles in each round.
     while lag < len(averages):
         averages[lag:] += (1 - rate) ** lag * averages[:-lag]
         lag *= 2
-    return averages[np.append(0, np.cumsum(is_heard))]
+    return averages[np.append(0, np.cumsum(has_readings))]
 
 
 def along_record(series: TrainingSeries, anomalies: np.ndarray, rate: float) -> np.ndarray:

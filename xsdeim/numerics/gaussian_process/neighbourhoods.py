@@ -1,4 +1,4 @@
-"""Overlapping patches of space, each of which listens only to the sources nearest to it.
+"""Overlapping patches of space, each of which uses only the sources nearest to it.
 
 This is the local analysis of ensemble filters. Each patch makes its own estimate, and a location
 takes a weighted mean of those of the nearest patches. The weights are a partition of unity that is

@@ -21,9 +21,9 @@ _MOST_IN_ONE_PATCH = 640
 _RECENT = 256
 # Beyond those, the pool of a step holds as many locations as so many of its fullest steps.
 _FULLEST_STEPS = 4
-# A patch is centred on about so many locations, and hears so many further ones around them.
+# A patch is centred on about so many locations, and takes in so many further ones around them.
 _CORE, _HALO = 64, 40
-# It also hears the nearest few at each coarser scale, and so many other values of its locations.
+# It also takes the nearest few at each coarser scale, and so many other values of its locations.
 _OF_A_SCALE, _REPEATS = 8, 56
 # A target blends the patches whose centres lie within this factor of the nearest one's distance.
 _BLENDED_DISTANCE = 1.3
@@ -80,9 +80,9 @@ def _overlapping(
     repeats: np.ndarray,
     targets: np.ndarray,
 ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, np.ndarray]]:
-    """A patch hears all the ``primary`` observations where it has a say, and those around them.
+    """A patch takes all the ``primary`` observations where it has a say, and those around them.
 
-    Under a wide cloud these are all old. So it also hears ever sparser samples of the youngest
+    Under a wide cloud these are all old. So it also takes ever sparser samples of the youngest
     step, and some ``repeats``, which tell how the field has changed around it.
     """
     from scipy.spatial import KDTree
@@ -98,16 +98,16 @@ def _overlapping(
         own = KDTree(points[rows], balanced_tree=False)
         return rows[own.query(centres.data[[*served]], range(1, min(count, len(rows)) + 1))[1]]
 
-    heard = [nearest(primary, len(distinct) // centres.n + _HALO)]
+    around = [nearest(primary, len(distinct) // centres.n + _HALO)]
     if len(repeats := repeats[luck[repeats] < 0.5]):
-        heard.append(nearest(repeats, _REPEATS))
+        around.append(nearest(repeats, _REPEATS))
     youngest, share = primary[ages[primary] == ages[primary].min()], 1.0
     while len(sample := youngest[luck[youngest] < share]):
-        heard.append(nearest(sample, _OF_A_SCALE))
+        around.append(nearest(sample, _OF_A_SCALE))
         share = share / 4 if len(sample) > _OF_A_SCALE else 0
-    for around, (number, (rows, shares)) in zip(np.hstack(heard), served.items(), strict=True):
+    for nearby, (number, (rows, shares)) in zip(np.hstack(around), served.items(), strict=True):
         own = primary[inside[number][0]] if number in inside else primary[:0]
-        yield (centres.n, number), np.union1d(own, around), rows, shares
+        yield (centres.n, number), np.union1d(own, nearby), rows, shares
 
 
 def _is_primary(numbers: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def screen(
                 result[step, seen[is_owned]] = verdict[is_owned]
         # A storm that was taken for a fault is no reason to distrust the gauge.
         suspect = np.where(np.isnan(own[step]), suspect, outliers[step])
-        suspect &= np.logical_not(instruments.is_piled)
+        suspect &= np.logical_not(instruments.is_censored)
         own[step, outliers[step]] = np.nan
         change = (inflation * (misfit[step] / spread[step]) ** 2 - recent_misfit) / _MISFIT_MEMORY
         recent_misfit = recent_misfit + np.where(np.isnan(own[step]), 0, change)
@@ -66,8 +66,8 @@ def screen(
 def _widening_when_wet(readings: Anomalies) -> np.ndarray | float:
     """A factor (step, sensor) on the tolerance: rain varies more where the others expect much."""
     sensors, anomalies = readings.sensors, np.nan_to_num(readings.own)
-    if not np.any(is_piled := sensors.instruments.is_piled):
+    if not np.any(is_censored := sensors.instruments.is_censored):
         return 1.0
     spread = np.sqrt(sensors.prior.site_variance[sensors.instruments.sites])
     expected = (anomalies - anomalies @ sensors.withholding) / spread
-    return np.sqrt(1 + _GROWTH * np.maximum(expected, 0) * is_piled)
+    return np.sqrt(1 + _GROWTH * np.maximum(expected, 0) * is_censored)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.climatology import harmonics, resolved_orders
+from xsdeim.numerics.climatology import fit_harmonics, harmonics, resolved_orders
 from xsdeim.numerics.deim import outage_patterns
 from xsdeim.numerics.gaussian_process.solver import Gaps, Solver
 from xsdeim.numerics.instruments.errors import Cycle
@@ -52,15 +52,15 @@ _LONGEST_GAP = 0.26
 class History:
     """Readings (step, sensor), and the field in their cells at the steps where it is known.
 
-    Sensors of one ``group`` measure one variable, and are taken to be alike. ``is_piled`` (sensor)
-    is as in `Instruments`.
+    Sensors of one ``group`` measure one variable, and are taken to be alike. ``is_censored``
+    (sensor) is as in `Instruments`.
     """
 
     readings: np.ndarray
     field: np.ndarray
     schedule: Schedule
     groups: np.ndarray
-    is_piled: np.ndarray
+    is_censored: np.ndarray
 
 
 def learn_errors(
@@ -115,7 +115,7 @@ class _Fit:
         self._site_covariance = prior.site_covariance[np.ix_(sites, sites)]
         self._has_field, self._consecutive = has_field, consecutive
         self._same_group = history.groups[:, None] == history.groups
-        self._is_piled = history.is_piled
+        self._is_piled = history.is_censored
         self._field_correlation = prior.persistence
         self._noise_correlation = 0.0
         self.departures = departures
@@ -257,14 +257,14 @@ def _pooled_ridge(
     ``grams`` (sensor, harmonic, harmonic) and ``crosses`` (sensor, harmonic, 1) are each sensor's
     XᵀX and Xᵀy. ``membership`` is (sensor, group).
     """
-    identity, is_wave = np.eye(grams.shape[1]), np.diag(np.arange(grams.shape[1]) > 0)
+    identity = np.eye(grams.shape[1])
     # Each sensor's mean is removed first, so that it cannot pass for the group's cycle.
     means = grams[:, :, :1] / (grams[:, :1, :1] + 1e-9)
     group_grams = np.tensordot(membership.T, grams - means * grams[:, :1], 1)
     group_crosses = np.tensordot(membership.T, crosses - means * crosses[:, :1], 1)
     pooled = np.tensordot(membership, np.linalg.solve(group_grams + identity, group_crosses), 1)
-    penalty = ridge * is_wave + 1e-6 * identity
-    return (pooled + np.linalg.solve(grams + penalty, crosses - grams @ pooled))[..., 0].T
+    own = fit_harmonics(grams + 1e-6 * identity, crosses - grams @ pooled, ridge)
+    return (pooled + own)[..., 0].T
 
 
 def _sample(readings: np.ndarray, allowed: np.ndarray, count: int) -> np.ndarray:

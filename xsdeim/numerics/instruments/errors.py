@@ -62,7 +62,7 @@ class Instruments:
 
     For screening, ``tolerance`` is the usual size of a good reading's standardised misfit, and
     ``most_repeats`` the longest run of equal values that is no fault.
-    ``is_piled`` marks the sensors of a quantity that piles up at zero. Its misfits have heavy
+    ``is_censored`` marks the sensors of a quantity that piles up at zero. Its misfits have heavy
     tails, and its good readings repeat for weeks.
     """
 
@@ -72,7 +72,7 @@ class Instruments:
     tolerance: np.ndarray
     most_repeats: np.ndarray
     is_calibrated: bool = False
-    is_piled: np.ndarray | bool = False
+    is_censored: np.ndarray | bool = False
 
     def rescaled(self, factors: np.ndarray) -> "Instruments":
         """For readings that are multiplied by these ``factors`` (sensor)."""

@@ -1,4 +1,4 @@
-"""Calibrate a vast network region by region, each as a small network of its own."""
+"""Calibrate thousands of sensors region by region, each as a small network of its own."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,8 +27,8 @@ class Region:
 
 
 def regions(prior: Prior, sites: np.ndarray) -> Iterator[Region]:
-    """Each sensor has one owner. A network that is not vast is a single region."""
-    if not prior.is_vast:
+    """Each sensor has one owner. A network that allows dense matrices is a single region."""
+    if not prior.avoids_dense_matrices:
         yield Region(prior, np.arange(len(sites)), sites, np.ones(len(sites), bool))
         return
     patches = Neighbourhoods.covering(prior.sites, len(prior.sites), _SIZE, _INNER_RADIUS)
@@ -43,7 +43,7 @@ def learn_by_region(
     prior: Prior, sites: np.ndarray, history: History
 ) -> tuple[Cycle, Cycle, np.ndarray]:
     """As `learn_errors`, for a network of any size."""
-    if not prior.is_vast:
+    if not prior.avoids_dense_matrices:
         return learn_errors(prior, sites, history)
     bias, variance = (Cycle.constant(np.full(len(sites), start)) for start in (0.0, np.nan))
     faults = np.zeros(history.readings.shape, bool)
@@ -53,7 +53,7 @@ def learn_by_region(
         if np.isnan(readings).all():
             continue
         own = History(
-            readings, field, history.schedule, history.groups[sensors], history.is_piled[sensors]
+            readings, field, history.schedule, history.groups[sensors], history.is_censored[sensors]
         )
         biases, variances, found = learn_errors(region.prior, region.sites, own, _MOST_STEPS)
         bias = bias.with_sensors(owned, biases, owns)

@@ -45,14 +45,14 @@ def count_repeats(
 
 
 def telling_repeats(
-    misfits: np.ndarray, variance: np.ndarray, is_piled: np.ndarray | bool
+    misfits: np.ndarray, variance: np.ndarray, is_censored: np.ndarray | bool
 ) -> np.ndarray:
     """Where a repeat (step, sensor) speaks of a stuck sensor.
 
     A dry spell does not. So for rain a repeat counts only if the other sensors contradict it, by
     leave-one-out ``misfits`` that are large for their ``variance`` (sensor).
     """
-    return (misfits**2 > _CONTRADICTION**2 * variance) | np.logical_not(is_piled)
+    return (misfits**2 > _CONTRADICTION**2 * variance) | np.logical_not(is_censored)
 
 
 def find_outliers(

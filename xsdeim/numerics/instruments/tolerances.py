@@ -45,7 +45,7 @@ def stated_instruments(
     series: TrainingSeries,
     sites: np.ndarray,
     noise: np.ndarray,
-    is_piled: np.ndarray | bool = False,
+    is_censored: np.ndarray | bool = False,
 ) -> Instruments:
     """Unbiased sensors with this noise."""
     # The field itself may repeat, as water under ice does.
@@ -58,16 +58,16 @@ def stated_instruments(
     bias, variance = Cycle.constant(np.zeros(len(sites))), Cycle.constant(noise**2)
     tolerance = np.sqrt(np.maximum(excess, 1))
     stated = Instruments(sites, bias, variance, tolerance, most_repeats)
-    if not np.any(is_piled):
+    if not np.any(is_censored):
         return stated
-    stated, readings = replace(stated, is_piled=is_piled), series.values[:, sites]
+    stated, readings = replace(stated, is_censored=is_censored), series.values[:, sites]
     counted = _telling(prior, stated, readings, series.seasons)
     longest = _repeats(readings, counted).max(axis=0)
     tails = _tolerance(prior, stated, readings, series.schedule)
     return replace(
         stated,
-        tolerance=np.where(is_piled, np.maximum(tails, tolerance), tolerance),
-        most_repeats=np.where(is_piled, _UNKNOWN_TELLING_REPEATS + longest, most_repeats),
+        tolerance=np.where(is_censored, np.maximum(tails, tolerance), tolerance),
+        most_repeats=np.where(is_censored, _UNKNOWN_TELLING_REPEATS + longest, most_repeats),
     )
 
 
@@ -75,7 +75,7 @@ def calibrated_instruments(
     prior: Prior, before: Instruments, least_noise: np.ndarray, history: History
 ) -> tuple[Instruments, np.ndarray]:
     """The instruments, and how many good readings each one's calibration rests on."""
-    before = replace(before, is_piled=history.is_piled)
+    before = replace(before, is_censored=history.is_censored)
     counted = _telling(prior, before, history.readings, history.schedule.seasons)
     repeats = _repeats(history.readings, counted)
     most_repeats = np.maximum(
@@ -119,13 +119,13 @@ def _telling(
     prior: Prior, instruments: Instruments, readings: np.ndarray, seasons: np.ndarray
 ) -> np.ndarray | bool:
     """`telling_repeats`, for sensors whose bias and noise are not known yet."""
-    if not np.any(instruments.is_piled):
+    if not np.any(instruments.is_censored):
         return True
     anomalies = readings - prior.expected(seasons)[:, instruments.sites]
     misfits = np.nan_to_num(anomalies) @ SensorKriging(prior, instruments).withholding
-    is_heard = ~np.isnan(readings)
-    variance = (is_heard * misfits**2).sum(axis=0) / np.maximum(is_heard.sum(axis=0), 1)
-    return telling_repeats(misfits, variance, instruments.is_piled)
+    has_readings = ~np.isnan(readings)
+    variance = (has_readings * misfits**2).sum(axis=0) / np.maximum(has_readings.sum(axis=0), 1)
+    return telling_repeats(misfits, variance, instruments.is_censored)
 
 
 def _most_repeats(repeats: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -151,10 +151,10 @@ def _tolerance(
 ) -> np.ndarray:
     """Screen the end of the history, to see how large good readings' z-scores come out."""
     last = np.flatnonzero(~np.isnan(readings).all(axis=1))[-1] + 1
-    is_piled = np.broadcast_to(instruments.is_piled, readings.shape[1])
-    most = _STEPS_FOR_A_TAIL if is_piled.any() else _RECENT_STEPS[1]
+    is_censored = np.broadcast_to(instruments.is_censored, readings.shape[1])
+    most = _STEPS_FOR_A_TAIL if is_censored.any() else _RECENT_STEPS[1]
     n_steps = int(np.clip(_RECENT_READINGS / readings.shape[1], _RECENT_STEPS[0], most))
-    lenient = np.where(is_piled, _LENIENT_FOR_A_TAIL, _LENIENT_TOLERANCE)
+    lenient = np.where(is_censored, _LENIENT_FOR_A_TAIL, _LENIENT_TOLERANCE)
     instruments = replace(instruments, tolerance=lenient)
     rows = slice(max(0, last - n_steps), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
@@ -172,10 +172,10 @@ def _tolerance(
     by_sensor = np.nanquantile(np.where(counts > 0, z_scores, 0), _QUANTILE, axis=0)
     typical = (counts * by_sensor + _POOLED_READINGS * pooled) / (counts + _POOLED_READINGS)
     tolerance = np.maximum(typical / _QUANTILE_OF_NORMAL, _LEAST_TOLERANCE)
-    if counts[is_piled].any():
+    if counts[is_censored].any():
         # In an exponential tail, each equal step beyond these quantiles is ten times as rare.
-        near, far = np.nanquantile(z_scores[:, is_piled], _TAIL_QUANTILES)
-        reach = 1 + _FEW_LARGE / max(np.sum(z_scores[:, is_piled] > 1), _FEW_LARGE / 4)
+        near, far = np.nanquantile(z_scores[:, is_censored], _TAIL_QUANTILES)
+        reach = 1 + _FEW_LARGE / max(np.sum(z_scores[:, is_censored] > 1), _FEW_LARGE / 4)
         tail = (far + reach * (far - near)) / THRESHOLD
-        tolerance[is_piled] = np.maximum(tolerance[is_piled], max(tail, 1))
+        tolerance[is_censored] = np.maximum(tolerance[is_censored], max(tail, 1))
     return tolerance

@@ -29,7 +29,7 @@ import numpy as np
 from xsdeim.numerics.placement.curve import anomalies_of
 from xsdeim.numerics.placement.goals import GoalsInModes
 from xsdeim.numerics.placement.greedy import Design, NoRoomError
-from xsdeim.numerics.placement.posterior import Posterior
+from xsdeim.numerics.placement.posterior import CoefficientPosterior
 from xsdeim.numerics.placement.surrogate import Surrogate
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
@@ -53,7 +53,7 @@ _NEARLY_SPANNED = 1e-4
 class _Pool:
     """The cells under consideration, fixed ones first, scaled as the estimator scales them.
 
-    With a ``factor``, the score is that of a `Posterior`.
+    With a ``factor``, the score is that of a `CoefficientPosterior`.
     """
 
     cells: np.ndarray
@@ -67,7 +67,7 @@ class _Pool:
         design, cells, n_fixed = self.design, self.cells, len(self.design.fixed)
         given, chosen = (self.rows, self.nugget, prior), list[int]()
         is_sdeim = self.factor is None and design.n_sensors <= _MANY
-        score = SdeimScore(*given) if is_sdeim else Posterior(*given, self.factor)
+        score = SdeimScore(*given) if is_sdeim else CoefficientPosterior(*given, self.factor)
         # How many sensors rule each cell out.
         bans = (np.arange(len(cells)) < n_fixed).astype(int)
 
@@ -227,7 +227,7 @@ def _candidates(pod: Pod, design: Design, affordable: float) -> np.ndarray:
 
 def _by_usefulness(pool: _Pool, chosen: list[int], prior: np.ndarray) -> list[int]:
     """Fixed sensors first, then always the one that explains most of what is left."""
-    posterior = Posterior(pool.rows[chosen], pool.nugget[chosen], prior, pool.factor)
+    posterior = CoefficientPosterior(pool.rows[chosen], pool.nugget[chosen], prior, pool.factor)
     waiting, ordered = list(range(len(chosen))), list[int]()
     while waiting:
         options = waiting[:1] if len(ordered) < len(pool.design.fixed) else waiting

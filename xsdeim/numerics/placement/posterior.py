@@ -6,7 +6,7 @@ import numpy as np
 _REFRESH = 128
 
 
-class Posterior:
+class CoefficientPosterior:
     """The coefficients' covariance P, and for each row φ the numbers |TPφ|² and φᵀPφ.
 
     The error that counts is tr(TPTᵀ). The ``factor`` T (any, mode) is by default the identity.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.climatology import harmonics
+from xsdeim.numerics.climatology import fit_harmonics, harmonics
 
 # A probe in another layer counts this much, so that a layer without probes still has a factor.
 _OTHER_LAYER = 0.02
@@ -38,8 +38,7 @@ class ErrorScale:
     ) -> "ErrorScale":
         """``squares`` (step, probe) are the squared errors. Without ``seasons`` it has no cycle."""
         waves = np.ones((len(squares), 1)) if seasons is None else _fundamentals(seasons)
-        penalty = np.diag([0, *[1 + _RIDGE_PER_STEP * len(waves)] * (waves.shape[1] - 1)])
-        seen = np.linalg.solve(waves.T @ waves + penalty, waves.T @ squares).T
+        seen = fit_harmonics(waves.T @ waves, waves.T @ squares, 1 + _RIDGE_PER_STEP * len(waves)).T
         floor = 1e-9 * predicted.mean() + 1e-30
         seen[:, 0] = np.maximum(seen[:, 0], 0) + floor
         return cls.pooled(layers, seen, np.maximum(predicted, 0) + floor)

@@ -12,7 +12,7 @@ from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH, Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
 from xsdeim.numerics.prior.error_scale import ErrorScale
-from xsdeim.numerics.prior.folds import Fold, TrainingSeries
+from xsdeim.numerics.prior.folds import Fold, TrainingSeries, make_folds
 from xsdeim.numerics.prior.new_data import excess_of_new_data
 from xsdeim.numerics.prior.terms import fit_covariance, fit_without_patterns
 
@@ -82,7 +82,7 @@ class Prior:
         return cls(climatology, kriging.covariance, sites, neighbourhoods, *scales)
 
     @property
-    def is_vast(self) -> bool:
+    def avoids_dense_matrices(self) -> bool:
         """Whether the sites are too many for any matrix of sites by sites."""
         return len(self.neighbourhoods) > 1 and len(self.sites) > MOST_IN_ONE_PATCH
 
@@ -91,7 +91,7 @@ class Prior:
         return Kriging(self.covariance, self.sites, self.neighbourhoods)
 
     def region(self, sites: np.ndarray) -> "Prior":
-        """Some sites of a vast network, as a small network of their own."""
+        """Some sites of a large network, as a small network of their own."""
         return replace(
             self,
             sites=self.sites.take(sites),
@@ -145,6 +145,18 @@ def as_known_to(fold: Fold, kriging: Kriging) -> Kriging:
     )
 
 
+def held_out_errors(
+    kriging: Kriging, fold: Fold, rows: slice | np.ndarray, noise: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, Gain]:
+    """A fold's anomalies (step, cell) in some ``rows``, less their kriging from the sites.
+
+    The ``kriging`` must be `as_known_to` the fold. ``noise`` (step, site) is added at the sites.
+    """
+    gain = Gain(kriging, fold.cells.take(rows))
+    at_sites = fold.anomalies[:, : len(kriging.sources)] + noise
+    return fold.anomalies[:, rows] - gain.apply(at_sites), gain
+
+
 def _calibrate(
     kriging: Kriging, series: TrainingSeries, folds: Sequence[Fold]
 ) -> tuple[ErrorScale, ErrorScale, np.ndarray]:
@@ -168,8 +180,8 @@ def _calibrate(
             errors.append(left_out[:, targets])
             predicted.append(variance[targets])
         else:
-            gain = Gain(as_known, fold.cells.take(targets))
-            errors.append(gain.apply(at_sites) - fold.anomalies[:, targets])
+            at_probes, gain = held_out_errors(as_known, fold, targets)
+            errors.append(at_probes)
             predicted.append(gain.variance - gain.explained)
 
     steps = np.concatenate([fold.steps for fold in folds])
@@ -188,3 +200,12 @@ def _calibrate(
         ),
         inflation * np.mean(np.vstack(withheld) ** 2, axis=0),
     )
+
+
+def fit_prior(series: TrainingSeries, n_cells: int | None = None) -> tuple[Prior, list[Fold]]:
+    """See `Prior.fit`."""
+    climatology = Climatology.choose(
+        series.coefficients, series.seasons, series.schedule.season_step
+    )
+    folds = make_folds(series, climatology)
+    return Prior.fit(series, climatology, folds, n_cells), folds

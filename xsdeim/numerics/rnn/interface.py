@@ -20,6 +20,13 @@ class Rnn(Protocol):
         """The coefficients at each step, and the state after the last."""
         ...
 
+    def stored(self) -> dict[str, Any]:
+        """Its arrays and plain values. Their names are part of the format."""
+        ...
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Rnn": ...
+
 
 @dataclass(frozen=True)
 class TrainingSet:

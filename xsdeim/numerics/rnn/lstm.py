@@ -1,6 +1,7 @@
 """Run a trained LSTM with numpy alone."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,13 @@ class LstmRnn:
     @property
     def state_size(self) -> int:
         return 2 * len(self.recurrent)
+
+    def stored(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "LstmRnn":
+        return cls(**stored)
 
     def run(
         self, readings: np.ndarray, calendar: np.ndarray, restarts: np.ndarray, state: np.ndarray

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from xsdeim.messages import require
+from xsdeim.numerics.memory import check_memory
 from xsdeim.numerics.ridge import apply_readout, contiguous_folds, fit_ridge
 from xsdeim.numerics.rnn.interface import Trained, TrainingSet, half_whitening
 from xsdeim.numerics.rnn.lstm import LstmRnn
@@ -14,6 +15,13 @@ from xsdeim.numerics.rnn.settings import LSTM
 
 _BATCH_SIZE = 32
 _BATCHES_PER_EPOCH = 20
+
+
+def check(settings: LSTM) -> None:
+    # Four gates in float32; weights, gradients, two moments and the best copy.
+    needed = 4 * 4 * 5 * (settings.size or 0) ** 2
+    check_memory(f"LSTM(size={settings.size})", needed, "Choose a smaller size.")
+    require("torch", extra="lstm")
 
 
 def train_lstm(training: TrainingSet, settings: LSTM) -> Trained:

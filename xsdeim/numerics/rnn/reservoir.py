@@ -1,7 +1,7 @@
 """Echo state networks: draw them, and run any number of them in one loop."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -160,6 +160,15 @@ class ReservoirRnn:
     @property
     def state_size(self) -> int:
         return len(self.neurons.bias)
+
+    def stored(self) -> dict[str, Any]:
+        neurons = {each.name: getattr(self.neurons, each.name) for each in fields(Neurons)}
+        return vars(self) | {"neurons": neurons}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "ReservoirRnn":
+        neurons = Neurons(**stored["neurons"])
+        return cls(neurons, stored["whitening"], stored["readout"], stored["published"])
 
     def feature_blocks(
         self, readings: np.ndarray, calendar: np.ndarray, restarts: np.ndarray, state: np.ndarray

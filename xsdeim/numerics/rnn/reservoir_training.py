@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from xsdeim.messages import warn
-from xsdeim.numerics.ridge import RIDGES, Readout, RidgeRegression, blend_weights
+from xsdeim.numerics.memory import check_memory
+from xsdeim.numerics.ridge import N_FOLDS, RIDGES, Readout, RidgeRegression, blend_weights
 from xsdeim.numerics.rnn.interface import Trained, TrainingSet, half_whitening
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn, random_recurrence
 from xsdeim.numerics.rnn.settings import Reservoir
@@ -36,6 +37,11 @@ class _Expert:
 
 def default_size(n_steps: int) -> int:
     return int(np.clip(n_steps // 12, _SEARCH_SIZE, 800))
+
+
+def check(settings: Reservoir) -> None:
+    needed = 8 * (settings.size or 0) ** 2 * (N_FOLDS * settings.n_reservoirs + 8)
+    check_memory(f"Reservoir(size={settings.size})", needed, "Choose a smaller size.")
 
 
 def train_reservoir(training: TrainingSet, settings: Reservoir) -> Trained:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xsdeim.numerics.climatology import harmonics
+from xsdeim.numerics.climatology import fit_harmonics, harmonics
 from xsdeim.numerics.piles import by_amount, floor_of
 from xsdeim.numerics.terrain.sources import Sources
 
@@ -55,8 +55,8 @@ def expected_values(values: np.ndarray, stations: Sources, seasons: np.ndarray) 
     present, design = ~np.isnan(values), harmonics(seasons, [1] * seasons.shape[1])
     neighbours, has_any = _neighbour_weights(stations), present.any(axis=0)
     total = present @ neighbours.T + _OF_THE_NETWORK
-    penalty = np.diag([1e-9, *[_CYCLE_RIDGE] * (design.shape[1] - 1)])
-    inverse = np.linalg.inv(np.einsum("ts,ta,tb->sab", present, design, design) + penalty)
+    # The tiny diagonal serves a station that never reported.
+    grams = np.einsum("ts,ta,tb->sab", present, design, design) + 1e-9 * np.eye(design.shape[1])
     normals = np.broadcast_to(np.nanmean(values), values.shape)
     for _ in range(_ROUNDS):
         departures = np.where(present, values - normals, 0)
@@ -64,7 +64,9 @@ def expected_values(values: np.ndarray, stations: Sources, seasons: np.ndarray) 
         weather = (departures @ neighbours.T + _OF_THE_NETWORK * overall[:, None]) / total
         own = np.where(present, values - weather, 0).T @ design
         # Half steps, since two neighbours would otherwise swap their errors for ever.
-        normals = (normals + design @ np.einsum("sab,sb->as", inverse, own)) / 2
+        normals = (
+            normals + design @ fit_harmonics(grams, own[..., None], _CYCLE_RIDGE)[..., 0].T
+        ) / 2
     expected = normals + weather
     if not has_any.all():
         known = np.where(present, values, expected)[:, has_any]

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xsdeim.contents.model import BasisContents
-from xsdeim.fitting.cross_validate import Sample, fit_prior
+from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.probes import SampledCells
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks.engine import limit_blas
@@ -17,7 +17,7 @@ from xsdeim.numerics.instruments.errors import Instruments
 from xsdeim.numerics.instruments.tolerances import stated_instruments
 from xsdeim.numerics.pod.projection import Projection
 from xsdeim.numerics.prior.folds import TrainingSeries
-from xsdeim.numerics.prior.prior import Prior
+from xsdeim.numerics.prior.prior import Prior, fit_prior
 
 
 def upgrade(
@@ -25,7 +25,7 @@ def upgrade(
 ) -> tuple[SensorNetwork, np.ndarray, Prior, Instruments, TrainingSeries]:
     """Tune a prior on the record as the basis remembers it, with noise for what it left out."""
     pod, schedule, clock = basis.pod, basis.schedule, network.clock
-    sample = Sample(basis, network.cells, len(pod.coefficients))
+    sample = SampledCells(basis, network.cells, len(pod.coefficients))
     values = pod.mean[sample.cells] + pod.coefficients @ basis.modes.at(sample.cells).T
     values += np.random.default_rng(0).normal(
         0, np.sqrt(pod.truncation[sample.cells]), values.shape

@@ -1,4 +1,4 @@
-"""Give a model of format version 2 or 3 its covariance in time.
+"""Read a model of format version 2 or 3, and give it its covariance in time.
 
 Those versions stored a covariance in space, with a fixed list of terms, and scales of its errors
 near each probe. All of that is kept. Only their changes in time are fitted, on the stored series.
@@ -21,6 +21,9 @@ from xsdeim.numerics.gaussian_process.tuning import tune
 from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.numerics.prior.folds import TrainingSeries, make_folds
 from xsdeim.numerics.prior.terms import held_out_cases
+from xsdeim.storage.archive import Reader
+from xsdeim.storage.labelled import Entry
+from xsdeim.storage.parts import read_arrays, read_tree
 
 # The loadings and bands of the terms, in the order of the stored shares. The last is the nugget.
 _TERMS: list[Any] = [
@@ -60,3 +63,26 @@ def covariance_in_time(
 
 def scale_by_layer(stored: dict[str, np.ndarray]) -> ErrorScale:
     return ErrorScale.pooled(stored["layers"], stored["seen"], stored["predicted"])
+
+
+def rnn(reader: Reader, model: Entry) -> tuple[str, dict[str, Any]]:
+    """The name of the RNN's kind, and what `Rnn.stored` would give. Version 1 stored it alike."""
+    entry = model["network"]
+    if "lstm" in entry:
+        return "LSTM", read_arrays(reader, entry["lstm"])
+    neurons = read_arrays(reader, entry["units"]) | {"n_linear": entry["n_linear"]}
+    own = {"neurons": neurons, "published": entry["published"]}
+    return "Reservoir", read_arrays(reader, entry["reservoir"]) | own
+
+
+def stages(reader: Reader, model: Entry) -> dict[str, Any]:
+    """What `Stage.stored` would give for any predictors, which were the only stage that learnt."""
+    if not (entry := model.get("predictors")):
+        return {}
+    sources = [
+        read_arrays(reader, each["predictor"])
+        | {"name": each["label"], "grid": read_tree(reader, each), "transform": each["transform"]}
+        for each in entry["sources"]
+    ]
+    regressions, drifts = read_arrays(reader, entry["regressions"]), reader.array(entry["drifts"])
+    return {"predictors": {"sources": sources, "regressions": regressions, "drifts": drifts}}

@@ -34,7 +34,7 @@ def upgraded(model: ModelContents, state: SeriesState, old: Arrays) -> SeriesSta
         recent_ages=np.append(memory.recent_ages[1:], memory.silence).astype(int),
         recent_levels=memory.recent_levels + memory.level[: memory.recent_levels.shape[1]],
         # In a silence, the last estimate was no longer that of the last readings.
-        distortion=1.0 if memory.silence else memory.history_lost,
+        last_degradation=1.0 if memory.silence else memory.rnn_degradation,
     )
     state = replace(state, memory=memory)
     has_points = "anchor_mean" in old and bool(old.get("has_points", True))
@@ -72,7 +72,7 @@ def _points(model: ModelContents, state: SeriesState, old: Arrays) -> PointDepar
         anomalies=estimate[0] + innovations,
         innovations=innovations,
         noise=np.append(variances, noise),
-        history_lost=np.full(len(both), memory.history_lost),
+        rnn_degradation=np.full(len(both), memory.rnn_degradation),
     ).merged()
 
 

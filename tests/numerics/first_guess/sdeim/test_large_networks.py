@@ -10,7 +10,7 @@ from xsdeim.numerics import ridge
 from xsdeim.numerics.first_guess.sdeim import training
 from xsdeim.numerics.instruments import at_sites
 from xsdeim.numerics.placement import exchange
-from xsdeim.numerics.placement.posterior import Posterior
+from xsdeim.numerics.placement.posterior import CoefficientPosterior
 
 TRAIN, TEST = split(weather(300)[0])
 SITES = random_sites(TRAIN, 40)[1]
@@ -83,7 +83,7 @@ def test_updated_scores_are_those_of_the_posterior():
         rng.uniform(0.1, 1, 12),
         np.diag(rng.uniform(1, 3, 5)),
     )
-    posterior = Posterior(rows, nugget, prior)
+    posterior = CoefficientPosterior(rows, nugget, prior)
     for row, sign in [(3, 1), (7, 1), (1, 1), (7, -1)]:
         posterior.update(row, sign)
     expected = [

@@ -70,7 +70,7 @@ def kriged_with_the_truth(readings, noise):
 def test_exact_readings_are_reproduced_and_the_rest_is_nearly_optimal(exact):
     readings = exact.observe(TEST)
     field = exact.reconstruct(readings)
-    assert exact._contents.estimator.prior.is_vast
+    assert exact._contents.estimator.prior.avoids_dense_matrices
     np.testing.assert_allclose(exact.observe(field), readings, atol=1e-5)
     assert rmse(field, TEST) < 1.15 * rmse(kriged_with_the_truth(readings, 0), TEST)
 

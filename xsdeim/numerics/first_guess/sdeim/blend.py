@@ -13,11 +13,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from xsdeim.numerics.gaussian_process.network.kriging import Gain
 from xsdeim.numerics.instruments.at_sites import Anomalies, SensorKriging
 from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.numerics.prior.folds import Fold, TrainingSeries
-from xsdeim.numerics.prior.prior import as_known_to
+from xsdeim.numerics.prior.prior import as_known_to, held_out_errors
 from xsdeim.numerics.steps import lay_out
 
 # Of the squared error. The second estimate has spikes at the sites, so it must clearly pay.
@@ -154,17 +153,15 @@ def _interpolate(
     """One fold's errors, and the squared error (probe) that the error bars give without history."""
     prior, instruments = sensors.prior, sensors.instruments
     sites, probes = slice(series.n_sites), slice(series.n_sites, None)
-    kriging, cells = as_known_to(fold, prior.kriging), fold.cells.take(probes)
-    gain = Gain(kriging, cells)
-    errors = fold.anomalies[:, probes] - gain.apply(fold.anomalies[:, sites])
-    from_noise = prior.anomaly_scale.mean_at(cells.layers) * gain.passed_on(
+    kriging = as_known_to(fold, prior.kriging)
+    errors, gain = held_out_errors(kriging, fold, probes)
+    from_noise = prior.anomaly_scale.mean_at(gain.cells.layers) * gain.passed_on(
         sensors.window(sensors.lags(causal=True))
     )
     predicted = np.mean(errors**2, axis=0) + from_noise
     if instruments.variance.mean.any():
-        noisy = Gain(replace(kriging, noise=instruments.site_noise()), cells)
-        readings = fold.anomalies[:, sites] + instruments.site_means(noise[fold.steps])
-        errors = fold.anomalies[:, probes] - noisy.apply(readings)
+        noisy = replace(kriging, noise=instruments.site_noise())
+        errors = held_out_errors(noisy, fold, probes, instruments.site_means(noise[fold.steps]))[0]
 
     modes = fold.cells.modes.T
     between_sites = modes[:, probes] - gain.apply(modes[:, sites])  # ((I - KH)Φ)ᵀ (mode, probe)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +23,6 @@ from xsdeim.numerics.ridge import apply_readout
 from xsdeim.numerics.rnn.interface import Rnn
 from xsdeim.numerics.steps import HORIZON
 
-if TYPE_CHECKING:
-    from xsdeim.numerics.first_guess.sdeim.run import Run
-
 METHODS = ("sdeim", "direct", "linear", "qdeim")
 _IMPULSES_AT_ONCE = 512
 
@@ -39,16 +36,16 @@ class Memory:
     age: int
     silence: int
     n_steps: int
-    history_lost: float
+    rnn_degradation: float
     # The last steps that had readings, oldest first: the good readings less the climatology
     # (step, sensor), how long ago each was, and any slow level (step, site) then.
     recent_anomalies: np.ndarray
     recent_ages: np.ndarray
     recent_levels: np.ndarray
     # At the last of these: the coefficients less the climatology's, followed by the weights, and
-    # the ``history_lost``.
+    # the ``rnn_degradation``.
     last_estimate: np.ndarray
-    distortion: float
+    last_degradation: float
     level: np.ndarray
     # For screening.
     last_readings: np.ndarray
@@ -59,6 +56,24 @@ class Memory:
     disagreement: float = 0.0
     n_compared: int = 0
     has_warned: int = 0
+
+
+@dataclass(frozen=True)
+class StepInputs:
+    """All that an estimate is made of at some steps, which lie along the first axis.
+
+    The ``climatology``, the regression (``linear``) and the RNN (``direct``) each give coefficients
+    (step, mode). ``readings`` (step, sensor) are scaled, and ``at_sites`` (step, site) has the
+    kriged anomalies. ``unknown`` and ``rnn_degradation`` (step, 1) are as in `Run`.
+    """
+
+    climatology: np.ndarray
+    linear: np.ndarray
+    direct: np.ndarray
+    readings: np.ndarray
+    at_sites: np.ndarray
+    unknown: np.ndarray
+    rnn_degradation: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,11 +119,11 @@ class Estimator(ABC):
         """What to use of the readings (step, sensor), given their ``kriged`` values."""
 
     @abstractmethod
-    def direct(self, run: "Run", steps: np.ndarray) -> np.ndarray:
+    def direct(self, steps: StepInputs) -> np.ndarray:
         """The coefficients (step, mode) that the RNN gives."""
 
     @abstractmethod
-    def sdeim(self, run: "Run", steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sdeim(self, steps: StepInputs) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients (step, mode), and the weights (step, weight) of the `term`."""
 
     @abstractmethod
@@ -218,8 +233,8 @@ class Estimator(ABC):
             recent_anomalies=np.full((n_lags, n_sensors), np.nan),
             recent_ages=np.full(n_lags, HORIZON),
             recent_levels=np.zeros((n_lags, n_sites if self.level.rate else 0)),
-            history_lost=1.0,
-            distortion=0.0,
+            rnn_degradation=1.0,
+            last_degradation=0.0,
             level=np.zeros(n_sites),
             last_estimate=np.zeros(self.sensor_modes.shape[1] + self.n_weights),
             last_readings=np.zeros(n_sensors),

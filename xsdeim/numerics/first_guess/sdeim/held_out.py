@@ -6,9 +6,9 @@ import numpy as np
 
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
-from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.network.kriging import Kriging
 from xsdeim.numerics.prior.folds import Fold, TrainingSeries, make_folds
-from xsdeim.numerics.prior.prior import as_known_to
+from xsdeim.numerics.prior.prior import as_known_to, held_out_errors
 
 # Without sensors, every so many probes one stands in for a point.
 _PROBES_PER_POINT = 8
@@ -40,9 +40,10 @@ def held_out_analyses(
         if withholds:
             errors = kriging.withheld(anomalies)[0]
         else:
-            readings = fold.anomalies[:, :n_sites] + instruments.site_means(noise[fold.steps])
-            gain = Gain(replace(kriging, noise=instruments.site_noise()), fold.cells.take(rows))
-            errors = anomalies - gain.apply(readings)
+            noisy = replace(kriging, noise=instruments.site_noise())
+            errors = held_out_errors(noisy, fold, rows, instruments.site_means(noise[fold.steps]))[
+                0
+            ]
         parts.append([series.values[np.ix_(fold.steps, rows)], anomalies, errors])
     values, anomalies, errors = np.concatenate(parts, axis=1)
     return rows, values, anomalies, errors

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.numerics.first_guess.sdeim.blend import Blend, trust_in_sites
-from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
+from xsdeim.numerics.first_guess.sdeim.estimator import Estimator, StepInputs
 from xsdeim.numerics.first_guess.sdeim.local_part import LocalError, LocalPart
-from xsdeim.numerics.first_guess.sdeim.run import Run
 from xsdeim.numerics.gaussian_process.locations import Locations
 
 
@@ -38,20 +37,19 @@ class LocalEstimator(Estimator):
     def inputs(self, readings: np.ndarray, kriged: np.ndarray) -> np.ndarray:
         return readings
 
-    def direct(self, run: Run, steps: np.ndarray) -> np.ndarray:
-        return run.climatology[steps] + _departure(run, steps, run.guesses.direct[steps])
+    def direct(self, steps: StepInputs) -> np.ndarray:
+        return steps.climatology + _departure(steps, steps.direct)
 
-    def sdeim(self, run: Run, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        prior, climatology = self.prior, run.climatology[steps]
-        linear, direct = run.guesses.linear[steps], run.guesses.direct[steps]
-        departure = _departure(run, steps, self.blend.first_guess(climatology, linear, direct))
-        at_sites, modes = run.at_sites.mean[steps], prior.sites.modes.T
+    def sdeim(self, steps: StepInputs) -> tuple[np.ndarray, np.ndarray]:
+        prior, climatology, direct = self.prior, steps.climatology, steps.direct
+        departure = _departure(steps, self.blend.first_guess(climatology, steps.linear, direct))
+        at_sites, modes = steps.at_sites, prior.sites.modes.T
         weights = prior.weights(at_sites - departure @ modes)
         if not self.blend.direct:
             return climatology + departure, weights
 
         # Mix in the RNN's own estimate, and give each site's own cell a share of its misfit.
-        share = self.blend.direct * (1 - run.history_lost[steps, None])
+        share = self.blend.direct * (1 - steps.rnn_degradation)
         of_the_rnn, trusted = direct - climatology, trust_in_sites(self.sensors)
         return (
             climatology + departure + share * (of_the_rnn - departure),
@@ -69,6 +67,6 @@ class LocalEstimator(Estimator):
         return LocalError(self.sensors, self.blend)
 
 
-def _departure(run: Run, steps: np.ndarray, guess: np.ndarray) -> np.ndarray:
+def _departure(steps: StepInputs, guess: np.ndarray) -> np.ndarray:
     """Coefficients less the climatology's, which fade as outages leave the sites unknown."""
-    return (guess - run.climatology[steps]) * (1 - run.causal_sites.unknown[steps, None])
+    return (guess - steps.climatology) * (1 - steps.unknown)

@@ -98,13 +98,13 @@ class LocalError:
         gain: Gain,
         gap_errors: list[GapError],
         which: np.ndarray,
-        history_lost: np.ndarray,
+        rnn_degradation: np.ndarray,
         seasons: np.ndarray,
         dtype: np.dtype,
     ) -> np.ndarray:
         """The variance (step, cell). ``which`` (step) picks each step's among the ``gap_errors``.
 
-        ``history_lost`` is (step, 1), and ``seasons`` (step, season).
+        ``rnn_degradation`` is (step, 1), and ``seasons`` (step, season).
         """
         prior, blend, layers = self.sensors.prior, self.blend, gain.cells.layers
         (is_site, sites), total = gain.at_sources, gain.variance
@@ -123,13 +123,15 @@ class LocalError:
             variance += np.array([of_noise[id(error.window)] for error in gap_errors], dtype)[which]
         at_sites = variance[:, is_site]
         removed = 1 - np.minimum(blend.remaining.mean_at(layers), 1)
-        variance *= 1 - removed.astype(dtype) * (1 - history_lost).astype(dtype)
+        variance *= 1 - removed.astype(dtype) * (1 - rnn_degradation).astype(dtype)
         if blend.direct:
             # The RNN's own error does not vanish beside a site.
             direct = np.tile(total * blend.unexplained.mean_at(layers), (len(which), 1))
             trusted = trust_in_sites(self.sensors)[sites]
             direct[:, is_site] = (1 - trusted) ** 2 * direct[:, is_site] + trusted**2 * at_sites
-            variance = direct + (1 - blend.direct * (1 - history_lost)) ** 2 * (variance - direct)
+            variance = direct + (1 - blend.direct * (1 - rnn_degradation)) ** 2 * (
+                variance - direct
+            )
         # History is fed the same stand-ins, so it takes nothing off what the gaps add.
         if (of_gaps := np.array([gain.passed_on(error) for error in gap_errors], dtype)).any():
             variance += scale * of_gaps[which]
@@ -138,7 +140,7 @@ class LocalError:
 
 def local_standard_error(
     which: np.ndarray,
-    history_lost: np.ndarray,
+    rnn_degradation: np.ndarray,
     seasons: np.ndarray,
     modes: np.ndarray,
     mean: np.ndarray,
@@ -154,7 +156,7 @@ def local_standard_error(
     cases, inverse = np.unique(which.ravel()[steps], return_inverse=True)
     most_kept = _KEPT_VALUES // max(len(cases), 1)
     errors = [gap_cases[case].error(error.sensors, most_kept) for case in cases.tolist()]
-    series = history_lost.reshape(-1, 1)[steps], seasons.reshape(which.size, -1)[steps, 1:]
+    series = rnn_degradation.reshape(-1, 1)[steps], seasons.reshape(which.size, -1)[steps, 1:]
     result = np.full((which.size, mean.size), np.nan, mean.dtype)
     rows = slice(None) if len(steps) == which.size else steps[:, None]
     for strip, gain in error.sensors.prior.kriging.over_tile(modes, table) if len(steps) else ():

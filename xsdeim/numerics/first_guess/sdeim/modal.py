@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from xsdeim.numerics.deim import interpolate
-from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
+from xsdeim.numerics.first_guess.sdeim.estimator import Estimator, StepInputs
 from xsdeim.numerics.first_guess.sdeim.modal_errors import describe_case
-from xsdeim.numerics.first_guess.sdeim.run import Run
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.solver import Solver
 
@@ -35,13 +34,12 @@ class ModalEstimator(Estimator):
             return np.where(np.isnan(readings), np.nan, kriged)
         return readings
 
-    def direct(self, run: Run, steps: np.ndarray) -> np.ndarray:
-        return run.guesses.direct[steps]
+    def direct(self, steps: StepInputs) -> np.ndarray:
+        return steps.direct
 
-    def sdeim(self, run: Run, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        readings = run.timeline.readings[steps]
-        coefficients = interpolate(self.sensor_modes, readings, self.direct(run, steps))
-        return coefficients, np.empty((len(steps), 0))
+    def sdeim(self, steps: StepInputs) -> tuple[np.ndarray, np.ndarray]:
+        coefficients = interpolate(self.sensor_modes, steps.readings, steps.direct)
+        return coefficients, np.empty((len(coefficients), 0))
 
     def term_at(self, weights: np.ndarray, locations: Locations) -> np.ndarray:
         return np.zeros((len(weights), len(locations)))

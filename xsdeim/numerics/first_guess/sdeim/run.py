@@ -8,7 +8,7 @@ import numpy as np
 
 from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.first_guess.level import follow
-from xsdeim.numerics.first_guess.sdeim.estimator import Estimator, Memory
+from xsdeim.numerics.first_guess.sdeim.estimator import Estimator, Memory, StepInputs
 from xsdeim.numerics.first_guess.sdeim.modal_errors import describe_case
 from xsdeim.numerics.instruments import buddy_check
 from xsdeim.numerics.instruments.at_sites import Anomalies, GapCase
@@ -85,7 +85,7 @@ class Run:
             factors[timeline.rows] = guessed.factors
         timeline = replace(timeline, readings=timeline.readings - self._bias)
 
-        self.is_heard = ~np.isnan(timeline.readings).all(axis=1)
+        self.has_readings = ~np.isnan(timeline.readings).all(axis=1)
         recent = before.recent_anomalies, before.recent_ages.astype(int)
         self.anomalies = Anomalies(estimator.sensors, timeline, recent, factors)
         self._screened, outliers = None, np.zeros(timeline.readings.shape, bool)
@@ -146,11 +146,20 @@ class Run:
     def estimate(self, method: str, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients (step, mode), and the weights (step, weight) of any further term."""
         estimator, no_weights = self.estimator, np.empty((len(steps), 0))
-        if method == "sdeim":
-            return estimator.sdeim(self, steps)
-        if method == "direct":
-            return estimator.direct(self, steps), no_weights
-        return estimator.without_history(method, self.timeline.readings[steps]), no_weights
+        if method not in ("sdeim", "direct"):
+            return estimator.without_history(method, self.timeline.readings[steps]), no_weights
+        inputs = StepInputs(
+            climatology=self.climatology[steps],
+            linear=self.guesses.linear[steps],
+            direct=self.guesses.direct[steps],
+            readings=self.timeline.readings[steps],
+            at_sites=self.at_sites.mean[steps],
+            unknown=self.causal_sites.unknown[steps, None],
+            rnn_degradation=self.rnn_degradation[steps, None],
+        )
+        return (
+            estimator.sdeim(inputs) if method == "sdeim" else (estimator.direct(inputs), no_weights)
+        )
 
     def departures(self, steps: np.ndarray) -> np.ndarray:
         """S-DEIM's coefficients less the climatology's, and then its weights (step, column)."""
@@ -182,12 +191,12 @@ class Run:
     def levels(self) -> np.ndarray:
         """The sites' slow level (1 + step, site), before the first step and after each."""
         rate = self.estimator.level.rate
-        return follow(self.causal_sites.mean, self.is_heard, rate, self.before.level)
+        return follow(self.causal_sites.mean, self.has_readings, rate, self.before.level)
 
     @cached_property
     def memory(self) -> Memory:
         """What the last step passes on."""
-        before, clock, heard = self.before, self.anomalies.clock, np.flatnonzero(self.is_heard)
+        before, clock, heard = self.before, self.anomalies.clock, np.flatnonzero(self.has_readings)
         n_recent = len(before.recent_ages)
         recent = np.append(np.arange(n_recent), n_recent + heard)[-n_recent:]
         levels = self.levels[1 + heard[-n_recent:], : before.recent_levels.shape[1]]
@@ -197,7 +206,7 @@ class Run:
             age=int(self._ages[-1]),
             silence=self.timeline.silence,
             n_steps=int(before.n_steps + self.schedule.intervals.sum()),
-            history_lost=float(self.history_lost[-1]),
+            rnn_degradation=float(self.rnn_degradation[-1]),
             recent_anomalies=self.anomalies.values[recent],
             recent_ages=np.minimum(clock[-1] - clock[recent], HORIZON),
             recent_levels=np.vstack([before.recent_levels, levels])[-n_recent:],
@@ -206,8 +215,11 @@ class Run:
             repeats=self._repeats[-1],
         )
         if len(heard):
-            last, distortion = self.departures(heard[-1:])[0], float(self.history_lost[heard[-1]])
-            memory = replace(memory, last_estimate=last, distortion=distortion)
+            last, last_degradation = (
+                self.departures(heard[-1:])[0],
+                float(self.rnn_degradation[heard[-1]]),
+            )
+            memory = replace(memory, last_estimate=last, last_degradation=last_degradation)
         if (screened := self._screened) is None:
             return memory
         suspect = screened.suspect.astype(np.int8)
@@ -226,12 +238,16 @@ class Run:
         return Guesses(linear, direct, state)
 
     @cached_property
-    def history_lost(self) -> np.ndarray:
-        """From 0 to 1, how little the RNN is worth: lostₜ = max(harmₜ, lingering · lostₜ₋₁)."""
+    def rnn_degradation(self) -> np.ndarray:
+        """λₜ = max(√uₜ, 0.8 λₜ₋₁), of shape (step,), which is 0 for an RNN with all its history.
+
+        uₜ is the share of the sites' variance that missing readings leave unknown, and is 1 at a
+        restart.
+        """
         harm = np.where(self.timeline.restarts, 1, np.sqrt(self.causal_sites.unknown))
         # In logarithms and without the decay, the recursion is a running maximum.
         with np.errstate(divide="ignore"):
-            logs = np.log(np.append(self.before.history_lost, harm))
+            logs = np.log(np.append(self.before.rnn_degradation, harm))
         decay = np.arange(len(logs)) * np.log(_LINGERING)
         return np.exp(np.maximum.accumulate(logs - decay) + decay)[1:]
 
@@ -248,13 +264,13 @@ def _telling_repeats(
     estimator: Estimator, readings: np.ndarray, seasons: np.ndarray, guessed: AtSensors | None
 ) -> np.ndarray | bool:
     instruments = estimator.instruments
-    if not np.any(instruments.is_piled):
+    if not np.any(instruments.is_censored):
         return True
     normal = estimator.prior.expected(seasons)[:, instruments.sites] + instruments.bias.at(seasons)
     anomalies = (readings - estimator.centre - (guessed.values if guessed else 0)) * estimator.scale
     operator, variance = estimator.agreement
     misfits = np.nan_to_num(anomalies - normal) @ operator
-    return telling_repeats(misfits, variance, instruments.is_piled)
+    return telling_repeats(misfits, variance, instruments.is_censored)
 
 
 def replay(

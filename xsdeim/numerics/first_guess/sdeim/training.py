@@ -20,10 +20,8 @@ from xsdeim.numerics.prior.folds import Fold, TrainingSeries
 from xsdeim.numerics.prior.prior import Prior
 from xsdeim.numerics.ridge import fit_ridge
 from xsdeim.numerics.rnn.interface import TrainingSet
-from xsdeim.numerics.rnn.lstm_training import train_lstm
+from xsdeim.numerics.rnn.kinds import RNNS, Settings, name_of
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn
-from xsdeim.numerics.rnn.reservoir_training import train_reservoir
-from xsdeim.numerics.rnn.settings import LSTM, Reservoir
 from xsdeim.numerics.steps import lay_out
 
 # A dense network tells the present so well that a few patterns serve for the past.
@@ -59,7 +57,7 @@ def train_estimator(
     folds: Sequence[Fold] | None,
     instruments: Instruments,
     cells: SensorCells,
-    settings: Reservoir | LSTM,
+    settings: Settings,
     seed: int,
 ) -> Training:
     """A `LocalEstimator`, or without ``folds`` a `ModalEstimator`."""
@@ -67,7 +65,7 @@ def train_estimator(
     if not len(at):
         return without_rnn(series, prior, instruments, cells)
     sensor_modes, clean = prior.sites.modes[at], series.values[:, at]
-    published = isinstance(settings, Reservoir) and settings.published
+    published = getattr(settings, "published", False)
     sensors, variance = SensorKriging(prior, instruments), instruments.variance.mean
     if folds is not None:
         # Noise also keeps the regressions from magnifying a site that hardly varied.
@@ -77,8 +75,8 @@ def train_estimator(
     if variance.any() and not published:
         readings, mirrored = clean + noise, clean - noise
     timeline = lay_out(readings, schedule)
-    # A vast network's readings tell the coefficients only through their part within the modes.
-    span = np.linalg.qr(sensor_modes)[0] if prior.is_vast else None
+    # Thousands of readings tell the coefficients only through their part within the modes.
+    span = np.linalg.qr(sensor_modes)[0] if prior.avoids_dense_matrices else None
 
     def within_span(values: Any) -> Any:
         return values if span is None or values is None else values @ span
@@ -97,10 +95,7 @@ def train_estimator(
 
     inputs = rnn_inputs(readings), None if mirrored is None else rnn_inputs(mirrored)
     training = TrainingSet(timeline, *inputs, coefficients, cells.scale, seed)
-    if isinstance(settings, LSTM):
-        trained = train_lstm(training, settings)
-    else:
-        trained = train_reservoir(training, settings)
+    trained = RNNS[name_of(settings)].train(training, settings)
     linear, linear_held_out = fit_ridge(within_span(readings), coefficients, within_span(mirrored))
     intercept, sensitivity = linear.weights[0], linear.weights[1:]
     sensitivity = sensitivity if span is None else span @ sensitivity
@@ -113,14 +108,14 @@ def train_estimator(
         off_modes=(readings - coefficients @ sensor_modes.T)[is_scored],
         expected=cells.truncation * cells.scale**2 + variance,
         sensitivity=sensitivity,
-        interpolates=not prior.is_vast,
+        interpolates=not prior.avoids_dense_matrices,
     )
     parts: dict[str, Any] = {
         "centre": cells.mean,
         "scale": cells.scale,
         "sensor_modes": sensor_modes,
         "linear": np.vstack([intercept, sensitivity]),
-        **_moments(readings[:, : 0 if prior.is_vast else None]),
+        **_moments(readings[:, : 0 if prior.avoids_dense_matrices else None]),
         "rnn": trained.rnn,
         "prior": prior,
         "instruments": instruments,

@@ -1,4 +1,4 @@
-"""One estimator's part of an analysis: its background from the sensors, conditioned on the rest."""
+"""One estimator's part of a call: its estimate from the sensors, and the correction to that."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,11 +8,11 @@ import numpy as np
 
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.targets import Target, along_steps, at_pairs
-from xsdeim.estimating.alerts import Tally, warn_of_readings
+from xsdeim.estimating.alerts import Disagreement, warn_of_readings
 from xsdeim.estimating.corrections import Corrections, normal_estimate
-from xsdeim.estimating.error_bars import background_error
-from xsdeim.estimating.inputs import Request
-from xsdeim.estimating.passes import Passes
+from xsdeim.estimating.error_bars import error_from_sensors
+from xsdeim.estimating.inputs import Options
+from xsdeim.estimating.runs import SeriesRuns
 from xsdeim.labels.points.containers import Points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.messages import warn
@@ -23,11 +23,12 @@ from xsdeim.numerics.first_guess.sdeim.run import AtSensors
 from xsdeim.storage.states import SeriesState
 
 
-class Branch:
-    """It estimates the field less any first guess, which has been taken off the ``points``.
+class EstimatorPass:
+    """Estimates the residual u - g, where g is the first guess.
 
-    These lie in the ``rows`` of the readings. The branch follows all steps, so that its state goes
-    on, and answers for those that it ``serves`` (*leading). Results are computed when asked for.
+    The ``points`` must already have g subtracted, and come with their rows in the readings. The
+    pass follows all steps, so that its state goes on, but its results count only at the steps
+    (*leading) that it ``serves``. Results are computed when asked for.
     """
 
     def __init__(
@@ -38,49 +39,49 @@ class Branch:
         points: tuple[Points, np.ndarray] | None,
         starts: Sequence[SeriesState],
         serves: np.ndarray,
-        request: Request,
+        options: Options,
     ) -> None:
-        self.model, self.serves, self._request = model, serves, request
-        self.passes = Passes(model, readings, starts, guessed, request.screen, request.causal)
+        self.model, self.serves, self._options = model, serves, options
+        self.runs = SeriesRuns(model, readings, starts, guessed, options.screen, options.causal)
         self._remembers_points = any(len(each.points) for each in starts)
         if self._remembers_points and readings.extra:
             raise ValueError(
                 f"The readings vary along {readings.extra[0]!r}, and the state has seen points, "
                 "which belong to one series. Select one label."
             )
-        self._tally: Tally | None = None
+        self._disagreement: Disagreement | None = None
         self._points, self._is_used = PointDepartures.none(), np.zeros(0, bool)
         if points is not None:
-            self._is_used = np.isin(points[1], self.passes.series[0].rows)
+            self._is_used = np.isin(points[1], self.runs.series[0].rows)
             self._points = self._departures(points[0].take(self._is_used), points[1][self._is_used])
 
     def warn(self) -> None:
         """Of faulty readings. The state remembers what has been said."""
-        self._tally = warn_of_readings(self.passes, self.serves)
+        self._disagreement = warn_of_readings(self.runs, self.serves)
         if count := (~self._is_used).sum():
             warn(f"Leaving out {count} points that are outside the steps of the readings.")
 
     @cached_property
     def estimate(self) -> Estimate:
-        if self._request.method != "sdeim" or not self._has_second_stage:
-            return self._background
-        return self._corrections.corrected(self._background)
+        if self._options.method != "sdeim" or not self._is_corrected:
+            return self._from_sensors
+        return self._corrections.corrected(self._from_sensors)
 
     def fields(self, target: Target, method: str) -> list[Array]:
-        is_requested = method == self._request.method
+        is_requested = method == self._options.method
         return self._own(target).expand(
-            self.estimate if is_requested else self.passes.estimate(method)
+            self.estimate if is_requested else self.runs.estimate(method)
         )
 
     def errors(self, target: Target, method: str) -> list[Array]:
-        """The background's standard error, times the share of it that the correction leaves."""
+        """The error from the sensors alone, times the share of it that the correction leaves."""
         target = self._own(target)
-        if method != "sdeim" or not self._has_second_stage:
-            return background_error(self.passes, method, target)
+        if method != "sdeim" or not self._is_corrected:
+            return error_from_sensors(self.runs, method, target)
         factors, is_forecast = self._corrections.error_factor(target), self._corrections.is_forecast
         if is_forecast.all():
             return factors
-        pairs = zip(factors, background_error(self.passes, method, target), strict=True)
+        pairs = zip(factors, error_from_sensors(self.runs, method, target), strict=True)
         return [f * np.where(along_steps(is_forecast, f), 1, error) for f, error in pairs]
 
     def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:
@@ -89,38 +90,39 @@ class Branch:
     def good_points(self) -> np.ndarray:
         """Which of the points were used, and passed any screening."""
         is_good = self._is_used.copy()
-        if self.passes.screens and len(self._points):
+        if self.runs.screens and len(self._points):
             is_good[self._is_used] = ~self._corrections.is_faulty
         return is_good
 
     def ends(self) -> list[SeriesState]:
         """Each series' state after its last step."""
-        ends = [series.end for series in self.passes.series]
-        if (tally := self._tally) is not None:
+        ends = [series.end for series in self.runs.series]
+        if (disagreement := self._disagreement) is not None:
             ends = [
-                replace(end, memory=tally.noted_in(end.memory, n)) for n, end in enumerate(ends)
+                replace(end, memory=disagreement.noted_in(end.memory, n))
+                for n, end in enumerate(ends)
             ]
-        return self._corrections.carry(ends) if self._has_second_stage else ends
+        return self._corrections.carry(ends) if self._is_corrected else ends
 
     def _own(self, target: Target) -> Target:
         return replace(target, basis=self.model.basis)
 
     @cached_property
-    def _has_second_stage(self) -> bool:
+    def _is_corrected(self) -> bool:
         """Whether the estimate from the sensors is corrected in any row."""
         if len(self._points) or self._remembers_points:
             return True
-        runs = (run for series in self.passes.series for run in series.runs)
-        return any(not run.is_heard[run.rows].all() for run in runs)
+        every = (run for series in self.runs.series for run in series.runs)
+        return any(not run.has_readings[run.rows].all() for run in every)
 
     @cached_property
-    def _background(self) -> Estimate:
-        return self.passes.estimate(self._request.method)
+    def _from_sensors(self) -> Estimate:
+        return self.runs.estimate(self._options.method)
 
     @cached_property
     def _corrections(self) -> Corrections:
-        tolerance = self._tolerance if self.passes.screens else None
-        corrections = Corrections(self.passes, self._points, tolerance, self._request)
+        tolerance = self._tolerance if self.runs.screens else None
+        corrections = Corrections(self.runs, self._points, tolerance, self._options)
         if count := (corrections.is_faulty & self.serves.ravel()[self._points.steps]).sum():
             warn(
                 f"Screening left out {count} of {len(self._points)} points, which are at odds with "
@@ -139,7 +141,7 @@ class Branch:
             there = at_pairs(basis, lambda at: at.expand(estimate), self.serves.size, rows, cells)
             return (points.values - there) * scale
 
-        anomalies = less(normal_estimate(self.passes))
-        innovations = less(self._background) if len(self.model.network.cells) else anomalies
+        anomalies = less(normal_estimate(self.runs))
+        innovations = less(self._from_sensors) if len(self.model.network.cells) else anomalies
         noise = (points.noise * scale) ** 2
         return PointDepartures(rows, cells, anomalies, innovations, noise, np.zeros(len(rows)))

@@ -1,4 +1,4 @@
-"""Run the first stage along each series of readings."""
+"""Run an estimator along each series of readings."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,16 +13,10 @@ from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.intervals import Intervals
 from xsdeim.numerics.blocks.engine import limit_blas_for
 from xsdeim.numerics.blocks.estimates import Estimate
-from xsdeim.numerics.first_guess.sdeim.estimator import METHODS
 from xsdeim.numerics.first_guess.sdeim.run import AtSensors, Run
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.storage.migrations.states import upgraded
 from xsdeim.storage.states import SeriesState, read_state, write_state
-
-
-def check_method(method: Any) -> None:
-    if method not in METHODS:
-        raise ValueError(f"Unknown method {method!r}. Choose from {METHODS}.")
 
 
 def starting_states(
@@ -76,7 +70,7 @@ class Series:
         return SeriesState(self.settled.memory, self.last_time)
 
 
-class Passes:
+class SeriesRuns:
     """The runs of the estimator, for all series of some readings."""
 
     def __init__(
