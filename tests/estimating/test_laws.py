@@ -71,7 +71,8 @@ def test_further_points_never_raise_the_expected_error(case, seed):
     errors = [model.standard_error(readings, points=each) for each in (None, few, many)]
     for fewer, more in itertools.pairwise(errors):
         assert (more - 1.01 * fewer).max() < 1e-4
-        assert more.mean() < 0.98 * fewer.mean()
+        assert more.mean() < fewer.mean()
+    assert errors[-1].mean() < 0.96 * errors[0].mean()
 
 
 @settings(max_examples=3)
@@ -239,7 +240,7 @@ def test_samples_have_the_stated_mean_and_spread_with_each_feature(feature):
     if not is_rain:
         # Between cells the bar interpolates their variances, which is rough beside exact values.
         is_near = abs(spread - error) <= 0.1 * error + 1e-3
-        assert is_near.mean() >= (0.75 if feature.places else 1)
+        assert is_near.mean() >= (0.85 if feature.places else 1)
 
 
 def test_each_member_is_forecast_with_its_own_background():

@@ -61,7 +61,7 @@ def dense(covariance=COVARIANCE):
     single = {
         "spread": variance**0.5,
         "residual": ((modal[:, 3:] ** 2).sum(1) + PLACES.truncation) ** 0.5,
-        "level": covariance.layer_variances[layers] ** 0.5,
+        "level": np.minimum(covariance.layer_variances[layers], 5 * variance) ** 0.5,
         "height": PLACES.points[:, 2],
         "shortfall": (0.02 * covariance.layer_variances[layers] - variance).clip(0) ** 0.5,
     }
@@ -269,3 +269,14 @@ def test_a_stream_that_drops_spent_observations_keeps_the_same_ones(seed, count,
     every = Observations.concatenated(parts)
     np.testing.assert_equal(vars(kept), vars(every.take(selection.last_uses(every) > step)))
     assert np.bincount(kept.locations).max(initial=0) <= 32
+
+
+def test_the_surrogate_keeps_the_lagged_covariance_and_loses_the_heavy_tails():
+    spikes = np.random.default_rng(0).standard_normal((402, 3)) ** 3
+    patterns = Patterns.of(spikes[2:] + spikes[:-2, ::-1] * [1, 0, -1], np.empty((3, 0)))
+    series = patterns.surrogate
+    for lag in (0, 1, 2, 32):
+        found = series.T @ np.roll(series, -lag, axis=0) / len(series)
+        np.testing.assert_allclose(found, patterns.lagged((0, 3), lag), atol=1e-12)
+    assert np.mean(patterns.record**4) > 10
+    assert np.mean(series**4) == pytest.approx(3, abs=0.5)

@@ -20,11 +20,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.steps import HORIZON
 
 # The weakest modes fit their own snapshots, but say little more than how large the rest is.
 _WEAK_SHARE = 0.3
 # An observed cell has at least this share of the mean variance in its layer.
 LEAST_SHARE_OF_LAYER = 0.02
+# A cell with less than this share of its layer's variance is quiet, as open sea is for sea ice.
+QUIET_SHARE = 0.2
 # Keeps a cell that never varied, such as water under ice, from making a matrix singular.
 _LEAST_VARIANCE = 1e-10
 # Temporaries of this size stay in cache.
@@ -41,7 +44,7 @@ class Term:
     - "cycle": the shapes of the climatology's harmonics;
     - "spread": each location's standard deviation;
     - "residual": the standard deviation of what the strong modes leave out;
-    - "level": the typical standard deviation in the location's layer;
+    - "level": the typical standard deviation in the location's layer, or less where it is quiet;
     - "height": the last axis of the position, which gives a random lapse rate;
     - "shortfall": what a cell that hardly varied lacks of a least standard deviation. Such a cell
       may vary later, and its readings must not then be magnified.
@@ -107,6 +110,18 @@ class Patterns:
             return self.lagged(band, -lag).T
         return series[: max(len(series) - lag, 0)].T @ series[lag:] / len(series)
 
+    @cached_property
+    def surrogate(self) -> np.ndarray:
+        """A periodic series (step, factor) with the lagged covariance Γ, and nearly normal values.
+
+        It is the ``record`` with random phases, which all factors share (Prichard and Theiler,
+        1994). Γ treats the record as if zeros followed it, so it is padded with them first.
+        """
+        length = 2 * (len(self.record) // 2 + HORIZON) + 1
+        spectrum = np.fft.rfft(self.record, length, axis=0)
+        spectrum[1:] *= np.exp(2j * np.pi * np.random.default_rng(0).random((len(spectrum) - 1, 1)))
+        return np.fft.irfft(spectrum, length, axis=0) * np.sqrt(length / len(self.record))
+
 
 @dataclass(frozen=True)
 class Loadings:
@@ -162,7 +177,7 @@ class Covariance:
         single = {
             "spread": np.sqrt(variance),
             "residual": np.sqrt(np.einsum("lf,lf->l", weak, weak) + locations.truncation),
-            "level": np.sqrt(of_the_layer),
+            "level": np.sqrt(np.minimum(of_the_layer, variance / QUIET_SHARE)),
             "height": locations.points[:, -1],
             "shortfall": np.sqrt(np.maximum(LEAST_SHARE_OF_LAYER * of_the_layer - variance, 0)),
         }

@@ -5,8 +5,9 @@ A term of the covariance is drawn as a sum of random waves (Rahimi and Recht, 20
     z(x, t) = √s Σⱼ wⱼ cos(kⱼ·x + φⱼ) bⱼ(t) L(x) aⱼ(t)ᵀ
 
 The wave vectors k come from the spectrum of the taper, and each amplitude b is an autoregression
-with the term's life. For a band of modes, a is a random stretch of the record, whose lagged
-covariance is Γ. The kriging error is the draw less its kriging from the draw's own observations.
+with the term's life. For a band of modes, a is a random stretch of a surrogate of the record,
+whose lagged covariance is Γ. The kriging error is the draw less its kriging from the draw's own
+observations.
 """
 
 from collections.abc import Sequence
@@ -20,8 +21,8 @@ from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.posterior import Posterior
 from xsdeim.numerics.steps import HORIZON
 
-# The factors of a term share so many waves, and keep at least so many. Each wave has one stretch of
-# the record, so with fewer the draws would inherit its heavy tails, which a transform magnifies.
+# The factors of a term share so many waves, and keep at least so many. With fewer, their sum would
+# have heavier tails than a normal distribution, which a transform magnifies.
 _WAVES, _FEWEST_WAVES = 64, 16
 # So many values of the waves are held at once.
 _STRIP_VALUES = 2**20
@@ -138,12 +139,10 @@ class _Fields:
         # Random signs make the factors independent, and leave the patterns still.
         factors = np.where(luck[..., 1:] < 0.5, -1.0, 1.0)
         if term.loading == "modes":
-            # Γ treats the record as if zeros followed it, so the ring of stretches has them too.
-            record = self._covariance.patterns.record[:, slice(*term.band)]
-            ring = len(record) + 2 * HORIZON
-            rows = (times[:, None] + (luck[..., 0] * ring).astype(int)) % ring
-            scale = np.sqrt(ring / len(record)) * (rows < len(record))
-            moving = scale[..., None] * record[np.minimum(rows, len(record) - 1)]
+            series = self._covariance.patterns.surrogate[:, slice(*term.band)]
+            moving = series[
+                (times[:, None] + (luck[..., 0] * len(series)).astype(int)) % len(series)
+            ]
             factors = (moving + np.sqrt(term.stillness) * factors) / np.sqrt(1 + term.stillness)
         return (amplitudes * factors).reshape(*amplitudes.shape[:2], -1).astype(np.float32)
 

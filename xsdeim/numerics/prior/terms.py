@@ -6,7 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from xsdeim.numerics.climatology import Climatology
-from xsdeim.numerics.gaussian_process.covariance import SHORTFALL, Covariance, Term, distances
+from xsdeim.numerics.gaussian_process.covariance import (
+    QUIET_SHARE,
+    SHORTFALL,
+    Covariance,
+    Term,
+    distances,
+)
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.tuning import Case, tune
 from xsdeim.numerics.prior.folds import Fold, TrainingSeries, patterns_of
@@ -42,8 +48,6 @@ _START_WITHOUT_PATTERNS = (
 # A case has about so many nodes, and at most so many windows of the record, of so many steps.
 _NODES, _MOST_WINDOWS = 108, 96
 _SHORT_WINDOW, _LONG_WINDOW = 6, 24
-# A cell with less than this share of its layer's median variance would decide the likelihood.
-_QUIET = 0.2
 # A cluster grows by the cells up to this rank in distance from one of its members.
 _FARTHEST_RANK = 400
 
@@ -119,11 +123,15 @@ def clusters(points: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
 
 
 def _usable(cells: Locations, variance: np.ndarray) -> np.ndarray:
-    """The rows of the distinct cells that are not quiet, in an order that their positions fix."""
+    """The rows of the distinct cells that are not quiet, in an order that their positions fix.
+
+    Quiet cells would decide the likelihood.
+    """
     typical = np.array([np.median(variance[cells.layers == n]) for n in np.unique(cells.layers)])
     rows = np.unique(cells.numbers, return_index=True)[1]
     rows = rows[
-        variance[rows] >= _QUIET * typical[np.unique(cells.layers, return_inverse=True)[1]][rows]
+        variance[rows]
+        >= QUIET_SHARE * typical[np.unique(cells.layers, return_inverse=True)[1]][rows]
     ]
     return rows[np.lexsort([*cells.points[rows].T, cells.layers[rows]])]
 
