@@ -99,6 +99,8 @@ def test_a_stream_to_which_nothing_arrived_has_empty_results(model, given):
     assert [each.sizes["time"] for each in results] == [0] * 4
     xr.testing.assert_identical(analysis.state, model.warm_state)
     assert "none" in repr(analysis)
+    with pytest.raises(ValueError, match="another model"):
+        model.analyse(given["readings"][:0], state=model.warm_state.assign_attrs(model="other"))
 
 
 def test_lazy_images_stay_unread_but_for_samples(model):

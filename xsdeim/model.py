@@ -13,6 +13,7 @@ from xsdeim.contents.targets import OnGrid, plan_chunks
 from xsdeim.design.impact import impact
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
+from xsdeim.estimating.results.chances import answer, ask_probability, ask_quantiles
 from xsdeim.estimating.results.labelled import analyse, forecast
 from xsdeim.estimating.results.marginals import Marginals
 from xsdeim.fitting.add_sensors import add_sensors
@@ -21,6 +22,8 @@ from xsdeim.labels.files.times.stamps import times_coordinate
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
+from xsdeim.numerics.checks import check_count
+from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.plot import ModelPlots
 from xsdeim.scoring.evaluate import evaluate
 from xsdeim.scoring.screen import screen_readings
@@ -539,9 +542,9 @@ class Model:
         >>> samples.mean("site").quantile([0.05, 0.95], "sample").shape
         (2, 10)
         """
-        return self.analyse(**_arguments(locals(), "n_samples", "seed")).sample(
-            n_samples, seed=seed
-        )
+        check_count("n_samples", n_samples)
+        arguments = _arguments(locals(), "n_samples", "seed")
+        return analyse(self._contents, **arguments).samples(n_samples, seed)
 
     def quantile(
         self,
@@ -569,7 +572,8 @@ class Model:
         >>> model.quantile(model.observe(field[400:]), q=[0.05, 0.95]).shape
         (2, 10, 40)
         """
-        return self.analyse(**_arguments(locals(), "q")).quantile(q)
+        arguments, question = _arguments(locals(), "q"), ask_quantiles(self._contents.grid, q)
+        return answer(analyse(self._contents, **arguments), Censored.quantile, question)
 
     def probability(
         self,
@@ -599,8 +603,9 @@ class Model:
         >>> bool(((chance >= 0) & (chance <= 1)).all())
         True
         """
-        analysis = self.analyse(**_arguments(locals(), "above", "below"))
-        return analysis.probability(above=above, below=below)
+        arguments = _arguments(locals(), "above", "below")
+        question = ask_probability(self._contents.grid, above, below)
+        return answer(analyse(self._contents, **arguments), Censored.probability, question)
 
     def evaluate(
         self,

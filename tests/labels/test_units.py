@@ -31,6 +31,9 @@ def convert(value, *arguments):
         ("mph", "m.s-1", 4.4704),
         ("hrs", "mins", 600),
         ("µM", "mmol m-3", 10),
+        ("‰", "1", 0.01),
+        ("micromolar", "mmol m-3", 10),
+        ("kilowatt_hour", "MJ", 36),
         ("kph", "m/s", 10 / 3.6),
         ("kn", "km/h", 18.52),
         ("kN", "N", 1e4),
@@ -63,6 +66,7 @@ def test_conversion(source, target, expected):
     ("source", "target"),
     [
         ("m", "K"),
+        ("Ws m-2", "W m-2"),
         ("sheep", "K"),
         ("dB", "1"),
         ("dBZ", "m3"),

@@ -24,7 +24,7 @@ from xsdeim.numerics.steps import HORIZON
 
 
 class BlockEstimation(Estimation):
-    """An analysis that reads its images block by block, for its fields, errors and state.
+    """An estimation that reads its images block by block, for its fields, errors and state.
 
     Its other results are those of the sensors alone.
     """
@@ -109,6 +109,6 @@ def _analysed(
 ) -> list[np.ndarray]:
     readings, images, state, options = block
     points = replace(images, values=values, noise=noise).read()
-    analysis = Estimation(model, Inputs.of(model, readings, points), state, options)
+    estimation = Estimation(model, Inputs.of(model, readings, points), state, options)
     in_memory = OnGrid(model.basis, model.grid, [None] * len(model.grid.fields))
-    return [each[slice(*options.wanted)].copy() for each in getattr(analysis, result)(in_memory)]
+    return [each[slice(*options.wanted)].copy() for each in getattr(estimation, result)(in_memory)]

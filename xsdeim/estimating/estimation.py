@@ -57,7 +57,7 @@ class Estimation:
         for stage in inputs.stages:
             before = [start.stages.get(stage.name) for start in self._starts]
             self.guess, self._next_parts[stage.name] = stage.run(
-                self.guess, self._departures, before
+                self.guess, self._observed_less_guess, before
             )
         uses_residual = self.guess.uses_residual_model
         self._passes = [self._plain] if not uses_residual.all() else []
@@ -179,7 +179,10 @@ class Estimation:
         )
 
     def _pass(self, model: ModelContents, starts: Any, serves: np.ndarray) -> EstimatorPass:
-        """At the other's steps, the plain pass has no guess, and the residual one no readings."""
+        """Both passes cover all steps, so that both states go on.
+
+        Where it does not serve, the plain pass gets no guess, and the residual one no observations.
+        """
         readings, points, rows, guessed = self.readings, self.points, self.point_rows, None
         if self.guess:
             by_sensor, shape = self._guess_at_sensors, readings.values.shape
@@ -219,7 +222,7 @@ class Estimation:
         n_rows = len(guess.uses_residual_model)
         return [at_pairs(self.model.basis, f, n_rows, *where) for f in (guess.at, guess.factor_at)]
 
-    def _departures(self, guess: FirstGuess) -> Observations:
+    def _observed_less_guess(self, guess: FirstGuess) -> Observations:
         """Readings and points less the climatology and a first guess, in units of the spread."""
         model, estimator, readings = self.model, self.model.estimator, self.readings
         seasons, instruments = row_seasons(model, readings), estimator.instruments
@@ -248,7 +251,7 @@ class Estimation:
     def _by_row(
         self, result: Callable[[EstimatorPass], list[Array]], n_before: int = 0
     ) -> list[Array]:
-        """Each step from the pass that serves it. So many axes come before the leading ones."""
+        """Each step from the pass that serves it. ``n_before`` axes precede the steps."""
         first, *others = map(result, self._passes)
         if not others:
             return first

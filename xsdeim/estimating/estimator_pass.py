@@ -53,7 +53,9 @@ class EstimatorPass:
         self._points, self._is_used = PointDepartures.none(), np.zeros(0, bool)
         if points is not None:
             self._is_used = np.isin(points[1], self.runs.series[0].rows)
-            self._points = self._departures(points[0].take(self._is_used), points[1][self._is_used])
+            self._points = self._point_departures(
+                points[0].take(self._is_used), points[1][self._is_used]
+            )
 
     def warn(self) -> None:
         """Of faulty readings. The state remembers what has been said."""
@@ -133,7 +135,7 @@ class EstimatorPass:
     def _tolerance(self, cells: np.ndarray) -> np.ndarray:
         return self.model.point_tolerance[self.model.grid.owners(cells)]
 
-    def _departures(self, points: Points, rows: np.ndarray) -> PointDepartures:
+    def _point_departures(self, points: Points, rows: np.ndarray) -> PointDepartures:
         basis, cells = self.model.basis, points.cells
         scale = basis.cell_table["scale"][cells]
 

@@ -88,7 +88,7 @@ class BackgroundStage(Stage):
     ) -> tuple[FirstGuess, NextParts]:
         """Add the backgrounds, at the weights that the observations so far have earned them."""
         observed = departures(guess)
-        of_backgrounds = {number: self._departures(number, guess) for number in self.by_field}
+        of_backgrounds = {number: self._less_guess(number, guess) for number in self.by_field}
         grid = self.model.grid
         blank = BackgroundStatistics.blank(len(grid.fields), grid.starts[-1])
         records = [
@@ -114,7 +114,7 @@ class BackgroundStage(Stage):
         )
         return guess.plus(added), partial(self._next_parts, of_backgrounds, records)
 
-    def _departures(self, number: int, guess: FirstGuess) -> Array:
+    def _less_guess(self, number: int, guess: FirstGuess) -> Array:
         """b (row, cell), which is one field's background less the climatology and the ``guess``."""
         model, grid, own = self.model, self.model.grid, self.by_field[number]
         climatology = model.estimator.prior.climatology.at(row_seasons(model, self.readings))

@@ -1,7 +1,7 @@
 """The interface of a stage of the first guess.
 
-The first guess g is the climatology plus what each stage adds, in the order of `STAGES`. S-DEIM and
-the kriging then estimate the residual u - g from the observations.
+The first guess g is what the stages add to the climatology, in the order of `STAGES`. An estimator
+then works on the residual u - g, with its climatology, S-DEIM and the kriging.
 """
 
 from abc import ABC, abstractmethod
@@ -72,7 +72,10 @@ class Stage(ABC):
     def run(
         self, guess: FirstGuess, departures: Departures, before: Sequence[StatePart | None]
     ) -> tuple[FirstGuess, NextParts | None]:
-        """Add to the earlier stages' ``guess``, going on from each series' part of the state."""
+        """Add to the earlier stages' ``guess``, going on from each series' part of the state.
+
+        A stage that gave a ``held_out`` guess marks its rows in `FirstGuess.uses_residual_model`.
+        """
 
     @staticmethod
     def stored(learnt: Any) -> Any:

@@ -12,8 +12,8 @@ from xsdeim.contents.model import AddedSensors, ModelContents
 from xsdeim.contents.targets import AtCells
 from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options
-from xsdeim.first_guess.predictors.prediction import predict
 from xsdeim.first_guess.predictors.stage import check_predictors
+from xsdeim.first_guess.stages import guess_without_observations
 from xsdeim.fitting.cross_validate import cross_validated_errors
 from xsdeim.fitting.distributions import with_distributions
 from xsdeim.fitting.instruments import (
@@ -153,9 +153,9 @@ def _analysed_at(
     if is_silent.all():
         return [np.full(shape, np.nan)] * 2
     values = model.transforms.inverse(history.values, model.network.cells)
-    given = Inputs.of(model, history.with_values(values), None, predictors, needs_predictors=False)
+    inputs = Inputs.of(model, history.with_values(values), None, predictors, needs_predictors=False)
     estimation, there = (
-        Estimation(model, given, None, Options()),
+        Estimation(model, inputs, None, Options()),
         AtCells(model.basis, cells),
     )
     results = (np.reshape(each(there)[0], shape) for each in (estimation.fields, estimation.errors))
@@ -172,8 +172,11 @@ def _calibrate_own(
     instruments = plain.estimator.instruments.rescaled(
         residual.estimator.scale / model.estimator.scale
     )
-    sources = read_sources(predictors, "predictors", model.grid.time_dim, history.extra)
-    guess = predict(model, model.learnt["predictors"], history, sources)
+    sources = {}
+    if predictors is not None:
+        dims = model.grid.time_dim, history.extra
+        sources["predictors"] = read_sources(predictors, "predictors", *dims)
+    guess = guess_without_observations(model, history, sources)
     # Less the first guess, readings that have no field to go by tell their errors better.
     lacks_field = (np.isnan(truth) & ~np.isnan(history.values)).any(axis=-1).ravel()
     if lacks_field.any() and guess.uses_residual_model[lacks_field].mean() > 0.5:

@@ -74,8 +74,8 @@ class Snapshot:
             # Later points are no mistake here, so they go without a warning.
             points = read_points(grid, network.clock, points)
             points = points_within(grid, network.clock, points, parsed.times)
-        request = Options(method=method)
-        estimation = Estimation(model, Inputs.of(model, parsed, points, *sources), None, request)
+        options = Options(method=method)
+        estimation = Estimation(model, Inputs.of(model, parsed, points, *sources), None, options)
         estimation.warn()
         dim = _time_dim(model, history) or grid.time_dim
         row = -1 if dim not in now.coords else _row(parsed, Times.of(now.coords, dim, 1))

@@ -19,15 +19,15 @@ def screen_readings(
 ) -> xr.Dataset:
     """The ``sources`` are the predictors and the background."""
     model.require_sensors("screen")
-    given = Inputs.of(model, model.read(readings), None, *sources)
-    estimation, readings = Estimation(model, given, state, Options(screen=True)), given.readings
+    inputs = Inputs.of(model, model.read(readings), None, *sources)
+    estimation, readings = Estimation(model, inputs, state, Options(screen=True)), inputs.readings
     flags, bias, noise = (each.reshape(*readings.shape, -1) for each in estimation.by_sensor())
     expected = estimation.gather(lambda run: run.expected_readings()[0])
     spread = estimation.gather(lambda run: run.expected_readings()[1])
     cells, transforms, n_own = model.all_sensors.cells, model.transforms, len(model.network.cells)
     if model.added is not None:
         # What is expected of an added sensor is the analysis without any of them.
-        others = replace(given, readings=replace(readings, added=None))
+        others = replace(inputs, readings=replace(readings, added=None))
         rest = Estimation(model, others, state, Options(screen=True))
         there = AtCells(model.basis, cells[n_own:])
         expected = np.append(expected, rest.fields(there)[0] + bias[..., n_own:], axis=-1)

@@ -120,7 +120,7 @@ def read_state(
     """Each series' state, in C order of the readings."""
     if state is None:
         return [SeriesState(blank) for _ in np.ndindex(*readings.values.shape[:-2])]
-    _check_state(state, identity)
+    check_state(state, identity)
     theirs, ours = state.attrs["time_axis"], readings.times.axis
     if theirs != ours and "steps" not in (theirs, ours):
         raise ValueError(
@@ -152,7 +152,7 @@ def _residual_names(names: Iterable[Any]) -> list[str]:
 
 def time_to_forecast_from(state: Any, identity: str) -> float:
     """The last time of a state with one series."""
-    _check_state(state, identity)
+    check_state(state, identity)
     if state.attrs["format_version"] == 1:
         raise ValueError(
             "A state of format version 1 holds no estimate to forecast from. Assimilate one more "
@@ -274,7 +274,7 @@ def _checksum(arrays: Arrays) -> int:
     return checksum >> 1
 
 
-def _check_state(state: Any, identity: str) -> None:
+def check_state(state: Any, identity: str) -> None:
     if not isinstance(state, xr.Dataset):
         raise TypeError(
             f"state must be the Dataset that assimilate returned, not {type(state).__name__}."

@@ -25,7 +25,7 @@ from xsdeim.labels.time.following import following_steps
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.memory import check_memory
-from xsdeim.storage.states import time_to_forecast_from
+from xsdeim.storage.states import check_state, time_to_forecast_from
 
 
 def analyse(
@@ -49,6 +49,7 @@ def analyse(
     except NoSteps:
         if state is None or points is not None:
             raise
+        check_state(state, model.identity)
         return NoResults(model, model.grid if at is None else Places.of(model.grid, at).grid, state)
     kind = Estimation if inputs.images is None else BlockEstimation
     results = Results.at(kind(model, inputs, state, options), chunks, at)

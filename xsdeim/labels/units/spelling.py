@@ -35,8 +35,9 @@ _OTHER_MEANINGS = {
     **dict.fromkeys(("mph", "MPH"), "mile/hour"),
     **dict.fromkeys(("kph", "KPH"), "km/hour"),
     **dict.fromkeys(("ly", "Ly"), "langley"),
-    **{f"{prefix}Wh": f"{prefix}W hour" for prefix in ("", "k", "M")},
-    **{f"{prefix}M": f"{prefix}mol/L" for prefix in "muμn"},
+    **{f"{prefix}Wh": f"{prefix}W hour" for prefix in ("", *"kMG")},
+    **{f"{prefix}M": f"{prefix}mol/L" for prefix in ("", *"muμnp")},
+    **dict.fromkeys(("permille", "‰"), "1e-3"),
     "a": "Julian_year",
     "century": "100 Julian_year",
     "deg": "degree",
@@ -44,7 +45,7 @@ _OTHER_MEANINGS = {
     "gal": "gallon",
     "kn": "knot",
     "mps": "m/s",
-    "permille": "1e-3",
+    "BTU": "Btu",
 }
 _PRACTICAL_SALINITY = r"p\.?s\.?u\.?|pss([ -]?78)?|practical[ _]salinity[ _]units?"
 # A number is matched too, so that the "e" of 1e-6 is no word.
@@ -114,5 +115,6 @@ def _definitions(word: str) -> tuple[str, ...]:
         return (word,)
     if word.startswith("delta_"):
         return (_STEPS_OF_SCALES.get(respelled(word.removeprefix("delta_")), word),)
-    # UDUNITS knows the plurals of names, but not those of symbols, such as "hrs".
-    return (word.removesuffix("s").replace("_per_", "/"),)
+    # UDUNITS knows the plurals of names, but not those of symbols, such as "hrs". "Ws" is none.
+    singular = re.sub(r"(?<=[a-z]{2})s$", "", word)
+    return (re.sub("molar$", "mol/L", singular).replace("_per_", "/").replace("_hour", " hour"),)

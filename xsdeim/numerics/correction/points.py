@@ -47,12 +47,12 @@ class PointDepartures:
     def merged(self) -> "PointDepartures":
         """Those of one cell and step as their mean, weighted by precision."""
         merged, rows, weights = self.observing(self.anomalies).merged()
-        innovations, lost = (
+        innovations, degradation = (
             np.bincount(rows, weights * each).astype(float)
             for each in (self.innovations, self.rnn_degradation)
         )
         where = merged.steps, merged.locations
-        return PointDepartures(*where, merged.values, innovations, merged.noise, lost)
+        return PointDepartures(*where, merged.values, innovations, merged.noise, degradation)
 
     def remembered_at(self, step: int) -> "PointDepartures":
         """Those that can still serve after a step, which becomes the step zero."""
