@@ -11,7 +11,7 @@ import xarray as xr
 from xsdeim.contents.model import ModelContents
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.intervals import Intervals
-from xsdeim.numerics.blocks.engine import limit_blas_for
+from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.first_guess.sdeim.run import AtSensors, Run
 from xsdeim.numerics.steps import HORIZON, Schedule
@@ -90,12 +90,12 @@ class SeriesRuns:
         self._reported = ~np.isnan(readings.values).all(axis=-1)
         self._is_silent = ~self._reported.reshape(-1, self._reported.shape[-1]).any(axis=0)
         indices = np.ndindex(*self._reported.shape[:-1])
-        with limit_blas_for(len(model.network.cells)):
+        with limit_blas():
             self.series = [self._run(*each) for each in zip(indices, starts, strict=True)]
 
     def gather(self, result: Callable[[Run], np.ndarray], padding: float = np.nan) -> np.ndarray:
         """A result (row, column) of every run, as (*leading, column)."""
-        with limit_blas_for(len(self.model.network.cells)):
+        with limit_blas():
             parts = [np.vstack([result(run) for run in series.runs]) for series in self.series]
         return self.arrange(parts, padding)
 

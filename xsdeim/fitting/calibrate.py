@@ -29,7 +29,7 @@ from xsdeim.labels.readings.network import Readings, SensorNetwork
 from xsdeim.labels.sources import read_sources
 from xsdeim.labels.time.bounds import read_series
 from xsdeim.messages import warn
-from xsdeim.numerics.blocks.engine import limit_blas, limit_blas_for
+from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.first_guess.sdeim.held_out import held_out_analyses
 from xsdeim.numerics.first_guess.sdeim.run import warm_memories
 from xsdeim.numerics.first_guess.sdeim.training import SensorCells, train_estimator
@@ -97,7 +97,7 @@ def calibrate_added(
     stated = replace(before, sites=sites, is_censored=model.piles[owners])
     known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, np.zeros(len(cells)))
     past = history.added, np.where(np.isnan(truth), analysed, truth), before.bias.mean / scale
-    with limit_blas_for(len(cells)):
+    with limit_blas():
         prior = model.estimator.prior.at_other_sites(basis.cells(distinct))
         learnt, described = calibrate_instruments(
             model.transforms, network, prior, stated, known, *past
@@ -195,7 +195,7 @@ def _learn(
     model: ModelContents, history: Readings, truth: np.ndarray
 ) -> tuple[Instruments, SensorNetwork]:
     network, estimator = model.network, model.estimator
-    with limit_blas_for(len(network.cells)):
+    with limit_blas():
         bias = height_errors(model.terrain, network)[0]
         is_censored = model.piles[model.grid.owners(network.cells)]
         stated = replace(estimator.instruments, is_censored=is_censored)
@@ -208,7 +208,7 @@ def _with_errors(
 ) -> ModelContents:
     estimator, recipe = replace(model.estimator, instruments=instruments), model.recipe
     prior, cells, summary = estimator.prior, model.sensor_cells, dict(model.summary)
-    with limit_blas_for(len(network.cells)):
+    with limit_blas():
         if recipe is not None:
             series, folds = model.series, make_folds(model.series, prior.climatology)
             trained = train_estimator(

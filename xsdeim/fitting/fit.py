@@ -44,7 +44,7 @@ from xsdeim.labels.readings.reported_sites import sites_of_readings
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
 from xsdeim.labels.time.clock import Clock
-from xsdeim.numerics.blocks.engine import limit_blas_for
+from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.first_guess.sdeim.estimator import Memory
 from xsdeim.numerics.first_guess.sdeim.run import warm_memories
@@ -241,7 +241,7 @@ class FitPlan:
             basis, sample.cells, series.values, sample.sites, spread + noise, piles
         )
         network = SensorNetwork(grid, clock, table, cells, pod.valid, limits, pod.varies)
-        with limit_blas_for(len(cells)):
+        with limit_blas():
             if self.has_patterns:
                 prior, folds = fit_prior(
                     series, int(pod.valid.sum()) if self._has_patches else None

@@ -17,7 +17,7 @@ from xsdeim.first_guess.stages import STAGES
 from xsdeim.fitting.cross_validate import cross_validated_errors
 from xsdeim.fitting.decompose import PodPlan
 from xsdeim.labels.grid.records import masked_floats
-from xsdeim.numerics.blocks.engine import as_dask, limit_blas_for
+from xsdeim.numerics.blocks.engine import as_dask, limit_blas
 from xsdeim.numerics.first_guess.sdeim.run import warm_memories
 from xsdeim.numerics.first_guess.sdeim.training import SensorCells, train_estimator
 from xsdeim.numerics.pod.result import PodRequest
@@ -113,7 +113,7 @@ def _fit_to(
         basis.pod.mean[network.cells], basis.truncation[network.cells], scale, plain.noise
     )
     instruments = plain.estimator.instruments.rescaled(scale / plain.estimator.scale)
-    with limit_blas_for(len(scale)):
+    with limit_blas():
         prior, folds = fit_prior(series, int(pod.valid.sum()) if has_patches else None)
         given = series, prior, folds if plain.recipe else None, instruments, cells
         trained = train_estimator(*given, recipe.settings, recipe.seed)

@@ -14,9 +14,14 @@ def outage_patterns(readings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
     if reported.all():
         yield np.ones(readings.shape[1], bool), np.arange(len(readings))
         return
-    patterns, which, counts = np.unique(reported, axis=0, return_inverse=True, return_counts=True)
-    steps = np.split(np.argsort(which.ravel(), kind="stable"), np.cumsum(counts)[:-1])
-    yield from zip(patterns, steps, strict=True)
+    # Rows as strings of bits are sorted many times faster than rows of an array.
+    packed = np.ascontiguousarray(np.packbits(reported, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, first, which, counts = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    steps = np.split(np.argsort(which, kind="stable"), np.cumsum(counts)[:-1])
+    yield from zip(reported[first], steps, strict=True)
 
 
 def pseudo_inverse(sensor_modes: np.ndarray) -> np.ndarray:

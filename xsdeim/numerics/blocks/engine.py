@@ -8,7 +8,7 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
@@ -27,7 +27,6 @@ _MESSAGE_BYTES = 8_000_000
 # Once the cluster is gone, dask's error shows nothing but this key, so the key gives the remedy.
 _PIECE = "lost_when_its_cluster_closes__compute_before_that_or_repeat_the_call"
 _CHAIN_LENGTH = 16
-_LARGE_MATRIX = 2000
 _BLAS_LOCK = threading.RLock()
 # By the id of each array marked as constant, the tokens of its views.
 _TOKENS: dict[int, dict[Any, str]] = {}
@@ -72,11 +71,6 @@ def limit_blas(n_tasks: int = CPU_COUNT) -> Iterator[None]:
                 # This may be the user's own limit, which may end before this call does.
                 stack.close()
         yield
-
-
-def limit_blas_for(size: int) -> AbstractContextManager[None]:
-    """For work on square matrices of this size. Only large ones gain from threads."""
-    return limit_blas(1 if size > _LARGE_MATRIX else CPU_COUNT)
 
 
 def mark_constant(array: Array) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xsdeim.numerics.blocks.engine import limit_blas_for
+from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.first_guess.level import follow
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator, Memory, StepInputs
 from xsdeim.numerics.first_guess.sdeim.modal_errors import describe_case
@@ -292,7 +292,7 @@ def warm_memories(estimator: Estimator, series: TrainingSeries) -> list[Memory]:
         if not length:
             memories.append(blank)
             continue
-        with limit_blas_for(len(estimator.centre)):
+        with limit_blas():
             run = replay(estimator, series, slice(stop - min(length, _WARM_UP_STEPS), stop))
             memories.append(replace(run.memory, repeats=blank.repeats, level=end))
     return memories
