@@ -61,7 +61,7 @@ def dense(covariance=COVARIANCE):
     single = {
         "spread": variance**0.5,
         "residual": ((modal[:, 3:] ** 2).sum(1) + PLACES.truncation) ** 0.5,
-        "level": np.minimum(covariance.layer_variances[layers], 5 * variance) ** 0.5,
+        "level": covariance.layer_variances[layers] ** 0.5,
         "height": PLACES.points[:, 2],
         "shortfall": (0.02 * covariance.layer_variances[layers] - variance).clip(0) ** 0.5,
     }

@@ -26,8 +26,6 @@ from xsdeim.numerics.steps import HORIZON
 _WEAK_SHARE = 0.3
 # An observed cell has at least this share of the mean variance in its layer.
 LEAST_SHARE_OF_LAYER = 0.02
-# A cell with less than this share of its layer's variance is quiet, as open sea is for sea ice.
-QUIET_SHARE = 0.2
 # Keeps a cell that never varied, such as water under ice, from making a matrix singular.
 _LEAST_VARIANCE = 1e-10
 # Temporaries of this size stay in cache.
@@ -44,7 +42,7 @@ class Term:
     - "cycle": the shapes of the climatology's harmonics;
     - "spread": each location's standard deviation;
     - "residual": the standard deviation of what the strong modes leave out;
-    - "level": the typical standard deviation in the location's layer, or less where it is quiet;
+    - "level": the typical standard deviation in the location's layer;
     - "height": the last axis of the position, which gives a random lapse rate;
     - "shortfall": what a cell that hardly varied lacks of a least standard deviation. Such a cell
       may vary later, and its readings must not then be magnified.
@@ -177,7 +175,7 @@ class Covariance:
         single = {
             "spread": np.sqrt(variance),
             "residual": np.sqrt(np.einsum("lf,lf->l", weak, weak) + locations.truncation),
-            "level": np.sqrt(np.minimum(of_the_layer, variance / QUIET_SHARE)),
+            "level": np.sqrt(of_the_layer),
             "height": locations.points[:, -1],
             "shortfall": np.sqrt(np.maximum(LEAST_SHARE_OF_LAYER * of_the_layer - variance, 0)),
         }

@@ -7,7 +7,6 @@ import numpy as np
 
 from xsdeim.numerics.climatology import Climatology
 from xsdeim.numerics.gaussian_process.covariance import (
-    QUIET_SHARE,
     SHORTFALL,
     Covariance,
     Term,
@@ -50,6 +49,8 @@ _NODES, _MOST_WINDOWS = 108, 96
 _SHORT_WINDOW, _LONG_WINDOW = 6, 24
 # A cluster grows by the cells up to this rank in distance from one of its members.
 _FARTHEST_RANK = 400
+# A cell with less than this share of its layer's median variance is quiet, as open sea is for ice.
+_QUIET_SHARE = 0.2
 
 
 def fit_covariance(
@@ -131,7 +132,7 @@ def _usable(cells: Locations, variance: np.ndarray) -> np.ndarray:
     rows = np.unique(cells.numbers, return_index=True)[1]
     rows = rows[
         variance[rows]
-        >= QUIET_SHARE * typical[np.unique(cells.layers, return_inverse=True)[1]][rows]
+        >= _QUIET_SHARE * typical[np.unique(cells.layers, return_inverse=True)[1]][rows]
     ]
     return rows[np.lexsort([*cells.points[rows].T, cells.layers[rows]])]
 
