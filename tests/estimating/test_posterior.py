@@ -34,6 +34,15 @@ def test_points_build_on_what_the_rnn_gained(flame, noise, most):
     assert rmse(model.reconstruct(causal=False, **options), truth) < 1.03 * alone
 
 
+def test_exact_points_help_an_estimate_that_is_corrected_at_its_sites_alone():
+    field = xsdeim.systems.kuramoto_sivashinsky(4200)
+    model, truth = field[:4000].sdeim.fit(n_modes=15, n_sensors=8), field[4000:]
+    options = {"readings": model.observe(truth), "state": model.warm_state}
+    analysis = model.analyse(points=random_points(truth, 3), **options)
+    assert rmse(analysis.mean, truth) < rmse(model.reconstruct(**options), truth)
+    assert coverage(analysis.mean, analysis.standard_error, truth) > 0.75
+
+
 def test_a_forecast_knows_what_history_gained(flame):
     model, truth = flame
     readings = model.observe(truth).copy()

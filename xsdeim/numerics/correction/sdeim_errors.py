@@ -11,7 +11,7 @@ import numpy as np
 from xsdeim.numerics.climatology import Climatology
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
 from xsdeim.numerics.first_guess.sdeim.run import replay
-from xsdeim.numerics.gaussian_process.covariance import Covariance, Term
+from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.gaussian_process.network.kriging import Gain
 from xsdeim.numerics.prior.folds import TrainingSeries, make_folds
 from xsdeim.numerics.prior.terms import fit_covariance
@@ -22,8 +22,6 @@ _MOST_LEFT = 0.5
 _REPLAYED_STEPS, _FEWEST_STEPS, _SETTLED = 2000, 50, 0.01
 # A forecast starts from the last estimate at so many cells.
 _STARTING_CELLS = 48
-# The RNN was trained on the replayed steps, so new errors will keep less well to their patterns.
-_NEW_ERRORS = Term("spread", share=0.01, length=0.0, life=1.0)
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,12 @@ class SdeimErrors:
         covariance = fit_covariance(
             errors, no_cycle, make_folds(errors, no_cycle), ties_modes=False
         )
-        covariance = replace(covariance, terms=(*covariance.terms, _NEW_ERRORS))
+        if share := estimator.shares.get("direct"):
+            # This share of what the modes leave at a site goes to its cell alone. So the error
+            # vanishes there and not beside it, which is a nugget.
+            (residual,) = (term for term in covariance.terms if term.loading == "residual")
+            nugget = replace(residual, share=share, length=0.0)
+            covariance = replace(covariance, terms=(*covariance.terms, nugget))
         scale = prior.anomaly_scale.mean_at(cells.layers)
         return cls(covariance, cells.numbers, settled / scale, of_kriging / scale)
 
