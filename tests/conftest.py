@@ -35,6 +35,6 @@ def model(train):
 def streamed(monkeypatch):
     """Treat small data as large: take the randomized route, on the chunks as they are."""
     monkeypatch.setattr(routes, "EXACT_VALUES", 0)
-    monkeypatch.setattr(snapshots, "MIN_BLOCK_VALUES", 1)
-    monkeypatch.setattr(snapshots, "MAX_HELD_VALUES", 1)
+    monkeypatch.setattr(snapshots, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(snapshots, "MOST_VALUES", 1)
     monkeypatch.setattr(snapshots, "HELD_SKETCHES", 0)

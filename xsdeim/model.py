@@ -543,6 +543,7 @@ class Model:
         (2, 10)
         """
         check_count("n_samples", n_samples)
+        check_count("seed", seed, minimum=0)
         arguments = _arguments(locals(), "n_samples", "seed")
         return analyse(self._contents, **arguments).samples(n_samples, seed)
 

@@ -114,8 +114,8 @@ def test_a_stored_stream_equals_one_call_lazily_or_not(model, readings, tmp_path
     whole = model.reconstruct(readings[:6], points=points, background=GOOD)
     streamed, state = in_steps(step, 6)
     xr.testing.assert_allclose(streamed, whole, atol=1e-6, rtol=0)
-    monkeypatch.setattr("xsdeim.first_guess.regridding.MOST_HELD", 100)
-    monkeypatch.setattr("xsdeim.first_guess.regridding._BLOCK_VALUES", 400)
+    monkeypatch.setattr("xsdeim.first_guess.regridding.HELD_VALUES", 100)
+    monkeypatch.setattr("xsdeim.first_guess.regridding.BLOCK_VALUES", 400)
     lazy, last = model.assimilate(readings[:6], points=points, background=GOOD.chunk(time=4))
     assert lazy.chunks is not None
     xr.testing.assert_allclose(lazy, whole, atol=1e-6, rtol=0)

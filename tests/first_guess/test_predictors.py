@@ -47,8 +47,8 @@ def readings(model):
 @pytest.fixture
 def lazily(monkeypatch):
     """Even small sources are read in blocks."""
-    monkeypatch.setattr("xsdeim.first_guess.regridding.MOST_HELD", 100)
-    monkeypatch.setattr("xsdeim.first_guess.regridding._BLOCK_VALUES", 8000)
+    monkeypatch.setattr("xsdeim.first_guess.regridding.HELD_VALUES", 100)
+    monkeypatch.setattr("xsdeim.first_guess.regridding.BLOCK_VALUES", 8000)
 
 
 def test_the_estimate_is_near_the_best_possible(model, readings):

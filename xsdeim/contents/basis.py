@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xsdeim.contents.transforms import Transforms
+from xsdeim.contents.transforms import SMALL_NEGATIVE, Transforms
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.gaussian_process.locations import Locations, cell_table
@@ -15,8 +15,6 @@ from xsdeim.numerics.steps import Schedule
 
 # For each field, the length of a chunk along each spatial dimension.
 SpatialChunks = tuple[tuple[int, ...], ...]
-# Of an ample amount: so far below zero, a reading is still taken for zero.
-_ROUNDING = 0.1
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ class BasisContents:
         owners = self.grid.owners(np.maximum(cells, 0))
         typical = np.array([np.nanmean(mean) for mean in self.grid.split(self.pod.mean)])
         ample = self.transforms.inverse(typical + self.field_spread, self.grid.starts[:-1])
-        return (values < -_ROUNDING * ample[owners]) & self.transforms.applies[owners]
+        return (values < -SMALL_NEGATIVE * ample[owners]) & self.transforms.applies[owners]
 
     def by_cell(self, by_field: np.ndarray) -> np.ndarray:
         return np.repeat(by_field, np.diff(self.grid.starts))

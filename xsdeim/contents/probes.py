@@ -13,6 +13,7 @@ from xsdeim.numerics.steps import Schedule
 
 # The probes' series hold about this many values, within these counts of probes.
 _PROBE_VALUES, _PROBE_COUNTS = 2**20, (192, 640)
+# However many fields there are, each gets so many.
 _LEAST_PROBES_OF_A_FIELD = 8
 # So many further probes lie in clusters, since random ones are too far apart to tell short lengths.
 _CLUSTERED_PROBES = 96

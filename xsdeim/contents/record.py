@@ -20,6 +20,7 @@ from xsdeim.messages import warn
 from xsdeim.numerics.blocks import tiling
 from xsdeim.numerics.blocks.engine import Chunks
 from xsdeim.numerics.blocks.snapshots import Snapshots, tile_snapshots
+from xsdeim.numerics.sizes import TILE_VALUES
 
 # More chunks than this in one field would make the task graphs of its results slow.
 _MAX_SPATIAL_BLOCKS = 1024
@@ -87,7 +88,7 @@ class TrainingRecord:
             if isinstance(array, da.Array):
                 chunks = array.chunks[len(self.record.leading) :]
             chunks = tiling.grow_blocks(chunks, field.size / _MAX_SPATIAL_BLOCKS)
-            chunks = tiling.shrink_blocks(chunks, tiling.MAX_TILE_VALUES // n_modes)
+            chunks = tiling.shrink_blocks(chunks, TILE_VALUES // n_modes)
             result.append(tuple(map(max, chunks)))
         return tuple(result)
 

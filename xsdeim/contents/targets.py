@@ -15,8 +15,7 @@ from xsdeim.numerics.blocks import synthesis, tiling
 from xsdeim.numerics.blocks.engine import Array, as_dask
 from xsdeim.numerics.blocks.estimates import Estimate, expand_with_term
 from xsdeim.numerics.memory import check_memory
-
-_BLOCK_VALUES = 2**24
+from xsdeim.numerics.sizes import HELD_VALUES
 
 Kernel = Callable[..., np.ndarray]
 
@@ -128,7 +127,7 @@ def at_pairs(
     """A result at some pairs of a step, counted in C order, and a cell."""
     distinct, where = np.unique(cells, return_inverse=True)
     values, order = np.empty(len(rows)), np.argsort(where, kind="stable")
-    width = max(1, _BLOCK_VALUES // 4 // n_steps)
+    width = max(1, HELD_VALUES // 4 // n_steps)
     for start in range(0, len(distinct), width):
         (strip,) = result(AtCells(basis, distinct[start : start + width]))
         own = order[slice(*np.searchsorted(where[order], [start, start + width]))]
@@ -148,7 +147,7 @@ def plan_chunks(
     lazy: bool,
     override: Any = None,
     grid: Grid | None = None,
-    most_steps: int = _BLOCK_VALUES,
+    most_steps: int = HELD_VALUES,
 ) -> list[tuple[Any, ...] | None]:
     """The chunks of each field's array (*leading, *space), or None for memory.
 
@@ -166,7 +165,7 @@ def plan_chunks(
     asked = _asked_chunks(override, [*leading, *grid.sizes])
     if spatial is None:
         spatial = tuple(tiling.even_chunks(field.shape, basis.n_modes) for field in grid.fields)
-    steps = max(1, min(_BLOCK_VALUES // max(map(math.prod, spatial)), most_steps))
+    steps = max(1, min(HELD_VALUES // max(map(math.prod, spatial)), most_steps))
     default = dict.fromkeys(leading, 1) | dict.fromkeys(list(leading)[-1:], steps)
     if "sample" in leading and len(leading) > 1:
         # Samples share the kriging of a step, and steps the waves of a sample, so a block has both.

@@ -20,6 +20,7 @@ from xsdeim.numerics.prior.folds import TrainingSeries
 from xsdeim.numerics.terrain.sources import Record, Sources
 from xsdeim.numerics.terrain.surface import Surface, SurfaceErrors
 
+# The surfaces are tuned on so many random steps of the record.
 _STEPS = 192
 # A longer list of cells is a mesh, and no network of stations.
 _MOST_STATIONS = 50_000

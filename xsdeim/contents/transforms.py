@@ -14,16 +14,16 @@ from xsdeim.labels.grid.records import Record, masked_floats
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.numerics.marginals.transform import KINDS, Transform
+from xsdeim.numerics.sizes import BLOCK_VALUES
 
-# The sample by which a record is judged has about so many values.
-_SAMPLE_VALUES = 2**23
 # A predictor is a skewed amount if its standard deviation is this share of its mean.
 _LEAST_VARIATION = 0.5
 # Where so many values are zero, a logarithm's offset is the median of the rest. A smaller one would
 # set the zeros so far apart that no normal distribution fits. Otherwise it is far below all values.
 _MANY_ZEROS, _FAR_BELOW = 0.01, 1e-3
-# Rounding and interpolation leave small negative amounts. This share of the values may not be.
-_MOST_NEGATIVE, _SMALL = 0.02, 0.1
+# Rounding and interpolation leave negative amounts, up to the second share of a typical one. The
+# first share of the values may lie lower still.
+_MOST_NEGATIVE, SMALL_NEGATIVE = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -164,13 +164,13 @@ def _sample(steps: Array) -> np.ndarray:
     """The finite values of a few steps, which on dask come from one chunk of time."""
     if isinstance(steps, da.Array):
         steps = steps.blocks[steps.numblocks[0] // 2]
-    stride = math.ceil(steps.size / _SAMPLE_VALUES)
+    stride = math.ceil(steps.size / BLOCK_VALUES)
     sample = np.asarray(steps[::stride], float)
     return sample[np.isfinite(sample)] if np.isfinite(sample).any() else np.zeros(1)
 
 
 def _negative_share(sample: np.ndarray) -> float:
-    return float(np.mean(sample < -_SMALL * np.sqrt(np.mean(sample**2))))
+    return float(np.mean(sample < -SMALL_NEGATIVE * np.sqrt(np.mean(sample**2))))
 
 
 def _with_offset(kind: str, sample: np.ndarray) -> Transform:

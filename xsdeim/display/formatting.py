@@ -15,6 +15,7 @@ from xsdeim.fitting.decompose import PodPlan
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.instruments.screening import Flag
 
+# A summary cuts a value after so many characters, lists so many sites, and wraps at this width.
 _MAX_VALUE = 200
 _MAX_SITES = 20
 _WIDTH = 100

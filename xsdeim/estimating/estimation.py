@@ -19,6 +19,7 @@ from xsdeim.estimating.estimator_pass import EstimatorPass
 from xsdeim.estimating.inputs import Inputs, Options, added_points, usable_points
 from xsdeim.estimating.runs import starting_states
 from xsdeim.first_guess.guess import FirstGuess
+from xsdeim.first_guess.stages import run_stages
 from xsdeim.labels.points.containers import Points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.blocks.engine import Array
@@ -30,7 +31,10 @@ from xsdeim.storage.states import residual_part, with_residual_part
 
 
 class Estimation:
-    """Results are computed when asked for, at any `Target`, and are of the transformed field.
+    """The posterior of the transformed field u, given one call's inputs and the state before it.
+
+    It runs the stages for the first guess g, and adds g to an estimate of u - g. Fields, errors and
+    samples are computed when they are asked for, at any `Target`.
 
     ``points`` are those that can be used, ``point_rows`` their rows in the readings, and
     ``point_numbers`` their positions among the given ones. The readings of added sensors are
@@ -49,16 +53,15 @@ class Estimation:
         self.point_rows = self.point_numbers = np.empty(0, int)
         if inputs.points is not None:
             self.points, self._at_places, self.point_rows, self.point_numbers = usable_points(
-                model, self.readings, inputs.points, drops_impossible=options.screen is not False
+                model, self.readings, inputs.points, drops_impossible=options.drops_impossible
             )
         if self.readings.added is not None and options.method == "sdeim":
             self._take_added_sensors()
-        self.guess, self._next_parts = FirstGuess.none(model.basis, self.readings.shape), {}
-        for stage in inputs.stages:
-            before = [start.stages.get(stage.name) for start in self._starts]
-            self.guess, self._next_parts[stage.name] = stage.run(
-                self.guess, self._observed_less_guess, before
-            )
+        parts = [start.stages for start in self._starts]
+        nothing = FirstGuess.none(model.basis, self.readings.shape)
+        self.guess, self._next_parts = run_stages(
+            inputs.stages, nothing, self._observed_less_guess, parts
+        )
         uses_residual = self.guess.uses_residual_model
         self._passes = [self._plain] if not uses_residual.all() else []
         self._passes += [self._residual] if uses_residual.any() else []
@@ -124,7 +127,7 @@ class Estimation:
         return points.take(self.good_points()[is_given]) if is_given.any() else points
 
     def state(self) -> xr.Dataset:
-        parts = {name: give() for name, give in self._next_parts.items() if give is not None}
+        parts = {name: give() for name, give in self._next_parts.items()}
         ends = [
             replace(end, stages={**start.stages, **{name: own[n] for name, own in parts.items()}})
             for n, (start, end) in enumerate(zip(self._starts, self._plain.ends(), strict=True))
@@ -135,7 +138,7 @@ class Estimation:
         return with_residual_part(state, self._residual.runs.state(self._residual.ends()))
 
     def _take_added_sensors(self) -> None:
-        drops = self.options.screen is not False
+        drops = self.options.drops_impossible
         points, sensors = added_points(self.model, self.readings, drops_impossible=drops)
         if not len(sensors):
             return
@@ -179,9 +182,10 @@ class Estimation:
         )
 
     def _pass(self, model: ModelContents, starts: Any, serves: np.ndarray) -> EstimatorPass:
-        """Both passes cover all steps, so that both states go on.
+        """One ``model``'s estimate of u - g, from the observations less the first guess.
 
-        Where it does not serve, the plain pass gets no guess, and the residual one no observations.
+        Both passes cover all steps, so that both states go on. Where it does not serve, the plain
+        pass gets no guess, and the residual one no observations.
         """
         readings, points, rows, guessed = self.readings, self.points, self.point_rows, None
         if self.guess:

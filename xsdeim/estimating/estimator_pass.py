@@ -42,7 +42,7 @@ class EstimatorPass:
         options: Options,
     ) -> None:
         self.model, self.serves, self._options = model, serves, options
-        self.runs = SeriesRuns(model, readings, starts, guessed, options.screen, options.causal)
+        self.runs = SeriesRuns(model, readings, starts, guessed, options)
         self._remembers_points = any(len(each.points) for each in starts)
         if self._remembers_points and readings.extra:
             raise ValueError(

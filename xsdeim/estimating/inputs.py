@@ -9,7 +9,7 @@ import numpy as np
 from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.first_guess.predictors.stage import check_predictors
 from xsdeim.first_guess.stage import Stage
-from xsdeim.first_guess.stages import STAGES
+from xsdeim.first_guess.stages import stages_for_call
 from xsdeim.labels.names import abridged
 from xsdeim.labels.points.binning import rows_of_points, steps_of_points
 from xsdeim.labels.points.containers import Images, Points
@@ -40,6 +40,10 @@ class Options:
             raise TypeError(f"causal must be True or False, not {self.causal!r}.")
         if self.screen not in (None, True, False):
             raise TypeError(f"screen must be True, False or None, not {self.screen!r}.")
+
+    @property
+    def drops_impossible(self) -> bool:
+        return self.screen is None or bool(self.screen)
 
     def screens(self, model: ModelContents) -> bool:
         return model.estimator.instruments.is_calibrated if self.screen is None else self.screen
@@ -98,10 +102,10 @@ class Inputs:
         sources = [source for own in by_stage.values() for source in own]
         if readings is None:
             readings = steps_of_points(network, _span(points, sources))
-        stages = (stage.for_call(model, readings, by_stage.get(stage.name)) for stage in STAGES)
+        stages = stages_for_call(model, readings, by_stage)
         is_lazy = any(each.is_lazy for each in (readings, points, *sources) if each is not None)
         names = {key: ", ".join(str(each.name) for each in own) for key, own in by_stage.items()}
-        return cls(readings, points, tuple(filter(None, stages)), is_lazy, images, names)
+        return cls(readings, points, stages, is_lazy, images, names)
 
 
 def usable_points(

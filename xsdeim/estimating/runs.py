@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.contents.model import ModelContents
+from xsdeim.estimating.inputs import Options
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.intervals import Intervals
 from xsdeim.numerics.blocks.engine import limit_blas
@@ -79,14 +80,12 @@ class SeriesRuns:
         readings: Readings,
         starts: Sequence[SeriesState],
         guessed: AtSensors | None,
-        screen: bool | None,
-        causal: bool,
+        options: Options,
     ) -> None:
         self.model, self.readings, self._guessed = model, readings, guessed
-        self.screens = model.estimator.instruments.is_calibrated if screen is None else bool(screen)
-        self._causal = causal
+        self.screens, self._causal = options.screens(model), options.causal
         impossible = readings.impossible | self._beyond_bounds()
-        self._impossible = impossible & (screen is None or bool(screen))
+        self._impossible = impossible & options.drops_impossible
         self._reported = ~np.isnan(readings.values).all(axis=-1)
         self._is_silent = ~self._reported.reshape(-1, self._reported.shape[-1]).any(axis=0)
         indices = np.ndindex(*self._reported.shape[:-1])

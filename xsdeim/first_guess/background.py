@@ -22,7 +22,7 @@ from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, as_dask, limit_blas
 from xsdeim.numerics.blocks.estimates import Estimate
-from xsdeim.numerics.first_guess.background import BackgroundStatistics, weigh
+from xsdeim.numerics.first_guess.background import START_COUNT, BackgroundStatistics, weigh
 from xsdeim.numerics.first_guess.pyramid import Pyramid
 from xsdeim.numerics.gaussian_process.observations import Observations
 
@@ -30,8 +30,6 @@ from xsdeim.numerics.gaussian_process.observations import Observations
 _FADING_LEVEL = 3
 # In spreads of the field: a background whose mean is this far off is in other units.
 _FAR = 12
-# The mean of a few steps is weather and no bias, so it starts from so many steps of zero.
-_UNBIASED_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -243,14 +241,17 @@ def _weighted(
 
 
 def _earlier_means(departures: Array, totals: np.ndarray) -> Array:
-    """b̄ (row, cell), from b and each series' ``totals`` (series, 2, cell) before the first row."""
+    """b̄ (row, cell), from b and each series' ``totals`` (series, 2, cell) before the first row.
+
+    The mean of a few steps is weather and no bias, so it starts from some steps of zero.
+    """
     by_series = departures.reshape(len(totals), -1, departures.shape[1])
     terms = np.nan_to_num(by_series), ~np.isnan(by_series)
     befores: Sequence[Array] = totals[:, :1], totals[:, 1:]
     if isinstance(by_series, da.Array):
         befores = tuple(as_dask(each, (by_series.chunks[0], 1, -1)) for each in befores)
     total, count = (b + own.cumsum(axis=1) - own for b, own in zip(befores, terms, strict=True))
-    return (total / (count + _UNBIASED_STEPS)).reshape(departures.shape)
+    return (total / (count + START_COUNT)).reshape(departures.shape)
 
 
 def _at(values: Array, rows: np.ndarray, cells: np.ndarray) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 
 from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.targets import Target
-from xsdeim.first_guess.regridding import MOST_HELD
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import Readings
 from xsdeim.numerics.blocks import synthesis
 from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.sizes import HELD_VALUES
 
 # For each field an array (row, cell), or None for nothing.
 ByField = Sequence[Array | None]
@@ -106,7 +106,7 @@ class FirstGuess:
 def _for_every_cell(by_step: Array, space: tuple[int, ...]) -> Array:
     """It takes no memory, so it must not be copied into a task graph."""
     shape, steps = (*by_step.shape, *space), by_step.reshape(by_step.shape + (1,) * len(space))
-    if math.prod(shape) <= MOST_HELD:
+    if math.prod(shape) <= HELD_VALUES:
         return np.broadcast_to(steps, shape)
     return da.broadcast_to(da.from_array(steps, 1), shape)
 

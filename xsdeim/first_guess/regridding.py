@@ -16,10 +16,9 @@ from xsdeim.labels.sites.places import Positions, level_dims
 from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas
 from xsdeim.numerics.first_guess.pyramid import Pyramid
 from xsdeim.numerics.gaussian_process.covariance import Term
+from xsdeim.numerics.sizes import BLOCK_VALUES, HELD_VALUES
 from xsdeim.numerics.terrain.sources import Sources, plain_covariance
 
-# Up to so many values, steps times cells, are held in memory. A lazy block has so many.
-MOST_HELD, _BLOCK_VALUES = 2**24, 2**22
 # In spacings of the source: how far a cell of a grid reaches, and how far a station.
 _REACH_OF_A_CELL, _REACH_OF_A_STATION = 0.75, 2.0
 # Kriging with a smooth covariance, whose length is some spacings, interpolates like a spline.
@@ -85,9 +84,9 @@ def pyramid_of(grid: Grid, order: np.ndarray | None = None) -> Pyramid:
 def in_row_blocks(values: Array, n_cells: int) -> Array:
     """Values (row, cell) in memory if they and a result of ``n_cells`` are small, else lazy."""
     width = max(n_cells, values.shape[1])
-    if len(values) * width <= MOST_HELD:
+    if len(values) * width <= HELD_VALUES:
         return np.asarray(values)
-    return as_dask(values, (max(1, _BLOCK_VALUES // width), -1))
+    return as_dask(values, (max(1, BLOCK_VALUES // width), -1))
 
 
 def by_rows(

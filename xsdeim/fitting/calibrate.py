@@ -91,8 +91,8 @@ def calibrate_added(
     squares = np.where(has_readings & np.isnan(truth), np.nan_to_num(error) ** 2, 0).reshape(
         -1, len(cells)
     )
-    n_heard = has_readings.reshape(squares.shape).sum(axis=0)
-    unknown = squares.sum(axis=0) / np.maximum(n_heard, 1)
+    n_readings = has_readings.reshape(squares.shape).sum(axis=0)
+    unknown = squares.sum(axis=0) / np.maximum(n_readings, 1)
     sites, distinct = pd.factorize(cells)
     stated = replace(before, sites=sites, is_censored=model.piles[owners])
     known = SensorCells(basis.pod.mean[cells], basis.truncation[cells], scale, np.zeros(len(cells)))
@@ -105,7 +105,7 @@ def calibrate_added(
     total, unknown = learnt.variance.mean, unknown * scale**2
     least = np.maximum(_LEAST_NOISE_SHARE * total, (model.point_noise[owners] * scale) ** 2)
     found = learnt.bias.mean - before.bias.mean
-    trust, doubt = _trust_in(model, found[chosen], unknown[chosen], n_heard[chosen])
+    trust, doubt = _trust_in(model, found[chosen], unknown[chosen], n_readings[chosen])
     weights = learnt.bias.weights[:, chosen] * trust
     weights[0] += (1 - trust) * before.bias.mean[chosen]
     variance = np.maximum(total - unknown, np.minimum(least, total))[chosen] + doubt

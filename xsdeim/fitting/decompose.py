@@ -10,6 +10,7 @@ from xsdeim.labels.grid.decoding.fields import describe
 from xsdeim.labels.grid.weights import cell_weights, check_weights
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.checks import check_count
+from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.memory import check_pod_memory
 from xsdeim.numerics.pod import routes
 from xsdeim.numerics.pod.modes import Modes
@@ -20,8 +21,6 @@ from xsdeim.numerics.pod.result import PodRequest
 AUTOMATIC_MODES = 100
 # Many sensors raise that number, while the modes stay within this many values: 380 MB in float32.
 _MOST_RAISED_VALUES = 2**26.5
-# So many sensors resolve the small scales themselves, and are given half as many modes at most.
-_DENSE_NETWORK = 1024
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class PodPlan:
         if not self.request.at_most:
             return self
         n_cells = int(self.training.grid.starts[-1])
-        useful = n_sensors // 2 if n_sensors > _DENSE_NETWORK else 2 * n_sensors
+        useful = n_sensors // 2 if n_sensors > MOST_IN_ONE_PATCH else 2 * n_sensors
         affordable = int(_MOST_RAISED_VALUES / n_cells)
         n_modes = max(self.n_modes, min(useful, affordable, self.training.n_steps - 1, n_cells))
         return replace(

@@ -14,6 +14,7 @@ from xsdeim.numerics.first_guess.sdeim.held_out import held_out_analyses
 from xsdeim.numerics.marginals.censored import Analysed, Censored
 from xsdeim.numerics.piles import by_amount
 
+# Values pile up at their maximum if this share of them lies there.
 _PILE_AT_THE_TOP = 0.02
 
 

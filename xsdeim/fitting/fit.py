@@ -57,12 +57,14 @@ from xsdeim.numerics.pod.moments import CellStatistics
 from xsdeim.numerics.pod.one_read import Gathered
 from xsdeim.numerics.prior.prior import Prior, fit_prior
 from xsdeim.numerics.rnn.kinds import RNNS, Settings, name_of
+from xsdeim.numerics.sizes import BLOCK_VALUES
 from xsdeim.storage.states import SeriesState, write_state
 
 # Each of the five folds needs a step, and what is left of the record must still vary.
 MIN_SNAPSHOTS = 6
-# The series of a field's candidate sites hold about this many values, within these counts of cells.
-_POOL_VALUES, _POOL_SIZES = 2**22, (768, 4096)
+# The series of a field's candidate sites hold about one block of values, within these counts of
+# cells, and so many cells for each site.
+_POOL_SIZES = (768, 4096)
 _CANDIDATES_PER_SITE = 8
 # This share of the mean spread is added to each cell's, so that quiet cells are candidates too.
 _SPREAD_FLOOR = 0.1
@@ -185,7 +187,7 @@ class FitPlan:
         """
         grid, valid, rng = self.training.grid.loaded(), sample.count > 0, np.random.default_rng(0)
         varies, measured = sample.variance > 0, measured_fields(grid, self.measured)
-        size = int(np.clip(_POOL_VALUES // self.training.n_steps, *_POOL_SIZES))
+        size = int(np.clip(BLOCK_VALUES // self.training.n_steps, *_POOL_SIZES))
         sites, cells = np.empty(0, int), []
         if self.sensors is not None:
             # The whole record may tell otherwise, and then has the last word.

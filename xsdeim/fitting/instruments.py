@@ -23,10 +23,9 @@ from xsdeim.numerics.instruments.jumps import steps_after_jumps
 from xsdeim.numerics.instruments.mismatches import better_pairings, in_other_units
 from xsdeim.numerics.instruments.tolerances import calibrated_instruments
 from xsdeim.numerics.prior.prior import Prior
+from xsdeim.numerics.ridge import ENOUGH_STEPS
 from xsdeim.numerics.steps import HORIZON, Schedule
 
-# A sensor needs this many steps in common with the field to tell whether it follows it.
-_LEAST_OVERLAP = 50
 # Readings whose anomalies agree less with the field's in sign are unrelated to it.
 _LEAST_SIGN_CORRELATION = 0.1
 _OTHER_UNITS = (
@@ -200,7 +199,7 @@ def _joined(schedules: list[Schedule]) -> Schedule:
 def _is_unrelated(readings: np.ndarray, field: np.ndarray) -> bool:
     """Whether the anomalies fail a test of their signs, which faults and biases hardly sway."""
     both = ~np.isnan(readings - field)
-    sensors = both.sum(axis=0) >= _LEAST_OVERLAP
+    sensors = both.sum(axis=0) >= ENOUGH_STEPS
     if not sensors.any():
         return False
     anomalies = (np.where(both, each, np.nan)[:, sensors] for each in (readings, field))

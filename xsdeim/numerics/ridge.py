@@ -6,8 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
+# Every cross-validation holds out so many blocks of time.
 N_FOLDS = 5
+# A further harmonic or source must remove this share of the error, so that chance adds none.
+LEAST_GAIN = 0.01
+# No statistic of a series is trusted on fewer steps.
+ENOUGH_STEPS = 40
+# With more features than this, and than steps, the regression is solved among the steps.
 _WIDE = 512
+# Cross-validation chooses among these.
 RIDGES = np.logspace(-9, 3, 25)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 HORIZON = 32
 # The Nyquist frequency in periods per step, with room for steps of uneven length.
 NYQUIST = 0.51
-_HARMONICS = 3
+# A cycle of the day or the year has at most so many.
+MOST_HARMONICS = 3
 
 
 @dataclass(frozen=True)
@@ -64,17 +65,17 @@ def lay_out(readings: np.ndarray, schedule: Schedule, silence: int = HORIZON) ->
     spread[rows] = readings
 
     clock = np.cumsum(intervals)[source] - steps_early
-    heard = np.where(np.isnan(spread).all(axis=1), -silence, clock)
-    last_heard = np.maximum.accumulate(np.append(-silence, heard))
+    with_readings = np.where(np.isnan(spread).all(axis=1), -silence, clock)
+    last_reading = np.maximum.accumulate(np.append(-silence, with_readings))
     phases = schedule.phases[source] - steps_early[:, None] * schedule.phase_step
     seasons = schedule.seasons[source] - steps_early[:, None] * schedule.season_step
     return Timeline(
         readings=spread,
         calendar=_harmonics(phases, schedule.phase_step),
-        restarts=clock - last_heard[:-1] > HORIZON,
+        restarts=clock - last_reading[:-1] > HORIZON,
         rows=rows,
         n_cycles=len(schedule.phase_step),
-        silence=min(HORIZON, int(clock[-1] - last_heard[-1])),
+        silence=min(HORIZON, int(clock[-1] - last_reading[-1])),
         seasons=seasons,
         clock=clock,
     )
@@ -84,7 +85,7 @@ def _harmonics(phases: np.ndarray, phase_step: np.ndarray) -> np.ndarray:
     """Cosines and sines that the step resolves; the fundamentals come first."""
     columns = [
         wave(2 * np.pi * order * (phases[:, cycle] % 1))
-        for order in range(1, _HARMONICS + 1)
+        for order in range(1, MOST_HARMONICS + 1)
         for cycle, step in enumerate(phase_step)
         if order * step < NYQUIST
         for wave in (np.cos, np.sin)

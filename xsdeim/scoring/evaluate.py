@@ -35,10 +35,9 @@ from xsdeim.numerics.first_guess.sdeim.estimator import METHODS
 from xsdeim.numerics.first_guess.sdeim.run import Run
 from xsdeim.numerics.instruments.screening import Flag
 from xsdeim.numerics.pod.projection import Projection, project
+from xsdeim.numerics.sizes import BLOCK_VALUES
 
 _ESTIMATES = (*METHODS, "best_fit")
-# Each estimate is held in memory up to so many values, and is lazy beyond.
-_MOST_HELD = 2**22
 _LONG_NAMES = {
     "relative_error": "error relative to the anomaly",
     "sensor_error": "misfit at the sensors relative to the readings' anomaly",
@@ -83,7 +82,7 @@ def evaluate(
     )
     estimation.warn()
     n_values = math.prod(given.shape) * int(grid.starts[-1])
-    is_lazy = record.is_lazy or basis.modes.is_lazy or n_values > _MOST_HELD
+    is_lazy = record.is_lazy or basis.modes.is_lazy or n_values > BLOCK_VALUES
 
     def on_grid(sizes: Mapping[Hashable, int]) -> OnGrid:
         return OnGrid(basis, grid, plan_chunks(basis, sizes, model.chunks, is_lazy))

@@ -20,6 +20,7 @@ from xsdeim.numerics.instruments.screening import Flag
 from xsdeim.numerics.instruments.withholding import block_folds, scattered_folds
 from xsdeim.numerics.marginals.censored import Analysed
 
+# Half the width of the 90 % interval, in standard deviations.
 _NINETY_PERCENT = 1.645
 _SCORES = {
     "rmse": "root mean square of reading less prediction",
@@ -56,15 +57,15 @@ def validate(
     """The ``sources`` are the predictors and the background."""
     if points is None:
         model.require_sensors("validate")
-    given = Inputs.of(model, readings, points, *sources)
-    whole = Estimation(model, given, None, Options(screen=screen))
+    inputs = Inputs.of(model, readings, points, *sources)
+    whole = Estimation(model, inputs, None, Options(screen=screen))
     whole.warn()
     # Screening is done once, with all the observations.
     flags = whole.by_sensor()[0]
     values = np.where(
         flags == Flag.GOOD, whole.readings.of_all_sensors.reshape(flags.shape), np.nan
     )
-    good = replace(given, readings=whole.readings.with_values(values))
+    good = replace(inputs, readings=whole.readings.with_values(values))
     if points is None:
         warn_of_copies(model.all_sensors, values)
         return _validate_sensors(whole, good)

@@ -12,6 +12,7 @@ from scipy.stats import multivariate_normal
 
 from xsdeim.numerics.gaussian_process import selection
 from xsdeim.numerics.gaussian_process.covariance import SHORTFALL, Covariance, Patterns, Term
+from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Kriging
@@ -19,7 +20,6 @@ from xsdeim.numerics.gaussian_process.network.windows import GapError, Window
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.gaussian_process.posterior import Posterior
 from xsdeim.numerics.gaussian_process.sampling import Draws
-from xsdeim.numerics.gaussian_process.solver import leave_one_out
 from xsdeim.numerics.gaussian_process.tuning import Case, Likelihood, tune
 
 N_PLACES, N_STEPS, N_MODES = 14, 6, 5

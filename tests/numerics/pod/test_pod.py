@@ -99,7 +99,7 @@ def test_streamed_datasets_with_weights_match_the_exact_route(request, layout):
 def test_a_tile_too_wide_for_the_sketch_is_split(streamed, monkeypatch):
     field = temperature()
     expected = field.sdeim.pod(6).modes
-    monkeypatch.setattr(tiling, "MAX_TILE_VALUES", 48 * 30)
+    monkeypatch.setattr(tiling, "TILE_VALUES", 48 * 30)
     plan = snapshots.tile_snapshots([field.chunk(time=50).data], 1, 6)
     assert max(map(len, plan.tiling.cells)) <= 30
     np.testing.assert_allclose(field.chunk(time=50).sdeim.pod(6).modes, expected, atol=1e-8)

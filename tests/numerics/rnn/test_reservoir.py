@@ -77,8 +77,8 @@ def test_long_records_stream_to_the_same_readout(train, held_out, monkeypatch):
     expected = train.sdeim.fit(8, 3, estimator=QUICK)
     readings = expected.observe(train)
     whole = expected.reconstruct(readings)
-    monkeypatch.setattr(reservoir, "_BLOCK_VALUES", 1)
-    monkeypatch.setattr(reservoir_training, "_CACHED_VALUES", 1)
+    monkeypatch.setattr(reservoir, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(reservoir_training, "HELD_VALUES", 1)
     xr.testing.assert_allclose(
         train.sdeim.fit(8, 3, estimator=QUICK).reconstruct(readings), whole, rtol=1e-9
     )

@@ -16,9 +16,7 @@ from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.marginals.censored import Analysed, Censored
 from xsdeim.numerics.prior.error_scale import ErrorScale
-
-# A strip of so many values keeps the temporaries of a distribution in cache.
-_STRIP_VALUES = 2**15
+from xsdeim.numerics.sizes import CACHED_VALUES
 
 
 def training_mean(basis: BasisContents) -> np.ndarray:
@@ -146,7 +144,7 @@ def _of_latent(law: Censored, result: Callable[..., np.ndarray], *arrays: Any) -
         "op_flags": [["readonly"]] * len(arrays) + [["writeonly", "allocate"]],
     }
     types = [float] * (len(arrays) + 1)
-    with np.nditer([*arrays, None], **flags, op_dtypes=types, buffersize=_STRIP_VALUES) as strips:
+    with np.nditer([*arrays, None], **flags, op_dtypes=types, buffersize=CACHED_VALUES) as strips:
         for *own, out in strips:
             out[...] = result(law, *law.latent(Analysed(*own)))
         return strips.operands[-1].astype(arrays[0].dtype, copy=False)

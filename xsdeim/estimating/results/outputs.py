@@ -22,21 +22,24 @@ from xsdeim.labels.points.containers import Points
 from xsdeim.labels.sites.places import Places, Positions
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas, pure_task
+from xsdeim.numerics.sizes import MOST_VALUES, TILE_VALUES
 from xsdeim.numerics.terrain.between import Between
 from xsdeim.numerics.terrain.surface import Surface, Weights
 
 # Up to so many places need only the cells around them.
 _FEW_PLACES = 4096
-# A result is lazy by default beyond so many values, or so many places, whose weights are large.
-_MOST_VALUES, _MOST_PLACES = 2**26, 2**17
-# A task reads at most about this many values of the model's own grid.
-_SOURCE_VALUES = 2**25
+# A result is lazy by default beyond so many places, whose weights are large.
+_MOST_PLACES = 2**17
 # A place is remote from this `Surface.remoteness` on, horizontally and in height.
 _FAR, _HIGH = 0.5, 0.25
 
 
 class OwnGrid:
-    """``sizes`` are those of the leading dimensions, after that of any ``n_samples``."""
+    """Results on the model's own cells, in memory or in chunks.
+
+    Its methods turn arrays at the ``target`` into results, and here change next to nothing.
+    ``sizes`` are those of the leading dimensions, after that of any ``n_samples``.
+    """
 
     def __init__(
         self,
@@ -52,12 +55,12 @@ class OwnGrid:
         self.target: Target = OnGrid(
             model.basis, model.grid, [c and c[len(sample) :] for c in plan]
         )
-        self.sample_target: Target = self.target
+        self.sample_target: Target = OnGrid(model.basis, model.grid, plan)
         self._plan = plan
-        if sample:
+        if sample and plan[0]:
             # Each block makes its samples' waves anew, so small chunks are cut from larger blocks.
             blocks = plan_chunks(model.basis, {**sample, **sizes}, model.chunks, True)
-            self.sample_target = OnGrid(model.basis, model.grid, blocks if plan[0] else plan)
+            self.sample_target = OnGrid(model.basis, model.grid, blocks)
 
     def warn(self) -> None:
         """Warn of all that makes the result at these places doubtful."""
@@ -117,15 +120,15 @@ class Elsewhere(OwnGrid):
         n_rows, n_cells = math.prod(leading.values()), int(model.grid.starts[-1])
         n_places, cells = int(self._places.grid.starts[-1]), self._needed_cells()
         is_lazy |= self._places.is_lazy or model.chunks is not None or n_places > _MOST_PLACES
-        is_lazy |= n_rows * max(n_places, n_cells if cells is None else len(cells)) > _MOST_VALUES
-        most_steps = _SOURCE_VALUES // max(len(layer.numbers) for layer, *_ in self._layers)
+        is_lazy |= n_rows * max(n_places, n_cells if cells is None else len(cells)) > MOST_VALUES
+        most_steps = TILE_VALUES // max(len(layer.numbers) for layer, *_ in self._layers)
         plan = plan_chunks(
             model.basis, leading, None, is_lazy, chunks, self._places.grid, most_steps
         )
-        if cells is not None and n_rows * len(cells) <= _MOST_VALUES:
+        if cells is not None and n_rows * len(cells) <= MOST_VALUES:
             self.target = self.sample_target = AtCells(model.basis, cells)
         else:
-            is_small = n_rows * n_cells <= _SOURCE_VALUES and model.chunks is None
+            is_small = n_rows * n_cells <= TILE_VALUES and model.chunks is None
             super().__init__(model, sizes, True, not is_small and bool(plan[0]), n_samples)
         self.grid, self._plan = self._places.grid, plan
         self._kept: dict[Any, Any] = {}

@@ -50,13 +50,19 @@ def predict(
         coefficients[chosen == subset] = patterns[chosen == subset] @ regressions.weights[subset]
     # A step goes to the estimator that expects errors nearer in size to its own.
     errors, least = regressions.errors[chosen], regressions.errors[regressions.best]
-    is_reduced = (errors**2 < least) & (model.residual_model is not None)
-    factors = [np.where(is_reduced, errors / least, 1)[:, None]] * len(model.grid.fields)
+    uses_residual_model = (errors**2 < least) & (model.residual_model is not None)
+    factors = [np.where(uses_residual_model, errors / least, 1)[:, None]] * len(model.grid.fields)
     terms = (local_part(predictors, values, waves, regressions.local[chosen], model.grid),)
     drifts = predictors.drifts * present[..., None]
     regridded = partial(_on_grid, predictors, _drift, values, [], drifts)
     return FirstGuess(
-        model.basis, readings.shape, is_reduced, coefficients, terms, (factors,), (regridded,)
+        model.basis,
+        readings.shape,
+        uses_residual_model,
+        coefficients,
+        terms,
+        (factors,),
+        (regridded,),
     )
 
 

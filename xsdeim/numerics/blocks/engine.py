@@ -26,6 +26,7 @@ Chunks = tuple[tuple[int, ...], ...]
 _MESSAGE_BYTES = 8_000_000
 # Once the cluster is gone, dask's error shows nothing but this key, so the key gives the remedy.
 _PIECE = "lost_when_its_cluster_closes__compute_before_that_or_repeat_the_call"
+# So many partial results are summed in a row, which keeps few of them in memory.
 _CHAIN_LENGTH = 16
 _BLAS_LOCK = threading.RLock()
 # By the id of each array marked as constant, the tokens of its views.

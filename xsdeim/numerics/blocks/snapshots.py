@@ -13,16 +13,12 @@ from xsdeim.numerics.blocks import tiling as tiles
 from xsdeim.numerics.blocks.engine import Array, Chunks, Engine, pure_task
 from xsdeim.numerics.blocks.tiling import Tiling
 from xsdeim.numerics.codes import IN_FIELDS, is_code, is_sentinel
+from xsdeim.numerics.sizes import BLOCK_VALUES, MOST_VALUES, STRIP_VALUES
 
-# Smaller blocks are joined: they would spend more on scheduling than on arithmetic.
-MIN_BLOCK_VALUES = 2**22
-# The most that a pass keeps in memory in order to use it twice.
-MAX_HELD_VALUES = 2**26
+# It may also keep as much as so many sketches take.
 HELD_SKETCHES = 2
 # A flatter block would yield a partial product larger than itself.
 _MIN_BLOCK_STEPS = 48
-# Small enough that a strip stays in cache between the operations on it.
-_STRIP_VALUES = 2**19
 # Among fewer values than this, a pressure of 999 hPa may stand apart by chance.
 _MIN_VALUES_FOR_SMALL_CODES = 100
 
@@ -134,7 +130,7 @@ def float_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def strips(block: np.ndarray) -> Iterator[slice]:
-    width = max(256, _STRIP_VALUES // len(block))
+    width = max(256, STRIP_VALUES // len(block))
     return (slice(start, start + width) for start in range(0, block.shape[1], width))
 
 
@@ -234,17 +230,17 @@ def _plan(stored: list[Chunks], n_leading: int, n_modes: int) -> tuple[Chunks, T
     widest = max(map(tiles.block_size, spatial))
     by_time = all(len(sizes) == 1 for chunks in spatial for sizes in chunks)
 
-    rows = tiles.grow_blocks(leading, max(_MIN_BLOCK_STEPS, MIN_BLOCK_VALUES / n_cells))
+    rows = tiles.grow_blocks(leading, max(_MIN_BLOCK_STEPS, BLOCK_VALUES / n_cells))
     # A row that is not much larger than the sketch adds little to what a pass holds anyway.
-    affordable = max(MAX_HELD_VALUES / n_cells, HELD_SKETCHES * max(n_modes, _MIN_BLOCK_STEPS))
+    affordable = max(MOST_VALUES / n_cells, HELD_SKETCHES * max(n_modes, _MIN_BLOCK_STEPS))
     layout: Layout
     if by_time:
         layout = "rows"
-    elif tiles.block_size(leading) == n_steps or n_steps * widest <= MAX_HELD_VALUES // 4:
+    elif tiles.block_size(leading) == n_steps or n_steps * widest <= MOST_VALUES // 4:
         layout, rows = "columns", tuple((sum(sizes),) for sizes in leading)
     else:
         layout = "rows" if tiles.block_size(rows) <= affordable else "mixed"
-    target = MIN_BLOCK_VALUES / tiles.block_size(rows)
-    limit = tiles.MAX_TILE_VALUES // max(n_modes, _MIN_BLOCK_STEPS)
+    target = BLOCK_VALUES / tiles.block_size(rows)
+    limit = tiles.TILE_VALUES // max(n_modes, _MIN_BLOCK_STEPS)
     chunks = tuple(tiles.shrink_blocks(tiles.grow_blocks(each, target), limit) for each in spatial)
     return rows, Tiling(chunks), layout

@@ -13,9 +13,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xsdeim.numerics.blocks.engine import Array, Chunks, Engine, assemble, pure_task
-
-# A tile of modes, or of a sketch, stays near 128 MiB.
-MAX_TILE_VALUES = 2**25
+from xsdeim.numerics.sizes import TILE_VALUES
 
 
 def merge_chunks(sizes: tuple[int, ...], target: float) -> tuple[int, ...]:
@@ -58,7 +56,7 @@ def shrink_blocks(chunks: Chunks, limit: int) -> Chunks:
 def even_chunks(shape: tuple[int, ...], n_layers: int) -> tuple[int, ...]:
     """Chunk lengths that keep a stack of this many layers within a tile's size."""
     whole = tuple((size,) for size in shape)
-    return tuple(map(max, shrink_blocks(whole, MAX_TILE_VALUES // n_layers)))
+    return tuple(map(max, shrink_blocks(whole, TILE_VALUES // n_layers)))
 
 
 def block_indices(chunks: Chunks) -> list[np.ndarray]:

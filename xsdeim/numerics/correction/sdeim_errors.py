@@ -15,11 +15,13 @@ from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.gaussian_process.network.kriging import Gain
 from xsdeim.numerics.prior.folds import TrainingSeries, make_folds
 from xsdeim.numerics.prior.terms import fit_covariance
+from xsdeim.numerics.ridge import ENOUGH_STEPS
 
 # If S-DEIM leaves more than this share of kriging's squared error, the anomalies' covariance does.
 _MOST_LEFT = 0.5
-# The end of the record is replayed for so many steps, of which so many must have all their history.
-_REPLAYED_STEPS, _FEWEST_STEPS, _SETTLED = 2000, 50, 0.01
+# The end of the record is replayed for so many steps. Those count in which the RNN has lost less
+# than this share of its history.
+_REPLAYED_STEPS, _SETTLED = 2000, 0.01
 # A forecast starts from the last estimate at so many cells.
 _STARTING_CELLS = 48
 
@@ -80,7 +82,7 @@ def _replayed_errors(estimator: Estimator, series: TrainingSeries) -> TrainingSe
     spread = np.sqrt(estimator.instruments.noise_variance(series.seasons[end]))
     run = replay(estimator, series, end, np.random.default_rng(0).normal(0, spread))
     is_settled = run.rnn_degradation[run.rows] <= _SETTLED
-    if is_settled.sum() < _FEWEST_STEPS:
+    if is_settled.sum() < ENOUGH_STEPS:
         return None
     rows = np.arange(len(series.values))[end][is_settled]
     estimate = run.estimate("sdeim", run.rows[is_settled])[0]

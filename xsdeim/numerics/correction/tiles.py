@@ -15,6 +15,7 @@ from xsdeim.numerics.gaussian_process.posterior import Posterior
 from xsdeim.numerics.gaussian_process.sampling import Draws
 from xsdeim.numerics.prior.error_scale import ErrorScale
 
+# Each strip chooses its patches anew, so it is wide.
 _STRIP_CELLS = 2**16
 
 

@@ -32,19 +32,18 @@ from xsdeim.numerics.instruments.screening import find_outliers
 
 # The past counts less by this factor at each step that has observations.
 _MEMORY = 0.99
-# The observations of one step are not independent, and count as this many at most.
-_MOST_INDEPENDENT = 20
 # Of a step with more observations, so many clusters of so many neighbours are judged.
 _CLUSTERS, _CLUSTER_SIZE = 8, 16
-# Of the variance. Without it, the finest detail of dense observations would decide alone.
-_NUGGET = 0.02
-# The start for w, v and c, and how many observations each counts as.
-_START, _START_COUNTS = np.array([1.0, 0.0, 0.0]), np.array([3.0, 10.0, 0.3])
+# Each start counts as so many observations: those of the weights, of the factors, and of b̄.
+START_COUNT = 3.0
+# The start for w, v and c.
+_START = np.array([1.0, 0.0, 0.0])
+# A background may be too smooth, and then deserves a weight above one.
 _MOST_WEIGHT = 1.5
 # A place is far from the observations beyond so many times their usual spacing.
 _FAR = 2.0
-# The factors start at one, which counts as this many observations, and never fall below this.
-_FACTOR_COUNT, _LEAST_FACTOR = 3.0, 0.01
+# The factors start at one, and never fall below this.
+_LEAST_FACTOR = 0.01
 # For each of three norms, the products (4, 4) of b, b̄, 1 and y, and what noise adds to the last.
 _MOMENTS_SHAPE = (3, 17)
 
@@ -104,7 +103,7 @@ def weigh(
             if not np.array_equal(now.locations, numbers):
                 numbers, where = now.locations, locations.take(locations.rows_of(now.locations))
                 among = covariance.of(where, where)
-            precision = Solver.with_noise(among, now.noise + _NUGGET * np.diag(among)).precision
+            precision = Solver.with_noise(among, now.noise).precision
             columns = np.column_stack([background[rows], np.ones(len(rows)), now.values])
             # A fault must not speak against the background.
             residuals, ones = columns @ np.append(-_weights(moments), 1), columns[:, 2]
@@ -143,19 +142,19 @@ def _moments_of(
     columns: np.ndarray, among: np.ndarray, noise: np.ndarray, remote: float
 ) -> np.ndarray:
     """In the mixed norm, in that of the leave-one-out errors, and in that of the plain values."""
-    precision = Solver.with_noise(among, noise + _NUGGET * np.diag(among)).precision
+    precision = Solver.with_noise(among, noise).precision
     withholding = precision / np.sqrt(np.diag(precision))
     plain = np.diag(1 / (np.diag(among) + noise))
     norms = (1 - remote) * precision + remote * plain, withholding @ withholding.T, plain
     moments = [np.append(columns.T @ norm @ columns, np.diag(norm) @ noise) for norm in norms]
-    return np.array(moments) * min(1, _MOST_INDEPENDENT / max(len(noise), 1))
+    return np.array(moments)
 
 
 def _weights(moments: np.ndarray) -> np.ndarray:
     """If w has to be clipped, the others are the best for its clipped value."""
     products = moments[0, :-1].reshape(4, 4)
-    normal = products[:-1, :-1] + np.diag(_START_COUNTS)
-    right = products[:-1, -1] + _START_COUNTS * _START
+    normal = products[:-1, :-1] + START_COUNT * np.eye(len(_START))
+    right = products[:-1, -1] + START_COUNT * _START
     weight = np.clip(np.linalg.solve(normal, right)[0], 0, _MOST_WEIGHT)
     return np.append(weight, np.linalg.solve(normal[1:, 1:], right[1:] - normal[1:, 0] * weight))
 
@@ -164,4 +163,4 @@ def _factor(moments: np.ndarray, weights: np.ndarray) -> float:
     """The mean square of r over that of y, both without the noise."""
     products, noise, mixing = moments[:-1].reshape(4, 4), moments[-1], np.append(-weights, 1)
     after, before = np.maximum([mixing @ products @ mixing - noise, products[-1, -1] - noise], 0)
-    return float(max((after + _FACTOR_COUNT) / (before + _FACTOR_COUNT), _LEAST_FACTOR))
+    return float(max((after + START_COUNT) / (before + START_COUNT), _LEAST_FACTOR))

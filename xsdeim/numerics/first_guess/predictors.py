@@ -15,15 +15,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.ridge import contiguous_folds
+from xsdeim.numerics.ridge import LEAST_GAIN, contiguous_folds
 
 # For each step, on sources whose patterns have a total variance of one. The last switches W off.
 _RIDGES = (*10.0 ** np.arange(-6, 1), np.inf)
 # Keeps features that nearly repeat each other from getting large weights of opposite sign.
 _LOCAL_RIDGE = 1e-4
-# A further source must remove this share of the error, so that chance does not add one.
-_LEAST_GAIN, _LEAST_DRIFT_GAIN = 0.01, 0.002
-_MOST_PATTERNS, _WEAKEST_PATTERN = 64, 1e-6
+# A drift must remove this share of the error at withheld cells.
+_LEAST_DRIFT_GAIN = 0.002
+# Of the strongest pattern's variance. Weaker ones are rounding.
+_WEAKEST_PATTERN = 1e-6
 
 
 def principal_components(values: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ def principal_components(values: np.ndarray) -> np.ndarray:
     spread = np.sqrt(np.mean(values**2, axis=0))
     scale = 1 / np.where(spread > 1e-6 * spread.max(), spread, np.inf)
     variances, vectors = np.linalg.eigh((values * scale).T @ (values * scale) / len(values))
-    kept = np.flatnonzero(variances > _WEAKEST_PATTERN * variances[-1])[::-1][:_MOST_PATTERNS]
+    kept = np.flatnonzero(variances > _WEAKEST_PATTERN * variances[-1])[::-1]
     return scale[:, None] * vectors[:, kept] / np.sqrt(variances[kept].sum() or 1)
 
 
@@ -111,7 +112,7 @@ class Regressions:
     def best_among(self, present: np.ndarray) -> np.ndarray:
         """The subset to use at each step, given which sources are ``present`` (step, source)."""
         is_possible = (present[:, None] >= self.subsets).all(axis=2)
-        costs = self.errors * (1 + _LEAST_GAIN) ** self.subsets.sum(axis=1)
+        costs = self.errors * (1 + LEAST_GAIN) ** self.subsets.sum(axis=1)
         return np.where(is_possible, costs, np.inf).argmin(axis=1)
 
     def error_with(self, sources: np.ndarray) -> float:

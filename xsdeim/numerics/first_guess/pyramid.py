@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+# Each level keeps one in so many nodes, which on a map doubles their spacing.
 _THINNING = 4
 # So many neighbours count on the way to a coarser level, and on the way back.
 _COARSENING_NEIGHBOURS, _REFINING_NEIGHBOURS = 16, 6

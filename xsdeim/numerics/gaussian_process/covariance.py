@@ -20,16 +20,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.sizes import CACHED_VALUES
 from xsdeim.numerics.steps import HORIZON
 
 # The weakest modes fit their own snapshots, but say little more than how large the rest is.
-_WEAK_SHARE = 0.3
+WEAK_SHARE = 0.3
 # An observed cell has at least this share of the mean variance in its layer.
 LEAST_SHARE_OF_LAYER = 0.02
 # Keeps a cell that never varied, such as water under ice, from making a matrix singular.
 _LEAST_VARIANCE = 1e-10
-# Temporaries of this size stay in cache.
-_STRIP_BYTES = 2**18
 # At this x, a taper has fallen below the rounding of single precision.
 _FARTHEST = -25
 
@@ -168,7 +167,7 @@ class Covariance:
         """Covariances that are computed from them have the same ``dtype``."""
         modes = locations.modes.astype(dtype, copy=False)
         modal = modes @ self.patterns.anomalies.astype(dtype)
-        weak = modal[:, int((1 - _WEAK_SHARE) * modal.shape[1]) :]
+        weak = modal[:, int((1 - WEAK_SHARE) * modal.shape[1]) :]
         variance = np.einsum("lf,lf->l", modal, modal) + locations.truncation + _LEAST_VARIANCE
         layers = np.minimum(locations.layers, len(self.layer_variances))
         of_the_layer = np.append(self.layer_variances, 0)[layers]
@@ -262,7 +261,7 @@ class Covariance:
         ours, theirs = one.locations, other.locations
         totals = np.zeros((len(lagged), len(one), len(other)), one.factors.dtype)
         has_layers = ours.layers.any() or theirs.layers.any()
-        height = max(32, _STRIP_BYTES // totals.itemsize // max(len(other), 1))
+        height = max(32, CACHED_VALUES // max(len(other), 1))
         for rows in (slice(start, start + height) for start in range(0, len(one), height)):
             apart = distances(ours.points[rows], theirs.points).astype(totals.dtype, copy=False)
             for term, columns in self._runs:

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Loadings
+from xsdeim.numerics.sizes import HELD_VALUES
 
 # A covariance costs about so many times as much as one at a further lag, which shares its tapers.
 _COST_OF_TAPERS = 4
 # Setting out to compute a block of covariances costs as much as so many of them.
 _COST_OF_A_BLOCK = 8000
-# No table has more entries than this.
-_MOST_ENTRIES = 2**24
 
 
 class Nodes(NamedTuple):
@@ -48,7 +47,7 @@ class Lookup:
             map(len, distinct)
         )
         shared = len(union) ** 2 / 2 + _COST_OF_A_BLOCK * len(np.unique(union // size))
-        shared = shared if len(union) ** 2 <= _MOST_ENTRIES else np.inf
+        shared = shared if len(union) ** 2 <= HELD_VALUES else np.inf
         if _table_pays(size * size, len(lags), min(direct, shared)):
             ahead = self.covariance.by_lag(self.sources, self.sources, lags.tolist())
             table = np.empty((2 * lags[-1] + 1, size, size))
@@ -84,4 +83,4 @@ class Lookup:
 def _table_pays(n_pairs: int, n_lags: int, n_entries: float) -> bool:
     """Whether a table of all pairs of locations at all lags is cheaper than so many entries."""
     is_cheaper = n_pairs * (_COST_OF_TAPERS - 1 + n_lags) < _COST_OF_TAPERS * n_entries
-    return is_cheaper and n_pairs * n_lags <= _MOST_ENTRIES
+    return is_cheaper and n_pairs * n_lags <= HELD_VALUES

@@ -19,6 +19,7 @@ from xsdeim.numerics.gaussian_process.locations import Locations
 _ALWAYS_WHOLE, MOST_IN_ONE_PATCH = 256, 1024
 # A field may cost about this many covariances between a cell and a source.
 _AFFORDABLE_PAIRS = 2**25
+# Smaller patches lose accuracy, and larger ones gain none.
 _PATCH_SIZES = (64, 192)
 # Every source lies within this share of some patch's radius, well inside its neighbourhood.
 _INNER_RADIUS = 0.6

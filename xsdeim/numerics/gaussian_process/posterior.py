@@ -21,12 +21,11 @@ from xsdeim.numerics.gaussian_process.lookup import Lookup, Nodes
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.gaussian_process.selection import patches
 from xsdeim.numerics.gaussian_process.solver import JITTER, Solver
+from xsdeim.numerics.sizes import BLOCK_VALUES, STRIP_CELLS
 from xsdeim.numerics.steps import HORIZON, fading
 
-# A batch has at most so many steps, and so many pairs of a step and a target.
-_BATCH_STEPS, _BATCH_VALUES = 48, 2**22
-# So many targets have their covariances with a patch's observations computed at once.
-_STRIP_TARGETS = 2048
+# A batch has at most so many steps.
+_BATCH_STEPS = 48
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,7 @@ class Posterior:
         result = Kriged(
             np.zeros((len(values), *shape), dtype), np.ones(shape if with_variance else 0)
         )
-        n_batches = -(-len(steps) // min(_BATCH_STEPS, 1 + _BATCH_VALUES // (1 + len(targets))))
+        n_batches = -(-len(steps) // min(_BATCH_STEPS, 1 + BLOCK_VALUES // (1 + len(targets))))
         for batch in np.array_split(np.arange(len(steps)), n_batches) if len(targets) else ():
             by_patch: dict[Any, dict[Any, _System]] = defaultdict(dict)
             pools = [self.pool(step) for step in steps[batch]]
@@ -202,7 +201,7 @@ class Posterior:
         sources = replace(sources, factors=sources.factors.astype(dtype))
         served = [np.arange(len(targets)) if s.targets is None else s.targets for s in systems]
         wanted = np.unique(np.concatenate(served)) if len(served[0]) < len(targets) else served[0]
-        for strip in np.array_split(wanted, -(-len(wanted) // _STRIP_TARGETS)):
+        for strip in np.array_split(wanted, -(-len(wanted) // STRIP_CELLS)):
             loadings = self.covariance.loadings(targets.take(strip), dtype)
             prior = self.covariance.variance(loadings)
             parts = [slice(*np.searchsorted(own, [strip[0], strip[-1] + 1])) for own in served]

@@ -19,15 +19,13 @@ import numpy as np
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Loadings, Term
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.posterior import Posterior
+from xsdeim.numerics.gaussian_process.solver import ROUNDING
+from xsdeim.numerics.sizes import STRIP_VALUES
 from xsdeim.numerics.steps import HORIZON
 
 # The factors of a term share so many waves, and keep at least so many. With fewer, their sum would
 # have heavier tails than a normal distribution, which a transform magnifies.
 _WAVES, _FEWEST_WAVES = 64, 16
-# So many values of the waves are held at once.
-_STRIP_VALUES = 2**20
-# Below this share of the variance, rounding decides what is left of a draw.
-_LEAST_SHARE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class Draws:
             min(-HORIZON, times.min(initial=0)), max(steps.max(), times.max(initial=0)) + 1
         )
         n_waves = sum(self.counts(covariance))
-        size = max(1, _STRIP_VALUES // (2 * n_waves * max(len(span), len(wanted), len(seen))))
+        size = max(1, STRIP_VALUES // (2 * n_waves * max(len(span), len(wanted), len(seen))))
         for batch in (slice(start, start + size) for start in range(0, len(samples), size)):
             fields = _Fields(self, covariance, samples[batch], targets.points.shape[1], span)
             draws[batch], at_nodes = (
@@ -80,7 +78,7 @@ class Draws:
             values[batch, near] += at_nodes if operator is None else (operator @ at_nodes.T).T
         kriged = posterior.krige(targets, steps, values, with_variance=True, dtype=np.float32)
         # Where nothing is left, any error of unit size will do.
-        is_left = kriged.left > _LEAST_SHARE
+        is_left = kriged.left > ROUNDING
         draws -= kriged.mean * is_left
         draws /= np.sqrt(covariance.variance(wanted) * np.where(is_left, kriged.left, 1))
         return draws
@@ -124,7 +122,7 @@ class _Fields:
             if not (factors := loadings.factors[:, columns]).any():
                 continue
             series = self._series(number, self._origin + steps)
-            width = max(1, _STRIP_VALUES // series[:, 0].size)
+            width = max(1, STRIP_VALUES // series[:, 0].size)
             for rows in (slice(start, start + width) for start in range(0, len(factors), width)):
                 own = waves(self._waves[number][0], loadings.locations.take(rows))
                 features = own[:, :, None] * np.ascontiguousarray(factors[rows].T)

@@ -4,14 +4,14 @@ The observations y have the covariance A = HCHᵀ + R, and the precision Λ = A�
 covariance with them is c has the mean c Λ y, and loses c Λ cᵀ of its variance.
 """
 
-from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 # This share of each variance counts as noise, since exact observations may repeat each other.
 JITTER = 1e-9
+# Below this share of a variance, rounding in single precision decides what is left of it.
+ROUNDING = 1e-7
 # Rounding in a covariance grows by the observations' variance inflation factor Aᵢᵢ Λᵢᵢ. Up to this
 # one, that of single precision stays below a hundredth of the kriging error.
 _MOST_INFLATION = 5e3
@@ -106,32 +106,3 @@ class Gaps:
         """The block of the seen values' own precision, Λₛₛ - Λₛₘ Λₘₘ⁻¹ Λₘₛ, at some of them."""
         half = self._of_the_gaps.whiten(self._rows[:, seen].T)
         return self._whole[seen][:, seen] - half @ half.T
-
-
-def leave_one_out(
-    patches: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], size: int
-) -> tuple[Any, np.ndarray]:
-    """A matrix W such that yW is each value less its kriging from the others, and the variances.
-
-    These are (Λy)ᵢ / Λᵢᵢ and 1 / Λᵢᵢ (Dubrule, 1983). Each patch comes as the rows of its members
-    among the ``size`` values, marks for those that it speaks for, and its precision Λ. W is sparse,
-    unless one patch speaks for all.
-    """
-    from scipy.sparse import csc_array
-
-    variances, columns = np.empty(size), []
-    for members, is_owned, precision in patches:
-        own = members[is_owned]
-        variances[own] = 1 / np.diag(precision)[is_owned]
-        columns.append((precision[:, is_owned] * variances[own], members, own))
-    if len(columns) <= 1:
-        matrix = np.zeros((size, size))
-        for weights, members, own in columns:
-            matrix[np.ix_(members, own)] = weights
-        return matrix, variances
-    entries = (
-        (weights, *np.meshgrid(*(a.astype(np.int32) for a in where), indexing="ij", copy=False))
-        for weights, *where in columns
-    )
-    weights, *where = (np.concatenate(each, axis=None) for each in zip(*entries, strict=True))
-    return csc_array((weights, tuple(where)), (size, size)), variances

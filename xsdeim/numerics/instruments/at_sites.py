@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
 from xsdeim.numerics.gaussian_process.network.kriging import Patch
 from xsdeim.numerics.gaussian_process.network.windows import GapError, Window
-from xsdeim.numerics.gaussian_process.solver import Solver, leave_one_out
+from xsdeim.numerics.gaussian_process.solver import Solver
 from xsdeim.numerics.instruments.errors import Instruments
 from xsdeim.numerics.prior.prior import Prior
 from xsdeim.numerics.steps import HORIZON, Timeline
@@ -21,6 +22,7 @@ from xsdeim.numerics.steps import HORIZON, Timeline
 _WINDOW_READINGS, _WINDOW_STEPS = 512, (2, 24)
 # A background changes the noise's share of the variance, which is rounded to a power of this.
 _FACTOR_STEP = 2**0.5
+# So many factorised windows are kept for the next call.
 _KEPT_WINDOWS = 6
 
 

@@ -36,7 +36,7 @@ def screen(
     recent_misfit: np.ndarray,
     factors: np.ndarray | None = None,
 ) -> Screened:
-    """Set the outliers among the ``readings`` to NaN, so that later steps never hear of them."""
+    """Set the outliers among the ``readings`` to NaN, so that later steps do not use them."""
     sensors, own = readings.sensors, readings.own
     prior, instruments, lags = sensors.prior, sensors.instruments, sensors.lags(causal=True)
     scale = prior.anomaly_scale.at(prior.sites.layers[instruments.sites], seasons)

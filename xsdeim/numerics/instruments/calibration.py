@@ -11,39 +11,33 @@ import numpy as np
 
 from xsdeim.numerics.climatology import fit_harmonics, harmonics, resolved_orders
 from xsdeim.numerics.deim import outage_patterns
+from xsdeim.numerics.gaussian_process.leave_one_out import weighted_by_precision
 from xsdeim.numerics.gaussian_process.solver import Gaps, Solver
-from xsdeim.numerics.instruments.errors import Cycle
-from xsdeim.numerics.instruments.screening import MEDIAN_OF_NORMAL, THRESHOLD, weighted_by_precision
+from xsdeim.numerics.instruments.errors import ASSUMED_NOISE, Cycle
+from xsdeim.numerics.instruments.screening import MEDIAN_OF_NORMAL, THRESHOLD
 from xsdeim.numerics.prior.new_data import independent_count
 from xsdeim.numerics.prior.prior import Prior
-from xsdeim.numerics.ridge import contiguous_folds
-from xsdeim.numerics.steps import Schedule
+from xsdeim.numerics.ridge import ENOUGH_STEPS, LEAST_GAIN, contiguous_folds
+from xsdeim.numerics.steps import MOST_HARMONICS, Schedule
 
+# The faults, the noise and the biases are fitted in turns, so many times.
 _ROUNDS = 10
 # Without the field each step costs a matrix, so a long history is sampled.
-_MOST_STEPS, _LEAST_OF_A_SENSOR = 600, 40
+SAMPLED_STEPS = 600
 # The network's noise counts as this many readings of each sensor.
 _POOLED_READINGS = 4.0
+# Keeps an exact sensor from being divided by zero.
 _LEAST_VARIANCE = 1e-8
-# The noise variance starts at this share of the sites' mean variance.
-_INITIAL_NOISE = 0.1
 # A sensor without readings has this weight in its group, so that no mean is over nothing.
 _LEAST_WEIGHT = 1e-6
-# Even the most persistent errors average out in the end.
-_MOST_CORRELATION = 0.95
 # Scores that hardly scatter must not turn small departures into faults.
 _LEAST_SCATTER = 0.1
 # For rain, a fault is this many times as large as this quantile of the scores that are not small.
 _HEAVY_TAIL, _WET_QUANTILE = 5.0, 0.98
-# Without the field a fault taints its neighbours, so a round removes only the scores above this
-# share of their step's worst.
-_SHARE_OF_WORST = 0.7
 # Squared errors are cut at three standard deviations, so that a few cannot make a noisy season.
 _MOST_SQUARED_SCORE = 9
+# In readings. The last leaves each sensor the cycle of its group.
 _SEASONAL_RIDGES = (3.0, 30.0, 300.0, 1e9)
-_SEASONAL_FOLDS, _MOST_HARMONICS = 8, 2
-# A further harmonic must remove this share of the error, so that chance does not add one.
-_LEAST_IMPROVEMENT = 0.01
 # A cycle is fitted only if the readings leave no gap in it much longer than a quarter.
 _LONGEST_GAP = 0.26
 
@@ -64,7 +58,7 @@ class History:
 
 
 def learn_errors(
-    prior: Prior, sites: np.ndarray, history: History, most_steps: int = _MOST_STEPS
+    prior: Prior, sites: np.ndarray, history: History, most_steps: int = SAMPLED_STEPS
 ) -> tuple[Cycle, Cycle, np.ndarray]:
     """The bias, the noise variance, and the faults left out."""
     has_field = ~np.isnan(history.field).all(axis=1)
@@ -115,12 +109,12 @@ class _Fit:
         self._site_covariance = prior.site_covariance[np.ix_(sites, sites)]
         self._has_field, self._consecutive = has_field, consecutive
         self._same_group = history.groups[:, None] == history.groups
-        self._is_piled = history.is_censored
+        self._is_censored = history.is_censored
         self._field_correlation = prior.persistence
         self._noise_correlation = 0.0
         self.departures = departures
         self.bias = _median(departures)
-        variance = _INITIAL_NOISE * np.diag(self._site_covariance).mean() + _LEAST_VARIANCE
+        variance = ASSUMED_NOISE * np.diag(self._site_covariance).mean() + _LEAST_VARIANCE
         self.variance = np.full(len(sites), variance)
         self.bias_error = np.zeros((len(sites), len(sites)))
 
@@ -153,20 +147,18 @@ class _Fit:
         pooled = _median(np.where(is_peer, scatter[:, None], np.nan))
         weight = 2 * _POOLED_READINGS
         scatter = (counts * scatter + weight * pooled) / (counts + weight)
-        for group in np.unique(self._same_group[self._is_piled & (counts > 0)], axis=0):
+        for group in np.unique(self._same_group[self._is_censored & (counts > 0)], axis=0):
             # The median is that of the dry days, and would take all the wet ones for faults.
             own = scores[:, group][~np.isnan(scores[:, group])]
             wet = own[own >= min(_LEAST_SCATTER, own.max())]
             scatter[group] = _HEAVY_TAIL * np.quantile(wet, _WET_QUANTILE) / THRESHOLD
-        scores = np.nan_to_num(scores / np.maximum(scatter, _LEAST_SCATTER))
-        near_worst = _SHARE_OF_WORST * scores.max(axis=1, keepdims=True)
-        return scores > np.maximum(THRESHOLD, np.where(self._has_field[:, None], 0, near_worst))
+        return scores / np.maximum(scatter, _LEAST_SCATTER) > THRESHOLD
 
     def _update_noise(self, errors: np.ndarray, freedom: np.ndarray) -> None:
         """MacKay's update, Σ errors² / Σ degrees of freedom, shrunk towards the group's noise."""
         scores = errors / np.sqrt(np.maximum(_mean(errors**2), 1e-30))
         pairs = (scores[1:] * scores[:-1])[self._consecutive]
-        self._noise_correlation = float(np.clip(_mean(pairs.ravel()), 0, _MOST_CORRELATION))
+        self._noise_correlation = float(np.clip(_mean(pairs.ravel()), 0, 1))
         squares = np.nansum(errors**2, axis=0)
         # The bias uses up one reading's worth.
         freedom = np.maximum(np.nansum(freedom, axis=0) - _mean(freedom), 0)
@@ -221,17 +213,17 @@ def _seasonal(
     values: np.ndarray, seasons: np.ndarray, season_step: np.ndarray, groups: np.ndarray
 ) -> Cycle:
     """The cycle of ``values`` (step, sensor), with the orders and ridge of least held-out error."""
-    heard = ~np.isnan(values).all(axis=1)
-    values, seasons = values[heard], seasons[heard]
+    has_values = ~np.isnan(values).all(axis=1)
+    values, seasons = values[has_values], seasons[has_values]
     phases = np.sort(seasons % 1, axis=0)
     gaps = np.diff(phases, axis=0, append=phases[:1] + 1).max(axis=0, initial=0)
     present, filled = (~np.isnan(values)).astype(float), np.nan_to_num(values)
     sensor_weights = 1 / np.maximum(_mean(values**2), 1e-30)
     membership = (groups[:, None] == np.unique(groups)).astype(float)
     best, least = Cycle.constant(np.zeros(len(groups))), np.inf
-    blocks = contiguous_folds(len(values), _SEASONAL_FOLDS)
+    blocks = contiguous_folds(len(values))
     # A step of a whole period resolves no harmonic.
-    for orders in resolved_orders(np.where(gaps < _LONGEST_GAP, season_step, 1), _MOST_HARMONICS):
+    for orders in resolved_orders(np.where(gaps < _LONGEST_GAP, season_step, 1), MOST_HARMONICS):
         waves = harmonics(seasons, orders)
         pairs = waves[:, :, None] * waves[:, None, :]
         grams = np.array([np.tensordot(present[b].T, pairs[b], 1) for b in blocks])
@@ -242,7 +234,7 @@ def _seasonal(
             for block, block_gram, block_cross in zip(blocks, grams, crosses, strict=True):
                 weights = _pooled_ridge(gram - block_gram, cross - block_cross, membership, ridge)
                 error += np.nansum((values[block] - waves[block] @ weights) ** 2 * sensor_weights)
-            error *= 1 + _LEAST_IMPROVEMENT * sum(orders)
+            error *= 1 + LEAST_GAIN * sum(orders)
             if error < least:
                 weights = _pooled_ridge(gram, cross, membership, ridge)
                 best, least = Cycle(np.array(orders, int), weights), error
@@ -273,7 +265,7 @@ def _sample(readings: np.ndarray, allowed: np.ndarray, count: int) -> np.ndarray
     rank = np.random.default_rng(0).random(len(readings) // 2 + 1)[steps // 2]
     steps = steps[np.argsort(rank, kind="stable")]
     present = ~np.isnan(readings[steps])
-    needed = (present & (present.cumsum(axis=0) <= _LEAST_OF_A_SENSOR)).any(axis=1)
+    needed = (present & (present.cumsum(axis=0) <= ENOUGH_STEPS)).any(axis=1)
     return steps[needed | (np.arange(len(steps)) < count)]
 
 

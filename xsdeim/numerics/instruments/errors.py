@@ -8,9 +8,10 @@ import numpy as np
 from xsdeim.numerics.climatology import harmonics
 from xsdeim.numerics.gaussian_process.network.windows import site_means
 from xsdeim.numerics.gaussian_process.observations import NO_NOISE
+from xsdeim.numerics.prior.error_scale import QUIETEST
 
-# No season is trusted to have less noise than this share of the mean variance.
-_QUIETEST = 0.25
+# Of a site's variance: the noise to assume before calibration has measured it.
+ASSUMED_NOISE = 0.1
 # Without a history, readings may be coarse enough to repeat every other step.
 UNKNOWN_REPEATS = 13
 
@@ -105,4 +106,4 @@ class Instruments:
 
     def noise_variance(self, seasons: np.ndarray) -> np.ndarray:
         """The diagonal of R at each step (step, sensor)."""
-        return np.maximum(self.variance.at(seasons), _QUIETEST * self.variance.mean)
+        return np.maximum(self.variance.at(seasons), QUIETEST * self.variance.mean)

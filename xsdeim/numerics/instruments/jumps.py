@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from xsdeim.numerics.gaussian_process.leave_one_out import weighted_by_precision
 from xsdeim.numerics.gaussian_process.solver import Solver
+from xsdeim.numerics.instruments.errors import ASSUMED_NOISE
 from xsdeim.numerics.instruments.regions import Region, regions
-from xsdeim.numerics.instruments.screening import MEDIAN_OF_NORMAL, weighted_by_precision
+from xsdeim.numerics.instruments.screening import MEDIAN_OF_NORMAL
 from xsdeim.numerics.prior.prior import Prior
 
 # Each side of a jump needs this many readings. A later one is left to screening.
@@ -15,9 +17,9 @@ _LEAST_JUMP = 5.0
 _ABRUPT_SHARE, _FEW_READINGS = 0.7, 8
 # In units of the field's spread. Smaller changes are rounding, however steady the sensor.
 _LEAST_SCATTER = 0.01
+# A sensor is compared with the field if that is known at this share of its readings.
 _KNOWN_SHARE = 0.9
-# Of a site's variance: the noise to assume before calibration has measured it.
-_ASSUMED_NOISE = 0.1
+# Each round finds one jump among neighbours.
 _MOST_ROUNDS = 5
 
 
@@ -45,7 +47,7 @@ def steps_after_jumps(
 def _among_neighbours(region: Region, anomalies: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
     """The steps after jumps in the leave-one-out errors, of the sensors that lack the field."""
     covariance = region.prior.site_covariance[np.ix_(region.sites, region.sites)]
-    solver = Solver.with_noise(covariance, _ASSUMED_NOISE * np.diag(covariance))
+    solver = Solver.with_noise(covariance, ASSUMED_NOISE * np.diag(covariance))
     starts = np.zeros(len(is_alone), int)
     # A jump shows in the neighbours too, so only the clearest is taken in each round.
     for _ in range(_MOST_ROUNDS * is_alone.any()):

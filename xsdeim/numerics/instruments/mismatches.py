@@ -5,9 +5,9 @@ Readings and the field are (step, sensor), in units of the field's spread.
 
 import numpy as np
 
-# A long history is judged on a sample of its steps.
-_MOST_STEPS = 1000
-_LEAST_STEPS = 40
+from xsdeim.numerics.instruments.calibration import SAMPLED_STEPS
+from xsdeim.numerics.ridge import ENOUGH_STEPS
+
 # Half a day of hours covers the time zones.
 _LONGEST_LAG = 12
 # An explanation must reach this correlation, and leave at most this share of what is missing to 1.
@@ -32,9 +32,9 @@ def in_other_units(
     for sensor, (own, true, usual) in enumerate(
         zip(readings.T, field.T, climatology.T, strict=True)
     ):
-        has_field = (~np.isnan(own - true)).sum() >= _LEAST_STEPS
+        has_field = (~np.isnan(own - true)).sum() >= ENOUGH_STEPS
         pairs = np.array([own, true if has_field else usual])
-        if (pairs := pairs[:, ~np.isnan(pairs).any(axis=0)]).shape[1] < _LEAST_STEPS:
+        if (pairs := pairs[:, ~np.isnan(pairs).any(axis=0)]).shape[1] < ENOUGH_STEPS:
             continue
         low, middle, high = np.quantile(pairs, [0.1, 0.5, 0.9], axis=1)
         ours, theirs = high - low
@@ -91,13 +91,13 @@ def find_copies(readings: np.ndarray) -> list[tuple[int, int]]:
         others = np.flatnonzero(np.count_nonzero(differs, axis=1) < _FIRST_LOOK / 2)
         same = np.count_nonzero(changes[others] == own, axis=1)
         both = np.count_nonzero(present[others] & present[sensor], axis=1)
-        found = (same >= _LEAST_STEPS / 2) & (same > _SHARE_OF_A_COPY * both)
+        found = (same >= ENOUGH_STEPS / 2) & (same > _SHARE_OF_A_COPY * both)
         pairs += [(int(other), sensor) for other in others[found][:1]]
     return pairs
 
 
 def _sampled(is_useful: np.ndarray | np.bool_) -> np.ndarray:
-    return np.random.default_rng(0).permutation(np.flatnonzero(is_useful))[:_MOST_STEPS]
+    return np.random.default_rng(0).permutation(np.flatnonzero(is_useful))[:SAMPLED_STEPS]
 
 
 def _correlation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -107,5 +107,5 @@ def _correlation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     # Roots keep a spike from deciding.
     one, other = (np.sign(each) * np.sqrt(np.abs(each)) for each in (one, other))
     size = np.sqrt((one**2).sum(axis=0) * (other**2).sum(axis=0))
-    is_enough = np.count_nonzero(one * other, axis=0) >= _LEAST_STEPS
+    is_enough = np.count_nonzero(one * other, axis=0) >= ENOUGH_STEPS
     return (one * other).sum(axis=0) / np.where(is_enough, size, np.inf)

@@ -4,8 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from xsdeim.numerics.deim import outage_patterns
-from xsdeim.numerics.gaussian_process.solver import Gaps, Solver
+from xsdeim.numerics.gaussian_process.leave_one_out import given_the_kept
 
 # In standard deviations. Real errors have heavier tails than a normal distribution.
 THRESHOLD = 5.0
@@ -31,7 +30,7 @@ def count_repeats(
     """How often each reading (step, sensor) has repeated the one before, and the last readings.
 
     A gap neither ends a run nor adds to it, and nor does a repeat that is not ``counted``.
-    ``repeats`` is -1 for a sensor not yet heard.
+    ``repeats`` is -1 for a sensor that has not reported yet.
     """
     values = np.vstack([np.where(repeats < 0, np.nan, last), readings])
     steps, present = np.arange(len(values))[:, None], ~np.isnan(values)
@@ -76,7 +75,7 @@ def find_outliers(
         worst = np.argmax(scores * exceeds)
         kept[worst], row = False, remaining[worst]
         remaining = remaining - np.outer(row, row / row[worst])
-    misfit, variance = _leave_one_out(innovations, precision, kept)
+    misfit, variance = given_the_kept(innovations, precision, kept)
     z_scores = misfit / np.sqrt(variance) / tolerance
     if kept.all():
         return ~kept, misfit, np.sqrt(variance) * tolerance
@@ -84,32 +83,5 @@ def find_outliers(
     inflation = max(1.0, np.median(others) / MEDIAN_OF_NORMAL) if len(others) else 1.0
     outliers = ~kept & (np.abs(z_scores) > threshold * inflation)
     if (outliers != ~kept).any():
-        misfit, variance = _leave_one_out(innovations, precision, ~outliers)
+        misfit, variance = given_the_kept(innovations, precision, ~outliers)
     return outliers, misfit, np.sqrt(variance) * tolerance
-
-
-def weighted_by_precision(solver: Solver, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Λy and the diagonal of Λ, for the readings y (step, sensor) that exist at each step.
-
-    Both are NaN in the gaps. Their ratio is each reading's leave-one-out error.
-    """
-    weights, diagonals = np.full((2, *values.shape), np.nan)
-    for seen, steps in outage_patterns(values):
-        block, precision = np.ix_(steps, seen), Gaps(solver, ~seen).precision(seen)
-        weights[block], diagonals[block] = values[block] @ precision, np.diag(precision)
-    return weights, diagonals
-
-
-def _leave_one_out(
-    innovations: np.ndarray, precision: np.ndarray, kept: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each reading less its expectation given the other kept ones, and the variance of that."""
-    misfit, variance, remaining = *np.empty((2, len(kept))), precision
-    if not kept.all():
-        rows = precision[~kept]
-        covariance = Solver(rows[:, ~kept]).precision
-        misfit[~kept], variance[~kept] = covariance @ rows @ innovations, np.diag(covariance)
-        remaining = (precision - rows.T @ covariance @ rows)[kept][:, kept]
-    variance[kept] = 1 / np.abs(np.diag(remaining))
-    misfit[kept] = remaining @ innovations[kept] * variance[kept]
-    return misfit, variance

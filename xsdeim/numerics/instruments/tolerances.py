@@ -14,6 +14,7 @@ from xsdeim.numerics.prior.folds import TrainingSeries
 from xsdeim.numerics.prior.prior import Prior
 from xsdeim.numerics.steps import Schedule, lay_out
 
+# So many repeats are never a fault.
 _LEAST_REPEATS = 3
 # Where the field itself repeats, a run may be this many times the longest in training.
 _RUN_MARGIN = 3
@@ -27,10 +28,10 @@ _ASSUMED_REPEATS, _ASSUMED_READINGS = 0.5, 10
 _RECENT_READINGS, _RECENT_STEPS = 300_000, (60, 300)
 # The network's statistics count as this many readings of each sensor.
 _POOLED_READINGS = 30
+# The tolerance is this quantile of the absolute z-scores, over that of normal ones.
 _QUANTILE, _QUANTILE_OF_NORMAL = 0.95, 1.96
 # While the tolerance is being measured, screening should remove only gross faults.
 _LENIENT_TOLERANCE = 3.0
-_LEAST_TOLERANCE = 0.7
 # The tail of rain is measured on up to this many steps, and on nearly all of its readings.
 _STEPS_FOR_A_TAIL, _LENIENT_FOR_A_TAIL = 2000, 30.0
 # It is continued from these two quantiles by their distance, and by twice that if only so many
@@ -111,8 +112,8 @@ def calibrated_instruments(
 
 
 def _repeats(readings: np.ndarray, counted: np.ndarray | bool = True) -> np.ndarray:
-    unheard = np.full(readings.shape[1], -1)
-    return count_repeats(readings, np.zeros_like(unheard), unheard, counted)[0]
+    nothing = np.full(readings.shape[1], -1)
+    return count_repeats(readings, np.zeros_like(nothing), nothing, counted)[0]
 
 
 def _telling(
@@ -158,11 +159,11 @@ def _tolerance(
     instruments = replace(instruments, tolerance=lenient)
     rows = slice(max(0, last - n_steps), last)
     timeline = lay_out(readings[rows], schedule.part(rows))
-    anomalies, unheard = (
+    anomalies, nothing = (
         Anomalies(SensorKriging(prior, instruments), timeline),
         np.zeros(len(lenient)),
     )
-    screened = screen(anomalies, timeline.seasons, unheard > 0, unheard)
+    screened = screen(anomalies, timeline.seasons, nothing > 0, nothing)
     z_scores = np.abs(screened.misfit) / screened.spread * instruments.tolerance
     counts, pooled = (~np.isnan(z_scores)).sum(axis=0), np.nanquantile(z_scores, _QUANTILE)
     # Each sensor's quantile is shrunk towards the network's, and that towards a normal one's.
@@ -171,11 +172,11 @@ def _tolerance(
     )
     by_sensor = np.nanquantile(np.where(counts > 0, z_scores, 0), _QUANTILE, axis=0)
     typical = (counts * by_sensor + _POOLED_READINGS * pooled) / (counts + _POOLED_READINGS)
-    tolerance = np.maximum(typical / _QUANTILE_OF_NORMAL, _LEAST_TOLERANCE)
+    tolerance = np.maximum(typical / _QUANTILE_OF_NORMAL, 1)
     if counts[is_censored].any():
         # In an exponential tail, each equal step beyond these quantiles is ten times as rare.
         near, far = np.nanquantile(z_scores[:, is_censored], _TAIL_QUANTILES)
         reach = 1 + _FEW_LARGE / max(np.sum(z_scores[:, is_censored] > 1), _FEW_LARGE / 4)
         tail = (far + reach * (far - near)) / THRESHOLD
-        tolerance[is_censored] = np.maximum(tolerance[is_censored], max(tail, 1))
+        tolerance[is_censored] = np.maximum(tolerance[is_censored], tail)
     return tolerance

@@ -4,10 +4,12 @@ import numpy as np
 
 from xsdeim.numerics.gaussian_process.covariance import distances
 from xsdeim.numerics.gaussian_process.locations import Locations, spread_out
+from xsdeim.numerics.ridge import N_FOLDS
 
 # Each fold costs one run of the model, so a larger network withholds several sensors at once.
 _MOST_FOLDS_OF_SENSORS = 24
-_N_BLOCKS, _FOLDS_OF_BLOCKS = 40, 5
+# Points are withheld in so many regions.
+_N_BLOCKS = 40
 
 
 def scattered_folds(sensors: Locations) -> np.ndarray:
@@ -30,4 +32,4 @@ def block_folds(locations: Locations) -> np.ndarray:
     flat = Locations(**vars(locations) | {"layers": np.zeros_like(locations.layers)})
     every = np.arange(len(locations))
     centres = spread_out(flat, every[:0], every, _N_BLOCKS)
-    return distances(flat.points, flat.points[centres]).argmin(axis=1) % _FOLDS_OF_BLOCKS
+    return distances(flat.points, flat.points[centres]).argmin(axis=1) % N_FOLDS

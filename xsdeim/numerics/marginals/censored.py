@@ -32,9 +32,9 @@ _LEAST_NORMAL = 0.05
 _SOFTNESS = 0.135
 # The score is the quantile loss at so many levels, on at most so many examples.
 _LEVELS, _MOST_EXAMPLES = 16, 12_000
-# The weights, beside the score's logarithm, of a wrong total and of parameters away from zero.
-# The latter is for a single step, and falls with their number.
-_TOTAL_WEIGHT, _PENALTY = 3.0, 1.0
+# The weight of parameters away from zero, beside the score's logarithm, for a single step.
+_PENALTY = 1.0
+# Its square does not underflow.
 _TINY = 1e-150
 
 
@@ -85,7 +85,7 @@ class Censored:
             misses = truth - (centre + spread * ndtri(levels)).clip(low, high)
             score = np.mean(misses * (levels - (misses < 0))) / unit + _TINY
             excess = np.log(self.mean(centre, spread).mean() / total + _TINY)
-            return float(np.log(score) + _TOTAL_WEIGHT * excess**2 + penalty * shape @ shape)
+            return float(np.log(score) + excess**2 + penalty * shape @ shape)
 
         bounds, options = [(-2, 2), (-1, 1), (-4, 4), (-2, 2), (-3, 2)], {"ftol": 1e-5}
         found = minimize(loss, self.shape, method="L-BFGS-B", bounds=bounds, options=options)

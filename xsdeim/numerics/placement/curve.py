@@ -19,6 +19,7 @@ from xsdeim.numerics.steps import Schedule
 
 # Shares of a reading's variance that the gain takes for noise. The best one counts.
 _RIDGES = (1e-6, 3e-3, 0.03, 0.3)
+# Keeps the matrices small, whatever the size of the network.
 _SENSORS_AT_A_TIME = 128
 
 

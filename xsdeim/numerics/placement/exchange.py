@@ -27,7 +27,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsdeim.numerics.placement.curve import anomalies_of
-from xsdeim.numerics.placement.goals import GoalsInModes
+from xsdeim.numerics.placement.goals import MOST_CELLS, GoalsInModes
 from xsdeim.numerics.placement.greedy import Design, NoRoomError
 from xsdeim.numerics.placement.posterior import CoefficientPosterior
 from xsdeim.numerics.placement.surrogate import Surrogate
@@ -36,13 +36,15 @@ from xsdeim.numerics.pod.result import Pod
 from xsdeim.numerics.ridge import N_FOLDS
 from xsdeim.numerics.steps import Schedule
 
+# Each sensor is moved at most so many times. The search has mostly settled by then.
 SWEEPS = 3
 # The rest of the prior stays the plain variance, for cold starts and for drift.
 HISTORY_SHARE = 0.8
 # The cost of tr(E) grows as the cube of the sensors, so beyond so many the score is tr(P) alone.
 _MANY = 100
+# The candidates are as many as a sweep of so many operations affords, within these counts.
 _POOL_SIZES = (768, 8192)
-_POOL_OPERATIONS, _POOL_FOR_INDICES = 1.25e8, 4096
+_POOL_OPERATIONS = 1.25e8
 # Eigenvalues of ΘΘᵀ below this share of the largest are rounding error.
 _NULL = 1e-14
 # Below this share of |φ|², rounding spoils |z|² as the difference |φ|² - |u|².
@@ -121,7 +123,7 @@ def place_for_indices(
 ) -> np.ndarray:
     """The indices' own cells are always among the candidates."""
     inside = np.concatenate([goal.cells for goal in goals.indices])
-    cells = np.union1d(_candidates(pod, design, _POOL_FOR_INDICES), inside[design.allowed[inside]])
+    cells = np.union1d(_candidates(pod, design, MOST_CELLS), inside[design.allowed[inside]])
     cells = np.append(design.fixed, cells)
     rows, taken = goals.readings(cells)
     prior, factor = (

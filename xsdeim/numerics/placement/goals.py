@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xsdeim.numerics.gaussian_process.covariance import WEAK_SHARE
 from xsdeim.numerics.pod.modes import Modes
 
 # A goal on more cells than this is sampled.
 MOST_CELLS = 4096
-# This share of the modes, the weakest, shows how far the part beyond them is correlated in space.
-_WEAK_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class GoalsInModes:
         self.factors: list[np.ndarray] = []
         self.floors = np.zeros(len(goals))
         self._loadings: list[np.ndarray] = []
-        weak, extra = slice(int((1 - _WEAK_SHARE) * len(modes)), None), len(self.indices)
+        weak, extra = slice(int((1 - WEAK_SHARE) * len(modes)), None), len(self.indices)
         for number, goal in enumerate(goals):
             rows, weights, own = modes.at(goal.cells), goal.weights, truncation[goal.cells]
             if not goal.is_index:

@@ -7,6 +7,7 @@ import numpy as np
 
 from xsdeim.numerics.pod.modes import Modes
 
+# So many of the best cells are updated between two passes over the grid.
 _SHORTLIST = 32
 _TINY = np.finfo(float).tiny
 

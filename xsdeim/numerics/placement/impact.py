@@ -10,16 +10,14 @@ import numpy as np
 from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.observations import NO_NOISE
 from xsdeim.numerics.prior.error_scale import ErrorScale
-
-_STRIP_CELLS = 1024
-# Stands for a noise of zero, where precisions are summed.
-_NO_NOISE = 1e-12
+from xsdeim.numerics.sizes import STRIP_CELLS
 
 
 def site_precisions(sites: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From each sensor's noise variance: its site's variance, and 1/δ if the sensor is lost."""
-    precision = 1 / np.maximum(noise, _NO_NOISE)
+    precision = 1 / np.maximum(noise, NO_NOISE)
     total = np.bincount(sites, precision)
     return 1 / total, (total[sites] - precision) * total[sites] / precision
 
@@ -30,8 +28,8 @@ def loss_and_sensitivity(
     """The mean loss of a `Goal`, and that of each source's Kₛ. Both are calibrated by the scale."""
     loss, by_source = 0.0, np.zeros(len(kriging.sources))
     factors = scale.mean_at(cells.layers)
-    for start in range(0, len(cells), _STRIP_CELLS):
-        rows = slice(start, start + _STRIP_CELLS)
+    for start in range(0, len(cells), STRIP_CELLS):
+        rows = slice(start, start + STRIP_CELLS)
         gain = Gain(kriging, cells.take(rows))
         sources, matrix = gain.matrix()
         if is_index:
@@ -52,7 +50,7 @@ def loss_and_sensitivity(
 
 def _variance_of_sum(covariance: Covariance, cells: Locations, weights: np.ndarray) -> float:
     loadings = covariance.loadings(cells)
-    strips = (slice(start, start + _STRIP_CELLS) for start in range(0, len(cells), _STRIP_CELLS))
+    strips = (slice(start, start + STRIP_CELLS) for start in range(0, len(cells), STRIP_CELLS))
     return sum(
         weights[s] @ covariance.between(loadings.take(s), loadings) @ weights for s in strips
     )

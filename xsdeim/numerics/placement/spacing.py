@@ -12,14 +12,13 @@ import numpy as np
 from xsdeim.numerics.placement.curve import anomalies_of
 from xsdeim.numerics.placement.greedy import Design
 from xsdeim.numerics.pod.result import Pod
-from xsdeim.numerics.prior.new_data import independent_count, lag_correlation
+from xsdeim.numerics.prior.new_data import FEWEST_INDEPENDENT, independent_count, lag_correlation
 from xsdeim.numerics.steps import Schedule
 
 # The least distance, as a share of the radius of the area that falls to each sensor.
 _SHARE_OF_RADIUS = 0.5
+# That radius is measured on the pairs of so many cells.
 _SAMPLED_CELLS = 800
-# A record with fewer independent steps than this is a single drift.
-_FEWEST_STEPS = 3
 
 
 def spread_out_if_short(design: Design, pod: Pod, schedule: Schedule, table: np.ndarray) -> Design:
@@ -30,7 +29,7 @@ def spread_out_if_short(design: Design, pod: Pod, schedule: Schedule, table: np.
     correlation = lag_correlation(anomalies, np.cumsum(schedule.intervals))
     cells = np.flatnonzero(design.allowed)
     count = independent_count(len(anomalies), correlation)
-    if count >= min(_FEWEST_STEPS, design.n_sensors) or len(cells) < 2:
+    if count >= min(FEWEST_INDEPENDENT, design.n_sensors) or len(cells) < 2:
         return design
     points, layers = table["point"], table["layer"]
     drawn = np.random.default_rng(0).permutation(cells[np.argsort(design.rank[cells])])

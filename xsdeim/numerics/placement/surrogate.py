@@ -4,12 +4,13 @@ import numpy as np
 
 from xsdeim.numerics.deim import interpolate
 from xsdeim.numerics.ridge import fit_ridge
+from xsdeim.numerics.rnn.reservoir import CURRENT_GAIN
 from xsdeim.numerics.steps import Schedule, lay_out
 
+# The end of a longer record is enough to tell two networks apart.
 _MOST_STEPS = 10_000
+# The past is the last reading, and a moving average.
 _AVERAGING_RATES = np.array([[1.0], [0.3]])
-# All features share one ridge, which should shrink the current readings far less than the past.
-_CURRENT_GAIN = 30
 
 
 class Surrogate:
@@ -38,7 +39,7 @@ class Surrogate:
         """The mean norm of S-DEIM's error in the coefficients."""
         clean, noise = self._readings(rows, nugget)
         features, mirrored = (
-            np.hstack([_CURRENT_GAIN * readings, self._history(readings)])
+            np.hstack([CURRENT_GAIN * readings, self._history(readings)])
             for readings in (clean + noise, clean - noise)
         )
         guesses = fit_ridge(features, self._coefficients, mirrored)[1]

@@ -18,17 +18,20 @@ from xsdeim.numerics.blocks.engine import Engine, fold, limit_blas
 from xsdeim.numerics.blocks.fusion import fused
 from xsdeim.numerics.blocks.snapshots import Snapshots, strips
 from xsdeim.numerics.pod.moments import CellStatistics, Moments
-from xsdeim.numerics.pod.randomized import modes_in_span, orthonormalising
+from xsdeim.numerics.pod.randomized import CONVERGED_GAIN, modes_in_span, orthonormalising
 from xsdeim.numerics.pod.result import Pod, PodRequest, scaled_weights
 
+# A record is read only once if it has so many bytes, in so many rows of blocks.
 LEAST_BYTES, _LEAST_ROWS = 2**28, 8
 # Each task holds the directions and the product whole.
 _MOST_SKETCH_VALUES = 2**27
+# The first directions come from one in so many of these rows, and from at most so many steps.
 _SAMPLE_SHARE, _MOST_SAMPLE_STEPS = 7, 384
 # Beyond the oversampling. Random series catch what the directions miss, for the next pass.
 _EXTRA_DIRECTIONS, _RANDOM_SERIES = 12, 5
+# A sample that misled is made up for by further passes.
 _MOST_PASSES = 3
-_CONVERGED_GAIN = 0.1
+# Each task sums its rows' products, so that few of these are sent.
 _MOST_ROWS_A_TASK = 16
 
 Wanted = Callable[[CellStatistics], np.ndarray]
@@ -97,7 +100,7 @@ def one_read_pod(
         ]
         with limit_blas():
             pod, modes, gain = modes_in_span(local, request, cells, series, tiles, _RANDOM_SERIES)
-        if not passes_left or (gain < _CONVERGED_GAIN and not sums.hides_a_mode(pod)):
+        if not passes_left or (gain < CONVERGED_GAIN and not sums.hides_a_mode(pod)):
             break
         directions = engine.share(
             _leading_directions(product[:, valid], plan.weights, len(product), None)

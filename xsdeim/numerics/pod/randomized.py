@@ -25,8 +25,10 @@ from xsdeim.numerics.pod.result import (
     scaled_weights,
 )
 
+# Modes this weak, against the first, are lost in the rounding of a sketch.
 _RESOLUTION = 1e-6
-_CONVERGED_GAIN = 0.1
+# A pass that gains less than this share has converged.
+CONVERGED_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def randomized_pod(
             series, tiles = iteration.power_step(tiles, whitening)
 
     pod, modes, gain = modes_in_span(snapshots, request, cells, series, tiles)
-    if gain > _CONVERGED_GAIN:
+    if gain > CONVERGED_GAIN:
         warn(
             f"The modes have not converged: the last product still added {gain:.0%} of the "
             "variance they capture. Call .sdeim.pod with more power_steps (now "

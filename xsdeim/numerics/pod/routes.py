@@ -20,7 +20,9 @@ from xsdeim.numerics.pod.short import gather_series, hold_anomalies, is_short
 EXACT_VALUES = 2**23
 # Larger modes stay on the cluster that computed them.
 LOCAL_MODE_BYTES = 2**28
+# Gaps are filled in at most so many rounds, from so many modes and then twice as many each time.
 _FILL_ROUNDS, _FIRST_MODES = 8, 4
+# The filling has converged once it changes by less than this share of the variance.
 _FILL_TOLERANCE = 1e-3
 
 

@@ -8,10 +8,8 @@ from xsdeim.numerics.climatology import fit_harmonics, harmonics
 
 # A probe in another layer counts this much, so that a layer without probes still has a factor.
 _OTHER_LAYER = 0.02
-# The ridge on the cycle grows with the record, whose steps are not independent.
-_RIDGE_PER_STEP = 0.05
 # No season is trusted to be quieter than this share of the yearly mean.
-_QUIETEST = 0.3
+QUIETEST = 0.25
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class ErrorScale:
     ) -> "ErrorScale":
         """``squares`` (step, probe) are the squared errors. Without ``seasons`` it has no cycle."""
         waves = np.ones((len(squares), 1)) if seasons is None else _fundamentals(seasons)
-        seen = fit_harmonics(waves.T @ waves, waves.T @ squares, 1 + _RIDGE_PER_STEP * len(waves)).T
+        seen = fit_harmonics(waves.T @ waves, waves.T @ squares, ridge=1).T
         floor = 1e-9 * predicted.mean() + 1e-30
         seen[:, 0] = np.maximum(seen[:, 0], 0) + floor
         return cls.pooled(layers, seen, np.maximum(predicted, 0) + floor)
@@ -53,7 +51,7 @@ class ErrorScale:
         """The factor (step, cell) in the cells' ``layers`` and the ``seasons`` (step, season)."""
         weights, waves = self.weights.T, _fundamentals(seasons)
         count = min(len(weights), waves.shape[1])
-        by_layer = np.maximum(waves[:, :count] @ weights[:count], _QUIETEST * weights[0])
+        by_layer = np.maximum(waves[:, :count] @ weights[:count], QUIETEST * weights[0])
         return by_layer.take(layers, axis=1, mode="clip")
 
     def mean_at(self, layers: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from xsdeim.numerics.steps import Schedule
 # A longer block is sampled, which bounds the cost of tuning.
 _HELD_OUT_STEPS = 256
 # Fewer probes than this, and than there are sites, are too few to tune on.
-_FEWEST_PROBES = 32
+FEWEST_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class TrainingSeries:
     def lacks_probes(self) -> bool:
         """Whether nearly every cell is a site, as in a record along stations."""
         sites, probes = np.split(self.cells.numbers, [self.n_sites])
-        return len(np.setdiff1d(probes, sites)) < min(_FEWEST_PROBES, self.n_sites // 2)
+        return len(np.setdiff1d(probes, sites)) < min(FEWEST_PROBES, self.n_sites // 2)
 
     def anomalies(self, climatology: Climatology, columns: slice | np.ndarray) -> np.ndarray:
         """The values (step, cell) of some cells, less the climatology."""

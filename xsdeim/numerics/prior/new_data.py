@@ -5,8 +5,8 @@ import numpy as np
 # With n independent errors, their variance is raised by this over n. Student's t accounts for half
 # of it, and the rest for the sites and the settings having been chosen on the same errors.
 _FEW_ERRORS = 4
-# Student's t has no variance with fewer degrees of freedom.
-_LEAST_FREEDOM = 3
+# A record with fewer independent steps is a single drift, and Student's t has no variance.
+FEWEST_INDEPENDENT = 3
 
 
 def excess_of_new_data(errors: list[np.ndarray], steps: np.ndarray, n_steps: int) -> float:
@@ -16,7 +16,7 @@ def excess_of_new_data(errors: list[np.ndarray], steps: np.ndarray, n_steps: int
     by_fold = [np.mean(each**2) + 1e-300 for each in errors]
     drift = max(1.0, (by_fold[0] + by_fold[-1]) / 2 / np.mean(by_fold))
     count = float(independent_count(n_steps, lag_correlation(np.vstack(errors), steps)))
-    return float(drift * (1 + _FEW_ERRORS / max(count, _LEAST_FREEDOM)))
+    return float(drift * (1 + _FEW_ERRORS / max(count, FEWEST_INDEPENDENT)))
 
 
 def independent_count(count: np.ndarray | int, correlation: float) -> np.ndarray:

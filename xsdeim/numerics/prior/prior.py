@@ -12,12 +12,10 @@ from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH, Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
 from xsdeim.numerics.prior.error_scale import ErrorScale
-from xsdeim.numerics.prior.folds import Fold, TrainingSeries, make_folds
+from xsdeim.numerics.prior.folds import FEWEST_PROBES, Fold, TrainingSeries, make_folds
 from xsdeim.numerics.prior.new_data import excess_of_new_data
 from xsdeim.numerics.prior.terms import fit_covariance, fit_without_patterns
 
-# Without sensors, this many probes stand in for the points to come.
-_STAND_INS = 32
 # Errors below this share of the variance say nothing about the size of the anomalies.
 _RESOLVED_SHARE = 1e-3
 
@@ -61,7 +59,8 @@ class Prior:
         if len(sites):
             scales = _calibrate(Kriging(covariance, sites, neighbourhoods), series, folds)
             return cls(climatology, covariance, sites, neighbourhoods, *scales)
-        count = min(_STAND_INS, len(series.weights) // 2)
+        # Without sensors, some probes stand in for the points to come.
+        count = min(FEWEST_PROBES, len(series.weights) // 2)
         kriging = Kriging(covariance, series.cells.take(slice(count)), Neighbourhoods.whole(count))
         scale = _calibrate(kriging, replace(series, weights=series.weights[count:]), folds)[1]
         return cls(climatology, covariance, sites, neighbourhoods, scale, scale, np.empty(0))

@@ -45,12 +45,9 @@ _START_WITHOUT_PATTERNS = (
     Term("spread", 0.03, 0, 3),
 )
 # A case has about so many nodes, and at most so many windows of the record, of so many steps.
-_NODES, _MOST_WINDOWS = 108, 96
-_SHORT_WINDOW, _LONG_WINDOW = 6, 24
+_NODES, _MOST_WINDOWS, _WINDOW_STEPS = 108, 96, 24
 # A cluster grows by the cells up to this rank in distance from one of its members.
 _FARTHEST_RANK = 400
-# A cell with less than this share of its layer's median variance is quiet, as open sea is for ice.
-_QUIET_SHARE = 0.2
 
 
 def fit_covariance(
@@ -89,16 +86,16 @@ def held_out_cases(series: TrainingSeries, folds: Sequence[Fold]) -> list[Case]:
     lives. Clusters whose cells recur in time tell the short lengths and lives.
     """
     rng, cases = np.random.default_rng(0), []
-    usable = _usable(series.cells, np.mean([np.mean(f.anomalies**2, axis=0) for f in folds], 0))
+    usable = _distinct(series.cells)
     cells = series.cells.take(usable)
     for fold in folds:
         # Half of a block leaves room for many windows.
-        longest = min(_LONG_WINDOW, max(3, (fold.block.stop - fold.block.start) // 2))
+        longest = min(_WINDOW_STEPS, max(3, (fold.block.stop - fold.block.start) // 2))
         longest = min(longest, fold.block.stop - fold.block.start)
         designs = (
             (rng.permutation(len(usable))[:_NODES], 1),
             (rng.integers(len(usable), size=_NODES), longest),
-            (np.repeat(clusters(cells.points, _NODES // 3, rng), 3), min(longest, _SHORT_WINDOW)),
+            (np.repeat(clusters(cells.points, _NODES // 3, rng), 3), longest),
         )
         for rows, n_lags in designs:
             lags, nodes = np.unique([rng.integers(n_lags, size=len(rows)), usable[rows]], axis=1)
@@ -123,17 +120,9 @@ def clusters(points: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
     return np.unique(chosen)
 
 
-def _usable(cells: Locations, variance: np.ndarray) -> np.ndarray:
-    """The rows of the distinct cells that are not quiet, in an order that their positions fix.
-
-    Quiet cells would decide the likelihood.
-    """
-    typical = np.array([np.median(variance[cells.layers == n]) for n in np.unique(cells.layers)])
+def _distinct(cells: Locations) -> np.ndarray:
+    """The rows of the distinct cells, in an order that their positions fix."""
     rows = np.unique(cells.numbers, return_index=True)[1]
-    rows = rows[
-        variance[rows]
-        >= _QUIET_SHARE * typical[np.unique(cells.layers, return_inverse=True)[1]][rows]
-    ]
     return rows[np.lexsort([*cells.points[rows].T, cells.layers[rows]])]
 
 

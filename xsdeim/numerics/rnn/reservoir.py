@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from xsdeim.numerics.ridge import apply_readout
+from xsdeim.numerics.sizes import BLOCK_VALUES
 
 # A fresh state first sees its first input this often, as if it had always been so.
 _SETTLING_STEPS = 10
-_BLOCK_VALUES = 2**22
+# A long run is cut into lanes of so many steps, which run side by side if there are so many.
 _LANE_STEPS, _MIN_LANES = 256, 6
+# A lane has forgotten its start once two runs of it are this close.
 _ROUND_OFF = 1e-13
 # Ridge penalises small features most, so this leaves the current readings almost free.
-_CURRENT_GAIN = 30.0
+CURRENT_GAIN = 30.0
 
 
 @dataclass(frozen=True)
@@ -179,12 +181,12 @@ class ReservoirRnn:
         times the calendar's fundamentals, and the states of the neurons.
         """
         n_waves = len(self.neurons.input_weights) - readings.shape[1]
-        length = _LANE_STEPS * max(1, _BLOCK_VALUES // (_LANE_STEPS * max(1, self.state_size)))
+        length = _LANE_STEPS * max(1, BLOCK_VALUES // (_LANE_STEPS * max(1, self.state_size)))
         for start in range(0, len(readings), length):
             steps = slice(start, start + length)
             inputs, waves = readings[steps] @ self.whitening, calendar[steps, :n_waves]
             seasonal = (inputs[:, :, None] * waves[:, None, :]).reshape(len(inputs), -1)
-            plain = np.hstack([readings[steps], _CURRENT_GAIN * inputs, calendar[steps], seasonal])
+            plain = np.hstack([readings[steps], CURRENT_GAIN * inputs, calendar[steps], seasonal])
             # The neurons write straight into the features; the published ones a step late.
             delay, width = int(self.published), plain.shape[1]
             features = np.empty((len(plain) + delay, width + self.state_size))

@@ -17,14 +17,17 @@ from xsdeim.numerics.ridge import N_FOLDS, RIDGES, Readout, RidgeRegression, ble
 from xsdeim.numerics.rnn.interface import Trained, TrainingSet, half_whitening
 from xsdeim.numerics.rnn.reservoir import Neurons, ReservoirRnn, random_recurrence
 from xsdeim.numerics.rnn.settings import Reservoir
+from xsdeim.numerics.sizes import HELD_VALUES
 
+# Open settings are chosen among these, with so many neurons on so many steps.
 _SEARCH = {"leak": (0.4, 0.8), "input_scale": (0.08, 0.2, 0.6), "spectral_radius": (0.4, 0.8)}
 _SEARCH_SIZE = 100
 _SEARCH_STEPS = 4000
+# The readout also sees moving averages of the readings.
 _AVERAGE_RATES = (0.5, 0.2, 0.05)
+# The recurrent matrix is sparse: by default so, and in the paper with this density.
 _CONNECTIONS_PER_UNIT = 10
 _PUBLISHED_DENSITY = 0.1
-_CACHED_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -214,7 +217,7 @@ def _regress(
 def _blend(training: TrainingSet, rnn: ReservoirRnn, experts: list[_Expert]) -> Trained:
     targets = training.targets
     # On a long record the neurons run twice, so that their states need not be kept.
-    small = len(targets) * rnn.state_size <= _CACHED_VALUES
+    small = len(targets) * rnn.state_size <= HELD_VALUES
     cached = list(_features(training, rnn)) if small else None
     blocks: Iterable[tuple[int, np.ndarray]] = cached or _features(training, rnn)
     if training.mirrored is not None:

@@ -18,6 +18,7 @@ from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Kriging
 from xsdeim.numerics.gaussian_process.network.ordinary import ordinary_weights, ordinary_withholding
+from xsdeim.numerics.gaussian_process.solver import ROUNDING
 from xsdeim.numerics.gaussian_process.tuning import Case, tune
 
 # Where the tuning starts. Lengths count the sources' spacing, and the stretch spacings for each km.
@@ -30,11 +31,10 @@ _LAPSE_RATES, _STRETCH = (Term("height", 1, np.inf, 0), Term("height", 0.3, 10, 
 _NUGGET = Term("spread", 0.03, 0, 0)
 # With a level this uncertain, the likelihood is that of the differences between the places.
 UNKNOWN_LEVEL = Term("spread", 100, np.inf, 0)
-# The covariance is tuned on so many clusters of so many sources: of stations, and on a grid.
-_OF_STATIONS, _OF_A_GRID = (12, 96), (8, 48)
+# The covariance is tuned on so many clusters of so many sources.
+_TUNED_CLUSTERS = 8, 48
+# A place is kriged from so many sources.
 _PATCH_SIZE = 128
-# Keeps the matrix of places that coincide, such as a grid's row at the pole, from being singular.
-_LEAST_NOISE = 1e-7
 # The spacing is the distance to this neighbour, and is measured at so many sources.
 _NEIGHBOUR, _SAMPLE = 4, 4096
 # The network's lapse rate comes from so many sources, each against so many neighbours.
@@ -149,7 +149,7 @@ class Sources:
         has_heights = bool(self.places[:, -1].any())
         terms = (*_FIELDS, *_LAPSE_RATES * has_heights, *[_NUGGET] * self.are_stations)
         start = plain_covariance(*terms, UNKNOWN_LEVEL, stretch=_STRETCH if has_heights else 1.0)
-        count, size = _OF_STATIONS if self.are_stations else _OF_A_GRID
+        count, size = _TUNED_CLUSTERS
         clusters, cases = (
             self.nearest(self.sample(min(count, 1 + 3 * (len(self) // size))), size),
             [],
@@ -210,7 +210,8 @@ class Sources:
 
 
 def _kriging(covariance: Covariance, sources: Locations, patches: Neighbourhoods) -> Kriging:
-    noise = _LEAST_NOISE * covariance.variance(covariance.loadings(sources))
+    # Places may coincide, as a grid's row at the pole does, and would make the matrix singular.
+    noise = ROUNDING * covariance.variance(covariance.loadings(sources))
     return Kriging(covariance, sources, patches, noise)
 
 

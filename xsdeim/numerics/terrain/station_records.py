@@ -11,9 +11,10 @@ from xsdeim.numerics.climatology import fit_harmonics, harmonics
 from xsdeim.numerics.piles import by_amount, floor_of
 from xsdeim.numerics.terrain.sources import Sources
 
+# Normals and departures are fitted in turns, so many times.
 _ROUNDS = 8
-# A neighbour's weight falls as this power of its distance, from this share of the spacing on.
-_POWER, _NEAREST = 3, 0.3
+# A neighbour's weight falls as the square of its distance, from this share of the spacing on.
+_NEAREST = 0.3
 # Where no neighbour reports, the whole network stands in with this weight.
 _OF_THE_NETWORK = 1e-4
 # In readings: a station's cycle is drawn towards its neighbours' by this ridge.
@@ -81,7 +82,7 @@ def _neighbour_weights(stations: Sources) -> np.ndarray:
     rows = np.arange(len(stations))
     members = stations.nearest(rows, _NEIGHBOURS)
     apart = np.linalg.norm(stations.places[members, :-1] - stations.places[:, None, :-1], axis=-1)
-    weights = (members != rows[:, None]) / (_NEAREST + apart / stations.spacing) ** _POWER
+    weights = (members != rows[:, None]) / (_NEAREST + apart / stations.spacing) ** 2
     starts = np.arange(0, members.size + 1, members.shape[1])
     return csr_array((weights.ravel(), members.ravel(), starts), (len(rows), len(rows)))
 

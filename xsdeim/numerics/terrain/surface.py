@@ -17,16 +17,15 @@ import numpy as np
 from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.gaussian_process.sampling import waves
 from xsdeim.numerics.prior.error_scale import ErrorScale
+from xsdeim.numerics.sizes import STRIP_CELLS
 from xsdeim.numerics.terrain.between import Between
 from xsdeim.numerics.terrain.sources import Record, Sources
 
-# The covariance was tuned on the sources that calibrate it, which flatters it by about this factor.
-_TUNING_ALLOWANCE = 1.1
 # e is drawn from so many waves, with between so many radians in a spacing.
 _WAVES, _WAVENUMBERS = 1536, (0.3, 200)
-_STRIP_PLACES = 2048
 # In spacings: how far from a source a place is still inside the network, or still on the coast.
 _INSIDE, _COAST = 2.0, 1.5
+# A place is as remote as the least remote of so many sources makes it.
 _NEAR = 8
 # In km. A flat network is taken to span at least this range of heights.
 _LEAST_RELIEF = 0.5
@@ -60,7 +59,7 @@ class SurfaceErrors:
             errors, predicted = sources.withheld(covariance, record)
             spread = values.var(axis=1).mean()
         where = np.zeros(len(probes), int)
-        scale = ErrorScale.fit(where, _TUNING_ALLOWANCE * errors**2, predicted, seasons)
+        scale = ErrorScale.fit(where, errors**2, predicted, seasons)
         lasting = np.mean(errors.mean(axis=0) ** 2) / (np.mean(errors**2) or 1)
         return cls(scale, float(np.median(predicted)), min(float(lasting), 1), float(spread))
 
@@ -220,8 +219,8 @@ class Weights:
         averaged = self._linear(deviations)
         variance = self._variance(seasons, between) + (self._passed_on(deviations) - averaged**2)
         unseen = np.sqrt(np.maximum(variance, 0)).astype(deviations.dtype)
-        for start in range(0, len(places), _STRIP_PLACES):
-            strip = slice(start, start + _STRIP_PLACES)
+        for start in range(0, len(places), STRIP_CELLS):
+            strip = slice(start, start + STRIP_CELLS)
             near = np.unique(self.matrix[strip].indices)
             kriged = self.matrix[strip][:, near] @ waves(vectors, known.take(near)).T
             features = sizes * (waves(vectors, places.take(strip)) - kriged.T)

@@ -30,6 +30,7 @@ _TERMS: list[Any] = [
     *(("modes", band) for band in ((0, 2), (2, 8), (8, 30), (30, 2**30))),
     *((loading, (0, 0)) for loading in ("cycle", "spread", "residual", "spread")),
 ]
+# Where the tuning of what the format lacks starts.
 _FIRST_LIFE, _FIRST_STILLNESS = 10.0, 0.3
 
 

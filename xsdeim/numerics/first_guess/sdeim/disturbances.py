@@ -10,8 +10,10 @@ from xsdeim.numerics.rnn.interface import Rnn, TrainingSet
 
 # After this many steps a restarted RNN counts as synchronised.
 SPIN_UP_STEPS = 64
+# The RNN is restarted so often in the record, to measure how fast it synchronises.
 _COLD_STARTS = 16
-_RECENT_STEPS = 512
+# Enough of the record's end for an RNN to forget its start.
+WARM_UP_STEPS = 512
 # The share of the readings that simulated outages remove.
 _OUTAGE_RATE = 0.2
 _TINY = np.finfo(float).tiny
@@ -35,7 +37,7 @@ class Disturbances:
     """Compares disturbed runs with an undisturbed one, on the end of the record."""
 
     def __init__(self, training: TrainingSet, rnn: Rnn, linear: np.ndarray) -> None:
-        recent = slice(-_RECENT_STEPS, None)
+        recent = slice(-WARM_UP_STEPS, None)
         timeline = training.timeline
         self._timeline = replace(
             timeline,

@@ -24,6 +24,7 @@ from xsdeim.numerics.rnn.interface import Rnn
 from xsdeim.numerics.steps import HORIZON
 
 METHODS = ("sdeim", "direct", "linear", "qdeim")
+# Bounds the memory that the impulse responses of a large network take.
 _IMPULSES_AT_ONCE = 512
 
 

@@ -11,9 +11,8 @@ from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
 from xsdeim.numerics.gaussian_process.network.windows import GapError
 from xsdeim.numerics.instruments.at_sites import GapCase, SensorKriging
+from xsdeim.numerics.sizes import BLOCK_VALUES
 
-# The errors of all steps' gaps keep at most so many values from one strip of cells to the next.
-_KEPT_VALUES = 2**21
 # Of a cell's variance. Rounding leaves about this much at a perfect sensor.
 _LEAST_SHARE = 1e-8
 # A call of so few steps is a live update, for which so many bytes of covariances are kept.
@@ -154,7 +153,7 @@ def local_standard_error(
     """
     steps = np.flatnonzero(which.ravel() >= 0)
     cases, inverse = np.unique(which.ravel()[steps], return_inverse=True)
-    most_kept = _KEPT_VALUES // max(len(cases), 1)
+    most_kept = BLOCK_VALUES // max(len(cases), 1)
     errors = [gap_cases[case].error(error.sensors, most_kept) for case in cases.tolist()]
     series = rnn_degradation.reshape(-1, 1)[steps], seasons.reshape(which.size, -1)[steps, 1:]
     result = np.full((which.size, mean.size), np.nan, mean.dtype)

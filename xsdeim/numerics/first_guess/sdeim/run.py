@@ -8,6 +8,7 @@ import numpy as np
 
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.first_guess.level import follow
+from xsdeim.numerics.first_guess.sdeim.disturbances import WARM_UP_STEPS
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator, Memory, StepInputs
 from xsdeim.numerics.first_guess.sdeim.modal_errors import describe_case
 from xsdeim.numerics.instruments import buddy_check
@@ -19,8 +20,6 @@ from xsdeim.numerics.steps import HORIZON, Schedule, lay_out
 
 # How much of an outage's harm to the RNN is left after one good step.
 _LINGERING = 0.8
-# Enough of the record's end for an RNN to forget its start.
-_WARM_UP_STEPS = 512
 
 
 @dataclass(frozen=True)
@@ -196,10 +195,14 @@ class Run:
     @cached_property
     def memory(self) -> Memory:
         """What the last step passes on."""
-        before, clock, heard = self.before, self.anomalies.clock, np.flatnonzero(self.has_readings)
+        before, clock, with_readings = (
+            self.before,
+            self.anomalies.clock,
+            np.flatnonzero(self.has_readings),
+        )
         n_recent = len(before.recent_ages)
-        recent = np.append(np.arange(n_recent), n_recent + heard)[-n_recent:]
-        levels = self.levels[1 + heard[-n_recent:], : before.recent_levels.shape[1]]
+        recent = np.append(np.arange(n_recent), n_recent + with_readings)[-n_recent:]
+        levels = self.levels[1 + with_readings[-n_recent:], : before.recent_levels.shape[1]]
         memory = replace(
             before,
             rnn=self.guesses.state,
@@ -214,10 +217,10 @@ class Run:
             last_readings=self._last,
             repeats=self._repeats[-1],
         )
-        if len(heard):
+        if len(with_readings):
             last, last_degradation = (
-                self.departures(heard[-1:])[0],
-                float(self.rnn_degradation[heard[-1]]),
+                self.departures(with_readings[-1:])[0],
+                float(self.rnn_degradation[with_readings[-1]]),
             )
             memory = replace(memory, last_estimate=last, last_degradation=last_degradation)
         if (screened := self._screened) is None:
@@ -293,6 +296,6 @@ def warm_memories(estimator: Estimator, series: TrainingSeries) -> list[Memory]:
             memories.append(blank)
             continue
         with limit_blas():
-            run = replay(estimator, series, slice(stop - min(length, _WARM_UP_STEPS), stop))
+            run = replay(estimator, series, slice(stop - min(length, WARM_UP_STEPS), stop))
             memories.append(replace(run.memory, repeats=blank.repeats, level=end))
     return memories

@@ -17,14 +17,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Loadings
+from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
 from xsdeim.numerics.gaussian_process.locations import Locations, strips_of_tile
 from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods, by_patch
-from xsdeim.numerics.gaussian_process.solver import Solver, leave_one_out
-
-# The covariances between a strip of cells and the sources hold about this many values.
-_STRIP_VALUES = 2**19
-# Each strip visits every patch that it touches, so with patches wider strips are faster.
-_STRIP_CELLS_WITH_PATCHES = 2**14
+from xsdeim.numerics.gaussian_process.solver import Solver
+from xsdeim.numerics.sizes import STRIP_VALUES, WIDE_STRIP_CELLS
 
 
 @dataclass(frozen=True)
@@ -91,8 +88,8 @@ class Kriging:
         self, modes: np.ndarray, table: np.ndarray
     ) -> Iterator[tuple[np.ndarray, "Gain"]]:
         """The strips of a tile (mode, cell): their positions in it, and their gain."""
-        width = max(512, _STRIP_VALUES // max(len(self.sources), 128))
-        width = width if self.is_whole else _STRIP_CELLS_WITH_PATCHES
+        width = max(512, STRIP_VALUES // max(len(self.sources), 128))
+        width = width if self.is_whole else WIDE_STRIP_CELLS
         for strip, cells in strips_of_tile(modes, table, width, compact=not self.is_whole):
             yield strip, Gain(self, cells, modes.dtype)
 

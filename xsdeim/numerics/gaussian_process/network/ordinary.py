@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
-from xsdeim.numerics.gaussian_process.solver import leave_one_out
+from xsdeim.numerics.sizes import WIDE_STRIP_CELLS
 
 # Smaller weights are dropped, which leaves a few dozen for each location.
 _LEAST_WEIGHT = 1e-4
-_STRIP_LOCATIONS = 2**14
 
 
 def ordinary_weights(kriging: Kriging, locations: Locations) -> tuple[Any, np.ndarray]:
@@ -25,8 +25,8 @@ def ordinary_weights(kriging: Kriging, locations: Locations) -> tuple[Any, np.nd
     if not len(locations):
         return csr_array((0, len(kriging.sources)), dtype=np.float32), np.empty(0)
     # Strips of close locations touch few patches.
-    order = KDTree(locations.points, _STRIP_LOCATIONS // 2, compact_nodes=False).indices
-    strips = np.array_split(order, -(-len(order) // _STRIP_LOCATIONS))
+    order = KDTree(locations.points, WIDE_STRIP_CELLS // 2, compact_nodes=False).indices
+    strips = np.array_split(order, -(-len(order) // WIDE_STRIP_CELLS))
     matrices, variances = zip(*(_of_strip(kriging, locations.take(s)) for s in strips), strict=True)
     rows = np.argsort(order)
     return csr_array(vstack(matrices))[rows], np.concatenate(variances)[rows]
