@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.ridge import LEAST_GAIN, contiguous_folds
-from xsdeim.numerics.steps import MOST_HARMONICS, NYQUIST
+from xsdeim.numerics.ridge import contiguous_folds
+from xsdeim.numerics.steps import NYQUIST
 
-# The ridge, in steps, which shrinks the cycle of a short record towards its mean.
-_RIDGE = 1.0
+# Models of format 1 fit their climatology when they are opened, so these are part of that format.
+_MOST_HARMONICS = 4
+# Ridge penalties, in steps. The larger one shrinks the cycle of a short record towards its mean.
+_RIDGES = (1e-3, 1.0)
+# A further harmonic must remove this share of the error, so that chance does not add one.
+_LEAST_IMPROVEMENT = 0.002
 # In a record of fewer periods than this, any slow change passes for a season, so more is asked.
-_FEW_PERIODS, _GAIN_OF_FEW_PERIODS = 1.5, 0.15
+_FEW_PERIODS, _LEAST_IMPROVEMENT_OF_FEW_PERIODS = 1.5, 0.15
 
 
 def harmonics(seasons: np.ndarray, orders: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -70,17 +74,19 @@ class Climatology:
         cls, coefficients: np.ndarray, seasons: np.ndarray, season_step: np.ndarray
     ) -> "Climatology":
         """The harmonics that best predict blocks of time that they were not fitted to."""
-        options = resolved_orders(season_step, MOST_HARMONICS)
+        options = list(itertools.product(resolved_orders(season_step, _MOST_HARMONICS), _RIDGES))
         errors = np.zeros(len(options))
         for fold in contiguous_folds(len(coefficients)):
             training = np.delete(coefficients, fold, axis=0), np.delete(seasons, fold, axis=0)
-            for number, orders in enumerate(options):
-                expected = cls.fit(*training, orders, _RIDGE).at(seasons[fold])
+            for number, option in enumerate(options):
+                expected = cls.fit(*training, *option).at(seasons[fold])
                 errors[number] += ((coefficients[fold] - expected) ** 2).sum()
         periods = np.ptp(np.nan_to_num(seasons), axis=0) + season_step
-        per_harmonic = np.where(periods < _FEW_PERIODS, _GAIN_OF_FEW_PERIODS, LEAST_GAIN)
-        penalties = np.array([per_harmonic @ orders for orders in options])
-        return cls.fit(coefficients, seasons, options[(errors * (1 + penalties)).argmin()], _RIDGE)
+        per_harmonic = np.where(
+            periods < _FEW_PERIODS, _LEAST_IMPROVEMENT_OF_FEW_PERIODS, _LEAST_IMPROVEMENT
+        )
+        penalties = np.array([per_harmonic @ orders for orders, _ in options])
+        return cls.fit(coefficients, seasons, *options[(errors * (1 + penalties)).argmin()])
 
     def at(self, seasons: np.ndarray) -> np.ndarray:
         """The expected coefficients (step, mode)."""

@@ -32,12 +32,16 @@ from xsdeim.numerics.instruments.screening import find_outliers
 
 # The past counts less by this factor at each step that has observations.
 _MEMORY = 0.99
+# The observations of one step are not independent, and count as this many at most.
+_MOST_INDEPENDENT = 20
 # Of a step with more observations, so many clusters of so many neighbours are judged.
 _CLUSTERS, _CLUSTER_SIZE = 8, 16
-# Each start counts as so many observations: those of the weights, of the factors, and of b̄.
+# Of the variance. Without it, the finest detail of dense observations would decide alone.
+_NUGGET = 0.02
+# The starts of the factors and of b̄ count as so many observations.
 START_COUNT = 3.0
-# The start for w, v and c.
-_START = np.array([1.0, 0.0, 0.0])
+# The start for w, v and c, and how many observations each counts as.
+_START, _START_COUNTS = np.array([1.0, 0.0, 0.0]), np.array([3.0, 10.0, 0.3])
 # A background may be too smooth, and then deserves a weight above one.
 _MOST_WEIGHT = 1.5
 # A place is far from the observations beyond so many times their usual spacing.
@@ -103,7 +107,7 @@ def weigh(
             if not np.array_equal(now.locations, numbers):
                 numbers, where = now.locations, locations.take(locations.rows_of(now.locations))
                 among = covariance.of(where, where)
-            precision = Solver.with_noise(among, now.noise).precision
+            precision = Solver.with_noise(among, now.noise + _NUGGET * np.diag(among)).precision
             columns = np.column_stack([background[rows], np.ones(len(rows)), now.values])
             # A fault must not speak against the background.
             residuals, ones = columns @ np.append(-_weights(moments), 1), columns[:, 2]
@@ -142,19 +146,19 @@ def _moments_of(
     columns: np.ndarray, among: np.ndarray, noise: np.ndarray, remote: float
 ) -> np.ndarray:
     """In the mixed norm, in that of the leave-one-out errors, and in that of the plain values."""
-    precision = Solver.with_noise(among, noise).precision
+    precision = Solver.with_noise(among, noise + _NUGGET * np.diag(among)).precision
     withholding = precision / np.sqrt(np.diag(precision))
     plain = np.diag(1 / (np.diag(among) + noise))
     norms = (1 - remote) * precision + remote * plain, withholding @ withholding.T, plain
     moments = [np.append(columns.T @ norm @ columns, np.diag(norm) @ noise) for norm in norms]
-    return np.array(moments)
+    return np.array(moments) * min(1, _MOST_INDEPENDENT / max(len(noise), 1))
 
 
 def _weights(moments: np.ndarray) -> np.ndarray:
     """If w has to be clipped, the others are the best for its clipped value."""
     products = moments[0, :-1].reshape(4, 4)
-    normal = products[:-1, :-1] + START_COUNT * np.eye(len(_START))
-    right = products[:-1, -1] + START_COUNT * _START
+    normal = products[:-1, :-1] + np.diag(_START_COUNTS)
+    right = products[:-1, -1] + _START_COUNTS * _START
     weight = np.clip(np.linalg.solve(normal, right)[0], 0, _MOST_WEIGHT)
     return np.append(weight, np.linalg.solve(normal[1:, 1:], right[1:] - normal[1:, 0] * weight))
 

@@ -29,7 +29,7 @@ _MOST_EVALUATIONS = 30
 # A weak penalty on leaving the start settles what the cases leave open.
 _PENALTY = 3e-4
 # A logarithm may fall and rise by this much.
-_MOST_CHANGE = 12.0
+_MOST_FALL, _MOST_RISE = 12.0, 9.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def tune(
 
     nothing = np.zeros(spreading.shape[1])
     options = {"maxfun": _MOST_EVALUATIONS, "ftol": 1e-4}
-    bounds = [(-_MOST_CHANGE, _MOST_CHANGE)] * len(nothing)
+    bounds = [(-_MOST_FALL, _MOST_RISE)] * len(nothing)
     best = minimize(objective, nothing, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
     *by_term, stretch = (first * np.exp(spreading @ best.x)).tolist()
     rows = np.reshape(by_term, (len(_OF_A_TERM), -1)).T.tolist()

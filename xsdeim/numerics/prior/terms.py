@@ -46,6 +46,8 @@ _START_WITHOUT_PATTERNS = (
 )
 # A case has about so many nodes, and at most so many windows of the record, of so many steps.
 _NODES, _MOST_WINDOWS, _WINDOW_STEPS = 108, 96, 24
+# The windows of a cluster are shorter, so that its cells recur at short lags.
+_CLUSTER_STEPS = 6
 # A cluster grows by the cells up to this rank in distance from one of its members.
 _FARTHEST_RANK = 400
 
@@ -95,7 +97,7 @@ def held_out_cases(series: TrainingSeries, folds: Sequence[Fold]) -> list[Case]:
         designs = (
             (rng.permutation(len(usable))[:_NODES], 1),
             (rng.integers(len(usable), size=_NODES), longest),
-            (np.repeat(clusters(cells.points, _NODES // 3, rng), 3), longest),
+            (np.repeat(clusters(cells.points, _NODES // 3, rng), 3), min(longest, _CLUSTER_STEPS)),
         )
         for rows, n_lags in designs:
             lags, nodes = np.unique([rng.integers(n_lags, size=len(rows)), usable[rows]], axis=1)

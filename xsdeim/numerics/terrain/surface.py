@@ -21,6 +21,8 @@ from xsdeim.numerics.sizes import STRIP_CELLS
 from xsdeim.numerics.terrain.between import Between
 from xsdeim.numerics.terrain.sources import Record, Sources
 
+# The covariance was tuned on the sources that calibrate it, which flatters it by about this factor.
+_TUNING_ALLOWANCE = 1.1
 # e is drawn from so many waves, with between so many radians in a spacing.
 _WAVES, _WAVENUMBERS = 1536, (0.3, 200)
 # In spacings: how far from a source a place is still inside the network, or still on the coast.
@@ -59,7 +61,7 @@ class SurfaceErrors:
             errors, predicted = sources.withheld(covariance, record)
             spread = values.var(axis=1).mean()
         where = np.zeros(len(probes), int)
-        scale = ErrorScale.fit(where, errors**2, predicted, seasons)
+        scale = ErrorScale.fit(where, _TUNING_ALLOWANCE * errors**2, predicted, seasons)
         lasting = np.mean(errors.mean(axis=0) ** 2) / (np.mean(errors**2) or 1)
         return cls(scale, float(np.median(predicted)), min(float(lasting), 1), float(spread))
 
