@@ -13,9 +13,9 @@ from xsdeim.contents.targets import OnGrid, plan_chunks
 from xsdeim.design.impact import impact
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
+from xsdeim.estimating.marginals import Marginals
 from xsdeim.estimating.results.chances import answer, ask_probability, ask_quantiles
 from xsdeim.estimating.results.labelled import analyse, forecast
-from xsdeim.estimating.results.marginals import Marginals
 from xsdeim.fitting.add_sensors import add_sensors
 from xsdeim.fitting.calibrate import calibrate
 from xsdeim.labels.files.times.stamps import times_coordinate

@@ -11,8 +11,8 @@ from xsdeim.contents.model import ModelContents
 from xsdeim.design.goals import Purpose
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Kriging
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.placement.impact import loss_and_sensitivity, site_precisions
 
 # The field is sampled at so many cells for each sensor, within these counts.

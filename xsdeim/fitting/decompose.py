@@ -10,7 +10,7 @@ from xsdeim.labels.grid.decoding.fields import describe
 from xsdeim.labels.grid.weights import cell_weights, check_weights
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.checks import check_count
-from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.memory import check_pod_memory
 from xsdeim.numerics.pod import routes
 from xsdeim.numerics.pod.modes import Modes

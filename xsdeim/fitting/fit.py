@@ -49,7 +49,7 @@ from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.first_guess.sdeim.estimator import Memory
 from xsdeim.numerics.first_guess.sdeim.run import warm_memories
 from xsdeim.numerics.first_guess.sdeim.training import SensorCells, train_estimator, without_rnn
-from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import MOST_IN_ONE_PATCH
 from xsdeim.numerics.instruments.errors import Cycle
 from xsdeim.numerics.instruments.tolerances import stated_instruments
 from xsdeim.numerics.memory import check_network_memory

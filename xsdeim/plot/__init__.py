@@ -10,9 +10,9 @@ from xsdeim.contents.model import ModelContents
 from xsdeim.design.impact import impact
 from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options
+from xsdeim.estimating.marginals import training_mean
 from xsdeim.estimating.results.chances import answer, ask_probability
 from xsdeim.estimating.results.labelled import Results
-from xsdeim.estimating.results.marginals import training_mean
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.layout import Field
 from xsdeim.numerics.checks import check_count

@@ -17,7 +17,7 @@ from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.contents.targets import AtCells, OnGrid, plan_chunks
 from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options
-from xsdeim.estimating.results.marginals import Marginals, training_mean
+from xsdeim.estimating.marginals import Marginals, training_mean
 from xsdeim.first_guess.predictors.stage import check_predictors
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.records import Record, masked_floats, read_record

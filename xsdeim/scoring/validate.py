@@ -15,7 +15,7 @@ from xsdeim.contents.targets import at_pairs
 from xsdeim.estimating.alerts import warn_of_copies
 from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options
-from xsdeim.estimating.results.marginals import climate_spreads, normals
+from xsdeim.estimating.marginals import climate_spreads, normals
 from xsdeim.numerics.instruments.screening import Flag
 from xsdeim.numerics.instruments.withholding import block_folds, scattered_folds
 from xsdeim.numerics.marginals.censored import Analysed

@@ -27,7 +27,7 @@ from xsdeim.numerics.first_guess.sdeim.modal import ModalEstimator
 from xsdeim.numerics.first_guess.sdeim.modal_errors import ErrorModel
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.instruments.errors import Cycle, Instruments
 from xsdeim.numerics.marginals.transform import Transform
 from xsdeim.numerics.pod.modes import Modes

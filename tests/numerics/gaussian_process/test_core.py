@@ -14,8 +14,8 @@ from xsdeim.numerics.gaussian_process import selection
 from xsdeim.numerics.gaussian_process.covariance import SHORTFALL, Covariance, Patterns, Term
 from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Kriging
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.windows import GapError, Window
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.gaussian_process.posterior import Posterior

@@ -14,7 +14,7 @@ from xsdeim.estimating.blocks import BlockEstimation
 from xsdeim.estimating.error_bars import padded_seasons
 from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options
-from xsdeim.estimating.results.marginals import Marginals, climate_spreads, normals
+from xsdeim.estimating.marginals import Marginals, climate_spreads, normals
 from xsdeim.estimating.results.outputs import output_for
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import NoSteps, Readings

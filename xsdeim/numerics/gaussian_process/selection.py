@@ -10,7 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.neighbourhoods import blend_nearest, by_patch, leaf_centres
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import (
+    blend_nearest,
+    by_patch,
+    leaf_centres,
+)
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.steps import HORIZON
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.instruments.calibration import History, learn_errors
 from xsdeim.numerics.instruments.errors import Cycle
 from xsdeim.numerics.prior.prior import Prior

@@ -9,8 +9,11 @@ import numpy as np
 from xsdeim.numerics.climatology import Climatology
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.neighbourhoods import MOST_IN_ONE_PATCH, Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import (
+    MOST_IN_ONE_PATCH,
+    Neighbourhoods,
+)
 from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.numerics.prior.folds import FEWEST_PROBES, Fold, TrainingSeries, make_folds
 from xsdeim.numerics.prior.new_data import excess_of_new_data

@@ -15,8 +15,8 @@ import numpy as np
 
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Kriging
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.ordinary import ordinary_weights, ordinary_withholding
 from xsdeim.numerics.gaussian_process.solver import ROUNDING
 from xsdeim.numerics.gaussian_process.tuning import Case, tune

@@ -12,8 +12,8 @@ from xsdeim.contents.model import ModelContents
 from xsdeim.numerics.correction.points import PointDepartures
 from xsdeim.numerics.first_guess.sdeim.local_part import LocalPart
 from xsdeim.numerics.gaussian_process.locations import spread_out
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Gain, Kriging
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.prior.folds import TrainingSeries
 from xsdeim.numerics.steps import HORIZON
 from xsdeim.storage.states import Arrays, SeriesState

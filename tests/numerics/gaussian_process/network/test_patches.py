@@ -17,8 +17,8 @@ from synthetic import QUICK, coverage, random_points, rmse
 import xsdeim
 from xsdeim.numerics.gaussian_process import neighbourhoods
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Gain
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.instruments.errors import Cycle
 
 N_SITES, NOISE = 1100, 0.2

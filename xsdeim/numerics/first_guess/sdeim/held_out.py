@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Kriging
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.prior.folds import Fold, TrainingSeries, make_folds
 from xsdeim.numerics.prior.prior import as_known_to, held_out_errors
 

@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Loadings
 from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
 from xsdeim.numerics.gaussian_process.locations import Locations, strips_of_tile
-from xsdeim.numerics.gaussian_process.neighbourhoods import Neighbourhoods, by_patch
+from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods, by_patch
 from xsdeim.numerics.gaussian_process.solver import Solver
 from xsdeim.numerics.sizes import STRIP_VALUES, WIDE_STRIP_CELLS
 
