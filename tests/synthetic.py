@@ -1,7 +1,9 @@
 """Small fields that look like real ones."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 from xsdeim import Reservoir
 
@@ -140,3 +142,32 @@ def rain(n_steps=500, seed=0, **options):
     """The `weather`, cut off and squared: dry on three days of five, in mm."""
     field = weather(n_steps, seed=seed, **{"length": 5.0, "persistence": 0.5} | options)[0]
     return (6 * (field - 288.25).clip(0) ** 2).rename("pr").assign_attrs(units="mm")
+
+
+def waves(n_steps, shape=(8, 10), smoothing=(1, 1.5, 1.5), seed=0):
+    """Daily Gaussian anomalies of unit variance, on cells of a quarter degree."""
+    values = np.random.default_rng(seed).standard_normal((n_steps, *shape))
+    values = gaussian_filter(values, smoothing, mode="wrap")
+    coords = {
+        "time": pd.date_range("2001", periods=n_steps),
+        "lat": 30 + np.arange(shape[0]) / 4,
+        "lon": np.arange(shape[1]) / 4,
+    }
+    return xr.DataArray(values / values.std(), coords, name="t", attrs={"units": "degC"})
+
+
+def with_depths(anomaly, depths):
+    """A thermocline that curves, plus one anomaly at all depths."""
+    attrs = {"units": "m", "positive": "down"}
+    depth = xr.DataArray(depths, {"depth": ("depth", np.array(depths, float), attrs)})
+    field = 5 + 15 * np.exp(-depth / 150) + anomaly
+    return (
+        field.transpose("time", "depth", ...)
+        .rename("t")
+        .drop_attrs(deep=False)
+        .assign_attrs(units="degC")
+    )
+
+
+def rms(values):
+    return float(np.sqrt((values**2).mean()))

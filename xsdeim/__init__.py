@@ -10,6 +10,7 @@ from xsdeim import systems
 from xsdeim.accessor import SdeimAccessor
 from xsdeim.analysis import Analysis
 from xsdeim.basis import Basis, open_basis
+from xsdeim.labels.points.sums import WeightedSums
 from xsdeim.labels.readings.opening import open_readings
 from xsdeim.labels.sites.lists import open_sites
 from xsdeim.model import Model, open_model
@@ -22,6 +23,7 @@ __all__ = [
     "Model",
     "Reservoir",
     "SdeimAccessor",
+    "WeightedSums",
     "open_basis",
     "open_model",
     "open_readings",

@@ -250,6 +250,7 @@ class SdeimAccessor:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> Any:
@@ -276,6 +277,7 @@ class SdeimAccessor:
             points=points,
             causal=causal,
             at=at,
+            target=target,
             predictors=predictors,
             background=background,
         )

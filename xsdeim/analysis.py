@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from xsdeim.display.formatting import summarise_analysis
+from xsdeim.estimating.results.calls import AnyResults
 from xsdeim.estimating.results.chances import answer, ask_probability, ask_quantiles
-from xsdeim.estimating.results.labelled import NoResults, Results
 from xsdeim.numerics.marginals.censored import Censored
 
 
@@ -28,7 +28,7 @@ class Analysis:
     ((10, 40), (10, 40))
     """
 
-    def __init__(self, results: Results | NoResults) -> None:
+    def __init__(self, results: AnyResults) -> None:
         self._results = results
 
     def __repr__(self) -> str:
@@ -71,8 +71,7 @@ class Analysis:
         DataArray or Dataset
             Like the `mean`, with a leading ``quantile`` dimension if ``q`` is a sequence.
         """
-        results = self._results
-        return answer(results, Censored.quantile, ask_quantiles(results.model.grid, q))
+        return answer(self._results, Censored.quantile, ask_quantiles(self._results.grid, q))
 
     def probability(self, *, above: Any = None, below: Any = None) -> Any:
         """The chance that the field is above a value, below one, or between two.
@@ -91,7 +90,7 @@ class Analysis:
         DataArray or Dataset
             Like the `mean`, with a leading ``threshold`` dimension for a sequence.
         """
-        question = ask_probability(self._results.model.grid, above, below)
+        question = ask_probability(self._results.grid, above, below)
         return answer(self._results, Censored.probability, question)
 
     def sample(self, n_samples: int = 100, *, seed: int = 0) -> Any:

@@ -9,21 +9,20 @@ from xsdeim import storage
 from xsdeim.analysis import Analysis
 from xsdeim.basis import Basis
 from xsdeim.contents.model import ModelContents
+from xsdeim.contents.profiles import series_at_sensors
 from xsdeim.contents.targets import OnGrid, plan_chunks
 from xsdeim.design.impact import impact
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
 from xsdeim.estimating.marginals import Marginals
-from xsdeim.estimating.results.chances import answer, ask_probability, ask_quantiles
-from xsdeim.estimating.results.labelled import analyse, forecast
+from xsdeim.estimating.results.calls import analyse, forecast
+from xsdeim.estimating.results.chances import ask_probability, ask_quantiles
 from xsdeim.fitting.add_sensors import add_sensors
 from xsdeim.fitting.calibrate import calibrate
 from xsdeim.labels.files.times.stamps import times_coordinate
 from xsdeim.labels.grid.decoding.fields import Data
-from xsdeim.labels.time.bounds import read_series
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.checks import check_count
-from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.plot import ModelPlots
 from xsdeim.scoring.evaluate import evaluate
 from xsdeim.scoring.screen import screen_readings
@@ -93,7 +92,7 @@ class Model:
             stamps in other steps, they come along as ``<time>_interval_start`` and ``_end``.
         """
         network = self._contents.all_sensors
-        return network.label(read_series(network.grid, network.clock, field, network.cells))
+        return network.label(series_at_sensors(self._contents.terrain, network, field))
 
     def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:
         """Put faster or irregular readings on the model's steps and stamps.
@@ -346,6 +345,7 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> Analysis:
@@ -370,16 +370,22 @@ class Model:
         screen : bool, optional
             True treats the readings that `screen` flags as outages, and False uses all. By default
             a calibrated model screens, and any other drops only impossible values.
-        points : DataFrame, path, Dataset or DataArray, optional
+        points : DataFrame, path, Dataset, DataArray, WeightedSums or list of them, optional
             Observations with their own times and positions, and optionally ``noise``: a table, a
-            CF point or trajectory Dataset, or a field with gaps. Without readings, the result has
-            the steps that they span.
+            CF point or trajectory Dataset, or a field with gaps. They may lie between levels. With
+            CF bounds, a ``radius`` in km or the two ends of a link they are means over areas or
+            along paths. With time bounds, or ``time_start`` and ``time_end``, they are means over
+            time. Without readings, the result has the steps that they span.
         causal : bool, default True
             False also uses later observations.
         at : DataFrame, path, dict, DataArray or Dataset, optional
             Other places than the model's cells. For a table of sites the result is along
             ``station``, and else on the given grid. Heights come from whatever is an elevation by
-            its name or ``standard_name``.
+            its name or ``standard_name``. Depths, heights or pressures between the model's levels
+            are interpolated.
+        target : DataArray or dict of them, optional
+            Weights or a mask on the grid, or on that of ``at``, as for `Basis.place_sensors`. The
+            results are then those of that weighted mean, along ``target`` for a dict.
         predictors : DataArray, Dataset or list of them, optional
             The sources that the model was fitted with, at these times. Steps that lack any are
             estimated without it, with a warning. Without observations, the result has their steps.
@@ -414,6 +420,7 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> Any:
@@ -430,6 +437,7 @@ class Model:
         screen: bool | None = None,
         points: Any = None,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> tuple[Any, xr.Dataset]:
@@ -465,6 +473,7 @@ class Model:
         *,
         chunks: Any = None,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> tuple[Any, Any]:
@@ -476,7 +485,7 @@ class Model:
             From `assimilate`, or `warm_state`.
         n_steps : int
             How many steps.
-        chunks, at, predictors, background
+        chunks, at, target, predictors, background
             As for `analyse`. The predictors may be left out.
 
         Returns
@@ -492,7 +501,7 @@ class Model:
         >>> bool(error[0].mean() < error[4].mean())
         True
         """
-        return forecast(self._contents, state, n_steps, chunks, at, predictors, background)
+        return forecast(self._contents, **_arguments(locals()))
 
     def standard_error(
         self,
@@ -505,6 +514,7 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> Any:
@@ -526,6 +536,7 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> Any:
@@ -558,6 +569,7 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> Any:
@@ -573,8 +585,8 @@ class Model:
         >>> model.quantile(model.observe(field[400:]), q=[0.05, 0.95]).shape
         (2, 10, 40)
         """
-        arguments, question = _arguments(locals(), "q"), ask_quantiles(self._contents.grid, q)
-        return answer(analyse(self._contents, **arguments), Censored.quantile, question)
+        ask_quantiles(self._contents.grid, q)  # This refuses a bad q before any input is read.
+        return self.analyse(**_arguments(locals(), "q")).quantile(q)
 
     def probability(
         self,
@@ -588,6 +600,7 @@ class Model:
         points: Any = None,
         causal: bool = True,
         at: Any = None,
+        target: Any = None,
         predictors: Any = None,
         background: Any = None,
     ) -> Any:
@@ -604,9 +617,9 @@ class Model:
         >>> bool(((chance >= 0) & (chance <= 1)).all())
         True
         """
+        ask_probability(self._contents.grid, above, below)  # As in `quantile`.
         arguments = _arguments(locals(), "above", "below")
-        question = ask_probability(self._contents.grid, above, below)
-        return answer(analyse(self._contents, **arguments), Censored.probability, question)
+        return self.analyse(**arguments).probability(above=above, below=below)
 
     def evaluate(
         self,

@@ -12,8 +12,10 @@ from synthetic import (
     mountains,
     random_points,
     random_sites,
+    rms,
     rmse,
     split,
+    waves,
     weather,
 )
 
@@ -296,3 +298,21 @@ def test_fit_needs_an_archive_and_estimates_need_a_fit(plain, readings):
     with pytest.warns(UserWarning, match="cover only 200 of"):
         model = fit(predictors=FORECAST[:200])
     assert rmse(model.assimilate(readings, model.warm_state, predictors=FORECAST)[0], TEST) < 0.32
+
+
+def test_gaps_in_the_cells_of_a_predictor_widen_the_error_bars():
+    field = waves(230, (8, 8), (0, 1.5, 1.5))
+    source = field.coarsen(lat=2, lon=2).mean().rename("coarse")
+    model = field[:200].sdeim.fit(20, n_sensors=0, predictors=source)
+    cloudy = source[200:].where(np.random.default_rng(0).random(source[200:].shape) > 0.15)
+    analysis = model.analyse(predictors=cloudy)
+    assert 0.8 < coverage(analysis.mean, analysis.standard_error, field[200:]) < 0.99
+
+
+def test_a_predictor_that_leaves_the_patterns_of_its_archive_widens_the_error_bars():
+    height = waves(200, (16, 24), (8, 1.5, 1.5))[:91]
+    slope = height.differentiate("lat").rename("u")
+    model = slope[:70].sdeim.fit(n_sensors=0, predictors=height)
+    analysis = model.analyse(predictors=height[70:])
+    assert coverage(analysis.mean, analysis.standard_error, slope[70:]) > 0.8
+    assert rms(analysis.standard_error[0]) < 0.2 * rms(slope)

@@ -17,6 +17,8 @@ _PROBE_VALUES, _PROBE_COUNTS = 2**20, (192, 640)
 _LEAST_PROBES_OF_A_FIELD = 8
 # So many further probes lie in clusters, since random ones are too far apart to tell short lengths.
 _CLUSTERED_PROBES = 96
+# Where there are layers, about so many probes fill whole columns, which tell their correlation.
+_PROBES_IN_COLUMNS = 512
 # Values pile up at a bound if this share of them lies there.
 PILE_SHARE = 0.1
 
@@ -85,11 +87,20 @@ def probe_count(n_steps: int) -> int:
 
 
 def clustered_probes(points: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    """Cells among those that vary, which depend on their positions and not on their order."""
+    """Cells among those that vary, which depend on their positions and not on their order.
+
+    Some of them come with all other layers at their position.
+    """
     if not len(cells := np.flatnonzero(varies)):
         return cells
     cells = cells[np.lexsort(points[cells].T)]
-    return cells[clusters(points[cells], _CLUSTERED_PROBES, np.random.default_rng(0))]
+    rng = np.random.default_rng(0)
+    chosen = clusters(points[cells], _CLUSTERED_PROBES, rng)
+    columns = np.cumsum(np.append(0, np.diff(points[cells], axis=0).any(axis=1)))
+    filled = rng.permutation(np.unique(columns[chosen]))
+    sizes = np.bincount(columns)[filled]
+    filled = filled[np.cumsum(sizes) - sizes < _PROBES_IN_COLUMNS]
+    return cells[np.union1d(chosen, np.flatnonzero(np.isin(columns, filled)))]
 
 
 def _probes(

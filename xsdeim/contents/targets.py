@@ -14,8 +14,10 @@ from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.blocks import synthesis, tiling
 from xsdeim.numerics.blocks.engine import Array, as_dask
 from xsdeim.numerics.blocks.estimates import Estimate, expand_with_term
+from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.memory import check_memory
-from xsdeim.numerics.sizes import HELD_VALUES
+from xsdeim.numerics.sizes import HELD_VALUES, STRIP_CELLS
+from xsdeim.numerics.steps import trailing_means
 
 Kernel = Callable[..., np.ndarray]
 
@@ -119,7 +121,7 @@ class AtCells(Target):
 
 def at_pairs(
     basis: BasisContents,
-    result: Callable[[Target], list[Array]],
+    result: Callable[[AtCells], list[Array]],
     n_steps: int,
     rows: np.ndarray,
     cells: np.ndarray,
@@ -133,6 +135,36 @@ def at_pairs(
         own = order[slice(*np.searchsorted(where[order], [start, start + width]))]
         values[own] = strip.reshape(n_steps, -1)[rows[own], where[own] - start]
     return values
+
+
+def as_observed(
+    basis: BasisContents,
+    result: Callable[[AtCells], list[Array]],
+    n_steps: int,
+    seen: Observations,
+    n_series: int | None = None,
+) -> np.ndarray:
+    """H times a result: what each observation would be if the result were the field.
+
+    A result with ``n_series`` along a further first axis gives (series, observation).
+    """
+    from scipy.sparse import csc_array
+
+    if n_series is None and seen.is_plain.all():
+        return at_pairs(basis, result, n_steps, seen.steps, seen.locations)
+    distinct, where = np.unique(seen.locations, return_inverse=True)
+    sums, cells, weights = seen.footprints.entries(distinct)
+    cells, columns = np.unique(cells, return_inverse=True)
+    operator, values = csc_array((weights, (sums, columns))), np.zeros((n_series or 1, len(seen)))
+    width = max(STRIP_CELLS // 8, HELD_VALUES // (n_steps * len(values)) // 4)
+    for own in (slice(start, start + width) for start in range(0, len(cells), width)):
+        (strip,) = result(AtCells(basis, cells[own]))
+        touched = np.unique(operator[:, own].indices)
+        summed = operator[:, own].tocsr()[touched] @ np.reshape(strip, (-1, len(cells[own]))).T
+        rows = np.flatnonzero(np.isin(where, touched))
+        periods = seen.steps[rows], np.searchsorted(touched, where[rows]), seen.spans[rows]
+        values[:, rows] += trailing_means(summed.T.reshape(len(values), n_steps, -1), *periods)
+    return values[0] if n_series is None else values
 
 
 def along_steps(by_step: np.ndarray, array: Array) -> np.ndarray:

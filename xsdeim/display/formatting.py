@@ -10,7 +10,8 @@ import numpy as np
 
 from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.model import ModelContents
-from xsdeim.estimating.results.labelled import NoResults, Results
+from xsdeim.estimating.results.calls import AnyResults
+from xsdeim.estimating.results.labelled import NoResults
 from xsdeim.fitting.decompose import PodPlan
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.numerics.instruments.screening import Flag
@@ -137,12 +138,12 @@ def summarise_model(model: ModelContents) -> Summary:
     return Summary("Model", rows, sections)
 
 
-def summarise_analysis(results: Results | NoResults) -> Summary:
+def summarise_analysis(results: AnyResults) -> Summary:
     if isinstance(results, NoResults):
         return Summary("Analysis", [*_fields(results.grid), ("steps", "none")], [])
     estimation, labels = results.estimation, results.estimation.readings.times.labels
     options, flags = estimation.options, estimation.by_sensor()[0]
-    n_given = 0 if estimation.inputs.points is None else len(estimation.inputs.points.cells)
+    n_given = 0 if estimation.given is None else len(estimation.given.rows)
     n_good = int(estimation.good_points()[estimation.point_numbers >= 0].sum())
     rows = [
         *_fields(results.grid),
@@ -158,6 +159,8 @@ def summarise_analysis(results: Results | NoResults) -> Summary:
     faults = Flag.IMPOSSIBLE, Flag.STUCK, Flag.OUTLIER
     left_out = {f"{flag.name.lower()} readings": int((flags == flag).sum()) for flag in faults}
     left_out["points"] = n_given - n_good
+    if estimation.open_means is not None:
+        left_out["means that end later"] = len(estimation.open_means.times)
     sections = [
         _Section(title, [(name, str(what)) for name, what in entries.items() if what])
         for title, entries in (("Used", used), ("Left out", left_out))

@@ -38,7 +38,14 @@ class Corrections:
     ) -> None:
         self._runs, self._wanted, model = runs, slice(*options.wanted), runs.model
         self._by_series = [
-            Correction(each.runs, model.sdeim_errors, model.basis.cells, options.causal)
+            Correction(
+                each.runs,
+                model.sdeim_errors,
+                model.basis.cells,
+                len(model.basis.cell_table),
+                causal=options.causal,
+                forgets=options.causal and options.is_trial,
+            )
             for each in runs.series
         ]
         self._points = [each.start.points for each in runs.series]
@@ -52,7 +59,7 @@ class Corrections:
         if tolerance is not None:
             every = PointDepartures.concatenated([self._points[0], points])
             with limit_blas():
-                self.is_faulty = correction.find_faulty(every, tolerance(every.cells))[
+                self.is_faulty = correction.find_faulty(every, tolerance(every.homes))[
                     -len(points) :
                 ]
         good = points.take(~self.is_faulty).merged()
@@ -92,6 +99,17 @@ class Corrections:
         picks[..., -1] = np.arange(n_samples).reshape(-1, *[1] * (picks.ndim - 2))
         draws = [Draws((seed, number), self._origin(number)) for number, _ in posteriors]
         return target.on_cells(tiles.unit_errors, [picks], [list(posteriors.values()), draws])
+
+    def spread_of_sum(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`Posterior.spread_of_sum` at each step (*leading), or NaN where it is not known."""
+        picks, posteriors = self._picked([np.ones(len(own.rows), bool) for own in self._by_series])
+        shares, locations = np.full(picks.shape[:-1], np.nan), self._runs.model.basis.cells(cells)
+        for number, posterior in enumerate(posteriors.values()):
+            with limit_blas():
+                own = picks[..., 0] == number
+                found = posterior.spread_of_sum(locations, weights, picks[own][:, 1].astype(int))
+            shares[own] = np.nan if found is None else found
+        return shares
 
     def carry(self, ends: Sequence[SeriesState]) -> list[SeriesState]:
         """The series' states, with the points that they remember."""

@@ -5,6 +5,8 @@ That of the residual model was fitted to what the stages leave. The plain one st
 where their sources are missing.
 """
 
+import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -14,14 +16,18 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.contents.model import AddedSensors, ModelContents, row_seasons
-from xsdeim.contents.targets import AtCells, Target, along_steps, at_pairs
+from xsdeim.contents.targets import AtCells, Target, along_steps, as_observed, at_pairs
 from xsdeim.estimating.estimator_pass import EstimatorPass
 from xsdeim.estimating.inputs import Inputs, Options, added_points, usable_points
+from xsdeim.estimating.linearisation import are_nonlinear, linearised
 from xsdeim.estimating.runs import starting_states
 from xsdeim.first_guess.guess import FirstGuess
 from xsdeim.first_guess.stages import run_stages
+from xsdeim.labels.points.binning import lies_within
 from xsdeim.labels.points.containers import Points
+from xsdeim.labels.points.open_means import split_open_means
 from xsdeim.labels.readings.network import Readings
+from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.first_guess.sdeim.run import AtSensors, Run
@@ -37,8 +43,9 @@ class Estimation:
     samples are computed when they are asked for, at any `Target`.
 
     ``points`` are those that can be used, ``point_rows`` their rows in the readings, and
-    ``point_numbers`` their positions among the given ones. The readings of added sensors are
-    points too, and have the number -1 - k for the kth of these.
+    ``point_numbers`` their positions among the ``given`` ones. The readings of added sensors are
+    points too, and have the number -1 - k for the kth of these. ``open_means`` wait for a
+    later call.
     """
 
     def __init__(
@@ -51,9 +58,15 @@ class Estimation:
         self._starts = starting_states(model, self.readings, state)
         self.points = self._at_places = Points.none_at(xr.Coordinates(), 0)
         self.point_rows = self.point_numbers = np.empty(0, int)
-        if inputs.points is not None:
+        self.given, self.open_means = inputs.points, self._starts[0].open_means
+        if options.method == "sdeim":
+            self.given, self.open_means = split_open_means(
+                model.network, self.readings.times, self.given, self.open_means
+            )
+        if self.given is not None:
+            self._has_points = True
             self.points, self._at_places, self.point_rows, self.point_numbers = usable_points(
-                model, self.readings, inputs.points, drops_impossible=options.drops_impossible
+                model, inputs, self.given, drops_impossible=options.drops_impossible
             )
         if self.readings.added is not None and options.method == "sdeim":
             self._take_added_sensors()
@@ -62,9 +75,9 @@ class Estimation:
         self.guess, self._next_parts = run_stages(
             inputs.stages, nothing, self._observed_less_guess, parts
         )
-        uses_residual = self.guess.uses_residual_model
-        self._passes = [self._plain] if not uses_residual.all() else []
-        self._passes += [self._residual] if uses_residual.any() else []
+        if are_nonlinear(model, self.points).any():
+            self._linearise()
+        self._passes = self._needed_passes()
 
     @property
     def whole(self) -> "Estimation":
@@ -78,6 +91,11 @@ class Estimation:
     def warn(self) -> None:
         for each in self._passes:
             each.warn()
+        if self.open_means is not None and not self.options.causal:
+            warn(
+                f"{len(self.open_means.times)} means over time end after the last step, and are "
+                "not used yet. To use them, extend the readings with NaN to their end."
+            )
 
     def fields(self, target: Target, method: str | None = None) -> list[Array]:
         """By the call's method, unless another is named, and likewise their `errors`."""
@@ -95,6 +113,10 @@ class Estimation:
 
     def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:
         return self._by_row(lambda each: each.unit_errors(target, n_samples, seed), 1)
+
+    def spread_of_sum(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """See `Corrections.spread_of_sum`."""
+        return np.asarray(self._by_row(lambda each: [each.spread_of_sum(cells, weights)])[0])
 
     def gather(self, result: Callable[[Run], np.ndarray], padding: float = np.nan) -> np.ndarray:
         """A result (row, column) of the runs that serve each step, as (*leading, column)."""
@@ -127,15 +149,41 @@ class Estimation:
         return points.take(self.good_points()[is_given]) if is_given.any() else points
 
     def state(self) -> xr.Dataset:
+        if not self.options.causal and are_nonlinear(self.model, self.points).any():
+            # The state is the causal one, and hindsight has linearised about another estimate.
+            with warnings.catch_warnings(action="ignore"):
+                causal = Estimation(
+                    self.model, self.inputs, self._state, replace(self.options, causal=True)
+                )
+                causal.warn()
+                return causal.state()
         parts = {name: give() for name, give in self._next_parts.items()}
         ends = [
             replace(end, stages={**start.stages, **{name: own[n] for name, own in parts.items()}})
             for n, (start, end) in enumerate(zip(self._starts, self._plain.ends(), strict=True))
         ]
+        ends = [replace(end, open_means=self.open_means) for end in ends]
         state = self._plain.runs.state(ends)
         if self.model.residual_model is None:
             return state
         return with_residual_part(state, self._residual.runs.state(self._residual.ends()))
+
+    def _needed_passes(self) -> list[EstimatorPass]:
+        uses_residual = self.guess.uses_residual_model
+        passes = [self._plain] if not uses_residual.all() else []
+        return passes + ([self._residual] if uses_residual.any() else [])
+
+    def _linearise(self) -> None:
+        def trial(points: Points) -> Estimation:
+            other = copy.copy(self)
+            other.points, other.options = points, replace(self.options, is_trial=True)
+            other._passes = other._needed_passes()
+            return other
+
+        points, rows, clock = self.points, self.point_rows, self.model.network.clock
+        is_whole = lies_within(clock, self.readings.times, rows, points.spans)
+        is_whole &= (points.spans == 1) | (not self.options.causal)
+        self.points = linearised(self.model, self.readings, points, rows, is_whole, trial)
 
     def _take_added_sensors(self) -> None:
         drops = self.options.drops_impossible
@@ -148,7 +196,10 @@ class Estimation:
                 "one series. Select one label, or fit the model with all its sensors."
             )
         order = np.argsort(rows := np.append(self.point_rows, points.rows), kind="stable")
-        self.points, self.point_rows = self.points.followed_by(points).take(order), rows[order]
+        self.points, self.point_rows = (
+            Points.concatenated([self.points, points]).take(order),
+            rows[order],
+        )
         self.point_numbers = np.append(self.point_numbers, -1 - sensors)[order]
         self._has_points = True
 
@@ -222,12 +273,16 @@ class Estimation:
 
     @cached_property
     def _guess_at_points(self) -> list[np.ndarray]:
-        guess, where = self.guess.by_row, (self.point_rows, self.points.cells)
+        """The first guess as each point would see it, and its factor on the variance there."""
+        basis, guess, rows = self.model.basis, self.guess.by_row, self.point_rows
         n_rows = len(guess.uses_residual_model)
-        return [at_pairs(self.model.basis, f, n_rows, *where) for f in (guess.at, guess.factor_at)]
+        return [
+            as_observed(basis, guess.at, n_rows, self.points.observations(rows)),
+            at_pairs(basis, guess.factor_at, n_rows, rows, self.points.cells),
+        ]
 
     def _observed_less_guess(self, guess: FirstGuess) -> Observations:
-        """Readings and points less the climatology and a first guess, in units of the spread."""
+        """Those of single steps less the climatology and a first guess, in units of the spread."""
         model, estimator, readings = self.model, self.model.estimator, self.readings
         seasons, instruments = row_seasons(model, readings), estimator.instruments
         cells = model.network.cells
@@ -237,9 +292,7 @@ class Estimation:
         values = values - instruments.bias.at(seasons) / estimator.scale
         steps, sensors = np.nonzero(~np.isnan(values))
         noise = (instruments.noise_variance(seasons) / estimator.scale**2)[steps, sensors]
-        points = Observations(
-            self.point_rows, self.points.cells, self.points.values, self.points.noise**2
-        )
+        points = self.points.observations(self.point_rows).take(self.points.spans == 1)
         seen = Observations(steps, cells[sensors], values[steps, sensors], noise)
         seen = Observations.concatenated([seen, points])
         seen = seen.take(np.argsort(seen.steps, kind="stable"))
@@ -248,8 +301,8 @@ class Estimation:
         def expected(target: Target) -> list[Array]:
             return [target.expand(climatology)[0] + (guess.at(target)[0] if guess else 0)]
 
-        normal = at_pairs(model.basis, expected, len(seasons), seen.steps, seen.locations)
-        scale = model.basis.cell_table["scale"][seen.locations]
+        normal = as_observed(model.basis, expected, len(seasons), seen)
+        scale = model.basis.cell_table["scale"][seen.homes]
         return replace(seen, values=(seen.values - normal) * scale, noise=seen.noise * scale**2)
 
     def _by_row(

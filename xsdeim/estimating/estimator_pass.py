@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from xsdeim.contents.model import ModelContents
-from xsdeim.contents.targets import Target, along_steps, at_pairs
+from xsdeim.contents.model import ModelContents, row_seasons
+from xsdeim.contents.targets import Target, along_steps, as_observed
 from xsdeim.estimating.alerts import Disagreement, warn_of_readings
 from xsdeim.estimating.corrections import Corrections, normal_estimate
 from xsdeim.estimating.error_bars import error_from_sensors
 from xsdeim.estimating.inputs import Options
 from xsdeim.estimating.runs import SeriesRuns
+from xsdeim.labels.points.binning import lies_within
 from xsdeim.labels.points.containers import Points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.messages import warn
@@ -20,6 +21,8 @@ from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.correction.points import PointDepartures
 from xsdeim.numerics.first_guess.sdeim.run import AtSensors
+from xsdeim.numerics.gaussian_process.covariance import distinct_periods
+from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.storage.states import SeriesState
 
 
@@ -89,6 +92,9 @@ class EstimatorPass:
     def unit_errors(self, target: Target, n_samples: int, seed: int) -> list[Array]:
         return self._corrections.unit_errors(self._own(target), n_samples, seed)
 
+    def spread_of_sum(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return self._corrections.spread_of_sum(cells, weights)
+
     def good_points(self) -> np.ndarray:
         """Which of the points were used, and passed any screening."""
         is_good = self._is_used.copy()
@@ -123,7 +129,7 @@ class EstimatorPass:
 
     @cached_property
     def _corrections(self) -> Corrections:
-        tolerance = self._tolerance if self.runs.screens else None
+        tolerance = self._tolerance if self.runs.screens and not self._options.is_trial else None
         corrections = Corrections(self.runs, self._points, tolerance, self._options)
         if count := (corrections.is_faulty & self.serves.ravel()[self._points.steps]).sum():
             warn(
@@ -136,14 +142,50 @@ class EstimatorPass:
         return self.model.point_tolerance[self.model.grid.owners(cells)]
 
     def _point_departures(self, points: Points, rows: np.ndarray) -> PointDepartures:
-        basis, cells = self.model.basis, points.cells
-        scale = basis.cell_table["scale"][cells]
+        basis, seen = self.model.basis, points.observations(rows)
+        scales, times = basis.cell_table["scale"], self.runs.readings.times
+        scale, last_steps = scales[points.cells], replace(seen, spans=np.ones_like(seen.spans))
 
-        def less(estimate: Estimate) -> np.ndarray:
-            there = at_pairs(basis, lambda at: at.expand(estimate), self.serves.size, rows, cells)
-            return (points.values - there) * scale
+        def of(estimate: Estimate, observations: Observations) -> np.ndarray:
+            return as_observed(
+                basis, lambda at: at.expand(estimate), self.serves.size, observations
+            )
 
-        anomalies = less(normal_estimate(self.runs))
-        innovations = less(self._from_sensors) if len(self.model.network.cells) else anomalies
-        noise = (points.noise * scale) ** 2
-        return PointDepartures(rows, cells, anomalies, innovations, noise, np.zeros(len(rows)))
+        normal = of(normal_estimate(self.runs), last_steps) + self._seasonal_change(seen)
+        innovations = anomalies = (points.values - normal) * scale
+        if len(self.model.network.cells):
+            is_within = lies_within(self.model.network.clock, times, rows, seen.spans)
+            estimate = of(
+                self._from_sensors, replace(seen, spans=np.where(is_within, seen.spans, 1))
+            )
+            innovations = np.where(is_within, (points.values - estimate) * scale, np.nan)
+        footprints, locations = points.footprints, points.locations
+        if len(footprints) and self.model.grid.is_dataset:
+            # A sum over several variables takes the unit of the one that it weighs most.
+            homes = footprints.homes(np.unique(locations))
+            footprints, locations = footprints.changed(
+                locations, lambda e: (e[0], e[1], e[2] * (scales[homes[e[0]]] / scales[e[1]]))
+            )
+        values = anomalies, innovations, (points.noise * scale) ** 2, np.zeros(len(rows))
+        return PointDepartures(locations, rows, seen.spans.astype(int), *values, footprints)
+
+    def _seasonal_change(self, seen: Observations) -> np.ndarray:
+        """For each observation, the climatology's mean over its steps less that at the last one."""
+        model, change = self.model, np.zeros(len(seen))
+        if not (is_long := seen.spans > 1).any():
+            return change
+        periods, which = distinct_periods(seen.steps[is_long], seen.spans[is_long])
+        seasons, step = row_seasons(model, self.runs.readings), model.series.schedule.season_step
+        by_step = (
+            model.estimator.prior.climatology.at(seasons[row] - np.arange(span)[:, None] * step)
+            for row, span in periods.tolist()
+        )
+        coefficients = np.array([own.mean(axis=0) - own[0] for own in by_step])
+        by_period = replace(seen.take(is_long), steps=which, spans=np.ones_like(which))
+        change[is_long] = as_observed(
+            model.basis,
+            lambda at: [coefficients @ model.basis.modes.at(at.cells).T],
+            len(periods),
+            by_period,
+        )
+        return change

@@ -15,6 +15,7 @@ from xsdeim.labels.time.intervals import Intervals
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.first_guess.sdeim.run import AtSensors, Run
+from xsdeim.numerics.footprints import Entries
 from xsdeim.numerics.steps import HORIZON, Schedule
 from xsdeim.storage.migrations.states import upgraded
 from xsdeim.storage.states import SeriesState, read_state, write_state
@@ -40,10 +41,20 @@ def _with_own_cells(model: ModelContents, state: SeriesState) -> SeriesState:
     first = len(model.basis.cell_table) - len(ours)
     numbers = {position.tobytes(): first + n for n, position in enumerate(ours)}
     theirs = np.array([numbers.get(position.tobytes(), -1) for position in state.added_positions])
-    cells = np.where(
-        points.cells < first, points.cells, theirs.take(points.cells - first, mode="clip")
+
+    def renumbered(entries: Entries) -> Entries:
+        rows, cells, weights = entries
+        cells = np.where(cells < first, cells, theirs.take(cells - first, mode="clip"))
+        return rows, cells.clip(0), weights * ~np.isin(rows, rows[cells < 0])
+
+    footprints, locations = points.footprints.changed(points.locations, renumbered)
+    points = (
+        replace(points, locations=locations, footprints=footprints).take(locations >= 0).merged()
     )
-    points = replace(points, cells=cells).take(cells >= 0).merged()
+    if (means := state.open_means) is not None:
+        footprints, locations = means.points.footprints.changed(means.points.locations, renumbered)
+        moved = replace(means.points, locations=locations, footprints=footprints)
+        state = replace(state, open_means=replace(means, points=moved))
     return replace(state, points=points, added_positions=None)
 
 

@@ -13,9 +13,16 @@ from dask.base import tokenize
 from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.contents.targets import OnGrid
 from xsdeim.first_guess.guess import ByField, FirstGuess, extra_labels
-from xsdeim.first_guess.regridding import Regridding, by_rows, in_row_blocks, pyramid_of
+from xsdeim.first_guess.regridding import (
+    Regridding,
+    by_rows,
+    in_row_blocks,
+    levels_of_source,
+    pyramid_of,
+)
 from xsdeim.first_guess.stage import Departures, NextParts, Stage, StatePart
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.levels import Levels, between_levels
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.sources import UNNAMED, Source
 from xsdeim.labels.units import conversion
@@ -25,6 +32,7 @@ from xsdeim.numerics.blocks.estimates import Estimate
 from xsdeim.numerics.first_guess.background import START_COUNT, BackgroundStatistics, weigh
 from xsdeim.numerics.first_guess.pyramid import Pyramid
 from xsdeim.numerics.gaussian_process.observations import Observations
+from xsdeim.numerics.terrain.profiles import at_depths
 
 # Beyond its edge, a background fades out over the radius of this level of the pyramid.
 _FADING_LEVEL = 3
@@ -78,6 +86,7 @@ class BackgroundStage(Stage):
             values = np.where(is_covered[:, None], values * factor + offset, np.nan)
             values = model.transforms[number].forward(values)
             regridded = _regridded(model, source, own, values, grid, number, masks=True)
+            regridded = regridded + _curvature(model, number, source, own)
             by_field[number] = _OfAField(source, own, values, regridded)
         return cls(model, readings, by_field)
 
@@ -98,7 +107,7 @@ class BackgroundStage(Stage):
         for number, own in of_backgrounds.items():
             start, stop = grid.starts[number : number + 2]
             means = _earlier_means(own, np.array([r.totals[:, start:stop] for r in records]))
-            seen = observed.take(grid.owners(observed.locations) == number)
+            seen = observed.take(grid.owners(observed.homes) == number)
             verdicts = self._weigh(number, seen, own, means, records)
             constant = self._cells_of(number)
             both = by_rows(_weighted, own, [means, verdicts], constant, 2 * (stop - start))
@@ -146,13 +155,18 @@ class BackgroundStage(Stage):
         """For each row w, v, c in the field's units, and the factor. Updates the ``records``."""
         model, own = self.model, self.by_field[number]
         spread, n_steps = model.basis.field_spread[number], len(means) // len(records)
-        where = seen.steps, seen.locations - model.grid.starts[number]
-        there = np.column_stack(dask.compute(*(_at(a, *where) for a in (departures, means))))
+        rows, cells, weights = seen.footprints.entries(seen.locations)
+        weights = np.where(model.grid.owners(cells) == number, weights, np.nan)
+        where = seen.steps[rows], (cells - model.grid.starts[number]).clip(0, means.shape[1] - 1)
+        at_cells = dask.compute(*(_at(each, *where) for each in (departures, means)))
+        there = np.column_stack([np.bincount(rows, weights * each, len(seen)) for each in at_cells])
+        # For the norm that weighs the observations, a footprint's heaviest cell stands in for it.
+        seen = replace(seen, locations=seen.homes)
         is_covered = ~np.isnan(there[:, 0])
         seen, there = seen.take(is_covered), there[is_covered] / spread
         _warn_if_far(own.source, departures, there[:, 0], spread)
-        cells, covariance = model.series.cells, model.estimator.prior.covariance
-        probes = cells.points[model.grid.owners(cells.numbers) == number]
+        sampled, covariance = model.series.cells, model.estimator.prior.covariance
+        probes = sampled.points[model.grid.owners(sampled.numbers) == number]
         known = model.basis.cells(np.unique(seen.locations)), probes, covariance
         parts, tolerance = [], model.point_tolerance[number]
         for series, record in enumerate(records):
@@ -166,12 +180,13 @@ class BackgroundStage(Stage):
             parts.append(np.column_stack([verdict.weights * [1, 1, spread], verdict.factor]))
         return np.vstack(parts)
 
-    def _cells_of(self, number: int) -> tuple[Pyramid, np.ndarray]:
-        """The pyramid on one field's cells, and which of these are not masked."""
+    def _cells_of(self, number: int) -> tuple[Pyramid, np.ndarray, np.ndarray]:
+        """The pyramid on one field's cells, which of these are not masked, and their layers."""
         grid, kept = self.model.grid, self.model.kept
         if (key := ("pyramid", number)) not in kept:
             kept[key] = pyramid_of(replace(grid, fields=(grid.fields[number],)))
-        return kept[key], grid.split(self.model.basis.pod.valid)[number].ravel()
+        own, basis = slice(*grid.starts[number : number + 2]), self.model.basis
+        return kept[key], basis.pod.valid[own], basis.cell_table["layer"][own]
 
     def _on(self, weights: Sequence[Any], grid: Grid) -> ByField:
         """The weighted backgrounds on any grid. They are NaN where they are missing."""
@@ -188,6 +203,32 @@ class BackgroundStage(Stage):
                 masks=grid is not self.model.grid,
             )
         return arrays
+
+
+def _curvature(model: ModelContents, number: int, source: Source, own: Grid) -> np.ndarray | int:
+    """By cell, what interpolating between a background's levels misses of the mean profile."""
+    grid, field = model.grid, model.grid.fields[number]
+    if (axis := Levels.of(grid, field)) is None:
+        return 0
+    if (theirs := levels_of_source(own, axis)) is None:
+        warn(
+            f"{source.what} does not say where it lies along {axis.name!r}, and is taken for the "
+            f"surface, at {axis.values[axis.surface]:g}. Give it that coordinate."
+        )
+    if (
+        theirs is None
+        or len(levels := theirs.values.ravel().astype(float)) < 2
+        or (np.isnan(axis.off_level(levels)).all() and len(levels) == len(axis.values))
+    ):
+        return 0
+    mean = grid.split(model.basis.pod.mean)[number].ravel()
+    cells = axis.columns(np.flatnonzero(axis.index_of(np.arange(field.size)) == 0))
+    columns = np.repeat(np.arange(len(cells)), len(levels))
+    there = at_depths(axis.values, mean[cells][None], columns, np.tile(levels, len(cells)))[0]
+    around, weights = between_levels(levels, axis.values)
+    missed = np.zeros(field.size)
+    missed[cells] = mean[cells] - (there.reshape(len(cells), -1)[:, around] * weights).sum(axis=-1)
+    return np.nan_to_num(missed)
 
 
 def _regridded(
@@ -221,21 +262,27 @@ def _interpolated(constant: tuple[Pyramid, Regridding, bool], values: np.ndarray
 
 
 def _weighted(
-    constant: tuple[Pyramid, np.ndarray],
+    constant: tuple[Pyramid, np.ndarray, np.ndarray],
     departures: np.ndarray,
     means: np.ndarray,
     verdicts: np.ndarray,
 ) -> np.ndarray:
     """The term w b + v b̄ + c and then the factor on the variance, as (step, 2 × cell).
 
-    Where the background ends it is continued, and fades out, so that it leaves no seam.
+    Where the background ends it is continued, and fades out, so that it leaves no seam. It
+    is not continued to the levels that it lacks.
     """
-    (pyramid, valid), (weight, of_the_mean, offset, factor) = constant, verdicts.T[..., None]
+    (pyramid, valid, layers), (weight, of_the_mean, offset, factor) = (
+        constant,
+        verdicts.T[..., None],
+    )
     is_covered = ~np.isnan(departures)
     term, share = weight * departures + of_the_mean * means + offset, is_covered.astype(float)
     if len(rows := np.flatnonzero(is_covered.any(axis=1) & (~is_covered & valid).any(axis=1))):
         covered = pyramid.filled(np.where(valid, share[rows], np.nan).T)
         nearby = np.minimum(2 * pyramid.smoothed(covered, _FADING_LEVEL).T, 1)
+        for own in (layers == layer for layer in np.unique(layers)):
+            nearby[:, own] *= is_covered[rows][:, own].any(axis=1, keepdims=True)
         term[rows] = pyramid.filled(term[rows].T).T * np.maximum(share[rows], nearby)
     return np.hstack([np.nan_to_num(term), 1 + share * (factor - 1)])
 

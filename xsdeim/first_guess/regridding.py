@@ -12,7 +12,10 @@ import xarray as xr
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.geometry import Geometry, cell_positions
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.levels import Levels, between_levels
 from xsdeim.labels.sites.places import Positions, level_dims
+from xsdeim.labels.sites.positions import given_positions
+from xsdeim.labels.sites.snapping import level_reach
 from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas
 from xsdeim.numerics.first_guess.pyramid import Pyramid
 from xsdeim.numerics.gaussian_process.covariance import Term
@@ -39,9 +42,15 @@ class Regridding:
     level: int
 
     @classmethod
-    def of(cls, source: Grid, grid: Grid, field: Field, what: str) -> "Regridding":
-        """Raises a ValueError if the source has no positions, or has other levels."""
-        from scipy.sparse import csr_array, eye_array, kron
+    def of(
+        cls, source: Grid, grid: Grid, field: Field, what: str, *, for_all_levels: bool = False
+    ) -> "Regridding":
+        """Raises a ValueError if the source has no positions, or levels of another kind.
+
+        A source covers the levels within its own. One without any is of the surface. A predictor of
+        one level may tell of any other, and so can be taken ``for_all_levels``.
+        """
+        from scipy.sparse import csr_array, kron
 
         (own,) = source.fields
         static = source.static.drop_dims(set(source.static.dims) - {*own.space})
@@ -49,14 +58,22 @@ class Regridding:
         positions = Positions.of(grid, field, static.assign_coords(labels), what)
         levels = [dim for dim in own.space if dim not in positions.sizes and own.sizes[dim] > 1]
         our_levels = level_dims(field, positions.axes)
-        if not positions.sizes or (levels and {*levels} != {*our_levels}):
+        axis, by_layer = Levels.of(grid, field), None
+        if axis is not None and our_levels == (axis.dim,) and (levels or not for_all_levels):
+            by_layer = _vertical(source, axis, levels)
+        if not positions.sizes or (by_layer is None and levels and {*levels} != {*our_levels}):
             raise ValueError(
                 f"{what} has the dimensions {own.space}, and the field has {field.space}. Give it "
                 "the field's positions and levels."
             )
         horizontal = [dim for dim in field.space if dim not in our_levels]
-        theirs = _numbers(own).isel(find_indexers(grid, static, levels, what))
-        theirs = theirs.transpose(*(our_levels if levels else ()), ..., *positions.sizes)
+        theirs = _numbers(own)
+        if by_layer is None:
+            theirs, levels = (
+                theirs.isel(find_indexers(grid, static, levels, what)),
+                [*our_levels] if levels else [],
+            )
+        theirs = theirs.transpose(*levels, ..., *positions.sizes)
         ours = _numbers(field).transpose(*our_levels, *horizontal)
         centres = Geometry.of(positions.axes).cells(field, positions.axes)
         centres = np.broadcast_to(centres, (*field.shape, centres.shape[-1])).reshape(
@@ -68,13 +85,44 @@ class Regridding:
             flat = _horizontal(positions.points(), places, len(positions.shape), len(horizontal))
 
         # The same weights serve each layer. Rows and columns then go into the order of the cells.
-        by_layer = eye_array(n_layers) if levels else np.ones((n_layers, 1))
-        layered, rows = csr_array(kron(by_layer, flat.matrix)), np.argsort(ours.values.ravel())
-        numbers = theirs.values.reshape(n_layers if levels else 1, -1)
+        if by_layer is None:
+            by_layer = np.eye(n_layers) if levels else np.ones((n_layers, 1))
+        layered, rows = (
+            csr_array(kron(csr_array(by_layer), flat.matrix)),
+            np.argsort(ours.values.ravel()),
+        )
+        numbers = theirs.values.reshape(by_layer.shape[1], -1)
         parts = layered.data, numbers.ravel()[layered.indices], layered.indptr
-        nearest = np.broadcast_to(numbers[:, flat.nearest], (n_layers, len(places))).ravel()
-        distance = np.tile(flat.distance, n_layers)[rows]
+        nearest = numbers[by_layer.argmax(axis=1)][:, flat.nearest].ravel()
+        distance = np.where(by_layer.any(axis=1, keepdims=True), flat.distance, np.inf).ravel()[
+            rows
+        ]
         return cls(csr_array(parts, layered.shape)[rows], nearest[rows], distance, flat.level)
+
+
+def levels_of_source(source: Grid, axis: Levels) -> xr.Variable | None:
+    """A source's vertical coordinate in the units of our ``axis``, if it has one."""
+    coords = {n: own for n, own in source.static.coords.variables.items() if own.ndim < 2}
+    given = given_positions({axis.name: axis.coordinate}, coords).get(axis.name)
+    return given if given is not None and given.dtype.kind in "fiu" else None
+
+
+def _vertical(source: Grid, axis: Levels, dims: Sequence[Hashable]) -> np.ndarray | None:
+    """Linear weights (our level, its level), for a source whose levels lie along these ``dims``."""
+    given, ours = levels_of_source(source, axis), axis.values
+    if given is None and not dims:
+        return np.eye(len(ours))[:, [axis.surface]]
+    if given is None or [dim for dim, size in given.sizes.items() if size > 1] != [*dims]:
+        return None
+    theirs = given.values.ravel().astype(float)
+    is_covered = (theirs.min() <= ours) & (ours <= theirs.max())
+    for end in (theirs.min(), theirs.max()):
+        nearest = np.abs(ours - end).argmin()
+        is_covered[nearest] |= abs(ours[nearest] - end) <= level_reach(
+            axis.name, axis.coordinate[[nearest]]
+        )
+    around, weights = between_levels(theirs, ours)
+    return (np.eye(len(theirs))[around] * weights[..., None]).sum(axis=1) * is_covered[:, None]
 
 
 def pyramid_of(grid: Grid, order: np.ndarray | None = None) -> Pyramid:

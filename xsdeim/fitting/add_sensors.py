@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsdeim.contents.model import AddedSensors, ModelContents
 from xsdeim.fitting.calibrate import calibrate_added
-from xsdeim.fitting.instruments import plausible_range, read_history
+from xsdeim.fitting.instruments import plausible_range, read_history, site_errors
 from xsdeim.fitting.stations.added import with_stations
 from xsdeim.labels.readings.reported_sites import sites_and_readings
 from xsdeim.labels.sites.lists import SiteList
@@ -54,7 +54,7 @@ def _as_stated(model: ModelContents, sites: Sites, table: xr.Dataset) -> AddedSe
     """Each is as good as the typical sensor, but its bias is unknown, and so counts as noise."""
     basis, series, cells = model.basis, model.series, sites.cells
     owners, scale = model.grid.owners(cells), basis.cell_table["scale"][cells]
-    bias, variance = model.terrain.offsets(cells, sites.places(model.grid))
+    bias, variance = site_errors(model.terrain, cells, sites.places(model.grid), sites.off_levels)
     biases = model.estimator.instruments.bias.mean
     variance = (variance + model.point_noise[owners] ** 2) * scale**2
     variance += biases @ biases / max(len(biases), 1)

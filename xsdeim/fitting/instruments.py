@@ -8,12 +8,14 @@ import xarray as xr
 
 from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.probes import in_own_units
+from xsdeim.contents.profiles import offsets_at_levels
 from xsdeim.contents.terrain import Terrain
 from xsdeim.contents.transforms import Transforms
 from xsdeim.estimating.alerts import warn_of_copies
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.network import Readings, SensorNetwork
+from xsdeim.labels.sites.stations import levels_of_table
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.messages import warn
 from xsdeim.numerics.first_guess.sdeim.training import SensorCells
@@ -40,7 +42,16 @@ def height_errors(terrain: Terrain, network: SensorNetwork) -> tuple[np.ndarray,
     given = {name: table.variables[name] for name in table.data_vars}
     if (name := find_heights(given)) is not None and terrain.heights is not None:
         places[:, 2] = in_km(name, given[name]).values
-    return terrain.offsets(network.cells, places)
+    return site_errors(terrain, network.cells, places, levels_of_table(table))
+
+
+def site_errors(
+    terrain: Terrain, cells: np.ndarray, places: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of the field at some places and levels, less that in the cells."""
+    of_levels = offsets_at_levels(terrain, cells, levels, from_cells=True)
+    bias, variance = np.add(terrain.offsets(cells, places), of_levels)
+    return bias, variance
 
 
 def read_history(basis: BasisContents, network: SensorNetwork, readings: Any) -> Readings:

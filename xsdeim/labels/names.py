@@ -19,6 +19,8 @@ _ELEVATION = re.compile(
     r"(station_|site_)?(elev(ation)?|alt(itude)?|orog(raphy)?)(_m(_?asl|eters|etres)?|_ft)?"
 )
 _LENGTH = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet", re.IGNORECASE)
+PRESSURE_NAMES = ("pres_adjusted", "pres", "pressure")
+_PRESSURE = re.compile(r"[hkM]?Pa|(m|d|milli|deci)?bars?|mb|(hecto|kilo)?pascals?", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"(?<![^:])0*(\d+)(?:\.0*)?(?![^:])")
 
 
@@ -61,7 +63,35 @@ def find_coordinate(columns: Mapping[Any, xr.Variable], name: Hashable, own: xr.
             found = find_role(columns, role)
     if found is None and own.ndim == 1 and direction(name, own) and _is_length(own, ""):
         found = next((n for n, each in columns.items() if _is_level(n, each, name, own)), None)
+    if found is None and own.ndim == 1 and own.size > 1 and has_role(name, own, "vertical"):
+        found = _other_vertical(columns, name, own)
     return found
+
+
+def is_pressure(name: Hashable, variable: xr.Variable) -> bool:
+    """Floats and casts give their depth as a pressure, and soundings their height."""
+    if (units := variable.attrs.get("units")) is None:
+        return column_key(name) in PRESSURE_NAMES
+    return bool(_PRESSURE.fullmatch(str(units)))
+
+
+def is_sea_pressure(name: Hashable, variable: xr.Variable) -> bool:
+    attrs = variable.attrs
+    is_of_sea = str(attrs.get("standard_name")).startswith("sea_water_pressure")
+    return is_of_sea or bool(re.match("d(eci)?bar", str(attrs.get("units"))))
+
+
+def _other_vertical(columns: Mapping[Any, xr.Variable], name: Hashable, own: xr.Variable) -> Any:
+    """A pressure for levels of pressure or depth, or a depth for levels of the sea's pressure."""
+    named = find_columns(columns, PRESSURE_NAMES)
+    named += [n for n, each in columns.items() if has_role(n, each, "vertical")]
+    named += [n for n, each in columns.items() if is_sea_pressure(n, each)]
+    found = [n for n in named if is_pressure(n, columns[n])]
+    if is_sea_pressure(name, own):
+        found += find_columns(columns, ["depth"])
+    is_depth = direction(name, own) is not None and _is_length(own, "m")
+    is_depth &= direction(name, own) == "down" or bool((own.values <= 0).all())
+    return next(iter(found), None) if is_depth or is_pressure(name, own) else None
 
 
 def _is_length(variable: xr.Variable, default: str) -> bool:

@@ -6,6 +6,8 @@ import numpy as np
 
 # After this many steps without a reading, history is dropped and the estimator starts afresh.
 HORIZON = 32
+# A mean over time covers at most so many steps, which is a month of hours or two years of days.
+MOST_SPAN = 1024
 # The Nyquist frequency in periods per step, with room for steps of uneven length.
 NYQUIST = 0.51
 # A cycle of the day or the year has at most so many.
@@ -97,3 +99,13 @@ def fading(lead: int) -> float:
     """The share of a forecast to keep so many steps ahead, so that the `HORIZON` is no jump."""
     waited = np.minimum(np.arange(lead + 1) / (HORIZON + 1), 1)
     return float(np.prod(1 - waited[waited >= 0.4] ** 8))
+
+
+def trailing_means(
+    values: np.ndarray, steps: np.ndarray, columns: np.ndarray, spans: np.ndarray
+) -> np.ndarray:
+    """From ``values`` (..., step, column), the means over so many steps that end at these steps."""
+    if (spans == 1).all():
+        return values[..., steps, columns]
+    totals = np.cumsum(np.insert(np.nan_to_num(values), 0, 0, axis=-2), axis=-2, dtype=float)
+    return (totals[..., steps + 1, columns] - totals[..., steps + 1 - spans, columns]) / spans

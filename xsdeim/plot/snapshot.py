@@ -72,7 +72,7 @@ class Snapshot:
             )
         if points is not None:
             # Later points are no mistake here, so they go without a warning.
-            points = read_points(grid, network.clock, points)
+            points = read_points(grid, network.clock, points, network.valid)
             points = points_within(grid, network.clock, points, parsed.times)
         options = Options(method=method)
         estimation = Estimation(model, Inputs.of(model, parsed, points, *sources), None, options)

@@ -11,17 +11,22 @@ import xarray as xr
 
 from xsdeim.contents.labelling import attrs_in_units, label_by_sensor
 from xsdeim.contents.model import ModelContents, row_seasons
-from xsdeim.contents.targets import at_pairs
+from xsdeim.contents.targets import Target, as_observed
 from xsdeim.estimating.alerts import warn_of_copies
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Inputs, Options
+from xsdeim.estimating.inputs import Inputs, Options, are_means
 from xsdeim.estimating.marginals import climate_spreads, normals
+from xsdeim.labels.points.binning import lies_within
+from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.instruments.screening import Flag
 from xsdeim.numerics.instruments.withholding import block_folds, scattered_folds
 from xsdeim.numerics.marginals.censored import Analysed
 
 # Half the width of the 90 % interval, in standard deviations.
 _NINETY_PERCENT = 1.645
+# The error of a footprint's prediction comes from so many samples.
+_N_SAMPLES = 48
 _SCORES = {
     "rmse": "root mean square of reading less prediction",
     "bias": "mean of reading less prediction",
@@ -35,20 +40,18 @@ _SCORES = {
 
 @dataclass(frozen=True)
 class _Withheld:
-    """Transformed observations, with their ``bias`` and the variance of their ``noise``.
+    """Transformed observations that were ``seen``, with their ``bias``.
 
-    Each lies in one of the readings' ``rows``, counted in C order, and in one of the ``cells``. It
-    is withheld with the others of its ``fold``, and scored with those of its ``group``.
+    Their steps are rows of the readings, counted in C order. Each is withheld with the others of
+    its ``fold``, and scored with those of its ``group``. One that ``is_mean`` keeps to the bounds.
     """
 
-    rows: np.ndarray
-    cells: np.ndarray
-    values: np.ndarray
+    seen: Observations
     bias: np.ndarray
-    noise: np.ndarray
     flags: np.ndarray
     fold: np.ndarray
     group: np.ndarray
+    is_mean: np.ndarray | bool = True
 
 
 def validate(
@@ -79,7 +82,9 @@ def _validate_sensors(whole: Estimation, good: Inputs) -> xr.Dataset:
     rows, sensors = where = np.nonzero(flags != Flag.MISSING)
     folds = scattered_folds(model.basis.cells(cells))
     values, bias, noise, flags = (each[where] for each in (values, bias, noise, flags))
-    withheld = _Withheld(rows, cells[sensors], values, bias, noise, flags, folds[sensors], sensors)
+    withheld = _Withheld(
+        Observations(rows, cells[sensors], values, noise), bias, flags, folds[sensors], sensors
+    )
 
     def without(fold: int) -> Inputs:
         values = np.where(folds == fold, np.nan, readings.of_all_sensors)
@@ -92,22 +97,20 @@ def _validate_sensors(whole: Estimation, good: Inputs) -> xr.Dataset:
 def _validate_points(whole: Estimation, good: Inputs) -> xr.Dataset:
     model, is_given = whole.model, whole.point_numbers >= 0
     points, is_good = whole.points.take(is_given), whole.good_points()[is_given]
-    if good.points is None or not is_good.any():
+    if whole.given is None or not is_good.any():
         raise ValueError(
             "None of the points can be scored. Check their positions, times and units, or leave "
             "points out to score the fixed sensors."
         )
     distinct, where = np.unique(points.cells, return_inverse=True)
-    folds, given = block_folds(model.basis.cells(distinct))[where], good.points
+    folds, given = block_folds(model.basis.cells(distinct))[where], whole.given
     withheld = _Withheld(
-        whole.point_rows[is_given],
-        points.cells,
-        points.values,
+        points.observations(whole.point_rows[is_given]),
         bias=np.zeros(len(folds)),
-        noise=points.noise**2,
         flags=np.where(is_good, Flag.GOOD, Flag.OUTLIER),
         fold=folds,
         group=model.grid.owners(points.cells),
+        is_mean=are_means(model, points),
     )
 
     def without(fold: int) -> Inputs:
@@ -127,16 +130,22 @@ def _scores(
 ) -> dict[str, np.ndarray]:
     """Each score (group). ``without`` gives what a fold leaves."""
     model, n_rows = whole.model, math.prod(whole.readings.shape)
-    means, errors = np.empty((2, len(withheld.rows)))
-    for fold in np.unique(withheld.fold).tolist():
+    seen, (means, errors) = withheld.seen, np.full((2, len(withheld.seen)), np.nan)
+    # A mean that began before the readings has no prediction.
+    is_whole = (seen.spans == 1) | lies_within(
+        model.network.clock, whole.readings.times, seen.steps * (seen.spans > 1), seen.spans
+    )
+    for fold in np.unique(withheld.fold[is_whole]).tolist():
         rest = Estimation(model, without(fold), None, Options(screen=False))
-        own = withheld.fold == fold
-        where = n_rows, withheld.rows[own], withheld.cells[own]
-        means[own] = at_pairs(model.basis, rest.fields, *where)
-        errors[own] = at_pairs(model.basis, rest.errors, *where)
-    seasons = row_seasons(model, whole.readings)
+        own = (withheld.fold == fold) & is_whole
+        means[own] = as_observed(model.basis, rest.fields, n_rows, seen.take(own))
+        errors[own] = _errors(rest, n_rows, seen.take(own))
+    seasons, inside = (
+        row_seasons(model, whole.readings),
+        replace(seen, spans=np.where(is_whole, seen.spans, 1)),
+    )
     normal, spread = (
-        at_pairs(model.basis, partial(each, model, seasons), n_rows, withheld.rows, withheld.cells)
+        as_observed(model.basis, partial(each, model, seasons), n_rows, inside)
         for each in (normals, climate_spreads)
     )
     misses, is_covered = _misses(model, withheld, Analysed(means, errors, normal, spread))
@@ -163,19 +172,34 @@ def _scores(
     }
 
 
+def _errors(estimation: Estimation, n_rows: int, seen: Observations) -> np.ndarray:
+    """The standard error of what an estimation predicts for some observations."""
+    basis, errors, is_plain = estimation.model.basis, np.empty(len(seen)), seen.is_plain
+    errors[is_plain] = as_observed(basis, estimation.errors, n_rows, seen.take(is_plain))
+
+    def deviations(target: Target) -> list[Array]:
+        return [estimation.errors(target)[0] * estimation.unit_errors(target, _N_SAMPLES, 0)[0]]
+
+    if not is_plain.all():
+        sampled = as_observed(basis, deviations, n_rows, seen.take(~is_plain), _N_SAMPLES)
+        errors[~is_plain] = np.sqrt(np.mean(sampled**2, axis=0))
+    return errors
+
+
 def _misses(
     model: ModelContents, withheld: _Withheld, field: Analysed
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each observation less its prediction in the field's units, and whether its interval holds."""
-    owners, bias = model.grid.owners(withheld.cells), withheld.bias
-    error, spread = (np.sqrt(each**2 + withheld.noise) for each in (field.error, field.spread))
-    misses = withheld.values - bias - field.mean.clip(*model.bounds[owners].T)
+    owners, bias = model.grid.owners(withheld.seen.homes), withheld.bias
+    error, spread = (np.sqrt(each**2 + withheld.seen.noise) for each in (field.error, field.spread))
+    mean = np.where(withheld.is_mean, field.mean.clip(*model.bounds[owners].T), field.mean)
+    misses = withheld.seen.values - bias - mean
     is_covered = np.abs(misses) <= _NINETY_PERCENT * error
     for number in np.flatnonzero(model.transforms.applies).tolist():
         law, own = model.distributions[number], owners == number
         reading = (each[own] for each in (field.mean + bias, error, field.normal + bias, spread))
         centre, scale = law.latent(Analysed(*reading))
-        seen = law.transform.inverse(withheld.values[own])
+        seen = law.transform.inverse(withheld.seen.values[own])
         low, high = (law.value(centre + sign * _NINETY_PERCENT * scale) for sign in (-1, 1))
         misses[own], is_covered[own] = (
             seen - law.mean(centre, scale),

@@ -38,7 +38,7 @@ _ARRAYS = {
     "prior": ("withheld_error",),
     "neighbourhoods": ("centres", "layers", "members"),
     "climatology": ("orders", "ridge", "weights"),
-    "covariance": ("layer_variances", "stretch"),
+    "covariance": ("layer_variances", "stretch", "layer_correlations"),
     "patterns": ("anomalies", "cycle", "record"),
     "sdeim_errors": ("numbers", "settled", "of_kriging"),
     **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),

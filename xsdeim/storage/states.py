@@ -10,9 +10,11 @@ import xarray as xr
 
 from xsdeim.first_guess.stage import StatePart
 from xsdeim.first_guess.stages import STAGES
+from xsdeim.labels.points.open_means import STORED, OpenMeans
 from xsdeim.labels.readings.network import Readings
-from xsdeim.numerics.correction.points import PointDepartures
+from xsdeim.numerics.correction.points import BY_POINT, PointDepartures
 from xsdeim.numerics.first_guess.sdeim.estimator import Memory
+from xsdeim.numerics.footprints import STORED_ENTRIES
 
 STATE_VERSION = 4
 
@@ -37,7 +39,16 @@ _OF_THE_MEMORY: dict[int, dict[str, tuple[str, ...]]] = {
         "recent_levels": ("state_step", "state_site"),
     },
 }
-_OF_THE_POINTS = {f"point_{name}": ("state_point",) for name in vars(PointDepartures.none())}
+# Each of these groups is stored whole, or not at all.
+_OF_THE_POINTS: list[dict[str, tuple[str, ...]]] = [
+    {f"point_{name}": ("state_point",) for name in ("cells", *BY_POINT)},
+    {f"point_{name}": ("state_point_entry",) for name in STORED_ENTRIES},
+    {
+        f"open_{n}": ("state_open", *dims)
+        for n, dims in (STORED | {"cells": (), "times": ()}).items()
+    },
+    {f"open_{name}": ("state_open_entry",) for name in STORED_ENTRIES},
+]
 # Cell numbers beyond the record's are those of added stations, which this names by position.
 _OF_ADDED_STATIONS = {"added_positions": ("state_added", "state_axis")}
 # What only the versions 1 to 3 hold.
@@ -71,7 +82,7 @@ class SeriesState:
 
     ``stages`` has the part of each stage of the first guess that has run so far, by its name.
     ``added_positions`` (station, axis) are those of the model's last cells, if stations were added
-    to its record.
+    to its record. ``open_means`` wait for their last step.
     """
 
     memory: Memory
@@ -79,6 +90,7 @@ class SeriesState:
     points: PointDepartures = field(default_factory=PointDepartures.none)
     stages: Mapping[str, StatePart] = field(default_factory=dict)
     added_positions: np.ndarray | None = None
+    open_means: OpenMeans | None = None
 
 
 # Completes a state of an earlier version, given all the arrays that it held.
@@ -95,8 +107,8 @@ def write_state(
     """``ends`` are in C order of the ``extra`` dimensions."""
     by_series = [_arrays_of(end) for end in ends]
     by_series = [own | {"checksum": np.array(_checksum(own))} for own in by_series]
-    dims = _dims(_OF_THE_MEMORY) | _OF_THE_POINTS | _OF_ADDED_STATIONS
-    for own in _of_the_stages():
+    dims = _dims(_OF_THE_MEMORY) | _OF_ADDED_STATIONS
+    for own in (*_OF_THE_POINTS, *_of_the_stages()):
         dims |= own
     variables = {}
     for name, first in by_series[0].items():
@@ -150,6 +162,12 @@ def _residual_names(names: Iterable[Any]) -> list[str]:
     return [name for name in names if str(name).startswith(_RESIDUAL)]
 
 
+def last_time_of(state: Any) -> float:
+    """The last time that a state of one series has seen, or NaN. It checks nothing."""
+    last = state.get("last_time") if isinstance(state, xr.Dataset) else None
+    return float(last) if last is not None and not last.ndim else np.nan
+
+
 def time_to_forecast_from(state: Any, identity: str) -> float:
     """The last time of a state with one series."""
     check_state(state, identity)
@@ -172,7 +190,7 @@ def read_series_states(
         names["checksum"] = ()
     if version < 4:
         names |= {name: dims for name, dims in _RETIRED.items() if name in state.variables}
-    since_4: list[dict[str, Any]] = [_OF_THE_POINTS, _OF_ADDED_STATIONS] if version >= 4 else []
+    since_4: list[dict[str, Any]] = [*_OF_THE_POINTS, _OF_ADDED_STATIONS] if version >= 4 else []
     for optional in [*_of_the_stages(), *since_4]:
         if optional.keys() & set(state.variables):
             names |= optional
@@ -230,7 +248,9 @@ def _arrays_of(end: SeriesState) -> Arrays:
     for stage, part in end.stages.items():
         arrays |= {f"{stage}_{name}": each for name, each in part.items()}
     if len(end.points):
-        arrays |= {f"point_{name}": each for name, each in vars(end.points).items()}
+        arrays |= {f"point_{name}": each for name, each in end.points.stored().items()}
+    if end.open_means is not None:
+        arrays |= {f"open_{name}": each for name, each in end.open_means.stored().items()}
     if end.added_positions is not None:
         arrays["added_positions"] = end.added_positions
     return arrays
@@ -248,16 +268,19 @@ def _series_of(arrays: Arrays, blank: Memory, expected: Arrays) -> SeriesState:
     stored: dict[str, Any] = {_FIELDS.get(name, name): arrays[name] for name in expected}
     state = SeriesState(replace(blank, **stored), float(arrays["last_time"]))
     if "point_innovations" in arrays:
-        steps, cells, *values = (arrays[name] for name in _OF_THE_POINTS)
-        state = replace(
-            state, points=PointDepartures(steps.astype(int), cells.astype(int), *values)
-        )
+        state = replace(state, points=PointDepartures.from_stored(_named("point_", arrays)))
+    if "open_times" in arrays:
+        state = replace(state, open_means=OpenMeans.from_stored(_named("open_", arrays)))
     stages = {
         stage.name: {name: arrays[f"{stage.name}_{name}"] for name in stage.state_dims}
         for stage, own in zip(STAGES, _of_the_stages(), strict=True)
         if own.keys() & arrays.keys()
     }
     return replace(state, stages=stages, added_positions=arrays.get("added_positions"))
+
+
+def _named(prefix: str, arrays: Arrays) -> Arrays:
+    return {n.removeprefix(prefix): each for n, each in arrays.items() if n.startswith(prefix)}
 
 
 def _checksum(arrays: Arrays) -> int:

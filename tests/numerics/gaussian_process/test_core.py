@@ -10,6 +10,7 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
+from xsdeim.numerics.footprints import Footprints
 from xsdeim.numerics.gaussian_process import selection
 from xsdeim.numerics.gaussian_process.covariance import SHORTFALL, Covariance, Patterns, Term
 from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
@@ -98,13 +99,16 @@ def observe(seed, count=20, with_sums=False):
     operator = np.eye(len(JOINT))[steps * N_PLACES + places]
     if not with_sums:
         return observations, operator
-    rows, where = np.repeat([0, 1], 4), rng.integers(N_PLACES, size=8)
-    lags, weights = rng.integers(3, size=8), rng.uniform(0.1, 0.5, 8)
-    sums = Observations(np.full(2, N_STEPS - 1), where[::4], rng.standard_normal(2), np.zeros(2))
-    of_sums = np.zeros((2, len(JOINT)))
-    np.add.at(of_sums, (rows, (N_STEPS - 1 - lags) * N_PLACES + where), weights)
-    both = Observations.concatenated([observations, sums.as_sums(rows, where, lags, weights)])
-    return both, np.vstack([operator, of_sums])
+    rows, spans = np.repeat([0, 1], 4), rng.integers(1, 4, 2)
+    where, weights = rng.integers(N_PLACES, size=8), rng.uniform(-0.5, 0.5, 8)
+    footprints, locations = Footprints.of((rows, where, weights), 2)
+    values = rng.standard_normal(2)
+    sums = Observations(np.full(2, N_STEPS - 1), locations, values, np.zeros(2), spans, footprints)
+    of_sums = np.zeros((2, N_STEPS, N_PLACES))
+    for row, place, weight in zip(rows, where, weights, strict=True):
+        of_sums[row, -spans[row] :, place] += weight / spans[row]
+    both = Observations.concatenated([observations, sums])
+    return both, np.vstack([operator, of_sums.reshape(2, -1)])
 
 
 def posterior_of(observations, causal=False, is_counted=None, covariance=COVARIANCE, places=PLACES):
@@ -267,7 +271,8 @@ def test_a_stream_that_drops_spent_observations_keeps_the_same_ones(seed, count,
         kept = Observations.concatenated([kept, parts[-1]])
         kept = kept.take(selection.last_uses(kept) > step)
     every = Observations.concatenated(parts)
-    np.testing.assert_equal(vars(kept), vars(every.take(selection.last_uses(every) > step)))
+    every = every.take(selection.last_uses(every) > step)
+    np.testing.assert_equal([kept.steps, kept.locations], [every.steps, every.locations])
     assert np.bincount(kept.locations).max(initial=0) <= 32
 
 

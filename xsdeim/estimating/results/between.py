@@ -8,12 +8,16 @@ import xarray as xr
 
 from xsdeim.contents.model import ModelContents
 from xsdeim.labels.grid.axes import Axes
-from xsdeim.labels.grid.geometry import Geometry, on_sphere
+from xsdeim.labels.grid.geometry import Geometry, in_latitude_longitude, on_sphere
 from xsdeim.labels.points.containers import Points
 from xsdeim.numerics.blocks.engine import Array, limit_blas
+from xsdeim.numerics.footprints import Footprints
 from xsdeim.numerics.gaussian_process.observations import Observations
 from xsdeim.numerics.terrain.between import Between
 from xsdeim.numerics.terrain.sources import Sources
+
+# A path is the mean of so many places along it.
+_ALONG_A_PATH = 5
 
 
 def points_between(
@@ -26,14 +30,20 @@ def points_between(
 ) -> dict[int, Between]:
     """For each layer of one field that has any points, by the number of its first cell."""
     points = points.take(
-        (model.grid.owners(points.cells) == number) & ~np.isnan(points.places[:, 0])
+        (model.grid.owners(points.cells) == number)
+        & ~np.isnan(points.places[:, 0])
+        & (points.spans == 1)
+        & np.isnan(points.levels)
     )
     if not len(points.cells) or not Geometry.of(axes).is_spherical:
         return {}
     heights = _heights(model, points, number, axes) if with_heights else np.zeros(len(points.cells))
+    owners, positions = _along_paths(points)
     where, rows = np.unique(
-        np.column_stack([points.places[:, :2], heights]), axis=0, return_inverse=True
+        np.column_stack([positions, heights[owners]]), axis=0, return_inverse=True
     )
+    rows, weights = rows.ravel(), 1 / np.bincount(owners)[owners]
+    footprints, locations = Footprints.of((owners, rows, weights), len(points.rows))
     columns = {"lat": (0, "degrees_north"), "lon": (1, "degrees_east"), "elevation": (2, "km")}
     coords = {
         name: ("station", where[:, n], {"units": units}) for name, (n, units) in columns.items()
@@ -43,17 +53,34 @@ def points_between(
     mapped = np.asarray(fields_at(at)[number]).reshape(-1, len(layers), len(where))
     places, found = np.column_stack([on_sphere(*where.T[:2]), where[:, 2]]), {}
     for index, layer in enumerate(layers):
-        residuals = points.values - mapped[points.rows, index, rows.ravel()]
+        residuals = points.values - np.bincount(
+            owners, weights * mapped[points.rows[owners], index, rows]
+        )
         own = np.isin(points.cells, layer.numbers) & ~np.isnan(residuals)
         if (surface := layer.surface) is not None and own.any():
             # The covariance has no unit, and its scale makes that of the field.
             noise = points.noise**2 / surface.errors.scale.mean_at(np.zeros(1, int))
-            seen = Observations(points.rows, rows.ravel(), residuals, noise).take(own)
+            seen = Observations(
+                points.rows, locations, residuals, noise, footprints=footprints
+            ).take(own)
             with limit_blas():
                 found[layer.numbers[0]] = Between.of(
                     surface.sources, surface.covariance, places, seen
                 )
     return found
+
+
+def _along_paths(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """The places of which the points are means: each one's point, and its degrees (place, 2)."""
+    is_path = ~np.isnan(points.ends[:, 0])
+    owners = np.repeat(np.arange(len(is_path)), np.where(is_path, _ALONG_A_PATH, 1))
+    positions, ends = points.places[owners, :2].astype(float), points.ends[is_path, None]
+    shares = (np.arange(_ALONG_A_PATH)[:, None] + 0.5) / _ALONG_A_PATH
+    first, last = on_sphere(ends[..., 0], ends[..., 1]), on_sphere(ends[..., 2], ends[..., 3])
+    positions[is_path[owners]] = in_latitude_longitude(
+        (first + shares * (last - first)).reshape(-1, 3)
+    )
+    return owners, positions
 
 
 def _heights(model: ModelContents, points: Points, number: int, axes: Axes) -> np.ndarray:

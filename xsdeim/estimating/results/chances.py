@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.contents.labelling import derived_attrs
-from xsdeim.estimating.results.labelled import NoResults, Results
+from xsdeim.estimating.results.calls import AnyResults
 from xsdeim.labels.conventions import locates
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.layout import Field, Grid
@@ -53,18 +53,16 @@ def ask_probability(grid: Grid, above: Any, below: Any) -> Question:
     return question
 
 
-def answer(
-    results: Results | NoResults, statistic: Callable[..., np.ndarray], question: Question
-) -> Any:
+def answer(results: AnyResults, statistic: Callable[..., np.ndarray], question: Question) -> Any:
     """``statistic(distribution, μ, σ, *arguments)``, labelled like the field."""
     model, (centres, spreads), by_name = results.model, results.latent(), {}
-    for field, law, asked in zip(results.grid.fields, model.distributions, question, strict=True):
+    for field, law, asked in zip(results.grid.fields, results.distributions, question, strict=True):
         if asked is None:
             centres = centres.drop_vars([field.name])
             continue
         arguments, attrs = asked
         centre, spread = (
-            each[field.name] if model.grid.is_dataset else each for each in (centres, spreads)
+            each[field.name] if results.grid.is_dataset else each for each in (centres, spreads)
         )
         own = xr.apply_ufunc(
             _in_type_of_field,
@@ -79,7 +77,7 @@ def answer(
         own = own.transpose(..., *centre.dims).rename(centre.name)
         own.attrs, own.encoding = attrs, centre.encoding
         by_name[field.name] = own
-    return centres.assign(by_name) if model.grid.is_dataset else own
+    return centres.assign(by_name) if results.grid.is_dataset else own
 
 
 def _aligned(given: xr.DataArray, result: xr.DataArray, own: Grid, there: Grid) -> xr.DataArray:

@@ -10,51 +10,16 @@ import xarray as xr
 
 from xsdeim.contents.labelling import label_standard_error
 from xsdeim.contents.model import ModelContents, row_seasons
-from xsdeim.estimating.blocks import BlockEstimation
 from xsdeim.estimating.error_bars import padded_seasons
 from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.estimating.marginals import Marginals, climate_spreads, normals
 from xsdeim.estimating.results.outputs import output_for
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.readings.network import NoSteps, Readings
 from xsdeim.labels.sites.places import Places
-from xsdeim.labels.sources import of_member
-from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.following import following_steps
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.checks import check_count
-from xsdeim.numerics.memory import check_memory
-from xsdeim.storage.states import check_state, time_to_forecast_from
-
-
-def analyse(
-    model: ModelContents,
-    readings: Any,
-    state: xr.Dataset | None,
-    *,
-    points: Any,
-    predictors: Any,
-    background: Any,
-    chunks: Any,
-    at: Any,
-    **others: Any,
-) -> "Results | NoResults":
-    """Read and check what the user gave, and warn. The ``others`` are the `Options`."""
-    options = Options(**others)
-    try:
-        # Screening needs one pass over all points, so it leaves no images unread.
-        defers = not options.screens(model)
-        inputs = Inputs.of(model, readings, points, predictors, background, defers=defers)
-    except NoSteps:
-        if state is None or points is not None:
-            raise
-        check_state(state, model.identity)
-        return NoResults(model, model.grid if at is None else Places.of(model.grid, at).grid, state)
-    kind = Estimation if inputs.images is None else BlockEstimation
-    results = Results.at(kind(model, inputs, state, options), chunks, at)
-    results.estimation.warn()
-    return results
+from xsdeim.numerics.marginals.censored import Censored
 
 
 class Results:
@@ -71,6 +36,7 @@ class Results:
         n_samples: int | None = None,
     ) -> None:
         self.estimation, self.model = estimation, estimation.model
+        self.distributions = self.model.distributions
         self._readings, self._chunks, self._places = estimation.readings, chunks, places
         self._sizes = dict(zip(self._readings.leading, self._readings.shape, strict=True))
         if isinstance(chunks, Mapping) and n_samples is None and not self._has_dim("sample"):
@@ -101,6 +67,12 @@ class Results:
         return label_standard_error(grid, self.errors, readings.leading, readings.coords)
 
     def samples(self, n_samples: int, seed: int) -> Any:
+        readings, arrays = self._readings, self.draws(n_samples, seed, self._chunks)
+        coords = readings.coords.assign(sample=np.arange(n_samples))
+        return self.grid.label(arrays, ("sample", *readings.leading), coords)
+
+    def draws(self, n_samples: int, seed: int, chunks: Any) -> list[Array]:
+        """For each field, its samples (sample, *leading, *space) in these ``chunks``."""
         count, seed = check_count("n_samples", n_samples), check_count("seed", seed, minimum=0)
         if self._has_dim("sample"):
             raise ValueError(
@@ -109,17 +81,20 @@ class Results:
             )
         if (method := self.estimation.options.method) != "sdeim":
             raise ValueError(f'Samples need method="sdeim", not {method!r}.')
-        return Results(self.estimation.whole, self._chunks, self._places, count)._drawn(count, seed)
+        return Results(self.estimation.whole, chunks, self._places, count)._drawn(count, seed)
 
-    def _drawn(self, count: int, seed: int) -> Any:
+    def _drawn(self, count: int, seed: int) -> list[Array]:
         """The field, plus its standard error times errors of unit variance."""
         readings, output = self._readings, self._output
         units = self.estimation.unit_errors(output.sample_target, count, seed)
         deviations = [error * unit for error, unit in zip(self._own_errors, units, strict=True)]
         deviations = output.deviations(deviations, self._seasons, readings.times.values, seed)
-        coords = readings.coords.assign(sample=np.arange(count))
-        arrays = self.marginals.values(deviations)
-        return output.grid.label(arrays, ("sample", *readings.leading), coords)
+        return self.marginals.values(output.at_levels(deviations, is_field=False))
+
+    @cached_property
+    def has_value(self) -> np.ndarray:
+        """Marks the cells of the ``grid`` that are not masked."""
+        return ~np.isnan(self._output.carry(self.model.basis.pod.mean))
 
     def latent(self) -> tuple[Any, Any]:
         """μ and σ of each field's distribution, labelled like the field."""
@@ -141,12 +116,17 @@ class Results:
         model, output = self.model, self._output
         seasons = row_seasons(model, self._readings)
         climate = model, seasons.reshape(*self._readings.shape, seasons.shape[1]), output.target
+
+        def errors(arrays: list[Array], with_points: bool) -> list[Array]:
+            there = output.errors(arrays, self._seasons, with_points=with_points)
+            return output.at_levels(there, is_field=False)
+
         return Marginals(
             model,
             self._fields,
-            lambda: output.errors(self._own_errors, self._seasons, with_points=True),
-            lambda: output.fields(normals(*climate)),
-            lambda: output.errors(climate_spreads(*climate), self._seasons),
+            lambda: errors(self._own_errors, with_points=True),
+            lambda: output.at_levels(output.fields(normals(*climate)), is_field=True),
+            lambda: errors(climate_spreads(*climate), with_points=False),
         )
 
     def _has_dim(self, name: str) -> bool:
@@ -156,11 +136,9 @@ class Results:
         """Of the transformed field."""
         output, arrays = self._output, self.estimation.fields(self._output.target)
         fields = output.with_detail(output.fields(arrays), self.estimation.guess)
-        return (
-            output.with_points(fields, arrays, self._seasons)
-            if len(self.estimation.point_rows)
-            else fields
-        )
+        if len(self.estimation.point_rows):
+            fields = output.with_points(fields, arrays, self._seasons)
+        return output.at_levels(fields, is_field=True)
 
     def _from_stations_at(self, at: Any) -> list[Array]:
         """The same at other places, before any points between the stations count."""
@@ -194,6 +172,10 @@ class NoResults:
     grid: Grid
     before: xr.Dataset
 
+    @property
+    def distributions(self) -> tuple[Censored, ...]:
+        return self.model.distributions[: len(self.grid.fields)]
+
     def field(self) -> Any:
         return self.grid.label(*self._nothing())
 
@@ -213,33 +195,3 @@ class NoResults:
         grid, clock = self.grid, self.model.network.clock
         arrays = [np.empty((0, *field.shape), field.dtype) for field in grid.fields]
         return arrays, (grid.time_dim,), following_steps(grid, clock, clock.anchor, "", 0)
-
-
-def forecast(
-    model: ModelContents, state: Any, n_steps: int, chunks: Any, at: Any, *sources: Any
-) -> tuple[Any, Any]:
-    """The field and its standard error in the steps after a state, none of which has a reading.
-
-    The ``sources`` are the predictors and the background.
-    """
-    check_count("n_steps", n_steps)
-    if isinstance(state, xr.Dataset) and "age" in state and state["age"].ndim:
-        # Each series goes on from its own last time.
-        dim, by_series = state["age"].dims[0], []
-        for n in range(state.sizes[dim]):
-            own = (of_member(source, state[dim], n) for source in sources)
-            by_series.append(forecast(model, state.isel({dim: n}), n_steps, chunks, at, *own))
-        along = state[dim] if dim in state.coords else dim
-        fields, errors = (xr.concat(a, along, join="outer") for a in zip(*by_series, strict=True))
-        return fields, errors
-    last, grid = time_to_forecast_from(state, model.identity), model.grid
-    # Even a lazy forecast holds a few copies of its series, and runs through them at once.
-    width = len(model.network.cells) + model.basis.n_modes
-    check_memory(f"A forecast of {n_steps:,} steps", 4 * 8 * n_steps * width, "Ask for fewer.")
-    coords = following_steps(grid, model.network.clock, last, state.time_axis, n_steps)
-    values = np.full((n_steps, len(model.network.cells)), np.nan)
-    times = Times.of(coords, grid.time_dim, n_steps)
-    nothing = Readings(values, times, (), (grid.time_dim,), coords, is_lazy=False)
-    inputs = Inputs.of(model, nothing, None, *sources, needs_predictors=False)
-    results = Results.at(Estimation(model, inputs, state, Options()), chunks, at)
-    return results.field(), results.standard_error()

@@ -6,7 +6,7 @@ output turns these arrays into its own, one (*leading, *space) for each field.
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -16,7 +16,9 @@ from xsdeim.contents.model import ModelContents
 from xsdeim.contents.targets import AtCells, OnGrid, Target, plan_chunks
 from xsdeim.contents.terrain import Layer
 from xsdeim.estimating.results.between import points_between
+from xsdeim.estimating.results.levels import OtherLevels
 from xsdeim.first_guess.guess import FirstGuess
+from xsdeim.labels.grid.levels import Levels
 from xsdeim.labels.names import abridged
 from xsdeim.labels.points.containers import Points
 from xsdeim.labels.sites.places import Places, Positions
@@ -82,8 +84,15 @@ class OwnGrid:
         return fields
 
     def carry(self, by_cell: np.ndarray) -> np.ndarray:
-        """A value for each place from one for each cell, for an output without steps."""
-        return by_place(self.fields(self.target.take(self.target.basis.grid.split(by_cell))))
+        """A value for each place from one for each cell."""
+        return by_place(self.at_levels(self._carried(by_cell), is_field=False))
+
+    def at_levels(self, arrays: list[Array], *, is_field: bool) -> list[Array]:
+        """The last step of all results, from the fields' own levels to any others."""
+        return arrays
+
+    def _carried(self, by_cell: np.ndarray) -> list[Array]:
+        return self.fields(self.target.take(self.target.basis.grid.split(by_cell)))
 
     def errors(
         self, arrays: list[Array], seasons: np.ndarray, *, with_points: bool = False
@@ -130,7 +139,7 @@ class Elsewhere(OwnGrid):
         else:
             is_small = n_rows * n_cells <= TILE_VALUES and model.chunks is None
             super().__init__(model, sizes, True, not is_small and bool(plan[0]), n_samples)
-        self.grid, self._plan = self._places.grid, plan
+        self.grid, self._plan = places.grid_of_results, plan
         self._kept: dict[Any, Any] = {}
         self._between: dict[int, Between] = {}
 
@@ -142,7 +151,7 @@ class Elsewhere(OwnGrid):
             if all(each is None for each in regridded(self._model.grid)):
                 continue
             on_cells, at_places = (
-                guess.on_grid(g, regridded(g), 0) for g in (self._model.grid, self.grid)
+                guess.on_grid(g, regridded(g), 0) for g in (self._model.grid, self._places.grid)
             )
             kriged = self.fields(self.target.take(on_cells))
             for number, (plan, field) in enumerate(zip(self._plan, fields, strict=True)):
@@ -191,6 +200,24 @@ class Elsewhere(OwnGrid):
 
         return self._apply(Weights.deviations, arrays, by_row, with_points=True)
 
+    def at_levels(self, arrays: list[Array], *, is_field: bool) -> list[Array]:
+        others = self._other_levels
+        return [
+            others[number].applied(array, is_field=is_field) if number in others else array
+            for number, array in enumerate(arrays)
+        ]
+
+    @cached_property
+    def _other_levels(self) -> dict[int, OtherLevels]:
+        grid, found = self._places.grid, {}
+        for number, (field, levels) in enumerate(
+            zip(grid.fields, self._places.levels, strict=True)
+        ):
+            if levels is not None and (axis := Levels.of(grid, field)) is not None:
+                mean = np.asarray(self._carried(self._model.basis.pod.mean)[number], float)
+                found[number] = OtherLevels.of(field, axis, levels, mean)
+        return found
+
     def _by_field(self) -> list[tuple[Positions, np.ndarray | None]]:
         return list(zip(self._places.positions, self._heights, strict=True))
 
@@ -223,7 +250,9 @@ class Elsewhere(OwnGrid):
     ) -> list[Array]:
         """``method(weights, values, *series)`` for each layer, on arrays (row, column)."""
         results = []
-        for number, (field, layers) in enumerate(zip(self.grid.fields, self._layers, strict=True)):
+        for number, (field, layers) in enumerate(
+            zip(self._places.grid.fields, self._layers, strict=True)
+        ):
             shape, plan = self._places.positions[number].shape, self._plan[number]
             is_whole = isinstance(self.target, OnGrid)
             source = arrays[number if is_whole else 0].astype(field.dtype)
@@ -330,6 +359,10 @@ class Elsewhere(OwnGrid):
         unknown = False if heights is None or terrain.heights is None else np.isnan(terrain.heights)
         if count := (unknown & self._model.basis.pod.valid).sum():
             problems.append(f"{count} of the model's cells lack a height, and are not used.")
+        if count := max((each.n_outside for each in self._other_levels.values()), default=0):
+            problems.append(
+                f"{count} levels of at= are missing or beyond the model's, and are NaN."
+            )
         surface = next(filter(None, (layer.surface for layer in self._layers[0])), None)
         if surface is not None:
             problems += _remote(surface, sample[surface.has_value(sample)], heights)

@@ -118,9 +118,9 @@ class Features:
         )
         least = float(np.median(counts[counts > 0])) / 2
         is_present = counts[order] >= least
-        components = principal_components(nodes[is_present])
+        components, scales = principal_components(nodes[is_present])
         return cls(
-            replace(own, cycle=cycle, components=components, least_count=least),
+            replace(own, cycle=cycle, components=components, least_count=least, node_scales=scales),
             is_present,
             nodes @ components,
             local.reshape(len(local), len(model.grid.fields) * N_SCALES, -1).swapaxes(0, 1),

@@ -17,6 +17,8 @@ from xsdeim.numerics.marginals.transform import Transform
 N_SCALES = 4
 # Its patterns are taken from the finest level that has no more nodes than this.
 _MOST_NODES = 256
+# To try how well gaps are filled, they are moved by these shares of the cells.
+_SHIFTS = (0.19, 0.38, 0.62, 0.81)
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class Predictor:
     Its anomaly is its value less a ``reference`` (cell), with gaps filled, less the ``cycle``
     (harmonic, cell). ``components`` (node, pattern) turn that into patterns. A step counts as
     missing with fewer values than the ``least_count``. All this is after its ``transform``.
+
+    The ``node_scales`` are as `principal_components` gives them, and the rest is the
+    `cost_of_novelty`.
     """
 
     name: str
@@ -36,6 +41,9 @@ class Predictor:
     components: np.ndarray
     least_count: float
     transform: Transform
+    node_scales: np.ndarray | float = 0.0
+    usual_novelty: float = 0.0
+    novelty_cost: float = 0.0
 
     @cached_property
     def pyramid(self) -> Pyramid:
@@ -44,6 +52,36 @@ class Predictor:
     def anomalies(self, values: np.ndarray, waves: np.ndarray) -> np.ndarray:
         """(cell, step), from the values (step, cell) and the harmonics (step, harmonic)."""
         return self.pyramid.filled((values - self.reference).T) - self.cycle.T @ waves.T
+
+    def error_of_novelty(self, nodes: np.ndarray) -> np.ndarray:
+        """The relative error (step) that comes of anomalies unlike any in the archive."""
+        whole, seen = (
+            (a**2).sum(axis=1) for a in (nodes * self.node_scales, nodes @ self.components)
+        )
+        return self.novelty_cost * np.maximum(whole - seen - self.usual_novelty, 0)
+
+    def lost_to_gaps(self, values: np.ndarray, waves: np.ndarray) -> np.ndarray:
+        """For each step, the share of the anomalies' variance that its unusual gaps hide.
+
+        How well they are filled shows when gaps of the same shape are cut elsewhere in the step.
+        """
+        departures, lost = values - self.reference, np.zeros(len(values))
+        is_seen = ~np.isnan(departures)
+        missing = 1 - is_seen.sum(axis=1) / max(2 * self.least_count, 1)
+        if not len(steps := np.flatnonzero((missing > 0) & is_seen.any(axis=1))):
+            return lost
+        is_seen, values, waves = is_seen[steps], values[steps], waves[steps]
+        is_gap, anomalies = ~is_seen & ~np.isnan(self.reference), self.anomalies(values, waves).T
+        squares, counts = np.zeros((2, len(steps)))
+        for shift in _SHIFTS:
+            is_hidden = np.roll(is_gap, round(shift * is_gap.shape[1]), axis=1) & is_seen
+            filled = self.anomalies(np.where(is_hidden, np.nan, values), waves).T
+            squares += ((filled - anomalies) ** 2).sum(axis=1, where=is_hidden)
+            counts += is_hidden.sum(axis=1)
+        if_unfilled = counts * np.mean(anomalies**2, axis=1, where=is_seen)
+        share = np.divide(squares, if_unfilled, out=np.ones(len(steps)), where=if_unfilled > 0)
+        lost[steps] = missing[steps] * np.minimum(share, 1)
+        return lost
 
     def as_drift(self, values: np.ndarray, matrix: Any) -> np.ndarray:
         """The values (step, cell) with their gaps filled, carried on by a matrix from `towards`.
@@ -67,7 +105,7 @@ class Predictor:
         matrices: list[Any] = [None] * len(grid.fields)
         for number, field in enumerate(grid.fields):
             with contextlib.suppress(ValueError):
-                found = Regridding.of(self.grid, grid, field, self.name)
+                found = Regridding.of(self.grid, grid, field, self.name, for_all_levels=True)
                 matrices[number] = (
                     found.matrix * np.clip(2 - found.distance, 0, 1)[:, None]
                 ).tocsr()

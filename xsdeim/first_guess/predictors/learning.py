@@ -16,7 +16,12 @@ from xsdeim.first_guess.regridding import in_row_blocks
 from xsdeim.first_guess.stage import Fitted
 from xsdeim.messages import warn
 from xsdeim.numerics.climatology import harmonics
-from xsdeim.numerics.first_guess.predictors import Examples, Regressions, drift_weights
+from xsdeim.numerics.first_guess.predictors import (
+    Examples,
+    Regressions,
+    cost_of_novelty,
+    drift_weights,
+)
 
 
 def learn(
@@ -40,11 +45,12 @@ def learn(
         )
     examples = _examples(model, read, present, is_common)
     regressions, held_out = Regressions.fit(examples, len(read))
-    predictors = Predictors(
-        tuple(each.predictor for each in read),
-        regressions,
-        _drifts(model, read, withholdings, is_common),
-    )
+    errors, sources = examples.errors_by_step(regressions.local[regressions.best], held_out), []
+    for each in read:
+        usual, cost = cost_of_novelty(each.patterns[is_common], errors)
+        sources.append(replace(each.predictor, usual_novelty=usual, novelty_cost=cost))
+    drifts = _drifts(model, read, withholdings, is_common)
+    predictors = Predictors(tuple(sources), regressions, drifts)
     fitted = Fitted(predictors, predictors.gains(), regressions.errors.tobytes(), held_out=None)
     if not regressions.best:
         return fitted

@@ -18,6 +18,7 @@ from xsdeim.labels.sources import UNNAMED, Source
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array
 from xsdeim.numerics.climatology import harmonics
+from xsdeim.numerics.first_guess.predictors import Regressions
 
 
 def predict(
@@ -31,12 +32,12 @@ def predict(
     for own, source in zip(predictors.sources, _matched(predictors, given), strict=True):
         if source is None:
             values.append(None)
-            found.append(np.zeros((len(waves), 1 + own.components.shape[1])))
+            found.append(np.zeros((len(waves), 3 + own.components.shape[1])))
             continue
         steps = model.network.clock, readings.times, extra_labels(readings)
         rows, is_covered = source.on_steps(own.grid, *steps)
         values.append(rows := in_row_blocks(own.transform.forward(rows), n_cells))
-        width = 1 + own.components.shape[1]
+        width = 3 + own.components.shape[1]
         found.append(by_rows(_patterns, rows, [waves], own, width) * is_covered[:, None])
     found = list(dask.compute(*found))
     present = np.column_stack([each[:, 0] > 0 for each in found])
@@ -44,12 +45,15 @@ def predict(
         _warn_of_gaps(predictors, readings, present)
 
     regressions = predictors.regressions
-    chosen, patterns = regressions.best_among(present), np.hstack([each[:, 1:] for each in found])
+    chosen, patterns = regressions.best_among(present), np.hstack([each[:, 3:] for each in found])
     coefficients = np.zeros((len(chosen), model.basis.n_modes))
     for subset in np.unique(chosen).tolist():
         coefficients[chosen == subset] = patterns[chosen == subset] @ regressions.weights[subset]
+    errors, least = (
+        _expected_errors(regressions, present, found),
+        regressions.errors[regressions.best],
+    )
     # A step goes to the estimator that expects errors nearer in size to its own.
-    errors, least = regressions.errors[chosen], regressions.errors[regressions.best]
     uses_residual_model = (errors**2 < least) & (model.residual_model is not None)
     factors = [np.where(uses_residual_model, errors / least, 1)[:, None]] * len(model.grid.fields)
     terms = (local_part(predictors, values, waves, regressions.local[chosen], model.grid),)
@@ -113,9 +117,27 @@ def distinct_names(sources: Sequence[Source]) -> list[str]:
 
 
 def _patterns(own: Predictor, values: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """(step, 1 + pattern). The first column says whether the step has enough values."""
+    """(step, 3 + pattern). First come whether a step has enough values, the share that its gaps
+    lose, and the error of its novelty.
+    """
     is_present = (~np.isnan(values - own.reference)).sum(axis=1) >= max(own.least_count, 1)
-    return np.column_stack([is_present, own.nodes(own.anomalies(values, waves)) @ own.components])
+    nodes = own.nodes(own.anomalies(values, waves))
+    doubts = own.lost_to_gaps(values, waves), own.error_of_novelty(nodes)
+    return np.column_stack([is_present, *doubts, nodes @ own.components])
+
+
+def _expected_errors(
+    regressions: Regressions, present: np.ndarray, found: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Each step's mean square, relative to the climatology's, from each source's `_patterns`."""
+    chosen = regressions.best_among(present)
+    errors = usual = regressions.errors[chosen]
+    for number, (lost, of_novelty) in enumerate(each[:, 1:3].T for each in found):
+        # What gaps hide of a source is lost from what that source adds to the others.
+        others = regressions.best_among(present & (np.arange(len(found)) != number))
+        added = np.maximum(regressions.errors[others] - usual, 0)
+        errors = errors + lost * added + of_novelty * regressions.subsets[chosen, number]
+    return errors
 
 
 def _weighted_scales(

@@ -19,7 +19,10 @@ from xsdeim.numerics.first_guess.predictors import Regressions
 from xsdeim.numerics.marginals.transform import Transform
 
 # These names are part of the format.
-_OF_A_SOURCE = ("name", "grid", "order", "reference", "cycle", "components", "least_count")
+_OF_A_SOURCE = (
+    *("name", "grid", "order", "reference", "cycle", "components", "least_count"),
+    *("node_scales", "usual_novelty", "novelty_cost"),
+)
 _OF_THE_REGRESSIONS = ("subsets", "weights", "local", "errors")
 
 

@@ -69,6 +69,12 @@ def on_sphere(latitude: Any, longitude: Any) -> np.ndarray:
     return Geometry(("latitude", "longitude"), EARTH_RADIUS_KM).points([latitude, longitude])
 
 
+def in_latitude_longitude(points: np.ndarray) -> np.ndarray:
+    """The degrees (point, 2) of directions (point, 3) from the Earth's centre."""
+    x, y, z = points.T
+    return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+
+
 def distances(points: np.ndarray, point: np.ndarray) -> np.ndarray:
     """Infinite where a point has no position."""
     offsets = points - point

@@ -1,6 +1,7 @@
 """Find the cells near positions, and how far apart the cells are there."""
 
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,16 @@ class CellSearch:
         is_near = np.zeros(self.shape, bool)
         is_near.flat[self._placed[self._tree.query_ball_point(point, radius * (1 + 1e-12))]] = True
         return is_near
+
+    def count_around(self, points: np.ndarray, radii: np.ndarray) -> int:
+        """The number of pairs that `around` would give."""
+        return int(self._tree.query_ball_point(points, radii, return_length=True).sum())
+
+    def around(self, points: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All pairs of a point's row and a cell within its radius."""
+        found = self._tree.query_ball_point(points, radii * (1 + 1e-12))
+        rows = np.repeat(np.arange(len(points)), [len(each) for each in found])
+        return rows, self._placed[np.fromiter(chain.from_iterable(found), int, len(rows))]
 
     def _array_spacing(self, cells: np.ndarray) -> np.ndarray:
         """The longest step from each of the cells to a neighbour in the array."""

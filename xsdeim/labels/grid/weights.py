@@ -1,6 +1,7 @@
 """The weight of each cell in the norm."""
 
 import re
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -54,6 +55,16 @@ def cell_weights(grid: Grid, weights: Any) -> np.ndarray:
     if (values < -1e-6 * largest).any() or not 0 < largest < np.inf:
         raise ValueError("weights must be finite, not negative, and somewhere positive.")
     return np.maximum(values, 0) / largest
+
+
+def cell_areas(grid: Grid, field: Field) -> np.ndarray:
+    """One field's cells by their relative areas, which are equal where nothing tells them."""
+    if _measure(grid, field) is None and _latitude(grid, field) is None:
+        return np.ones(field.size)
+    # What only roughly holds across a globe is good enough within a footprint.
+    with warnings.catch_warnings(action="ignore"):
+        areas = _area(grid, field).set_dims(field.sizes).values.ravel()
+    return np.nan_to_num(areas.astype(float)).clip(0)
 
 
 def _measure(grid: Grid, field: Field) -> xr.Variable | None:

@@ -1,5 +1,6 @@
 """Bin points to a model's steps."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -103,3 +104,23 @@ def points_within(grid: Grid, clock: Clock, points: Points, steps: Times) -> Poi
     if grid.time_dim not in points.coords and points.n_times > len(steps.values):
         return replace(points.take(points.rows < len(steps.values)), n_times=len(steps.values))
     return points.take(rows_of_points(grid, clock, points, steps) >= 0)
+
+
+def lies_within(clock: Clock, steps: Times, rows: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Marks the points, in these ``rows``, all of whose steps are among the ``steps``."""
+    firsts = rows - spans + 1
+    if "steps" in (clock.kind, steps.kind) or (spans == 1).all():
+        return firsts >= 0
+    length = (steps.values[rows] - steps.values[firsts.clip(0)]) / clock.step
+    return (firsts >= 0) & (np.rint(length) == spans - 1)
+
+
+def after(dim: Hashable, points: Points, last: float) -> Points:
+    """Without those steps of means over time that a stream has passed by its ``last`` time."""
+    if (points.spans == 1).all():
+        return points
+    is_kept = ~(Times.of(points.coords, dim, points.n_times).values <= last + 1e-6)
+    is_kept[points.rows] = True
+    coords = points.coords.to_dataset().isel({dim: is_kept}).coords
+    rows = (np.cumsum(is_kept) - 1)[points.rows]
+    return replace(points, coords=coords, n_times=int(is_kept.sum()), rows=rows)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import holds_dates, locates, reference
@@ -19,6 +20,10 @@ from xsdeim.labels.readings.resampling import middles
 from xsdeim.labels.sites.positions import position_sources
 
 Columns = dict[Any, xr.Variable]
+# The vertices (point, vertex) of some columns.
+Bounds = dict[Any, np.ndarray]
+# As OpenSense writes microwave links.
+PATH_ENDS = ("site_0_lat", "site_0_lon", "site_1_lat", "site_1_lon")
 
 
 def table_columns(grid: Grid, table: Table) -> Columns:
@@ -29,6 +34,7 @@ def table_columns(grid: Grid, table: Table) -> Columns:
             table.numbers(str(source))
             if source != "noise" and (units := table.units_of(str(source))):
                 columns[source].attrs["units"] = units
+            columns[source].attrs |= {k: v for k, v in table.attrs.items() if k == "cell_methods"}
     return columns
 
 
@@ -98,8 +104,9 @@ def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
     """The one variable that is neither a position, a time, a label nor a note on another."""
     known = {
         *position_sources(all_coords(grid), variables).values(),
-        *find_columns(variables, ["noise", "trajectory", *STATION_NAMES]),
+        *find_columns(variables, ["noise", "radius", "trajectory", *PATH_ENDS, *STATION_NAMES]),
         *likely_times(variables, grid.time_dim),
+        *find_columns(variables, ["time_start", "time_end"]),
     }
     among = [
         name for name, own in variables.items() if name not in known and not locates(name, own)

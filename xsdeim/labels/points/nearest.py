@@ -17,8 +17,8 @@ from xsdeim.labels.sites.positions import given_positions
 from xsdeim.labels.sites.snapping import level_reach, mapped_pair, warn_if_degrees
 
 # In grid spacings: a little more than from a cell's centre to its corner.
-_INSIDE = 0.75
-_MESH_NEIGHBOURS = 6
+INSIDE = 0.75
+MESH_NEIGHBOURS = 6
 
 
 def containing_cells(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable]) -> np.ndarray:
@@ -80,7 +80,7 @@ def _nearest(
         labels = pd.Index(map(as_text, first.values))
         found = labels.get_indexer(pd.Index(map(as_text, given[name])))
         return found, first.set_dims(field.space).shape
-    search = CellSearch(field, axes, _MESH_NEIGHBOURS if len(axes) > 1 else 0)
+    search = CellSearch(field, axes, MESH_NEIGHBOURS if len(axes) > 1 else 0)
     geometry = search.geometry
     values = [as_numbers(given[name], "The points'", name) for name in geometry.names]
     points = geometry.points(values)
@@ -91,5 +91,5 @@ def _nearest(
         is_usable &= (latitude <= 90.001) & (longitude <= 720)
     cells, apart, spacing = search.nearest(points[is_usable])
     found = np.full(len(points), -1)
-    found[is_usable] = np.where(apart <= _INSIDE * spacing + 1e-9, cells, -1)
+    found[is_usable] = np.where(apart <= INSIDE * spacing + 1e-9, cells, -1)
     return found, search.shape

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, in_degrees, is_named
+from xsdeim.labels.conventions import find_role, has_role, in_degrees, is_named
 from xsdeim.labels.files.cf.ragged import unfolded
-from xsdeim.labels.files.cf.variables import is_lead
+from xsdeim.labels.files.cf.variables import bounds_name, is_lead
 from xsdeim.labels.files.frames import is_frame, type_name
 from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.text.sources import is_path
-from xsdeim.labels.files.times.stamps import parse_stamps
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.axes import stacked_levels
 from xsdeim.labels.grid.decoding.fields import decode
@@ -24,46 +23,69 @@ from xsdeim.labels.grid.decoding.valid_time import with_valid_times
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
-from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column, find_columns
+from xsdeim.labels.names import (
+    PRESSURE_NAMES,
+    UNITS_NAMES,
+    abridged,
+    as_text,
+    find_column,
+    find_columns,
+)
 from xsdeim.labels.points.columns import (
+    Bounds,
     Columns,
     dataset_columns,
     table_columns,
-    time_column,
     value_sources,
     variable_column,
 )
-from xsdeim.labels.points.containers import BY_POINT, NO_POINTS, Images, Points
-from xsdeim.labels.points.nearest import containing_cells
+from xsdeim.labels.points.containers import Images, Points, joined
+from xsdeim.labels.points.extents.bounds import absent_bounds, bounds_of, method_in_space
+from xsdeim.labels.points.extents.footprints import at_midpoints, locate, path_ends
+from xsdeim.labels.points.extents.periods import Periods, is_single_step, methods_in_time
 from xsdeim.labels.points.opening import open_points
+from xsdeim.labels.points.quantities import check_linear, check_quantity
+from xsdeim.labels.points.sums import WeightedSums, read_sums
 from xsdeim.labels.readings.plausibility import fill_codes
+from xsdeim.labels.readings.resampling import declared_how
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
-from xsdeim.labels.time.coordinate import Times
+from xsdeim.labels.time.coordinate import Times, edge_names
 from xsdeim.labels.units import conversion
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
+from xsdeim.numerics.footprints import FIRST_FOOTPRINT
 
 
-def read_points(grid: Grid, clock: Clock, points: Any) -> Points:
-    return points_or_images(grid, clock, points).read()
+def read_points(grid: Grid, clock: Clock, points: Any, valid: np.ndarray | None = None) -> Points:
+    return points_or_images(grid, clock, points, valid).read()
 
 
-def points_or_images(grid: Grid, clock: Clock, points: Any) -> Points | Images:
-    """One variable on the model's own grid comes as images, whose values have not been read."""
+def points_or_images(
+    grid: Grid, clock: Clock, points: Any, valid: np.ndarray | None = None
+) -> Points | Images:
+    """One variable on the model's own grid comes as images, whose values have not been read.
+
+    Footprints weigh only the ``valid`` cells, which by default are all.
+    """
+    valid = np.broadcast_to(True, grid.starts[-1]) if valid is None else valid
+    if isinstance(points, list | tuple):
+        return _joined(grid, [points_or_images(grid, clock, each, valid) for each in points])
+    if isinstance(points, WeightedSums):
+        return read_sums(grid, clock, valid, points)
     if is_path(points) or is_frame(points):
         points = open_points(grid, clock, points)
     if isinstance(points, Table):
-        return _from_columns(grid, clock, table_columns(grid, points))
+        return _from_columns(grid, clock, valid, table_columns(grid, points), {})
     if not isinstance(points, xr.DataArray | xr.Dataset):
         raise TypeError(
-            "points must be a pandas DataFrame, a path, a Dataset of points or a field with gaps, "
-            f"not {type_name(points)}."
+            "points must be a pandas DataFrame, a path, a Dataset of points, a field with gaps, "
+            f"WeightedSums or a list of these, not {type_name(points)}."
         )
     points = dequantified(points)
-    if isinstance(points, xr.DataArray):
+    if is_array := isinstance(points, xr.DataArray):
         is_field = points.name is not None and points.name in [own.name for own in grid.fields]
         points = points.to_dataset(name=points.name if is_field else "value")
     sources = value_sources(grid, dict(points.data_vars.variables))
@@ -72,18 +94,25 @@ def points_or_images(grid: Grid, clock: Clock, points: Any) -> Points | Images:
             points, mask_and_scale=False, decode_coords=False, decode_timedelta=False
         )
     points = with_valid_times(unfolded(points), grid.time_dim, [*grid.sizes, grid.member_dim])
-    parts = [
-        _from_variable(grid, clock, points, number, source) for number, source in sources.items()
-    ]
-    return parts[0] if len(parts) == 1 else _joined(grid, [part.read() for part in parts])
+    for number, source in sources.items():
+        check_quantity(grid.fields[number], points[source].attrs)
+        _check_bounds_are_there(grid, clock, points, source, is_array)
+    return _joined(
+        grid, [_from_variable(grid, clock, valid, points, *each) for each in sources.items()]
+    )
+
+
+def _joined(grid: Grid, parts: list[Points | Images]) -> Points | Images:
+    return parts[0] if len(parts) == 1 else joined(grid.time_dim, [part.read() for part in parts])
 
 
 def _from_variable(
-    grid: Grid, clock: Clock, data: xr.Dataset, number: int, source: Hashable
+    grid: Grid, clock: Clock, valid: np.ndarray, data: xr.Dataset, number: int, source: Hashable
 ) -> Points | Images:
     field, array = grid.fields[number], data[source]
     is_on_grid = all(array.sizes.get(dim) == grid.sizes[dim] for dim in field.space)
-    if is_on_grid and array.ndim <= len(field.space) + 1 and "featureType" not in data.attrs:
+    is_on_grid &= array.ndim <= len(field.space) + 1 and "featureType" not in data.attrs
+    if is_on_grid and _has_single_steps(grid, clock, data, source):
         # A field of the grid's shape may yet lie elsewhere; then its cells count as points.
         with contextlib.suppress(ValueError):
             return _from_field(grid, clock, data, number, source)
@@ -102,7 +131,49 @@ def _from_variable(
                 "Select one label."
             )
     columns = dataset_columns(grid, data, source, "value" if field.name is None else field.name)
-    return _from_columns(grid, clock, columns)
+    return _from_columns(grid, clock, valid, columns, bounds_of(data, source))
+
+
+def _is_mean_in_time(grid: Grid, values: xr.DataArray) -> bool:
+    how = declared_how(replace(grid.fields[0], attrs=values.attrs), grid.time_dim)
+    return how in ("mean", "sum")
+
+
+def _has_single_steps(grid: Grid, clock: Clock, data: xr.Dataset, source: Hashable) -> bool:
+    """Judged by the last step, since reading all bounds could open every file of an archive."""
+    dim, variables = grid.time_dim, data.variables
+    if find_columns(variables, ["time_start", "time_end", "radius"]):
+        return False
+    names = [bounds_name(variables, dim) if dim in variables else None]
+    names = [name for name in (*names, *edge_names(dim)) if name in variables]
+    if not names or not data[source].size:
+        return True
+    last = [variables[n].isel({dim: -1}, missing_dims="ignore").values.ravel() for n in names]
+    return is_single_step(
+        clock, np.concatenate(last)[[0, -1]], _is_mean_in_time(grid, data[source])
+    )
+
+
+def _check_bounds_are_there(
+    grid: Grid, clock: Clock, data: xr.Dataset, source: Hashable, is_array: bool
+) -> None:
+    """Means that have lost their bounds would pass for single cells or single steps."""
+    values, dim, lost = data[source], grid.time_dim, []
+    if dim in values.indexes and values.sizes[dim] > 1 and _is_mean_in_time(grid, values):
+        times = Times.of(values.coords, dim, values.sizes[dim], distinct=False)
+        if times.kind == clock.kind and np.abs(np.diff(times.values)).min() > clock.longest_gap:
+            lost += absent_bounds(data, [dim])
+    pair = [find_role(data.variables, role) for role in ("latitude", "longitude")]
+    is_list = all(pair) and len({d for n in pair for d in data.variables[n].dims}) < 2
+    is_list &= not {*values.dims} >= {*grid.fields[0].space}
+    if is_list and method_in_space(values.variable) == "mean":
+        lost += absent_bounds(data, pair)
+    if not lost:
+        return
+    problem = f"The points are means, by their cell_methods, and their bounds {lost} are missing"
+    if not is_array:
+        raise ValueError(f"{problem}. Keep them in the Dataset, or drop the cell_methods.")
+    warn(f"{problem}, so each is taken for one cell at one step. Give the Dataset that holds them.")
 
 
 def _from_field(
@@ -129,16 +200,11 @@ def _from_field(
     return Images(coords, dim, values[order], noise, int(grid.starts[number]), factor, offset)
 
 
-def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
+def _from_columns(
+    grid: Grid, clock: Clock, valid: np.ndarray, columns: Columns, bounds: Bounds
+) -> Points:
     if not any(column.size for column in columns.values()):
         return Points.none_at(xr.Coordinates(), 0)
-    time = time_column(grid, columns)
-    rows, stamps = pd.factorize(columns[time].values)
-    attrs = {k: v for k, v in columns[time].attrs.items() if k in ("units", "calendar")}
-    if (zone := columns[time].attrs.get("time_zone", "UTC")) != "UTC":
-        raise ValueError(f"The points' times are in the zone {zone!r}. Convert them to UTC.")
-    stamps = parse_stamps(pd.Index(stamps), clock)
-    coords, n_times, rows = _sorted_times(grid, stamps, attrs, rows)
     sources = value_sources(grid, columns)
     if len({*sources.values()}) > 1 and (stated := find_column(columns, "noise")) is not None:
         units = {grid.fields[number].units for number in sources}
@@ -147,35 +213,68 @@ def _from_columns(grid: Grid, clock: Clock, columns: Columns) -> Points:
                 f"The points have one column of noise for values in the units {units}, and it is "
                 "taken in each. Give each variable its own rows, with a 'variable' column."
             )
-    parts = [_of_field(grid, columns, rows, *each) for each in sources.items()]
-    joined: Any = map(np.concatenate, zip(*parts, strict=True))
-    return Points(coords, n_times, *joined)
+    parts = [_of_field(grid, clock, valid, columns, bounds, *each) for each in sources.items()]
+    return joined(grid.time_dim, parts)
 
 
 def _of_field(
-    grid: Grid, columns: Columns, rows: np.ndarray, number: int, source: Hashable
-) -> tuple[np.ndarray, ...]:
-    """The arrays ``BY_POINT`` for the field of this number."""
+    grid: Grid,
+    clock: Clock,
+    valid: np.ndarray,
+    columns: Columns,
+    bounds: Bounds,
+    number: int,
+    source: Hashable,
+) -> Points:
+    """The points of the field of this number, whose values are in the column ``source``."""
     field = grid.fields[number]
     raw = mask_sentinels(as_numbers(columns[source].values, "The points'", source))
     own = ~np.isnan(raw) & _measures(grid, columns, field)
+    how = methods_in_time(grid, field, columns, source)
+    periods = Periods.read(grid, clock, columns, bounds, how, own)
     if not own.any():
-        return NO_POINTS
-    if (own & (rows < 0)).any():
+        return Points.none_at(periods.coords, periods.n_times)
+    if (own & (periods.rows < 0)).any():
         raise ValueError(
-            f"Point {(own & (rows < 0)).argmax()} has no time. Give it one, or drop it."
+            f"Point {(own & (periods.rows < 0)).argmax()} has no time. Give it one, or drop it."
         )
-    chosen = {name: column[own] for name, column in columns.items()}
-    factor, offset = _conversions(chosen, source, field)
-    noise = np.full(own.sum(), np.nan)
+    chosen, rows, spans = (
+        {n: column[own] for n, column in columns.items()},
+        periods.rows[own],
+        periods.spans[own],
+    )
+    check_linear(grid, field, how[own][spans > 1])
+    sums = np.where(how[own] == "sum", spans, 1), periods.lengths[own]
+    factor, offset = _conversions(chosen, source, field, *sums)
+    noise = None
     if (stated := find_column(chosen, "noise")) is not None:
         noise = as_numbers(chosen[stated].values, "The points'", stated)
-        noise = noise * _noise_factor(chosen[stated], field, factor)
-    cells = containing_cells(grid, field, chosen)
-    cells[cells >= 0] += grid.starts[number]
-    _warn_of_profiles(grid, field, chosen, rows[own])
-    values, places = raw[own] * factor + offset, _places(grid, field, chosen, source)
-    return rows[own], cells, values, noise, fill_codes(raw[own]), places
+        if chosen[stated].attrs.get("units") is None or field.units is None:
+            noise = noise * np.abs(factor)
+        else:
+            noise = noise * np.abs(_conversions({stated: chosen[stated]}, stated, field, *sums)[0])
+    if (ends := path_ends(chosen)) is not None:
+        chosen = at_midpoints(chosen, ends)
+    edges, method = {n: each[own] for n, each in bounds.items()}, method_in_space(chosen[source])
+    located = locate(grid, number, valid, chosen, edges, ends, method)
+    _warn_of_profiles(grid, field, chosen, rows)
+    places = _places(grid, field, chosen, source)
+    # The height of a path's middle, and the middle of an area, are not where it was measured.
+    places[located.locations >= FIRST_FOOTPRINT, 2] = places[located.is_area] = np.nan
+    return Points.of(
+        periods.coords,
+        periods.n_times,
+        rows,
+        locations=located.locations,
+        values=raw[own] * factor + offset,
+        noise=noise,
+        codes=fill_codes(raw[own]),
+        places=places,
+        ends=ends,
+        levels=located.levels,
+        spans=spans,
+        footprints=located.footprints,
+    )
 
 
 def _places(grid: Grid, field: Field, columns: Columns, source: Hashable) -> np.ndarray:
@@ -226,8 +325,7 @@ def _measures(grid: Grid, columns: Columns, field: Field) -> np.ndarray | bool:
 
 def _warn_of_profiles(grid: Grid, field: Field, columns: Columns, rows: np.ndarray) -> None:
     coords = grid.spatial_coords(field)
-    # Floats and casts give their depth as a pressure.
-    levels = find_columns(columns, ["pres", "pres_adjusted", "pressure"])
+    levels = find_columns(columns, PRESSURE_NAMES)
     levels += [name for name, own in columns.items() if has_role(name, own, "vertical")]
     if not levels or any(has_role(name, own, "vertical") for name, own in coords.items()):
         return
@@ -250,39 +348,24 @@ def _noise_factor(noise: xr.Variable, field: Field, of_values: Any) -> Any:
     return abs(conversion(units, field.units, "the points' noise", field.attrs)[0])
 
 
-def _conversions(columns: Columns, source: Hashable, field: Field) -> np.ndarray:
-    """The factor and the offset (2, point) to the field's units."""
+def _conversions(
+    columns: Columns, source: Hashable, field: Field, n_terms: np.ndarray, days: np.ndarray
+) -> np.ndarray:
+    """The factor and the offset (2, point) to a mean in the field's units.
+
+    A sum has so many terms. If the field is a rate, a sum may be its total over so many ``days``.
+    """
     units, column = columns[source].attrs.get("units"), find_column(columns, *UNITS_NAMES)
     which, stated = np.full(columns[source].size, -1), np.empty(0)
     if column is not None:
         which, stated = pd.factorize(columns[column].values)
-    attrs = columns[source].attrs, field.attrs
-    maps = [conversion(each, field.units, "the points", *attrs) for each in (*stated, units)]
-    return np.array(maps, float)[which].T
-
-
-def _sorted_times(
-    grid: Grid, stamps: np.ndarray, attrs: dict[Any, Any], rows: np.ndarray
-) -> tuple[xr.Coordinates, int, np.ndarray]:
-    """The distinct stamps in order, their number, and the rows renumbered; -1 stays."""
-    stamps, where = np.unique(stamps, return_inverse=True)
-    coords = xr.Coordinates({grid.time_dim: (grid.time_dim, stamps, attrs)})
-    return coords, len(stamps), np.append(where, -1)[rows]
-
-
-def _joined(grid: Grid, parts: list[Points]) -> Points:
-    """The points of several variables."""
-    first, rows = parts[0], np.concatenate([part.rows for part in parts])
-    if not all(part.coords.equals(first.coords) for part in parts):
-        stamps = [np.atleast_1d(part.coords[grid.time_dim].values) for part in parts]
-        rows += np.repeat(
-            np.cumsum([0, *map(len, stamps[:-1])]), [len(part.rows) for part in parts]
-        )
-        coords, n_times, rows = _sorted_times(
-            grid, np.concatenate(stamps), first.coords[grid.time_dim].attrs, rows
-        )
-        first = replace(first, coords=coords, n_times=n_times, is_gridded=False)
-    joined: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in BY_POINT[1:]
-    }
-    return replace(first, rows=rows, **joined)
+    attrs, maps = (columns[source].attrs, field.attrs), []
+    for each in (*stated, units):
+        try:
+            maps.append((*conversion(each, field.units, "the points", *attrs), False))
+        except ValueError:
+            if (n_terms == 1).all():
+                raise
+            maps.append((*conversion(f"{each} day-1", field.units, "the points", *attrs), True))
+    factor, offset, is_total = np.array(maps, float)[which].T
+    return np.array([factor / np.where(is_total, days, n_terms), offset])

@@ -18,11 +18,13 @@ def find_usable(
     spread: np.ndarray,
     is_beyond: np.ndarray,
     is_masked: np.ndarray,
+    is_cut: np.ndarray,
     drops_impossible: bool,
 ) -> np.ndarray:
     """The arrays tell each point's step, or -1, and what the model knows of its cell.
 
-    ``is_beyond`` marks the points that lie beyond their field's bounds.
+    ``is_beyond`` marks the points that lie beyond their field's bounds, and ``is_cut`` the means
+    over time that lack a first guess at some of their steps.
     """
     if np.isinf(points.values).any() or (points.noise < 0).any():
         raise ValueError("The points' values must be finite or NaN, and their noise not negative.")
@@ -34,6 +36,7 @@ def find_usable(
         "outside the domain or without a position": points.cells < 0,
         "in masked cells, such as land": is_masked & (points.cells >= 0),
         "outside the steps of the readings": rows < 0,
+        "over steps outside this call, where its predictors or background are unknown": is_cut,
         "impossible, such as fill codes": impossible & drops_impossible,
         "with infinite noise": points.noise > _USELESS_NOISE * spread,
     }

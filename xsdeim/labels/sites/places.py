@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from xsdeim.labels.grid.decoding.positions import corrected_positions
 from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
+from xsdeim.labels.grid.levels import Levels
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.snapping import warn_if_degrees
@@ -99,12 +101,14 @@ class Positions:
 class Places:
     """What ``at=`` names. ``grid`` labels results there, and each field has its ``positions``.
 
-    ``heights`` are in km. In the grid, a field's levels come first and then the places.
+    ``heights`` are in km. In the grid, a field's levels come first and then the places. A field
+    whose places name levels of their own has these among the ``levels``, in the units of its axis.
     """
 
     grid: Grid
     positions: list[Positions]
     heights: xr.Variable | None
+    levels: list[xr.Variable | None]
     is_lazy: bool
 
     @classmethod
@@ -121,7 +125,25 @@ class Places:
         name = find_heights(located)
         heights = None if name is None else in_km(name, located[name])
         is_lazy = any(own.chunks is not None for own in data.variables.values())
-        return cls(_relabelled(grid, positions, data, dims), positions, heights, is_lazy)
+        levels = [_levels(grid, field, data, dims, name) for field in grid.fields]
+        return cls(_relabelled(grid, positions, data, dims), positions, heights, levels, is_lazy)
+
+    @cached_property
+    def grid_of_results(self) -> Grid:
+        """The ``grid``, with any ``levels`` in place of its own. Levels by place have no axis."""
+        fields, static = list(self.grid.fields), self.grid.static
+        for number, (field, levels) in enumerate(zip(self.grid.fields, self.levels, strict=True)):
+            if levels is None or (axis := Levels.of(self.grid, field)) is None:
+                continue
+            sizes = {d: levels.sizes.get(d, n) for d, n in field.sizes.items()}
+            if axis.dim not in levels.dims:
+                del sizes[axis.dim]
+            dims = tuple(dim for dim in field.dims if dim in sizes or dim not in field.space)
+            fields[number] = replace(field, dims=dims, space=(*sizes,), shape=(*sizes.values(),))
+            attrs = {k: v for k, v in axis.coordinate.attrs.items() if k != "bounds"}
+            static = static.drop_dims(axis.dim, errors="ignore")
+            static = static.assign_coords({axis.name: (levels.dims, levels.values, attrs)})
+        return replace(self.grid, fields=tuple(fields), static=static)
 
 
 def horizontal_axes(grid: Grid, field: Field) -> list[Axes]:
@@ -150,6 +172,31 @@ def fixed_variables(data: xr.Dataset, dims: set[Hashable]) -> dict[Hashable, xr.
     single = {dim: 0 for dim, size in data.sizes.items() if size == 1 and dim not in dims}
     squeezed = {n: v.isel(single, missing_dims="ignore") for n, v in data.variables.items()}
     return {name: own for name, own in squeezed.items() if {*own.dims} <= dims}
+
+
+def _levels(
+    grid: Grid, field: Field, data: xr.Dataset, dims: set[Hashable], heights: Hashable | None
+) -> xr.Variable | None:
+    """Along the places' ``dims``, or along the field's vertical one, unless they are its own."""
+    if (axis := Levels.of(grid, field)) is None:
+        return None
+    # The ground's height is no level, and a scalar is left over from selecting a template.
+    variables = {
+        name: own
+        for name, own in data.variables.items()
+        if own.ndim and (name != heights or name == axis.name)
+    }
+    given = given_positions({axis.name: axis.coordinate}, variables).get(axis.name)
+    if given is None or given.dtype.kind not in "fiu":
+        return None
+    if {*given.dims} <= dims:
+        return given
+    if given.ndim > 1:
+        raise ValueError(
+            f"The levels of at= vary along {list(given.dims)}. Give one list of levels for all "
+            "places, or a table with a row for each place and level."
+        )
+    return None if np.array_equal(given, axis.values) else xr.Variable(axis.dim, given.values)
 
 
 def _with_mapped_positions(data: xr.Dataset) -> Mapping[Hashable, xr.Variable]:

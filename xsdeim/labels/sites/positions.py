@@ -10,7 +10,7 @@ import xarray as xr
 from xsdeim.labels.conventions import direction, find_role, has_role, in_degrees
 from xsdeim.labels.files.numbers import counts_backwards
 from xsdeim.labels.grid.decoding.mappings import Coords
-from xsdeim.labels.names import find_coordinate
+from xsdeim.labels.names import column_key, find_coordinate, is_pressure
 from xsdeim.labels.units import conversion, is_convertible
 
 _RADIAN_LIMITS = {"latitude": np.pi / 2, "longitude": 2 * np.pi}
@@ -26,11 +26,41 @@ def given_positions(coords: Coords, columns: Mapping[Any, xr.Variable]) -> dict[
     """Under the grid's names and in its units, with levels that count up or down as its do."""
     positions = {}
     for name, column in position_sources(coords, columns).items():
-        values = _in_own_units(columns, column, name, coords[name])
-        if _is_upside_down(column, columns[column], name, coords[name]):
-            values = -values.astype(float)
+        if _is_other_measure(column, columns[column], name, coords[name]):
+            values = _in_other_measure(columns, column, name, coords[name])
+        else:
+            values = _in_own_units(columns, column, name, coords[name])
+            if _is_upside_down(column, columns[column], name, coords[name]):
+                values = -values.astype(float)
         positions[name] = xr.Variable(columns[column].dims, values)
     return positions
+
+
+def _is_other_measure(column: Any, given: xr.Variable, name: Hashable, own: xr.Variable) -> bool:
+    """Whether a pressure stands for a depth, or the reverse."""
+    if column_key(column) == column_key(name) or not has_role(name, own, "vertical"):
+        return False
+    return is_pressure(column, given) != is_pressure(name, own)
+
+
+def _in_other_measure(
+    columns: Mapping[Any, xr.Variable], column: Any, name: Hashable, own: xr.Variable
+) -> np.ndarray:
+    """By Saunders (1981), the depth in m is (1 - c₁) p - c₂ p² at the pressure p in decibars."""
+    given, latitude, what = columns[column], find_role(columns, "latitude"), f"{column!r}"
+    sine = 0.5**0.5
+    if latitude is not None and {*columns[latitude].dims} <= {*given.dims}:
+        degrees = columns[latitude].to_base_variable().set_dims(given.sizes).values
+        sine = np.sin(np.radians(np.nan_to_num(in_degrees(degrees, columns[latitude]))))
+    linear, square = 1 - (5.92 + 5.25 * sine**2) * 1e-3, 2.21e-6
+    values, ours = given.values.astype(float), own.attrs.get("units")
+    if is_pressure(column, given):
+        pressure = values * conversion(given.attrs.get("units"), "dbar", what)[0]
+        depth = (linear - square * pressure) * pressure * conversion("m", ours, what)[0]
+        return depth if direction(name, own) == "down" else -depth
+    depth = values * conversion(given.attrs.get("units"), "m", what)[0]
+    pressure = 2 * depth / (linear + np.sqrt(linear**2 - 4 * square * depth))
+    return pressure * conversion("dbar", ours, what)[0]
 
 
 def _is_upside_down(column: Any, given: xr.Variable, name: Hashable, own: xr.Variable) -> bool:

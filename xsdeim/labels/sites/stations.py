@@ -13,6 +13,7 @@ import xarray as xr
 from xsdeim.labels.conventions import in_degrees
 from xsdeim.labels.grid.heights import in_km
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.levels import Levels
 from xsdeim.labels.names import SensorIndex, abridged, column_key, find_column, is_elevation
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.positions import given_positions
@@ -20,6 +21,7 @@ from xsdeim.labels.sites.snapping import Snapper, mapped_pair, warn_if_degrees
 
 # Attributes of a coordinate that do not hold for a few of its values.
 _OF_THE_GRID = ("bounds", "actual_range")
+_SITE_LEVEL = "site_level"
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Sites:
     """Cells, and for the first of them, which the user gave, names, distances and elevations.
 
     ``positions`` are as given, under the names of the grid's coordinates. Unless the sites
-    ``are_named``, their names only count the rows of their list.
+    ``are_named``, their names only count the rows of their list. ``levels`` are the vertical
+    coordinates of those between two levels, and NaN for the others.
     """
 
     cells: np.ndarray
@@ -37,6 +40,7 @@ class Sites:
     elevations: xr.Variable | None = None
     positions: pd.DataFrame | None = None
     are_named: bool = True
+    levels: np.ndarray | None = None
 
     @property
     def labels(self) -> np.ndarray:
@@ -51,7 +55,8 @@ class Sites:
 
     def take(self, rows: np.ndarray) -> "Sites":
         by_site = {
-            name: getattr(self, name) for name in ("cells", "names", "distances", "elevations")
+            name: getattr(self, name)
+            for name in ("cells", "names", "distances", "elevations", "levels")
         }
         taken = {name: own[rows] for name, own in by_site.items() if own is not None}
         positions = None if self.positions is None else self.positions.iloc[rows]
@@ -91,7 +96,14 @@ class Sites:
         if self.elevations is not None or other.elevations is not None:
             metres = 1000 * np.append(self._heights(), other._heights())
             heights = xr.Variable("sensor", metres, {"units": "m"})
-        return Sites(cells, names, distances, self.in_km, heights)
+        levels = np.append(self.off_levels, other.off_levels)
+        return Sites(cells, names, distances, self.in_km, heights, levels=levels)
+
+    @property
+    def off_levels(self) -> np.ndarray:
+        """The ``levels`` of all cells."""
+        given = np.empty(0) if self.levels is None else self.levels
+        return np.append(given, np.full(len(self.cells) - len(given), np.nan))
 
     def places(self, grid: Grid) -> np.ndarray:
         """(site, 3): latitude and longitude in degrees, and the height in km, or NaN."""
@@ -161,7 +173,30 @@ def locate_sites(
         elevations = xr.Variable("sensor", values, attrs)
     is_in_km = bool(mapped_pair(grid, field, position))
     names = distinct_names(grid, names, cells)
-    return Sites(cells, names, moved, is_in_km, elevations, given_at, sites.names is not None)
+    levels = _off_levels(grid, cells, given_at)
+    if _SITE_LEVEL in sites.columns:
+        levels = np.where(np.isnan(levels), sites.columns[_SITE_LEVEL].values[rows], levels).astype(
+            float
+        )
+    return Sites(
+        cells, names, moved, is_in_km, elevations, given_at, sites.names is not None, levels
+    )
+
+
+def _off_levels(grid: Grid, cells: np.ndarray, positions: pd.DataFrame) -> np.ndarray:
+    levels, owners = np.full(len(cells), np.nan), grid.owners(cells)
+    for number in np.unique(owners).tolist():
+        if (axis := Levels.of(grid, grid.fields[number])) is not None and axis.name in positions:
+            given = positions[axis.name][owners == number].to_numpy(float)
+            levels[owners == number] = axis.off_level(given)
+    return levels
+
+
+def levels_of_table(table: xr.Dataset) -> np.ndarray:
+    """The `Sites.levels` that `describe_sites` wrote."""
+    if _SITE_LEVEL not in table:
+        return np.full(table.sizes["sensor"], np.nan)
+    return table[_SITE_LEVEL].values
 
 
 def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
@@ -180,6 +215,9 @@ def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
     if (given := sites.elevations) is not None:
         padded = given.pad(sensor=(0, len(sites.cells) - given.size), keep_attrs=True)
         table["site_elevation" if "elevation" in coords else "elevation"] = padded
+    if not np.isnan(sites.off_levels).all():
+        long_name = "vertical coordinate of a site between levels"
+        table[_SITE_LEVEL] = "sensor", sites.off_levels, {"long_name": long_name}
     return table
 
 

@@ -6,6 +6,9 @@ Each step is corrected by one `Posterior`:
   of other steps, and from any points of its own.
 - At a step with readings, S-DEIM's error is kriged from the points. The readings count as errors of
   zero. The covariance is that of `SdeimErrors` while they hold, and else that of the anomalies.
+
+A causal estimate does not remember S-DEIM's estimate at the earlier steps of a mean over time. So
+it compares such a mean with its kriging from the readings that it does remember.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,8 +22,9 @@ from xsdeim.numerics.correction.points import PointDepartures
 from xsdeim.numerics.correction.sdeim_errors import SdeimErrors
 from xsdeim.numerics.first_guess.sdeim.local_part import LocalPart
 from xsdeim.numerics.first_guess.sdeim.run import Run
+from xsdeim.numerics.gaussian_process.covariance import distinct_periods
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.gaussian_process.observations import Observations
+from xsdeim.numerics.gaussian_process.observations import NO_NOISE, Observations
 from xsdeim.numerics.gaussian_process.posterior import Posterior
 from xsdeim.numerics.gaussian_process.selection import first_uses, last_uses
 from xsdeim.numerics.gaussian_process.solver import Solver
@@ -46,7 +50,8 @@ class Correction:
     """For consecutive ``runs`` along one series.
 
     Steps are counted on one clock, on which the step before the first run is zero. ``rows`` has the
-    step of each row of the readings, and ``kinds`` its `Kind`. ``locate`` gives cells by number.
+    step of each row of the readings, and ``kinds`` its `Kind`. ``locate`` gives any of the
+    ``n_cells`` by number. If the correction ``forgets``, a point serves its own step alone.
     """
 
     def __init__(
@@ -54,8 +59,12 @@ class Correction:
         runs: Sequence[Run],
         errors: SdeimErrors | None,
         locate: Callable[[np.ndarray], Locations],
+        n_cells: int,
+        *,
         causal: bool,
+        forgets: bool = False,
     ) -> None:
+        self._n_cells, self._forgets = n_cells, forgets
         self._runs, self._estimator, self._before = runs, runs[0].estimator, runs[0].before
         self._errors, self._locate, self._causal = errors, locate, causal
         starts = np.cumsum([0, *(run.anomalies.steps[-1] for run in runs)])
@@ -85,8 +94,8 @@ class Correction:
         """
         prior, is_faulty = self._estimator.prior, np.zeros(len(points), bool)
         rows = points.observing(points.anomalies).merged()[1]
-        where = self._locations(points.cells)
-        where = where.take(where.rows_of(points.cells))
+        where = self._locate(np.unique(points.homes))
+        where = where.take(where.rows_of(points.homes))
         variance = prior.covariance.variance(prior.covariance.loadings(where))
         least = _WITHIN_A_CELL * variance * (np.bincount(rows)[rows] > 1)
         points = replace(points, noise=np.maximum(points.noise, least))
@@ -109,38 +118,77 @@ class Correction:
     ) -> tuple[Posterior, np.ndarray]:
         """The posterior, and each point's row among its observations."""
         prior, errors, is_forecast = self._estimator.prior, self._errors, kind == Kind.FORECAST
-        of_points = points.observing(points.anomalies if is_forecast else points.innovations)
+        is_causal, is_mean = causal or self._causal, np.zeros(len(points), bool)
+        of_points = points.observing(points.anomalies)
+        if not is_forecast:
+            innovations = (points.causal() if is_causal else points).innovations
+            is_mean = np.isnan(innovations)
+            of_points = points.observing(np.where(is_mean, points.anomalies, innovations))
         # S-DEIM has not counted later readings, so only a forecast can look ahead to them.
         readings = self._readings(self.rows[self.kinds == kind], self._causal or not is_forecast)
         parts = [readings, self._served(of_points)]
         if is_forecast and errors is not None:
             parts.insert(0, self._last_estimates(errors))
+        if not is_forecast and (is_long := (points.spans > 1) & ~is_mean).any():
+            parts.insert(0, self._means_of_readings(parts[-1], is_long))
         own, first, last = zip(*parts, strict=True)
         observations = Observations.concatenated(own)
         is_point = np.arange(len(observations)) >= len(observations) - len(points)
-        locations = self._locations(observations.locations)
-        rows, covariance = locations.rows_of(observations.locations), prior.covariance
+        locations = self._locate(observations.footprints.cells_of(observations.locations))
+        rows, covariance = locations.rows_of(observations.homes), prior.covariance
         if kind == Kind.ERROR_OF_SDEIM and errors is not None:
             # Where the RNN had lost its history, a point also saw errors of the anomalies' size.
-            variance = covariance.variance(covariance.loadings(locations))[rows[is_point]]
+            homes, which = np.unique(rows[is_point], return_inverse=True)
+            variance = covariance.variance(covariance.loadings(locations.take(homes)))[which]
             observations.noise[is_point] += (
                 ~errors.holds(points.rnn_degradation) * points.rnn_degradation**2 * variance
             )
+            # The anomalies tell nothing beside errors that are so much smaller.
+            observations.noise[np.flatnonzero(is_point)[is_mean]] = 1 / NO_NOISE
             covariance = errors.covariance
         else:
             observations.noise[:] /= prior.anomaly_scale.mean_at(locations.layers)[rows]
         is_counted = ~is_point & (not is_forecast)
+        order, anomalies = np.argsort(observations.steps, kind="stable"), None
+        if is_mean.any():
+            has_anomaly = np.append(observations.spans[~is_point] == 1, is_mean)
+            anomalies = np.where(has_anomaly, observations.values, np.nan)[order]
         observations.values[is_counted] = 0
-        order = np.argsort(observations.steps, kind="stable")
-        firsts = observations.steps if causal or self._causal else np.concatenate(first)
+        firsts = observations.steps if is_causal else np.concatenate(first)
         uses = firsts[order], np.concatenate(last)[order]
         posterior = Posterior(
-            covariance, locations, observations.take(order), *uses, is_counted[order]
+            covariance,
+            locations,
+            observations.take(order),
+            *uses,
+            is_counted[order],
+            anomalies,
+            self._n_cells,
         )
         return posterior, np.argsort(order)[is_point]
 
     def _served(self, points: Observations) -> _Served:
-        return points, points.steps if self._causal else first_uses(points), last_uses(points)
+        last = points.steps if self._forgets else last_uses(points)
+        return points, points.steps if self._causal else first_uses(points), last
+
+    def _means_of_readings(self, points: _Served, is_long: np.ndarray) -> _Served:
+        """The sites' means over the periods of some points, which S-DEIM's estimate has counted.
+
+        A site has a mean where it reported at most of the steps.
+        """
+        (seen, first, last), instruments = points, self._estimator.instruments
+        periods, which = distinct_periods(seen.steps[is_long], seen.spans[is_long])
+        own = np.flatnonzero(is_long)[np.unique(which, return_index=True)[1]]
+        readings = instruments.site_means(self._joined(lambda run, _: run.anomalies.own))
+        totals = np.cumsum(np.insert(~np.isnan(readings), 0, False, axis=0), axis=0)
+        clock, (ends, spans) = np.concatenate(self._clocks), periods.T
+        before, until = (totals[np.searchsorted(clock, n, "right")] for n in (ends - spans, ends))
+        rows, sites = np.nonzero(2 * (until - before) > spans[:, None])
+        numbers, noise = self._estimator.prior.sites.numbers[sites], instruments.site_noise()[sites]
+        means = Observations(
+            ends[rows], numbers, np.zeros(len(rows)), noise / spans[rows], spans[rows]
+        )
+        return means, first[own][rows], last[own][rows]
 
     def _readings(self, steps: np.ndarray, causal: bool) -> _Served:
         """The sites' anomalies about the slow level, as far as they serve any of these ``steps``.
@@ -199,9 +247,6 @@ class Correction:
         later = self._joined(lambda run, _: run.levels[1:][run.has_readings])
         return np.vstack([self._before.recent_levels, later])
 
-    def _locations(self, numbers: np.ndarray) -> Locations:
-        return self._locate(np.unique(numbers))
-
     def _joined(self, result: Callable[[Run, np.ndarray], np.ndarray]) -> np.ndarray:
         return np.concatenate(list(map(result, self._runs, self._clocks)))
 
@@ -214,10 +259,10 @@ def _outliers(
     for own, members, solver in posterior.solvers(step, rows):
         is_judged = np.isin(members, rows)
         judged, precision = np.searchsorted(rows, members[is_judged]), solver.precision[is_judged]
-        weights, precision = (
-            precision @ posterior.observations.values[members],
-            precision[:, is_judged],
+        values = posterior.innovations(
+            members, solver, posterior.observations.values[None, members]
         )
+        weights, precision = precision @ values[0], precision[:, is_judged]
         innovations = Solver(precision).solve(weights[None])[0]
         found = find_outliers(innovations, precision, tolerance[judged], judged < 0)[0]
         is_faulty[judged] |= found & np.isin(rows[judged], own)

@@ -27,13 +27,34 @@ _LEAST_DRIFT_GAIN = 0.002
 _WEAKEST_PATTERN = 1e-6
 
 
-def principal_components(values: np.ndarray) -> np.ndarray:
-    """The matrix (node, pattern) for anomalies (step, node), each of which counts alike."""
+def principal_components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix (node, pattern) for anomalies (step, node), each of which counts alike.
+
+    Also the scales (node) that give the nodes, like the patterns, a total variance of one.
+    """
     spread = np.sqrt(np.mean(values**2, axis=0))
     scale = 1 / np.where(spread > 1e-6 * spread.max(), spread, np.inf)
     variances, vectors = np.linalg.eigh((values * scale).T @ (values * scale) / len(values))
     kept = np.flatnonzero(variances > _WEAKEST_PATTERN * variances[-1])[::-1]
-    return scale[:, None] * vectors[:, kept] / np.sqrt(variances[kept].sum() or 1)
+    total = np.sqrt(variances[kept].sum() or 1)
+    return scale[:, None] * vectors[:, kept] / total, scale / total
+
+
+def cost_of_novelty(patterns: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """The usual novelty of a held-out step, and the slope of the ``errors`` (step) against it.
+
+    A step's novelty is the variance of its ``patterns`` (step, pattern) in directions that the
+    training steps lack. After a short, smooth record it grows far beyond any that was held out.
+    """
+    novelty = np.zeros(len(patterns))
+    for fold in contiguous_folds(len(patterns)) if patterns.size else ():
+        others = np.delete(patterns, fold, axis=0)
+        variances, axes = np.linalg.eigh(others.T @ others)
+        unseen = axes[:, variances <= _WEAKEST_PATTERN * variances[-1]]
+        novelty[fold] = ((patterns[fold] @ unseen) ** 2).sum(axis=1)
+    departures = novelty - novelty.mean()
+    slope = departures @ errors / (departures @ departures + np.finfo(float).tiny)
+    return float(novelty.mean()), float(np.clip(slope, 0, 1))
 
 
 @dataclass(frozen=True)
@@ -50,6 +71,12 @@ class Examples:
     patterns: np.ndarray
     feature_sources: np.ndarray
     pattern_sources: np.ndarray
+
+    def errors_by_step(self, local: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+        """The squared errors within the modes of β and Wᵀx, relative to the climatology's."""
+        misses = self.in_modes[0] - np.tensordot(local, self.in_modes[1:], 1) - held_out
+        total = (self.in_modes[0] ** 2).sum() + self.off_modes[0, 0]
+        return (misses**2).sum(axis=1) * len(misses) / total
 
     def fit(self, uses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
         """On the sources that a mask ``uses``: W, β, the held-out error, and the held-out Wᵀx."""

@@ -7,21 +7,23 @@ distance d with the length ℓₖ, and a life τₖ:
 
 For a band of the record's modes, Γ is the lagged covariance of their coefficients, which lets
 patterns travel. For every other term Γ is the identity. Each factor of the product is positive
-definite, so C is too. Only the modes and the cycle join different levels and variables.
+definite, so C is too. The modes and the cycle join different levels and variables by themselves.
+The other terms are multiplied by the correlation of the two layers.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xsdeim.numerics.gaussian_process.loadings import Loadings
 from xsdeim.numerics.gaussian_process.locations import Locations
-from xsdeim.numerics.sizes import CACHED_VALUES
-from xsdeim.numerics.steps import HORIZON
+from xsdeim.numerics.sizes import BLOCK_VALUES, CACHED_VALUES
+from xsdeim.numerics.steps import HORIZON, MOST_SPAN
 
 # The weakest modes fit their own snapshots, but say little more than how large the rest is.
 WEAK_SHARE = 0.3
@@ -65,12 +67,25 @@ class Term:
     def joins_layers(self) -> bool:
         return self.loading in ("modes", "cycle")
 
+    @property
+    def taper(self) -> tuple[float, bool, bool, bool]:
+        """Equal for terms whose products are multiplied alike, by distance and by layer."""
+        return self.length, self.is_rough, self.joins_layers, self.loading == "residual"
+
     def persistence(self, lag: int) -> float:
         """exp(-|lag| / life)."""
         return float(np.exp(-abs(lag) / self.life)) if self.life else float(lag == 0)
 
 
 SHORTFALL = Term("shortfall", share=1.0, length=0.0, life=0.0)
+
+
+class Lag(NamedTuple):
+    """A mean over a ``span`` of steps ends so many ``steps`` after one over the ``own_span``."""
+
+    steps: int
+    span: int = 1
+    own_span: int = 1
 
 
 @dataclass(frozen=True)
@@ -121,33 +136,19 @@ class Patterns:
 
 
 @dataclass(frozen=True)
-class Loadings:
-    """The loadings of all terms side by side, as ``factors`` (location, factor).
-
-    The ``locations`` have their heights stretched, and no modes.
-    """
-
-    locations: Locations
-    factors: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.factors)
-
-    def take(self, rows: slice | np.ndarray) -> "Loadings":
-        return Loadings(self.locations.take(rows), self.factors[rows])
-
-
-@dataclass(frozen=True)
 class Covariance:
     """The covariance C. ``layer_variances`` has the record's mean variance in each layer.
 
     Distances count the last axis of a position ``stretch`` times, which suits a height.
+    ``layer_correlations`` (2, layer, layer) are those of the anomalies in one column, and those of
+    what the strong modes leave of them. A layer that they lack is independent of the others.
     """
 
     terms: tuple[Term, ...]
     patterns: Patterns
     layer_variances: np.ndarray
     stretch: float = 1.0
+    layer_correlations: np.ndarray = field(default_factory=lambda: np.empty((2, 0, 0)))
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -193,6 +194,8 @@ class Covariance:
 
     def variance(self, loadings: Loadings) -> np.ndarray:
         """The diagonal of C, with any `shortfall`."""
+        if loadings.weights is not None:
+            return np.diag(self.between(loadings, loadings))
         return self.autocovariance(loadings, 0)
 
     def autocovariance(self, loadings: Loadings, lag: int) -> np.ndarray:
@@ -209,34 +212,80 @@ class Covariance:
         """The matrix (one, other) at one step, for locations that are needed only once."""
         return self.between(self.loadings(one), self.loadings(other))
 
-    def between(self, one: Loadings, other: Loadings, lags: int | np.ndarray = 0) -> np.ndarray:
-        """The matrix (one, other). Each of the ``other`` locations is its lag later."""
-        return self._tapered_sums(one, other, [self.lagged(other.factors, lags)])[0]
+    def between(
+        self,
+        one: Loadings,
+        other: Loadings,
+        lags: int | np.ndarray = 0,
+        spans: np.ndarray | None = None,
+        own_span: int = 1,
+    ) -> np.ndarray:
+        """The matrix (one, other). Each of the ``other`` rows is its lag later.
 
-    def by_lag(self, one: Loadings, other: Loadings, lags: Sequence[int]) -> np.ndarray:
+        For means over time, the lags are those of the last steps. The ``other`` rows then cover
+        their ``spans`` of steps, and the first ones the ``own_span``.
+        """
+        if not np.ndim(lags):
+            return self.by_lag(one, other, [Lag(int(lags), 1, own_span)])[0]
+        periods, which = distinct_periods(np.asarray(lags), 1 if spans is None else spans)
+        other, rows = other.separated(which)
+        lagged = np.empty_like(other.factors)
+        for number, (lag, span) in enumerate(periods.tolist()):
+            own = which[rows] == number
+            lagged[own] = self._lagged(other.factors[own], Lag(lag, span, own_span))
+        return self._summed(one, other, [lagged])[0]
+
+    def by_lag(self, one: Loadings, other: Loadings, lags: Sequence[int | Lag]) -> np.ndarray:
         """The matrices (lag, one, other). They share the tapers, which are most of their cost."""
-        return self._tapered_sums(one, other, [self.lagged(other.factors, lag) for lag in lags])
+        whole = (lag if isinstance(lag, Lag) else Lag(lag) for lag in lags)
+        return self._summed(one, other, [self._lagged(other.factors, lag) for lag in whole])
 
-    def among(self, loadings: Loadings, steps: np.ndarray) -> np.ndarray:
-        """The symmetric matrix of some locations, each at its own step."""
+    def among(
+        self, loadings: Loadings, steps: np.ndarray, spans: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The symmetric matrix of some rows, each over its own span of steps up to its own step."""
         matrix = np.empty((len(steps), len(steps)))
-        for step in np.unique(steps).tolist():
-            now, until_now = np.flatnonzero(steps == step), np.flatnonzero(steps <= step)
-            lags = steps[until_now] - step
-            block = self.between(loadings.take(now), loadings.take(until_now), lags)
+        periods, which = distinct_periods(steps, 1 if spans is None else spans)
+        for number, (step, span) in enumerate(periods.tolist()):
+            now, until_now = np.flatnonzero(which == number), np.flatnonzero(which <= number)
+            ends, lengths = periods[which[until_now]].T
+            both = loadings.take(now), loadings.take(until_now)
+            block = self.between(*both, ends - step, lengths, span)
             matrix[np.ix_(now, until_now)], matrix[np.ix_(until_now, now)] = block, block.T
         return matrix
 
     def lagged(self, factors: np.ndarray, lags: int | np.ndarray) -> np.ndarray:
         """sₖ exp(-|lag| / τₖ) Lₖ Γₖ(lag)ᵀ for all terms: C's product, but for the taper and L."""
-        if not np.any(lags):
-            return factors * self._shares.astype(factors.dtype)
         if not np.ndim(lags):
-            return (factors @ self._at_lag(int(lags)).T).astype(factors.dtype, copy=False)
+            return self._lagged(factors, Lag(int(lags)))
         result = np.empty_like(factors)
         for lag in np.unique(lags).tolist():
-            result[lags == lag] = factors[lags == lag] @ self._at_lag(lag).T
+            result[lags == lag] = self._lagged(factors[lags == lag], Lag(lag))
         return result
+
+    def joining(self, term: Term) -> np.ndarray:
+        """The correlations (layer, layer) that multiply a term, unless it joins layers itself."""
+        return self.layer_correlations[int(term.loading == "residual")]
+
+    def of_layers(self, term: Term, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The `joining` of pairs of layers, whose arrays broadcast against each other."""
+        if not (count := len(joining := self.joining(term))):
+            return one == other
+        padded = np.pad(joining, (0, 1))
+        return np.where(one == other, 1, padded[np.minimum(one, count), np.minimum(other, count)])
+
+    def _lagged(self, factors: np.ndarray, lag: Lag) -> np.ndarray:
+        """Between two means over time, that is the mean over all pairs of their steps."""
+        if lag == Lag(0):
+            return factors * self._shares.astype(factors.dtype)
+        first = lag.steps - lag.span + 1
+        if lag.span == lag.own_span == 1:
+            matrix = self._at_lag(first)
+        else:
+            shares = np.convolve(np.ones(lag.span), np.ones(lag.own_span)) / lag.span / lag.own_span
+            parts = (share * self._at_lag(n) for n, share in enumerate(shares, first))
+            matrix = sum(parts, np.zeros(()))
+        return (factors @ matrix.T).astype(factors.dtype, copy=False)
 
     def _at_lag(self, lag: int) -> np.ndarray:
         """The block diagonal matrix (factor, factor) of all sₖ exp(-|lag| / τₖ) Γₖ(lag)."""
@@ -254,6 +303,15 @@ class Covariance:
             self._by_lag[lag] = matrix
         return self._by_lag[lag]
 
+    def _summed(self, one: Loadings, other: Loadings, lagged: Sequence[np.ndarray]) -> np.ndarray:
+        """The `_tapered_sums` of the nodes, with the weights of both sides applied."""
+        if one.weights is other.weights is None:
+            return self._tapered_sums(one, other, lagged)
+        height = max(1, BLOCK_VALUES // (len(lagged) * len(other.factors)))
+        strips = (one.nodes.take(slice(n, n + height)) for n in range(0, len(one.factors), height))
+        parts = [other.summed(self._tapered_sums(each, other.nodes, lagged)) for each in strips]
+        return one.summed(np.concatenate(parts, axis=1).swapaxes(1, 2)).swapaxes(1, 2)
+
     def _tapered_sums(
         self, one: Loadings, other: Loadings, lagged: Sequence[np.ndarray]
     ) -> np.ndarray:
@@ -264,13 +322,16 @@ class Covariance:
         height = max(32, CACHED_VALUES // max(len(other), 1))
         for rows in (slice(start, start + height) for start in range(0, len(one), height)):
             apart = distances(ours.points[rows], theirs.points).astype(totals.dtype, copy=False)
+            extents, joined = _joint_extents(one, other, rows), {}
             for term, columns in self._runs:
                 if not term.length:
                     continue
-                tapers = taper(apart, term.length, term.is_rough) if term.length < np.inf else None
+                tapers = _widened_taper(apart, term, extents) if term.length < np.inf else None
                 if has_layers and not term.joins_layers:
-                    is_joined = ours.layers[rows, None] == theirs.layers
-                    tapers = is_joined if tapers is None else tapers * is_joined
+                    if (kind := term.loading == "residual") not in joined:
+                        pairs = ours.layers[rows, None], theirs.layers
+                        joined[kind] = self.of_layers(term, *pairs).astype(totals.dtype)
+                    tapers = joined[kind] if tapers is None else tapers * joined[kind]
                 left = one.factors[rows, columns]
                 # For a single factor, `np.dot` is several times faster than `np.matmul`.
                 multiply = np.dot if left.shape[1] == 1 else np.matmul
@@ -280,6 +341,11 @@ class Covariance:
                         product *= tapers
                     total[rows] += product
         row, column = ours.matches(theirs)
+        # Over the several cells of a node, a nugget averages out.
+        for side, extents in enumerate((one.extents, other.extents)):
+            if extents is not None:
+                is_cell = extents[(row, column)[side]] == 0
+                row, column = row[is_cell], column[is_cell]
         for own in (columns for term, columns in self._runs if not term.length):
             for total, right in zip(totals, lagged, strict=True):
                 total[row, column] += (one.factors[row, own] * right[column, own]).sum(axis=1)
@@ -289,7 +355,7 @@ class Covariance:
     def _runs(self) -> list[tuple[Term, slice]]:
         """Consecutive terms that share a taper, as the first of them and all their columns."""
         pairs, runs = zip(self.terms, self.columns, strict=True), []
-        for _, run in groupby(pairs, lambda p: (p[0].length, p[0].is_rough, p[0].joins_layers)):
+        for _, run in groupby(pairs, lambda pair: pair[0].taper):
             terms, columns = zip(*run, strict=True)
             if columns[-1].stop > columns[0].start:
                 runs.append((terms[0], slice(columns[0].start, columns[-1].stop)))
@@ -303,6 +369,31 @@ class Covariance:
     @cached_property
     def _by_lag(self) -> dict[int, np.ndarray]:
         return {}
+
+
+def distinct_periods(steps: np.ndarray, spans: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct pairs (period, 2) of a step and a span, in order, and each row's among them."""
+    codes, which = np.unique(steps.astype(int) * MOST_SPAN + spans - 1, return_inverse=True)
+    return np.column_stack([codes // MOST_SPAN, codes % MOST_SPAN + 1]), which
+
+
+def _joint_extents(one: Loadings, other: Loadings, rows: slice) -> np.ndarray | None:
+    """For each pair of nodes, in a shape that broadcasts, the sum of their extents."""
+    if one.extents is None:
+        return other.extents
+    return one.extents[rows, None] + (0 if other.extents is None else other.extents)
+
+
+def _widened_taper(distance: np.ndarray, term: Term, extents: np.ndarray | None) -> np.ndarray:
+    """Averaging over a node's cells makes a taper wider and lower, and keeps its integral.
+
+    This is the covariance of Paciorek and Schervish (2006), and so stays positive definite. The
+    amount lies between those that would match the taper's peak and its second moment.
+    """
+    if extents is None:
+        return taper(distance, term.length, term.is_rough)
+    height = (1 / (1 + extents / term.length**2)).astype(distance.dtype)
+    return taper(distance * np.sqrt(height), term.length, term.is_rough) * height
 
 
 def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -16,12 +16,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from xsdeim.numerics.gaussian_process.covariance import Covariance, Loadings, Term
+from xsdeim.numerics.footprints import FIRST_FOOTPRINT, ranges
+from xsdeim.numerics.gaussian_process.covariance import Covariance, Term, distinct_periods
+from xsdeim.numerics.gaussian_process.loadings import Loadings
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.posterior import Posterior
 from xsdeim.numerics.gaussian_process.solver import ROUNDING
 from xsdeim.numerics.sizes import STRIP_VALUES
-from xsdeim.numerics.steps import HORIZON
+from xsdeim.numerics.steps import HORIZON, trailing_means
 
 # The factors of a term share so many waves, and keep at least so many. With fewer, their sum would
 # have heavier tails than a normal distribution, which a transform magnifies.
@@ -48,34 +50,42 @@ class Draws:
         self, posterior: Posterior, targets: Locations, steps: np.ndarray, samples: np.ndarray
     ) -> np.ndarray:
         """Kriging errors (sample, step, target), in units of their standard deviation."""
+        from scipy.sparse import csr_array
+
         covariance = posterior.covariance
         posterior = replace(posterior, is_counted=np.zeros_like(posterior.is_counted))
         every = posterior.observations
         near = np.flatnonzero(
             (posterior.last_uses >= steps.min()) & (posterior.first_uses <= steps.max())
         )
-        numbers, node_steps, operator = every.take(near).nodes()
-        (numbers, columns), (times, rows) = (
-            np.unique(each, return_inverse=True) for each in (numbers, node_steps)
-        )
+        own = every.take(near)
+        distinct, columns = np.unique(own.locations, return_inverse=True)
+        sums, cells, weights = own.footprints.entries(distinct)
+        numbers, nodes = np.unique(cells, return_inverse=True)
+        periods = distinct_periods(own.steps, own.spans)[0]
+        times = np.unique(ranges(periods[:, 0] - periods[:, 1] + 1, periods[:, 1]))
         sources = posterior.locations.take(posterior.locations.rows_of(numbers))
         wanted, seen = (covariance.loadings(each, np.float32) for each in (targets, sources))
+        if not (own.locations < FIRST_FOOTPRINT).all():
+            seen = replace(seen, weights=csr_array((weights, (sums, nodes))))
         draws = np.empty((len(samples), len(steps), len(targets)), np.float32)
         values = np.zeros((len(samples), len(every)), np.float32)
         span = range(
             min(-HORIZON, times.min(initial=0)), max(steps.max(), times.max(initial=0)) + 1
         )
         n_waves = sum(self.counts(covariance))
-        size = max(1, STRIP_VALUES // (2 * n_waves * max(len(span), len(wanted), len(seen))))
+        size = max(1, STRIP_VALUES // (2 * n_waves * max(len(span), len(wanted), len(numbers))))
         for batch in (slice(start, start + size) for start in range(0, len(samples), size)):
             fields = _Fields(self, covariance, samples[batch], targets.points.shape[1], span)
-            draws[batch], at_nodes = (
+            draws[batch], observed = (
                 fields.at(wanted, steps),
-                fields.at(seen, times)[:, rows, columns],
+                seen.summed(fields.at(seen.nodes, times)),
             )
             noise = [rng.standard_normal(len(every), np.float32) for rng in fields.generators]
             values[batch] = np.sqrt(every.noise) * noise
-            values[batch, near] += at_nodes if operator is None else (operator @ at_nodes.T).T
+            values[batch, near] += trailing_means(
+                observed, np.searchsorted(times, own.steps), columns, own.spans
+            )
         kriged = posterior.krige(targets, steps, values, with_variance=True, dtype=np.float32)
         # Where nothing is left, any error of unit size will do.
         is_left = kriged.left > ROUNDING
@@ -122,12 +132,31 @@ class _Fields:
             if not (factors := loadings.factors[:, columns]).any():
                 continue
             series = self._series(number, self._origin + steps)
+            turns = self._joining(number)
             width = max(1, STRIP_VALUES // series[:, 0].size)
             for rows in (slice(start, start + width) for start in range(0, len(factors), width)):
-                own = waves(self._waves[number][0], loadings.locations.take(rows))
+                own = waves(self._waves[number][0], loadings.locations.take(rows), turns)
                 features = own[:, :, None] * np.ascontiguousarray(factors[rows].T)
                 result[..., rows] += series @ features.reshape(len(series), series.shape[-1], -1)
         return result
+
+    def _joining(self, number: int) -> np.ndarray | None:
+        """A complex factor (sample, wave, layer) on one term's waves, which correlates the layers.
+
+        The jth layer's wave has the independent phase 2π j λ. With R = BBᵀ for their correlation,
+        the lth layer takes Σⱼ Bₗⱼ exp(2πi j λ) in place of its own.
+        """
+        term = self._covariance.terms[number]
+        if (
+            term.joins_layers
+            or not term.length
+            or not (joining := self._covariance.joining(term)).size
+        ):
+            return None
+        variances, vectors = np.linalg.eigh(joining)
+        root = vectors * np.sqrt(np.maximum(variances, 0)) @ vectors.T
+        phases = np.exp(2j * np.pi * self._waves[number][0][..., -2:-1] * np.arange(len(root)))
+        return np.insert(phases @ root / phases, len(root), 1, axis=-1).astype(np.complex64)
 
     def _series(self, number: int, times: np.ndarray) -> np.ndarray:
         """√s w b(t) a(t) for one term, as (sample, step, wave × factor)."""
@@ -145,17 +174,25 @@ class _Fields:
         return (amplitudes * factors).reshape(*amplitudes.shape[:2], -1).astype(np.float32)
 
 
-def waves(vectors: np.ndarray, locations: Locations) -> np.ndarray:
+def waves(
+    vectors: np.ndarray, locations: Locations, by_layer: np.ndarray | None = None
+) -> np.ndarray:
     """The cosines and then the sines (..., 2 × wave, location).
 
     The ``vectors`` (..., wave, axis) count turns along the position, the layer and the number.
+    ``by_layer`` (..., wave, layer) is a complex factor, whose last entry serves further layers.
     """
     coordinates = np.column_stack([locations.points, locations.layers, locations.numbers])
     turns = (vectors.reshape(-1, vectors.shape[-1]) @ coordinates.T).reshape(
         *vectors.shape[:-1], -1
     )
     angles = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-    return np.concatenate([np.cos(angles), np.sin(angles)], axis=-2)
+    if by_layer is None:
+        return np.concatenate([np.cos(angles), np.sin(angles)], axis=-2)
+    joined = (np.cos(angles) + 1j * np.sin(angles)) * by_layer.take(
+        locations.layers, -1, mode="clip"
+    )
+    return np.concatenate([joined.real, joined.imag], axis=-2)
 
 
 def _wave_vectors(term: Term, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

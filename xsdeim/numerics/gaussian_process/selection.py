@@ -6,9 +6,11 @@ neither on how the targets are chunked nor on where a call begins.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from xsdeim.numerics.footprints import scrambled
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.network.neighbourhoods import (
     blend_nearest,
@@ -52,33 +54,44 @@ def last_uses(observations: Observations) -> np.ndarray:
 
 def first_uses(observations: Observations) -> np.ndarray:
     """The first step that each may serve in hindsight, which mirrors the `last_uses`."""
-    mirrored = Observations(-observations.steps, *[observations.locations] * 3)
-    return -last_uses(mirrored.take(slice(None, None, -1)))[::-1]
+    mirrored = replace(observations, steps=-observations.steps)
+    return -last_uses(mirrored.take(slice(None, None, -1)))[::-1] - (observations.spans - 1)
+
+
+def is_one_patch(lags: np.ndarray) -> bool:
+    """Whether the observations at these lags from a step serve all its targets at once."""
+    return len(lags) <= _MOST_IN_ONE_PATCH or _most_locations(lags) <= _RECENT
 
 
 def patches(
-    observed: Locations, lags: np.ndarray, targets: np.ndarray
+    observed: Locations, reach: np.ndarray, lags: np.ndarray, targets: np.ndarray
 ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray | None, np.ndarray | float]]:
     """Patches for the ``targets`` (target, axis), from observations at these lags from their step.
 
     Each comes as a key, the rows of its observations, those of its targets or None for all, and its
     shares in their estimates. Patches of other steps with the same key lie in much the same place.
+    A footprint serves all patches within its ``reach``.
     """
     every, ages = np.arange(len(lags)), np.abs(lags)
-    most = _FULLEST_STEPS * np.bincount(lags - lags.min()).max()
-    if most <= _RECENT:
+    if (most := _most_locations(lags)) <= _RECENT:
         yield (1, 0), _youngest(every, ages, _RECENT), None, 1.0
-    elif len(lags) <= _MOST_IN_ONE_PATCH:
+    elif is_one_patch(lags):
         yield (1, 0), every, None, 1.0
     else:
         is_primary = _is_primary(observed.numbers, lags)
         primary = _youngest(np.flatnonzero(is_primary), ages, most)
         primary = primary[np.argsort(observed.numbers[primary], kind="stable")]
-        yield from _overlapping(observed, ages, primary, np.flatnonzero(~is_primary), targets)
+        repeats = np.flatnonzero(~is_primary)
+        yield from _overlapping(observed, reach, ages, primary, repeats, targets)
+
+
+def _most_locations(lags: np.ndarray) -> int:
+    return _FULLEST_STEPS * int(np.bincount(lags - lags.min()).max())
 
 
 def _overlapping(
     observed: Locations,
+    reach: np.ndarray,
     ages: np.ndarray,
     primary: np.ndarray,
     repeats: np.ndarray,
@@ -109,8 +122,12 @@ def _overlapping(
     while len(sample := youngest[luck[youngest] < share]):
         around.append(nearest(sample, _OF_A_SCALE))
         share = share / 4 if len(sample) > _OF_A_SCALE else 0
+    wide = primary[reach[primary] > 0]
     for nearby, (number, (rows, shares)) in zip(np.hstack(around), served.items(), strict=True):
         own = primary[inside[number][0]] if number in inside else primary[:0]
+        if len(wide):
+            apart = np.linalg.norm(points[wide] - centres.data[number], axis=1)
+            own = np.append(own, wide[apart < reach[wide]])
         yield (centres.n, number), np.union1d(own, nearby), rows, shares
 
 
@@ -130,6 +147,4 @@ def _youngest(rows: np.ndarray, ages: np.ndarray, most: int) -> np.ndarray:
 
 def _luck(numbers: np.ndarray) -> np.ndarray:
     """A number from 0 to 1 for each location, which looks random and never changes."""
-    mixed = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    return (mixed >> np.uint64(11)) / 2.0**53
+    return (scrambled(numbers) >> np.uint64(11)) / 2.0**53

@@ -135,9 +135,10 @@ class _Parts:
                 product[now] = factors[now, own] @ lagged[:, own].T
         self._products = products.reshape(len(terms), -1).take(self._pairs, axis=1)
         for product, term in zip(self._products, terms, strict=True):
-            if not term.joins_layers:
-                labels = locations.layers if term.length else locations.numbers
-                product *= labels[one] == labels[other]
+            if not term.length:
+                product *= locations.numbers[one] == locations.numbers[other]
+            elif not term.joins_layers:
+                product *= start.of_layers(term, locations.layers[one], locations.layers[other])
         # What the products of the bands would gain if their Γ were the identity.
         bands = [
             factors[:, own]

@@ -120,6 +120,12 @@ class Censored:
         centre, scale = _matching(np.maximum(high - low - centre, _TINY), scale)
         return high - centre, scale
 
+    def matching(self, mean: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """μ and σ that give z this mean and standard deviation, if it has no upper bound."""
+        low = self._limits[0]
+        centre, scale = _matching(np.maximum(mean - low, _TINY), deviation)
+        return low + centre, scale
+
     def value(self, latent: np.ndarray) -> np.ndarray:
         """The field at some values of X."""
         values = self.transform.inverse(np.minimum(latent, self._limits[1]))

@@ -8,6 +8,7 @@ import numpy as np
 from xsdeim.numerics.climatology import Climatology
 from xsdeim.numerics.gaussian_process.covariance import (
     SHORTFALL,
+    WEAK_SHARE,
     Covariance,
     Term,
     distances,
@@ -60,9 +61,37 @@ def fit_covariance(
     variance = ((cells.modes @ patterns.anomalies) ** 2).sum(axis=1) + cells.truncation
     by_layer = np.bincount(cells.layers, variance) / np.maximum(np.bincount(cells.layers), 1)
     terms = _in_units(_START, cells, ties_modes)
-    return tune(
-        Covariance(terms, patterns, by_layer), held_out_cases(series, folds), ties_modes=ties_modes
+    start = Covariance(terms, patterns, by_layer)
+    if cells.layers.any():
+        anomalies = series.anomalies(climatology, slice(None))
+        strong = slice(int((1 - WEAK_SHARE) * patterns.record.shape[1]))
+        residuals = (
+            anomalies - patterns.record[:, strong] @ (cells.modes @ patterns.anomalies[:, strong]).T
+        )
+        correlations = [layer_correlations(cells, each) for each in (anomalies, residuals)]
+        start = replace(start, layer_correlations=np.array(correlations))
+    return tune(start, held_out_cases(series, folds), ties_modes=ties_modes)
+
+
+def layer_correlations(cells: Locations, values: np.ndarray) -> np.ndarray:
+    """(layer, layer), from the ``values`` (step, cell) of the cells that share a position."""
+    columns, count = (
+        np.unique(cells.points, axis=0, return_inverse=True)[1].ravel(),
+        cells.layers.max() + 1,
     )
+    products, squares = np.zeros((2, count, count))
+    for column in np.flatnonzero(np.bincount(columns) > 1):
+        layers, firsts = np.unique(cells.layers[columns == column], return_index=True)
+        own = values[:, np.flatnonzero(columns == column)[firsts]]
+        products[np.ix_(layers, layers)] += (gram := own.T @ own)
+        squares[np.ix_(layers, layers)] += np.diag(gram)
+    correlations = products / np.maximum(np.sqrt(squares * squares.T), np.finfo(float).tiny)
+    np.fill_diagonal(correlations, 1)
+    # Over an uneven sea floor, each pair has its own columns, and the pairs may contradict.
+    variances, vectors = np.linalg.eigh(correlations)
+    root = vectors * np.sqrt(np.maximum(variances, 0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return root @ root.T
 
 
 def fit_without_patterns(series: TrainingSeries, fold: Fold) -> Covariance:

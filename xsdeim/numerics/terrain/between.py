@@ -29,10 +29,13 @@ class Between:
     ) -> "Between":
         """Condition e on the residuals that were ``seen`` at points, and on zero at the stations.
 
-        The locations of the residuals are rows of the ``places``, which must be distinct.
+        The residuals weigh rows of the ``places``, which must be distinct.
         """
         located, steps = stations.locate(places), np.unique(seen.steps)
-        seen = replace(seen, locations=located.numbers[seen.locations])
+        footprints, locations = seen.footprints.changed(
+            seen.locations, lambda own: (own[0], located.numbers[own[1]], own[2])
+        )
+        seen = replace(seen, locations=locations, footprints=footprints)
         # A point at a station has been taken in there.
         seen = seen.take(seen.locations >= len(stations))
         zeros = np.zeros(len(steps) * len(stations))

@@ -68,7 +68,8 @@ def _points(model: ModelContents, state: SeriesState, old: Arrays) -> PointDepar
         estimate -= LocalPart(prior.kriging).at(prior.weights(memory.level[None]), both)
     return PointDepartures(
         steps=np.zeros(len(both), int),
-        cells=both.numbers,
+        spans=np.ones(len(both), int),
+        locations=both.numbers,
         anomalies=estimate[0] + innovations,
         innovations=innovations,
         noise=np.append(variances, noise),

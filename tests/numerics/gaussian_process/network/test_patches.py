@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 from synthetic import QUICK, coverage, random_points, rmse
 
 import xsdeim
-from xsdeim.numerics.gaussian_process import neighbourhoods
 from xsdeim.numerics.gaussian_process.locations import Locations
+from xsdeim.numerics.gaussian_process.network import neighbourhoods
 from xsdeim.numerics.gaussian_process.network.kriging import Gain
 from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.instruments.errors import Cycle

@@ -16,8 +16,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xsdeim.numerics.gaussian_process.covariance import Covariance, Loadings
+from xsdeim.numerics.gaussian_process.covariance import Covariance
 from xsdeim.numerics.gaussian_process.leave_one_out import leave_one_out
+from xsdeim.numerics.gaussian_process.loadings import Loadings
 from xsdeim.numerics.gaussian_process.locations import Locations, strips_of_tile
 from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods, by_patch
 from xsdeim.numerics.gaussian_process.solver import Solver
