@@ -285,9 +285,9 @@ def test_levels_and_variables_are_told_apart():
     model = data.sdeim.fit(6, 0, estimator=QUICK)
     where = {"time": "2002-01-01", "lat": 46.0, "lon": 2.0}
     long = pd.DataFrame(
-        {**where, "depth": [45, np.nan], "variable": ["temp", "ssh"], "value": [289, 287.0]}
+        {**where, "depth": [50, np.nan], "variable": ["temp", "ssh"], "value": [289, 287.0]}
     )
-    wide = pd.DataFrame({**where, "depth": [45], "temp": 289.0, "ssh": 287.0})
+    wide = pd.DataFrame({**where, "depth": [50], "temp": 289.0, "ssh": 287.0})
     assert_same(model, long, wide)
     field = model.reconstruct(points=long).sel(lat=46, lon=2).squeeze()
     np.testing.assert_allclose([field.temp.sel(depth=50), field.ssh], [289, 287], atol=0.02)

@@ -128,7 +128,7 @@ class RegionalResults:
         for index in self._indices:
             weights = self._field.grid.split(index.weights)[index.field]
             # Chunks outside this box are never computed.
-            box = [slice(own.min(), own.max() + 1) for own in np.nonzero(weights)]
+            box: Any = [slice(own.min(), own.max() + 1) for own in np.nonzero(weights)]
             values, weights = fields[index.field][..., *box], weights[*box]
             terms = np.where(weights != 0, values, 0) * (np.abs(weights) if absolute else weights)
             sums.append(terms.sum(axis=tuple(range(-weights.ndim, 0))))

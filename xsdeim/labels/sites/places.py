@@ -141,7 +141,7 @@ class Places:
             dims = tuple(dim for dim in field.dims if dim in sizes or dim not in field.space)
             fields[number] = replace(field, dims=dims, space=(*sizes,), shape=(*sizes.values(),))
             attrs = {k: v for k, v in axis.coordinate.attrs.items() if k != "bounds"}
-            static = static.drop_dims(axis.dim, errors="ignore")
+            static = static.drop_dims([axis.dim], errors="ignore")
             static = static.assign_coords({axis.name: (levels.dims, levels.values, attrs)})
         return replace(self.grid, fields=tuple(fields), static=static)
 

@@ -194,7 +194,7 @@ class Covariance:
 
     def variance(self, loadings: Loadings) -> np.ndarray:
         """The diagonal of C, with any `shortfall`."""
-        if loadings.weights is not None:
+        if loadings.weights is not None or loadings.extents is not None:
             return np.diag(self.between(loadings, loadings))
         return self.autocovariance(loadings, 0)
 
@@ -393,7 +393,8 @@ def _widened_taper(distance: np.ndarray, term: Term, extents: np.ndarray | None)
     if extents is None:
         return taper(distance, term.length, term.is_rough)
     height = (1 / (1 + extents / term.length**2)).astype(distance.dtype)
-    return taper(distance * np.sqrt(height), term.length, term.is_rough) * height
+    widened = taper(distance, term.length / np.sqrt(height), term.is_rough)
+    return np.multiply(widened, height, out=widened)
 
 
 def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -402,12 +403,12 @@ def distances(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return cdist(one, other)
 
 
-def taper(distance: np.ndarray, length: float, is_rough: bool = False) -> np.ndarray:
+def taper(distance: np.ndarray, length: np.ndarray | float, is_rough: bool = False) -> np.ndarray:
     """The Matérn function of smoothness 3/2, (1 + x) exp(-x), at x = √3 distance / length.
 
     A rough taper is exp(-x), of smoothness 1/2. Both are positive definite in any dimension.
     """
-    scaled = distance * float(-np.sqrt(3) / length)
+    scaled = distance * np.asarray(-np.sqrt(3) / length, distance.dtype)
     if scaled.dtype == np.float32:
         # Arithmetic on values that underflow is many times slower.
         np.clip(scaled, _FARTHEST, 0, out=scaled)

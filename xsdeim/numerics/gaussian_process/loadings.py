@@ -75,9 +75,11 @@ class Loadings:
         of_nodes = csr_array(
             (means.data, nodes[means.indices], means.indptr), (len(firsts), len(self.factors))
         )
+        factors, extents = (of_nodes @ self.factors).astype(self.factors.dtype), spreads.sum(axis=1)
+        if len(firsts) == len(self) and np.allclose(totals, 1):
+            return Loadings(locations, factors, extents)
         sums = csr_array((totals, (rows[firsts], np.arange(len(firsts)))), (len(self), len(firsts)))
-        factors = (of_nodes @ self.factors).astype(self.factors.dtype)
-        return Loadings(locations, factors, spreads.sum(axis=1), sums)
+        return Loadings(locations, factors, extents, sums)
 
     @property
     def _rows(self) -> np.ndarray:
