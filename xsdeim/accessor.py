@@ -1,6 +1,7 @@
 """The ``.sdeim`` accessor of DataArrays and Datasets."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -11,10 +12,12 @@ from xsdeim.contents.transforms import Transforms
 from xsdeim.display.progress import stages
 from xsdeim.fitting.decompose import PodPlan
 from xsdeim.fitting.fit import FitPlan
-from xsdeim.fitting.stations.record import LEAST_STEPS, StationRecord, as_record, station_dim
+from xsdeim.fitting.masked import ShortImages, along_time, within_mask
+from xsdeim.fitting.stations.record import StationRecord, as_record, station_dim
+from xsdeim.fitting.trend import LEAST_STEPS
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.records import adopt_layout
-from xsdeim.labels.sites.elevation import given_heights
+from xsdeim.labels.sites.covariates import GivenCovariates, split_static
 from xsdeim.model import Model
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
@@ -105,6 +108,9 @@ class SdeimAccessor:
         elevation: Data | None = None,
         predictors: Any = None,
         transform: Any = None,
+        covariates: Any = None,
+        mask: Data | None = None,
+        screen: bool = True,
     ) -> Model:
         """Decompose the field, place sensors, and learn to rebuild it from their readings.
 
@@ -161,6 +167,16 @@ class SdeimAccessor:
             For a skewed amount that cannot be negative, such as rain; for a Dataset, a dict by
             variable. Values that pile up at a bound count as censored. Results stay in the field's
             units, but the basis, ``noise`` and the sensors' ``bias`` are of the transformed values.
+        covariates : str, DataArray, Dataset or list of them, optional
+            Properties of a place that do not change, such as the distance to a road or the land
+            use: names of the record's coordinates, or maps. Text and CF flags are categories.
+            Sites, points and ``at=`` bring them under the same names, or they are read from the
+            maps. A predictor that does not change with time is one too.
+        mask : DataArray, optional
+            True where the field exists. Its cells are kept however seldom the record saw them, so
+            with ``n_sensors=0`` a cloudy record of any length, down to one image, fills itself.
+        screen : bool, default True
+            False keeps every value of the record and of the ``readings`` that is no fill code.
 
         Returns
         -------
@@ -173,10 +189,13 @@ class SdeimAccessor:
         >>> model.sensors.sizes["sensor"]
         10
         """
-        data, is_alone, stations = self._data, False, None
+        data, is_alone = self._data, False
+        if screen not in (True, False):
+            raise TypeError(f"screen must be True or False, not {screen!r}.")
         if basis is None:
             is_alone = sensors is n_sensors is readings is None and station_dim(data) is not None
             data = as_record(data, dim, member_dim) if is_alone else data
+            data = data if mask is None else along_time(data, dim)
             training = TrainingRecord.from_data(data, dim, member_dim)
         elif not isinstance(basis, Basis):
             raise TypeError(
@@ -189,29 +208,39 @@ class SdeimAccessor:
         else:
             grid = adopt_layout(basis._grid, self._data, dim, member_dim)
             training = TrainingRecord.of(grid, self._data, aligned=False)
-        heights = None if elevation is None else given_heights(training.grid.loaded(), elevation)
+        predictors, static = split_static(predictors)
+        properties = GivenCovariates.of(training.grid, covariates, static, elevation)
+        exists = None
+        if mask is not None:
+            if is_alone or basis is not None:
+                raise ValueError(
+                    "mask= is for a gridded record without a basis. Give n_sensors and no basis, "
+                    "or select the stations and leave it out."
+                )
+            training, exists = within_mask(training, mask)
+        # These records are prepared for the fit, and a short one brings a basis of its own.
+        own: StationRecord | ShortImages | None = None
         if basis is not None:
             training = training.transformed(basis._transforms.matching(transform))
-        elif not is_alone:
-            training = training.transformed(
-                Transforms.of(training.grid, transform, training.record.arrays)
-            )
-        else:
+        elif is_alone:
             seed = check_count("seed", seed, minimum=0)
-            stations = StationRecord.of(training, heights, transform, seed)
-            training, sensors = stations.training, stations.sites
-            if (
-                predictors is not None
-                and training.times.kind == "steps" != stations.given.times.kind
-            ):
+            own = StationRecord.of(training, properties.heights, transform, seed, screen)
+            sensors = own.sites
+        else:
+            transforms = Transforms.of(training.grid, transform, training.record.arrays)
+            training = training.transformed(transforms)
+            if exists is not None and n_sensors == 0:
+                own = ShortImages.of(training, exists)
+        known = None if basis is None else basis._contents
+        if own is not None:
+            training, known = own.training, own.basis
+            if predictors is not None and training.times.kind == "steps" != own.given.times.kind:
                 raise ValueError(
                     f"Learning from predictors needs a record of {LEAST_STEPS} steps. Give a "
                     "forecast of the field as background= to the estimates instead."
                 )
-        known = None if stations is None else stations.basis
-        known = known if basis is None else basis._contents
         if known is None:
-            pod = PodPlan.of(training, n_modes, weights=weights, seed=seed)
+            pod = replace(PodPlan.of(training, n_modes, weights=weights, seed=seed), exists=exists)
         settings = Reservoir() if estimator is None else estimator
         plan = FitPlan(
             training,
@@ -225,9 +254,11 @@ class SdeimAccessor:
             readings,
             interpolation,
             bounds,
-            heights,
             predictors,
-            has_patterns=stations is None or stations.basis is None,
+            properties,
+            screen,
+            has_patterns=own is None or own.basis is None,
+            prior=own.prior if isinstance(own, ShortImages) else None,
         )
         if known is None:
             pod = pod.for_sensors(plan.n_sites)
@@ -237,7 +268,7 @@ class SdeimAccessor:
                 pod.run_gathering(plan.wanted_cells) if known is None else (known, None)
             )
             contents = plan.run(fitted, gathered, begin)
-            return Model(contents if stations is None else stations.finish(contents))
+            return Model(contents if own is None else own.finish(contents))
 
     def reconstruct(
         self,

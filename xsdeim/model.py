@@ -11,6 +11,7 @@ from xsdeim.basis import Basis
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.profiles import series_at_sensors
 from xsdeim.contents.targets import OnGrid, plan_chunks
+from xsdeim.design.additions import place_further
 from xsdeim.design.impact import impact
 from xsdeim.display.formatting import summarise_model
 from xsdeim.display.progress import stages
@@ -64,7 +65,11 @@ class Model:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """What `fit` chose, and in "cross_validated_error" each method's mean relative error."""
+        """What `fit` chose, and in "cross_validated_error" each method's mean relative error.
+
+        For stations alone, that is the error at withheld stations. "covariates" has the share of
+        the RMSE at withheld places that each removes.
+        """
         return copy.deepcopy(self._contents.summary)
 
     @property
@@ -187,7 +192,7 @@ class Model:
         """
         return Model(add_sensors(self._contents, readings_or_sites))
 
-    def impact(self, target: Any = None) -> xr.Dataset:
+    def impact(self, target: Any = None, *, at: Any = None) -> xr.Dataset:
         """What losing each sensor would cost, while the others stay.
 
         Of two sensors that stand in for each other, each has little impact. To drop several, use
@@ -197,6 +202,8 @@ class Model:
         ----------
         target : DataArray or dict of them, optional
             As for `Basis.place_sensors`. By default the whole field.
+        at : DataFrame, path, dict, DataArray or Dataset, optional
+            The places that are to be known, as for `analyse`. A ``target`` then lies on these.
 
         Returns
         -------
@@ -211,7 +218,51 @@ class Model:
         >>> bool((model.impact().impact > 0).all())
         True
         """
-        return impact(self._contents, target)
+        return impact(self._contents, target, at)
+
+    def place_sensors(
+        self,
+        n_sensors: int,
+        *,
+        candidates: Any = None,
+        at: Any = None,
+        target: Any = None,
+        noise: Any = None,
+        min_distance: float | None = None,
+    ) -> xr.Dataset:
+        """Choose where to add sensors. Each goes where it lowers the kriging variance most.
+
+        Parameters
+        ----------
+        n_sensors : int
+            How many to add.
+        candidates : DataFrame, path, dict or Dataset, optional
+            Sites to choose among, which keep their labels. By default the model's cells, or for a
+            model of stations alone the places of ``at``.
+        at : DataFrame, path, dict, DataArray or Dataset, optional
+            The places that are to be known, as for `analyse`. By default the model's cells, or for
+            a model of stations alone the candidates.
+        target : DataArray or dict of them, optional
+            Weights or a mask on those places, such as a catchment. Their mean is then to be known.
+        noise : float, dict, Series or DataArray, optional
+            That of the new sensors, as for ``.sdeim.fit``. By default that of a typical one.
+        min_distance : float, optional
+            As for `Basis.place_sensors`.
+
+        Returns
+        -------
+        Dataset
+            The new sites along ``sensor``, by usefulness, for `add_sensors`. ``expected_error`` is
+            the RMSE with those up to each one, in the field's units.
+
+        Examples
+        --------
+        >>> import xsdeim
+        >>> model = xsdeim.systems.lorenz96(400).sdeim.fit(sensors={"site": [0, 5, 10]})
+        >>> bool((model.place_sensors(2).site > 10).all())
+        True
+        """
+        return place_further(self._contents, **_arguments(locals()))
 
     def screen(
         self,
@@ -259,6 +310,7 @@ class Model:
         points: Any = None,
         predictors: Any = None,
         background: Any = None,
+        as_new: bool = False,
     ) -> xr.Dataset:
         """Score the model where there is no true field, by withholding observations.
 
@@ -277,6 +329,9 @@ class Model:
             times, and predicted from the other points and any readings.
         predictors, background
             As for `analyse`.
+        as_new : bool, default False
+            False keeps what the model has learnt of a withheld station, and so scores the filling
+            of its gaps. True withholds its history too, and so scores the map at a new place.
 
         Returns
         -------
@@ -286,7 +341,8 @@ class Model:
             ``climatology_rmse``, the score without any station; and ``n_readings``. These omit
             the ``n_screened`` flagged readings, and ``rmse_with_screened`` has all but the
             impossible ones. With ``points``, each score is one number, or one for each
-            ``variable`` of a Dataset.
+            ``variable`` of a Dataset. With ``as_new``, each reading's ``prediction`` and its
+            ``standard_error`` lie along time.
 
         Examples
         --------
@@ -297,7 +353,9 @@ class Model:
         >>> bool(scores.rmse < scores.climatology_rmse)
         True
         """
-        return validate(self._contents, readings, screen, points, predictors, background)
+        return validate(
+            self._contents, readings, screen, points, predictors, background, as_new=as_new
+        )
 
     def climatology(self, times: Any, *, chunks: Any = None) -> Any:
         """The field expected without readings: the mean, and any cycles that predict well.

@@ -13,7 +13,7 @@ from xsdeim.contents.terrain import Terrain
 from xsdeim.contents.transforms import Transforms
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import Readings, SensorNetwork
-from xsdeim.labels.readings.plausibility import beyond_bounds
+from xsdeim.labels.readings.plausibility import beyond_bounds, of_the_record, widest
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.correction.sdeim_errors import SdeimErrors
 from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
@@ -84,7 +84,15 @@ class ModelContents:
         return self.network if self.added is None else self.network.followed_by(self.added.network)
 
     def read(self, readings: Any) -> Readings:
-        return self.all_sensors.read(readings).split(len(self.network.cells))
+        network = self.all_sensors
+        return network.read(readings, possible_range(self.basis, network)).split(
+            len(self.network.cells)
+        )
+
+    @property
+    def is_of_stations(self) -> bool:
+        """Whether the record is of stations alone, each of which is a sensor."""
+        return self.all_sensors.is_own_record and self.terrain.is_scattered(0)
 
     @cached_property
     def kept(self) -> dict[Any, Any]:
@@ -165,6 +173,18 @@ class ModelContents:
         return SensorCells(
             estimator.centre, self.basis.truncation[cells], estimator.scale, self.noise
         )
+
+
+def possible_range(basis: BasisContents, network: SensorNetwork) -> np.ndarray:
+    """Limits (2, sensor) beyond which one sensor's reading is a fault, and no extreme.
+
+    Under a transform, a peak may exceed the record's by the whole range of its transformed values.
+    """
+    limits, transforms = widest(network.plausible_range), basis.transforms
+    if transforms:
+        low, high = transforms.forward(of_the_record(network.plausible_range), network.cells)
+        limits[1] = np.maximum(limits[1], transforms.inverse(2 * high - low, network.cells))
+    return limits
 
 
 def row_seasons(model: ModelContents, readings: Readings) -> np.ndarray:

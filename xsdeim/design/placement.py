@@ -10,12 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.terrain import Terrain
 from xsdeim.design.goals import Purpose
 from xsdeim.labels.grid.alignment import cell_values
-from xsdeim.labels.grid.geometry import proximity_rule
+from xsdeim.labels.grid.geometry import cell_positions, proximity_rule
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.names import abridged
 from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_field, noise_by_sensor
+from xsdeim.labels.sites.lists import SiteList, as_labels
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
+from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.checks import check_count, check_number
 from xsdeim.numerics.placement.curve import expected_losses
@@ -29,8 +33,11 @@ from xsdeim.numerics.placement.greedy import (
     place_by_variance,
 )
 from xsdeim.numerics.placement.spacing import spread_out_if_short
+from xsdeim.numerics.terrain.sources import Sources
 
 PLACEMENTS = ("sdeim", "variance", "cpqr")
+# Within this share of the stations' spacing, a candidate is the station itself.
+_AT_A_STATION = 0.02
 
 
 def check_placement(grid: Grid, n_sensors: Any, method: Any) -> None:
@@ -191,11 +198,33 @@ class Placement:
 
     @cached_property
     def _offered(self) -> Sites:
-        return self._locate(self.candidates).beyond(self._kept)
+        grid, sites = self.basis.grid, self._locate(self.candidates)
+        if Terrain(self.basis).is_scattered(0):
+            sites = _among_stations(grid, sites, SiteList.of(grid, self.candidates))
+        return sites.beyond(self._kept)
 
     def _locate(self, table: Any) -> Sites:
         pod = self.basis.pod
         return locate_sites(self.basis.grid, table, pod.valid, self._fields, pod.varies)
+
+
+def _among_stations(grid: Grid, sites: Sites, listed: SiteList) -> Sites:
+    """Candidates on a record of stations, under those stations' ids if the list goes by them."""
+    assert sites.distances is not None
+    points = cell_positions(grid)[0][: grid.fields[0].size]
+    if (
+        is_moved := sites.distances
+        > _AT_A_STATION * Sources(np.pad(points, [(0, 0), (0, 1)]), True).spacing
+    ).any():
+        warn(
+            f"The candidates {abridged(sites.labels[is_moved].tolist())} lie between the places of "
+            "the record, and each is taken for the nearest one. For new stations, use "
+            "Model.place_sensors."
+        )
+    (dim, *_) = grid.fields[0].space
+    if sites.are_named or dim not in listed.columns or len(listed) != len(sites.cells):
+        return sites
+    return replace(sites, names=as_labels(listed.columns[dim].values), are_named=True)
 
 
 def sensor_table(basis: BasisContents, sites: Sites, noise: np.ndarray) -> xr.Dataset:

@@ -115,12 +115,13 @@ def summarise_model(model: ModelContents) -> Summary:
         rows.append(("bounds", ", ".join(ranges)))
     rows += [(key, chosen[key]) for key in ("transform", "record") if key in chosen]
     errors = chosen["cross_validated_error"]
+    where = " at withheld stations" * model.is_of_stations
     if model.all_sensors.is_own_record:
-        # Every cell is read, so the error on the model's own cells says nothing.
-        errors = {}
+        # Every cell is read, so only an error between them says anything. Old models lack that.
+        errors = {"sdeim": errors["sdeim"]} if where and errors["sdeim"] >= 0.0005 else {}
     sections = [
         _Section(
-            "Cross-validated error (the training mean scores 100 %)",
+            f"Cross-validated error{where} (the training mean scores 100 %)",
             [(method, _percent(error)) for method, error in errors.items()],
             bars=list(errors.values()),
         ),
@@ -130,6 +131,10 @@ def summarise_model(model: ModelContents) -> Summary:
                 (name, ", ".join(f"{_percent(gain)} {how}" for how, gain in gains.items()))
                 for name, gains in chosen.get("predictors", {}).items()
             ],
+        ),
+        _Section(
+            "Covariates (the share of the error that each removes, at withheld places)",
+            [(name, _percent(gain)) for name, gain in chosen.get("covariates", {}).items()],
         ),
         _estimator(chosen),
         _Section("Sites", _sites(model), is_detail=True),
@@ -201,6 +206,7 @@ def _estimator(chosen: Mapping[str, Any]) -> _Section:
             "experts",
             "cross_validated_error",
             "predictors",
+            "covariates",
             "transform",
             "n_added_sensors",
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.contents.profiles import offsets_at_levels
-from xsdeim.first_guess.predictors.stage import check_predictors
+from xsdeim.first_guess.predictors.stage import check_predictors, static_predictors
 from xsdeim.first_guess.stage import Stage
 from xsdeim.first_guess.stages import stages_for_call
 from xsdeim.labels.names import abridged
@@ -88,7 +88,11 @@ class Inputs:
 
         A stream has passed the steps up to its ``last_time``, even if a mean over time holds them.
         """
-        network, grid = model.network, model.grid
+        network, grid, predictors = (
+            model.network,
+            model.grid,
+            static_predictors(model, predictors)[0],
+        )
         if needs_predictors or predictors is not None:
             check_predictors(model, predictors)
         if not isinstance(points, Points | None):

@@ -83,6 +83,10 @@ class Marginals:
         ]
         return cls(model, *(analysed or climate), *climate)
 
+    def analysed(self, number: int) -> Analysed:
+        """One field's four parts."""
+        return Analysed(*(np.asarray(part()[number]) for part in self._parts))
+
     def means(self) -> list[Array]:
         plain = bounded(self._model, self._means())
         return self._by_field(Censored.mean, plain.__getitem__)

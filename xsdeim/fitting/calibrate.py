@@ -12,7 +12,7 @@ from xsdeim.contents.model import AddedSensors, ModelContents
 from xsdeim.contents.targets import AtCells
 from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options
-from xsdeim.first_guess.predictors.stage import check_predictors
+from xsdeim.first_guess.predictors.stage import check_predictors, static_predictors
 from xsdeim.first_guess.stages import guess_without_observations
 from xsdeim.fitting.cross_validate import cross_validated_errors
 from xsdeim.fitting.distributions import with_distributions
@@ -49,7 +49,7 @@ def calibrate(
     model: ModelContents, readings: Any, field: Data | None, predictors: Any = None
 ) -> ModelContents:
     """The model with calibrated instruments, and retrained for their noise if it has a recipe."""
-    check_predictors(model, predictors)
+    check_predictors(model, predictors := static_predictors(model, predictors)[0])
     network, n_own = model.all_sensors, len(model.network.cells)
     history = read_history(model.basis, network, readings)
     truth = np.full(history.values.shape, np.nan)

@@ -4,8 +4,11 @@ import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.record import TrainingRecord
+from xsdeim.fitting.masked import on_whole_mask
 from xsdeim.labels.grid.decoding.fields import describe
 from xsdeim.labels.grid.weights import cell_weights, check_weights
 from xsdeim.labels.time.clock import Clock
@@ -25,11 +28,15 @@ _MOST_RAISED_VALUES = 2**26.5
 
 @dataclass(frozen=True)
 class PodPlan:
-    """A POD whose arguments have been checked, and which has read nothing yet."""
+    """A POD whose arguments have been checked, and which has read nothing yet.
+
+    If it is told where the field ``exists``, the basis has all those cells.
+    """
 
     training: TrainingRecord
     request: PodRequest
     weights: Any
+    exists: np.ndarray | None = None
 
     @property
     def n_modes(self) -> int:
@@ -50,7 +57,10 @@ class PodPlan:
         check_weights(grid, weights)
         n_steps, n_cells = training.n_steps, int(grid.starts[-1])
         if n_steps < 2:
-            raise ValueError("The field has too few snapshots: POD needs at least 2, and it has 1.")
+            raise ValueError(
+                "The field has too few snapshots: POD needs at least 2, and it has 1. To fill the "
+                "gaps of one image, use fit(n_sensors=0, mask=)."
+            )
         max_rank = min(n_steps - 1, n_cells)
         request = PodRequest(
             min(AUTOMATIC_MODES, max_rank) if n_modes is None else check_count("n_modes", n_modes),
@@ -98,11 +108,12 @@ class PodPlan:
     def run_gathering(self, wanted: Wanted | None) -> tuple[BasisContents, Gathered | None]:
         """The basis, and the series at any ``wanted`` cells if the same read could gather them."""
         training, grid = self.training, self.training.grid.loaded()
-        request = self.request
+        request = replace(self.request, fills_cells=self.exists is not None)
         if not request.weights.size:
             request = replace(request, weights=cell_weights(grid, self.weights))
         pod, stacks, gathered = routes.decompose(training.snapshots(self.n_modes), request, wanted)
         present, modes = training.by_member(pod.present), Modes(stacks)
         schedule = Clock.fit(training.times, present).training_schedule(training.times, present)
         chunks = training.output_chunks(len(modes))
-        return BasisContents(grid, pod, modes, schedule, chunks, training.transforms), gathered
+        basis = BasisContents(grid, pod, modes, schedule, chunks, training.transforms)
+        return basis if self.exists is None else on_whole_mask(basis, self.exists), gathered

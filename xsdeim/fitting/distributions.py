@@ -6,26 +6,53 @@ import numpy as np
 
 from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.model import ModelContents
-from xsdeim.contents.probes import PILE_SHARE
+from xsdeim.contents.probes import PILE_SHARE, in_own_units
 from xsdeim.labels.grid.decoding.fields import describe
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import limit_blas
 from xsdeim.numerics.first_guess.sdeim.held_out import held_out_analyses
 from xsdeim.numerics.marginals.censored import Analysed, Censored
 from xsdeim.numerics.piles import by_amount
+from xsdeim.numerics.prior.folds import TrainingSeries
+from xsdeim.numerics.ridge import ENOUGH_STEPS
+from xsdeim.numerics.sizes import STRIP_VALUES
 
 # Values pile up at their maximum if this share of them lies there.
 _PILE_AT_THE_TOP = 0.02
+# An amount is skewed beyond this skewness, if its mean is within so many deviations of zero.
+_LEAST_SKEWNESS, _NEAR_ZERO = 1.0, 3.0
+# The noise with which a record's gaps were filled may make this share of an amount negative.
+_MOST_NEGATIVE = 0.05
 
 
-def warn_of_piles(basis: BasisContents, piles: np.ndarray) -> None:
-    fields = [basis.grid.fields[n] for n in np.flatnonzero(piles & ~basis.transforms.applies)]
-    if fields:
-        warn(
-            f"{' and '.join(describe(field.name) for field in fields)} piles up at zero, as rain "
-            "does. A linear estimate of it goes negative, and its error bars mislead. Fit it with "
-            'transform="sqrt".'
+def warn_of_skew(basis: BasisContents, series: TrainingSeries, piles: np.ndarray) -> None:
+    """Give one warning of the amounts without a transform. ``piles`` marks those often zero."""
+    cells, stride = series.cells.numbers, 1 + series.values.size // STRIP_VALUES
+    values, owners = in_own_units(basis, cells, series.values[::stride]), basis.grid.owners(cells)
+    sentences = []
+    for number in np.flatnonzero(~basis.transforms.applies).tolist():
+        if piles[number]:
+            fault, kinds = "piles up at zero, as rain does", '"sqrt"'
+        elif _is_skewed(values[:, owners == number]):
+            fault, kinds = "is positive and skewed, as a concentration is", '"log" or "sqrt"'
+        else:
+            continue
+        sentences.append(
+            f"{describe(basis.grid.fields[number].name)} {fault}. A linear estimate of it goes "
+            f"negative, and its error bars mislead. Fit it with transform={kinds}."
         )
+    if sentences:
+        warn(" ".join(sentences))
+
+
+def _is_skewed(values: np.ndarray) -> bool:
+    """Judged by the typical cell of the ``values`` (step, cell), or by all if the steps are few."""
+    if not values.size or np.mean(values < 0) > _MOST_NEGATIVE:
+        return False
+    values = values if len(values) >= ENOUGH_STEPS else values.reshape(-1, 1)
+    mean, spread = values.mean(axis=0), values.std(axis=0)
+    is_skewed = np.mean((values - mean) ** 3, axis=0) > _LEAST_SKEWNESS * spread**3
+    return bool(np.mean(is_skewed & (mean < _NEAR_ZERO * spread)) > 0.5)
 
 
 def with_distributions(model: ModelContents) -> ModelContents:

@@ -20,11 +20,10 @@ from xsdeim.contents.probes import (
     probe_count,
 )
 from xsdeim.contents.record import TrainingRecord
-from xsdeim.contents.terrain import Terrain
 from xsdeim.design.placement import Placement, check_placement, sensor_table
 from xsdeim.first_guess.predictors.archives import open_archives
 from xsdeim.fitting.cross_validate import cross_validated_errors, warn_if_weak
-from xsdeim.fitting.distributions import warn_of_piles, with_distributions
+from xsdeim.fitting.distributions import warn_of_skew, with_distributions
 from xsdeim.fitting.instruments import (
     calibrate_instruments,
     field_at_readings,
@@ -34,6 +33,7 @@ from xsdeim.fitting.instruments import (
     with_instruments,
 )
 from xsdeim.fitting.residuals import fit_stages
+from xsdeim.fitting.terrain import fit_terrain, with_scores_of_the_map
 from xsdeim.labels.bounds import bounds_by_field, warn_if_outside
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
@@ -41,6 +41,7 @@ from xsdeim.labels.readings.forms import from_files
 from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.labels.readings.noise import is_noise_by_sensor, noise_by_field, noise_by_sensor
 from xsdeim.labels.readings.reported_sites import sites_of_readings
+from xsdeim.labels.sites.covariates import GivenCovariates
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.stations import Sites, describe_sites, locate_sites, measured_fields
 from xsdeim.labels.time.clock import Clock
@@ -86,10 +87,13 @@ class FitPlan:
     readings: Any
     interpolation: str
     bounds: Any
-    elevation: np.ndarray | None
     predictors: Any
-    # False for a record of stations that is too short to learn patterns or an RNN from.
+    covariates: GivenCovariates
+    screen: bool
+    # False for a record that is too short to learn patterns or an RNN from.
     has_patterns: bool = True
+    # One that was tuned on the record's own pixels, which its series do not hold.
+    prior: Prior | None = None
 
     def __post_init__(self) -> None:
         grid = self.training.grid
@@ -155,7 +159,7 @@ class FitPlan:
             limits = np.repeat([[-1e30], [1e30]], len(sites.cells), axis=1)
             with warnings.catch_warnings(action="ignore"):
                 network = SensorNetwork(grid, clock, table, sites.cells, everywhere, limits)
-                network.read_history(self.readings)
+                network.read_history(self.readings, limits)
         return len(sites.cells)
 
     @property
@@ -210,7 +214,7 @@ class FitPlan:
     ) -> ModelContents:
         """Place the sensors, read their series, calibrate and train. ``begin`` names each stage."""
         training, pod = self.training, basis.pod
-        grid = replace(training.grid, static=basis.grid.static)
+        grid = self.covariates.attached_to(replace(training.grid, static=basis.grid.static))
         transforms = basis.transforms
         bounds = transforms.bounds(bounds_by_field(grid, self.bounds))
         warn_if_outside(grid, bounds, transforms.inverse(pod.mean, np.arange(len(pod.mean))))
@@ -219,7 +223,7 @@ class FitPlan:
         cells, owners = sites.cells, grid.owners(sites.cells)
         noise = noise_by_sensor(grid, describe_sites(grid, sites), cells, self.noise)
         noise = noise_by_field(grid, self.noise)[owners] if noise is None else noise
-        table = sensor_table(basis, sites, noise)
+        table = sensor_table(replace(basis, grid=grid), sites, noise)
 
         begin("reading the sensor series")
         sample, projection = SampledCells.read(training, basis, cells, gathered)
@@ -235,10 +239,10 @@ class FitPlan:
         schedule = clock.training_schedule(training.times, by_member)
         series = sample.series(projection.take(present), schedule, by_member.sum(axis=1))
         del projection
-        terrain = Terrain(basis, self.elevation).given(series).tuned()
+        terrain = fit_terrain(basis, series, self.covariates)
         sensor_cells = SensorCells(pod.mean[cells], basis.truncation[cells], 1 / spread, noise)
         piles = piles_at_zero(basis, series)
-        warn_of_piles(basis, piles)
+        warn_of_skew(basis, series, piles)
         limits = plausible_range(
             basis, sample.cells, series.values, sample.sites, spread + noise, piles
         )
@@ -249,7 +253,7 @@ class FitPlan:
                     series, int(pod.valid.sum()) if self._has_patches else None
                 )
             else:
-                prior = Prior.without_patterns(series, pod.mode_variance)
+                prior = self.prior or Prior.without_patterns(series, pod.mode_variance)
             bias, variance = height_errors(terrain, network)
             scaled_noise = np.hypot(noise, np.sqrt(variance)) / spread
             stated = instruments = stated_instruments(
@@ -261,10 +265,18 @@ class FitPlan:
                     transforms, network, stated, 1 / spread, np.zeros(len(cells), int)
                 )
             if self.readings is not None:
-                history = read_history(basis, network, self.readings)
+                history = read_history(basis, network, self.readings, screen=self.screen)
                 field = field_at_readings(network, history, training.label(at_sensors))
                 instruments, network = calibrate_instruments(
-                    transforms, network, prior, stated, sensor_cells, history, field, bias
+                    transforms,
+                    network,
+                    prior,
+                    stated,
+                    sensor_cells,
+                    history,
+                    field,
+                    bias,
+                    screen=self.screen,
                 )
                 begin("training the estimator")
             if self.has_patterns:
@@ -322,13 +334,15 @@ class FitPlan:
         if self.predictors is not None:
             begin("learning from the predictors")
         archives = {"predictors": self.predictors}
-        return fit_stages(model, training, present, archives, recipe, self._has_patches)
+        model = fit_stages(model, training, present, archives, recipe, self._has_patches)
+        return with_scores_of_the_map(model, self.covariates)
 
     def _check_length(self, n_steps: int) -> None:
         if n_steps < MIN_SNAPSHOTS and self.has_patterns:
             raise ValueError(
                 f"The field has too few snapshots with data: {n_steps}, where fit needs at least "
-                f"{MIN_SNAPSHOTS} to cross-validate. Use a longer record."
+                f"{MIN_SNAPSHOTS} to cross-validate. Use a longer record. To fill gaps in images, "
+                "give mask= and n_sensors=0."
             )
 
     def _clock(self, present: np.ndarray) -> Clock:
@@ -343,7 +357,9 @@ class FitPlan:
             return Placement(
                 basis, self.n_sites, self.placement, self.noise, self.measured, pool=pool
             ).sites()
-        return self._locate(basis.grid, basis.pod.valid, basis.pod.varies)
+        return self._locate(
+            self.covariates.attached_to(basis.grid), basis.pod.valid, basis.pod.varies
+        )
 
     def _locate(self, grid: Grid, valid: np.ndarray, varies: np.ndarray) -> Sites:
         if isinstance(self.sensors, Sites):

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.model import possible_range
 from xsdeim.contents.probes import in_own_units
 from xsdeim.contents.profiles import offsets_at_levels
 from xsdeim.contents.terrain import Terrain
@@ -37,11 +38,13 @@ _OTHER_UNITS = (
 
 
 def height_errors(terrain: Terrain, network: SensorNetwork) -> tuple[np.ndarray, np.ndarray]:
-    """The bias and the error variance that each sensor has from lying above or below its cell."""
+    """The bias and the error variance that each sensor has from differing from its cell."""
     places, table = np.full((len(network.cells), 3), np.nan), network.table
     given = {name: table.variables[name] for name in table.data_vars}
     if (name := find_heights(given)) is not None and terrain.heights is not None:
         places[:, 2] = in_km(name, given[name]).values
+    labels = [f"site_{label}" for label in network.grid.covariate_labels]
+    places = np.column_stack([places, *(table[name].values for name in labels if name in table)])
     return site_errors(terrain, network.cells, places, levels_of_table(table))
 
 
@@ -54,9 +57,12 @@ def site_errors(
     return bias, variance
 
 
-def read_history(basis: BasisContents, network: SensorNetwork, readings: Any) -> Readings:
-    """The past readings, transformed, and with NaN in place of impossible values."""
-    history = network.read_history(readings)
+def read_history(
+    basis: BasisContents, network: SensorNetwork, readings: Any, *, screen: bool = True
+) -> Readings:
+    """The past readings, transformed, with NaN for fill codes and, if screened, for faults."""
+    possible = possible_range(basis, network) if screen else np.array([[-np.inf], [np.inf]])
+    history = network.read_history(readings, possible)
     impossible = history.impossible | basis.is_negative(history.values, network.cells)
     values = np.where(impossible, np.nan, history.values)
     if np.isnan(values).all():
@@ -96,6 +102,8 @@ def calibrate_instruments(
     history: Readings,
     field: np.ndarray,
     expected_bias: np.ndarray,
+    *,
+    screen: bool = True,
 ) -> tuple[Instruments, SensorNetwork]:
     """The instruments, and the network with what was learnt in its table.
 
@@ -138,7 +146,7 @@ def calibrate_instruments(
     # The end of a dry spell is no jump.
     steady = np.where(is_censored, np.nan, readings)
     starts = steps_after_jumps(prior, stated.sites, steady, truth, schedule.seasons)
-    if starts.any():
+    if screen and starts.any():
         jumped = np.flatnonzero(starts)
         labels = [network.labels[n] for n in jumped]
         warn(
@@ -147,7 +155,9 @@ def calibrate_instruments(
             "since then. If those are the faulty ones, set them to NaN and calibrate again."
         )
         readings[np.arange(len(readings))[:, None] < starts] = np.nan
-    past = History(readings, truth, schedule, network.grid.owners(network.cells), is_censored)
+    past = History(
+        readings, truth, schedule, network.grid.owners(network.cells), is_censored, screen
+    )
     instruments, counts = calibrated_instruments(prior, stated, cells.noise * cells.scale, past)
     instruments.bias.weights[0] += expected_bias * cells.scale
     if len(lost := np.flatnonzero((counts == 0) & ~np.isnan(readings).all(axis=0))):

@@ -3,11 +3,13 @@
 The names listed here are the format. If a class renames a field, map the old name to it here.
 """
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
 from xsdeim.storage.values import decode, encode
@@ -39,6 +41,7 @@ _ARRAYS = {
     "neighbourhoods": ("centres", "layers", "members"),
     "climatology": ("orders", "ridge", "weights"),
     "covariance": ("layer_variances", "stretch", "layer_correlations"),
+    "drift": ("rows", "weights", "constant", "error", "if_unknown", "optimism", "gains"),
     "patterns": ("anomalies", "cycle", "record"),
     "sdeim_errors": ("numbers", "settled", "of_kriging"),
     **dict.fromkeys(("sites", "cells"), ("modes", "truncation", "points", "layers", "numbers")),
@@ -75,6 +78,17 @@ def read_arrays(reader: Reader, entry: Entry) -> dict[str, Any]:
     names = (name for name in entry if name not in _RETIRED)
     arrays = {_RENAMED.get(name, name): reader.array(entry[name]) for name in names}
     return {name: array if array.ndim else array.item() for name, array in arrays.items()}
+
+
+def write_covariance(writer: Writer, covariance: Covariance) -> Entry:
+    arrays = write_arrays(writer, covariance=covariance, patterns=covariance.patterns)
+    return {"terms": encode([asdict(term) for term in covariance.terms]), **arrays}
+
+
+def read_covariance(reader: Reader, entry: Entry) -> Covariance:
+    terms = tuple(Term(**each) for each in decode(entry["terms"]))
+    patterns = Patterns(**read_arrays(reader, entry["patterns"]))
+    return Covariance(terms, patterns, **read_arrays(reader, entry["covariance"]))
 
 
 def write_tree(writer: Writer, name: str, tree: Any) -> Entry:

@@ -10,7 +10,6 @@ import numpy as np
 from xsdeim.contents.basis import BasisContents, SpatialChunks
 from xsdeim.contents.model import AddedSensors, ModelContents, Recipe
 from xsdeim.contents.probes import piles_at_zero
-from xsdeim.contents.terrain import SurfaceFit, Terrain
 from xsdeim.contents.transforms import Transforms
 from xsdeim.first_guess.stages import STAGES
 from xsdeim.labels.readings.network import SensorNetwork
@@ -25,7 +24,6 @@ from xsdeim.numerics.first_guess.sdeim.estimator import Estimator
 from xsdeim.numerics.first_guess.sdeim.local import LocalEstimator
 from xsdeim.numerics.first_guess.sdeim.modal import ModalEstimator
 from xsdeim.numerics.first_guess.sdeim.modal_errors import ErrorModel
-from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
 from xsdeim.numerics.instruments.errors import Cycle, Instruments
@@ -37,16 +35,18 @@ from xsdeim.numerics.prior.folds import TrainingSeries
 from xsdeim.numerics.prior.prior import Prior
 from xsdeim.numerics.rnn.kinds import RNNS, name_of
 from xsdeim.numerics.steps import Schedule
-from xsdeim.numerics.terrain.surface import SurfaceErrors
 from xsdeim.storage.archive import Reader, Writer
 from xsdeim.storage.labelled import Entry, read_dataset, read_layout, write_dataset, write_layout
 from xsdeim.storage.migrations import format_1, format_3
 from xsdeim.storage.parts import (
     read_arrays,
+    read_covariance,
     read_tree,
     write_arrays,
+    write_covariance,
     write_tree,
 )
+from xsdeim.storage.terrain import read_terrain, with_covariates, write_covariates, write_surface
 from xsdeim.storage.values import decode, encode
 
 _CLOCK = (
@@ -131,7 +131,7 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             variance=instruments.variance,
         ),
         **(_write_blend(writer, estimator) if isinstance(estimator, LocalEstimator) else {}),
-        **_write_covariance(writer, prior.covariance),
+        **write_covariance(writer, prior.covariance),
         "sdeim": model.sdeim_errors and _write_errors(writer.within("sdeim"), model.sdeim_errors),
         "training": _write_series(writer, model.series),
         "recipe": None if model.recipe is None else _write_recipe(model.recipe),
@@ -142,9 +142,10 @@ def write_model(writer: Writer, model: ModelContents) -> Entry:
             "distributions", np.array([[d.high, d.least, *d.shape] for d in model.distributions])
         ),
         "elevation": None if elevation is None else writer.array("elevation", elevation),
+        "covariates": write_covariates(writer, model),
         "n_new_cells": model.terrain.n_new,
         "surfaces": [
-            [*key, _write_surface(writer.within("surface_{}_{:d}".format(*key)), fit)]
+            [*key, write_surface(writer.within("surface_{}_{:d}".format(*key)), fit)]
             for key, fit in model.terrain.fits.items()
         ],
         "stages": {
@@ -172,7 +173,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
     is_current = "terms" in entry
 
     network = SensorNetwork(
-        grid=read_layout(entry["layout"], basis.grid.static),
+        grid=with_covariates(reader, entry, read_layout(entry["layout"], basis.grid.static)),
         clock=Clock(**{name: decode(value) for name, value in entry["clock"].items()}),
         table=read_dataset(reader, entry["sensor_table"]),
         valid=basis.pod.valid,
@@ -189,7 +190,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         climatology = Climatology(**part("climatology"))
         series = _read_series(reader, entry["training"])
         if is_current:
-            covariance = _read_covariance(reader, entry)
+            covariance = read_covariance(reader, entry)
         else:
             in_space = part("covariance"), part("patterns")
             covariance = format_3.covariance_in_time(*in_space, climatology, series)
@@ -255,7 +256,7 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
         bounds=bounds,
         piles=reader.array(entry["piles"]) if "piles" in entry else piles_at_zero(basis, series),
         distributions=distributions,
-        terrain=_read_terrain(reader, entry, basis, series),
+        terrain=read_terrain(reader, entry, basis, series),
         recipe=_read_recipe(entry["recipe"]) if entry.get("recipe") else None,
         learnt={
             each.name: each.from_stored(stages[each.name]) for each in STAGES if each.name in stages
@@ -268,52 +269,12 @@ def read_model(reader: Reader, entry: Entry, basis: BasisContents) -> ModelConte
     return model if is_current else model.with_sdeim_errors()
 
 
-def _read_terrain(
-    reader: Reader, entry: Entry, basis: BasisContents, series: TrainingSeries
-) -> Terrain:
-    elevation = reader.array(entry["elevation"]) if entry.get("elevation") else None
-    terrain = Terrain(basis, elevation, entry.get("n_new_cells", 0)).given(series)
-    if "surfaces" not in entry:
-        return terrain.tuned()
-    fits = {(number, high): _read_surface(reader, own) for number, high, own in entry["surfaces"]}
-    return replace(terrain, fits=fits)
-
-
-def _write_surface(writer: Writer, fit: SurfaceFit) -> Entry:
-    layers = [own and vars(own) | {"scale": own.scale.weights.tolist()} for own in fit.errors]
-    return _write_covariance(writer, fit.covariance) | {"layers": layers}
-
-
-def _read_surface(reader: Reader, entry: Entry) -> SurfaceFit:
-    errors = (
-        own and SurfaceErrors(**own | {"scale": ErrorScale(np.array(own["scale"]))})
-        for own in entry["layers"]
-    )
-    return SurfaceFit(_read_covariance(reader, entry), tuple(errors))
-
-
-def _write_covariance(writer: Writer, covariance: Covariance) -> Entry:
-    terms = encode([asdict(term) for term in covariance.terms])
-    return {
-        "terms": terms,
-        **write_arrays(writer, covariance=covariance, patterns=covariance.patterns),
-    }
-
-
-def _read_covariance(reader: Reader, entry: Entry) -> Covariance:
-    terms = tuple(Term(**each) for each in decode(entry["terms"]))
-    patterns = Patterns(**read_arrays(reader, entry["patterns"]))
-    return Covariance(terms, patterns, **read_arrays(reader, entry["covariance"]))
-
-
 def _write_errors(writer: Writer, errors: SdeimErrors) -> Entry:
-    return _write_covariance(writer, errors.covariance) | write_arrays(writer, sdeim_errors=errors)
+    return write_covariance(writer, errors.covariance) | write_arrays(writer, sdeim_errors=errors)
 
 
 def _read_errors(reader: Reader, entry: Entry) -> SdeimErrors:
-    return SdeimErrors(
-        _read_covariance(reader, entry), **read_arrays(reader, entry["sdeim_errors"])
-    )
+    return SdeimErrors(read_covariance(reader, entry), **read_arrays(reader, entry["sdeim_errors"]))
 
 
 def _write_added(writer: Writer, added: AddedSensors) -> Entry:

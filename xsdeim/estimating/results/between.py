@@ -1,7 +1,7 @@
 """Prepare the points that lie between the stations of a model, for a map at other places."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,8 @@ import xarray as xr
 from xsdeim.contents.model import ModelContents
 from xsdeim.labels.grid.axes import Axes
 from xsdeim.labels.grid.geometry import Geometry, in_latitude_longitude, on_sphere
-from xsdeim.labels.points.containers import Points
+from xsdeim.labels.points.containers import Points, widened
+from xsdeim.labels.sites.places import Places
 from xsdeim.numerics.blocks.engine import Array, limit_blas
 from xsdeim.numerics.footprints import Footprints
 from xsdeim.numerics.gaussian_process.observations import Observations
@@ -26,7 +27,7 @@ def points_between(
     number: int,
     axes: Axes,
     with_heights: bool,
-    fields_at: Callable[[Any], list[Array]],
+    fields_at: Callable[[Places], list[Array]],
 ) -> dict[int, Between]:
     """For each layer of one field that has any points, by the number of its first cell."""
     points = points.take(
@@ -39,16 +40,17 @@ def points_between(
         return {}
     heights = _heights(model, points, number, axes) if with_heights else np.zeros(len(points.cells))
     owners, positions = _along_paths(points)
-    where, rows = np.unique(
-        np.column_stack([positions, heights[owners]]), axis=0, return_inverse=True
-    )
+    keys = np.column_stack([positions, heights[owners]])
+    where, firsts, rows = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    covariates = widened(points.places[owners[firsts]], 3 + len(model.grid.covariate_labels))[:, 3:]
     rows, weights = rows.ravel(), 1 / np.bincount(owners)[owners]
     footprints, locations = Footprints.of((owners, rows, weights), len(points.rows))
     columns = {"lat": (0, "degrees_north"), "lon": (1, "degrees_east"), "elevation": (2, "km")}
     coords = {
         name: ("station", where[:, n], {"units": units}) for name, (n, units) in columns.items()
     }
-    at = xr.Dataset(coords=coords).drop_vars([] if with_heights else "elevation")
+    table = xr.Dataset(coords=coords).drop_vars([] if with_heights else "elevation")
+    at = replace(Places.of(model.grid, table), covariates=[covariates] * len(model.grid.fields))
     layers = model.terrain.layers(number, axes, with_heights)
     mapped = np.asarray(fields_at(at)[number]).reshape(-1, len(layers), len(where))
     places, found = np.column_stack([on_sphere(*where.T[:2]), where[:, 2]]), {}

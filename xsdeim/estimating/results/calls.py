@@ -1,5 +1,6 @@
 """From the arguments of a model's estimates to their results."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options
 from xsdeim.estimating.results.labelled import NoResults, Results
 from xsdeim.estimating.results.regional import RegionalResults, grid_of_indices
+from xsdeim.first_guess.predictors.stage import static_predictors
 from xsdeim.labels.grid.indices import read_indices
 from xsdeim.labels.readings.network import NoSteps, Readings
+from xsdeim.labels.sites.covariates import with_maps
 from xsdeim.labels.sites.places import Places
 from xsdeim.labels.sources import of_member
 from xsdeim.labels.time.coordinate import Times
@@ -39,6 +42,8 @@ def analyse(
 ) -> AnyResults:
     """Read and check what the user gave, and warn. The ``others`` are the `Options`."""
     options, given = Options(**others), (readings, points, predictors, background)
+    if maps := static_predictors(model, predictors)[1]:
+        model = replace(model, network=replace(model.network, grid=with_maps(model.grid, maps)))
     try:
         # Screening needs one pass over all points, so it leaves no images unread.
         defers = not options.screens(model)

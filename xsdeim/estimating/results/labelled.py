@@ -140,9 +140,8 @@ class Results:
             fields = output.with_points(fields, arrays, self._seasons)
         return output.at_levels(fields, is_field=True)
 
-    def _from_stations_at(self, at: Any) -> list[Array]:
+    def _from_stations_at(self, places: Places) -> list[Array]:
         """The same at other places, before any points between the stations count."""
-        places = Places.of(self.model.grid, at)
         output = output_for(self.model, self._sizes, False, False, places=places)
         return output.with_detail(
             output.fields(self.estimation.fields(output.target)), self.estimation.guess

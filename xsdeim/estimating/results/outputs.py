@@ -70,6 +70,10 @@ class OwnGrid:
     def fields(self, arrays: list[Array]) -> list[Array]:
         return arrays
 
+    def departures(self, arrays: list[Array]) -> list[Array]:
+        """As `fields`, for differences between two fields."""
+        return arrays
+
     def with_detail(self, fields: list[Array], guess: FirstGuess) -> list[Array]:
         """Add what the sources of a first guess resolve between the model's cells."""
         return fields
@@ -92,7 +96,7 @@ class OwnGrid:
         return arrays
 
     def _carried(self, by_cell: np.ndarray) -> list[Array]:
-        return self.fields(self.target.take(self.target.basis.grid.split(by_cell)))
+        return self.departures(self.target.take(self.target.basis.grid.split(by_cell)))
 
     def errors(
         self, arrays: list[Array], seasons: np.ndarray, *, with_points: bool = False
@@ -146,6 +150,9 @@ class Elsewhere(OwnGrid):
     def fields(self, arrays: list[Array]) -> list[Array]:
         return self._apply(Weights.field, arrays, lambda number: [])
 
+    def departures(self, arrays: list[Array]) -> list[Array]:
+        return self._apply(Weights.departure, arrays, lambda number: [])
+
     def with_detail(self, fields: list[Array], guess: FirstGuess) -> list[Array]:
         for regridded in guess.regridded:
             if all(each is None for each in regridded(self._model.grid)):
@@ -153,7 +160,7 @@ class Elsewhere(OwnGrid):
             on_cells, at_places = (
                 guess.on_grid(g, regridded(g), 0) for g in (self._model.grid, self._places.grid)
             )
-            kriged = self.fields(self.target.take(on_cells))
+            kriged = self.departures(self.target.take(on_cells))
             for number, (plan, field) in enumerate(zip(self._plan, fields, strict=True)):
                 there = (
                     as_dask(at_places[number], plan[-field.ndim :])
@@ -318,15 +325,18 @@ class Elsewhere(OwnGrid):
         if (key := layer.numbers[0]) in self._kept:
             return self._kept[key]
         positions, heights = self._by_field()[number]
-        columns = layer.sources
+        columns, covariates = layer.sources, self._places.covariates[number]
         if isinstance(self.target, AtCells):
             columns = np.searchsorted(self.target.cells, layer.numbers[columns])
         if tiles is None:
-            weights = [_weights_at((layer.surface, columns), (positions, heights))]
+            weights = [_weights_at((layer.surface, columns), (positions, heights, covariates))]
         else:
             share = Engine(lazy=True).share_object
             shared, regions = share((layer.surface, columns)), da.core.slices_from_chunks(tiles)
-            parts = [(positions.part(r), None if heights is None else heights[r]) for r in regions]
+            parts = [
+                (positions.part(r), None if heights is None else heights[r], covariates[r])
+                for r in regions
+            ]
             weights = [pure_task(_weights_at)(shared, share(part)) for part in parts]
         return self._kept.setdefault(key, weights)
 
@@ -356,6 +366,7 @@ class Elsewhere(OwnGrid):
             problems.append(
                 f"The sites {abridged(labels)} lack a height or a position, and are NaN."
             )
+        problems += places.lacking_covariates()
         unknown = False if heights is None or terrain.heights is None else np.isnan(terrain.heights)
         if count := (unknown & self._model.basis.pod.valid).sum():
             problems.append(f"{count} of the model's cells lack a height, and are not used.")
@@ -411,10 +422,11 @@ def _stacked(positions: Positions, heights: np.ndarray | None) -> np.ndarray:
     return np.column_stack([points, np.zeros(len(points)) if heights is None else heights.ravel()])
 
 
-def _weights_at(layer: tuple[Any, np.ndarray], where: tuple[Positions, Any]) -> Weights:
-    surface, columns = layer
+def _weights_at(layer: tuple[Any, np.ndarray], where: tuple[Positions, Any, Any]) -> Weights:
+    (surface, columns), (positions, heights, covariates) = layer, where
+    covariates = covariates.reshape(math.prod(positions.shape), covariates.shape[-1])
     with limit_blas():
-        return surface.at(_stacked(*where), columns)
+        return surface.at(_stacked(positions, heights), columns, covariates)
 
 
 def _kriged(

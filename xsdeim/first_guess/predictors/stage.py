@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.record import TrainingRecord
@@ -14,6 +15,7 @@ from xsdeim.first_guess.predictors.learning import learn
 from xsdeim.first_guess.predictors.prediction import predict
 from xsdeim.first_guess.stage import Departures, Fitted, Stage, StatePart
 from xsdeim.labels.readings.network import Readings
+from xsdeim.labels.sites.covariates import split_static
 from xsdeim.labels.sources import Source
 from xsdeim.numerics.first_guess.predictors import Regressions
 from xsdeim.numerics.marginals.transform import Transform
@@ -69,6 +71,16 @@ class PredictorStage(Stage):
             for each in stored["sources"]
         )
         return Predictors(tuple(sources), Regressions(**stored["regressions"]), stored["drifts"])
+
+
+def static_predictors(model: ModelContents, predictors: Any) -> tuple[Any, list[xr.Dataset]]:
+    """The predictors that change with time, and those that the model took for covariates."""
+    learnt = model.learnt.get(PredictorStage.name)
+    names = {*model.summary.get(PredictorStage.name, ())} - {*(learnt.names if learnt else ())}
+    if not names or predictors is None:
+        return predictors, []
+    changing, static = split_static(predictors, sorted(names))
+    return (changing or ([] if learnt else None)), static
 
 
 def check_predictors(model: ModelContents, predictors: Any) -> None:

@@ -14,7 +14,7 @@ import xarray as xr
 from xsdeim.contents.model import ModelContents
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.names import abridged
+from xsdeim.labels.names import abridged, find_columns
 from xsdeim.labels.sites.lists import SiteList, as_labels
 from xsdeim.labels.sites.places import Places
 from xsdeim.labels.sites.stations import Sites
@@ -32,8 +32,11 @@ def with_stations(model: ModelContents, table: Any) -> tuple[ModelContents, Site
     sites = Sites(len(known.cells) + np.arange(len(names)), names)
     if not len(names):
         return model, sites
+    covariates = find_columns(listed.columns, [each.name for each in grid.covariates])
     columns = {
-        n: own[np.array(is_new)] for n, own in listed.columns.items() if own.dtype.kind in "fiu"
+        n: own[np.array(is_new)]
+        for n, own in listed.columns.items()
+        if own.dtype.kind in "fiu" or n in covariates
     }
     places = Places.of(grid, xr.Dataset(coords=columns))
     heights = np.full(len(names), np.nan) if places.heights is None else places.heights.values
@@ -46,7 +49,12 @@ def with_stations(model: ModelContents, table: Any) -> tuple[ModelContents, Site
             "which the model's own stations have. Give them one."
         )
     static = _longer_list(grid, known.labels, names, places, heights)
-    return _grown(model, static, points), sites
+    if (lacks := np.isnan(places.covariates[0]).any(axis=1)).any():
+        raise ValueError(
+            f"The stations {abridged(names[lacks].tolist())} lack some of the model's covariates, "
+            f"{[each.name for each in grid.covariates]}. Give them these."
+        )
+    return _grown(model, static, points, places.covariates[0]), sites
 
 
 def _longer_list(
@@ -67,12 +75,14 @@ def _longer_list(
     return static
 
 
-def _grown(model: ModelContents, static: xr.Dataset, points: np.ndarray) -> ModelContents:
+def _grown(
+    model: ModelContents, static: xr.Dataset, points: np.ndarray, covariates: np.ndarray
+) -> ModelContents:
     basis, pod, terrain, count = model.basis, model.basis.pod, model.terrain, len(points)
     modes = np.asarray(basis.modes.stacks[0])
-    kriged, unseen = terrain.between_stations(np.vstack([pod.mean, modes]), points)
+    mean, kriged, unseen = terrain.between_stations(pod.mean, modes, points, covariates)
     further = {
-        "mean": kriged[0],
+        "mean": mean,
         # All that is stored is in units of the field's spread, which must not change.
         "variance": np.full(count, basis.field_spread[0] ** 2),
         "truncation": unseen,
@@ -89,11 +99,12 @@ def _grown(model: ModelContents, static: xr.Dataset, points: np.ndarray) -> Mode
         basis,
         grid=longer(basis.grid),
         pod=pod,
-        modes=Modes([np.hstack([modes, kriged[1:].astype(modes.dtype)])]),
+        modes=Modes([np.hstack([modes, kriged.astype(modes.dtype)])]),
         transforms=replace(basis.transforms, grid=longer(basis.grid)),
     )
     on_grid: dict[str, Any] = {"grid": longer(model.grid), "valid": pod.valid, "varies": pod.varies}
     heights = None if terrain.heights is None else np.append(terrain.heights, points[:, -1])
+    by_cell = None if terrain.covariates is None else np.vstack([terrain.covariates, covariates])
     if (residual := model.residual_model) is not None:
         residual = replace(residual, terrain=replace(terrain, basis=residual.basis, series=None))
     added = model.added and replace(model.added, network=replace(model.added.network, **on_grid))
@@ -103,7 +114,9 @@ def _grown(model: ModelContents, static: xr.Dataset, points: np.ndarray) -> Mode
         # A copy drops the covariances that it has kept for the cells by number.
         estimator=replace(model.estimator),
         network=replace(model.network, **on_grid),
-        terrain=replace(terrain, basis=basis, elevation=heights, n_new=terrain.n_new + count),
-        residual_model=residual and _grown(residual, static, points),
+        terrain=replace(
+            terrain, basis=basis, elevation=heights, n_new=terrain.n_new + count, covariates=by_cell
+        ),
+        residual_model=residual and _grown(residual, static, points, covariates),
         added=added,
     )

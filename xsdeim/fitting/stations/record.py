@@ -1,6 +1,5 @@
 """Fit a model to a record along stations, each of which is a sensor."""
 
-import math
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -12,16 +11,13 @@ import xarray as xr
 from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.record import TrainingRecord
-from xsdeim.contents.transforms import Transforms, kinds_by_field, transform_for
-from xsdeim.estimating.estimation import Estimation
-from xsdeim.estimating.inputs import Inputs, Options
-from xsdeim.fitting.stations.trend import trend_basis
+from xsdeim.contents.transforms import SMALL_NEGATIVE, Transforms, kinds_by_field, transform_for
+from xsdeim.fitting.trend import LEAST_STEPS, Trend, trend_basis, warmed, with_times, without_times
 from xsdeim.labels.conventions import find_role, in_degrees, locates
 from xsdeim.labels.grid.decoding.fields import Data, describe
 from xsdeim.labels.grid.decoding.mappings import map_axes
 from xsdeim.labels.grid.geometry import cell_positions
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.grid.records import Record
 from xsdeim.labels.names import UNITS_NAMES, abridged, find_columns
 from xsdeim.labels.readings.assembly import ONLY_REPORTING
 from xsdeim.labels.readings.plausibility import fill_codes
@@ -29,15 +25,13 @@ from xsdeim.labels.sites.elevation import own_heights
 from xsdeim.labels.sites.record_ids import every_station
 from xsdeim.labels.sites.stations import Sites
 from xsdeim.labels.time.clock import Clock
-from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.units import conversion, stated_units
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
+from xsdeim.numerics.marginals.transform import Transform
 from xsdeim.numerics.terrain.sources import Sources
 from xsdeim.numerics.terrain.station_records import fill_gaps, gross_errors
 
-# Fewer steps than this are too few to learn patterns from.
-LEAST_STEPS = 30
 # A fill code lies this many times the usual range of the readings away from their median.
 _FILL_CODE = 3
 
@@ -92,7 +86,12 @@ class StationRecord:
 
     @classmethod
     def of(
-        cls, given: TrainingRecord, heights: np.ndarray | None, transform: Any, seed: int
+        cls,
+        given: TrainingRecord,
+        heights: np.ndarray | None,
+        transform: Any,
+        seed: int,
+        screen: bool,
     ) -> "StationRecord":
         grid, rng = given.grid.loaded(), np.random.default_rng(seed)
         sites, heights = every_station(grid), own_heights(grid) if heights is None else heights
@@ -118,11 +117,13 @@ class StationRecord:
                     "no map. Check the selection, or leave it out."
                 )
             stations = Sources(np.column_stack([points[cells], _known(heights, cells)]), True)
-            rows = np.flatnonzero(~np.isnan(own).all(axis=1))
-            own[rows] = _without_faults(
-                own[rows], stations, seasons[rows], np.asarray(sites.names)[cells]
-            )
-            transforms.append(transform_for(kind, field, own))
+            rows, is_fault = np.flatnonzero(~np.isnan(own).all(axis=1)), _are_codes(own)
+            usable = np.where(is_fault, np.nan, own)
+            transforms.append(transform_for(kind, field, usable))
+            if screen:
+                is_fault[rows] |= _are_gross(usable[rows], transforms[-1], stations, seasons[rows])
+            _warn_of_faults(own, is_fault, np.asarray(sites.names)[cells])
+            own[is_fault] = np.nan
             own = transforms[-1].forward(own)
             whole = np.full(own.shape, np.nan, field.dtype)
             whole[has_readings] = fill_gaps(own[has_readings], stations, seasons[has_readings], rng)
@@ -133,33 +134,22 @@ class StationRecord:
         training = replace(given, record=record, transforms=Transforms(grid, tuple(transforms)))
         if not is_short:
             return cls(given, values, training, sites, None)
-        training = _without_times(grid, training)
-        return cls(
-            given, values, training, sites, trend_basis(training, np.concatenate(known_heights))
-        )
+        by_field = zip(grid.split(sites.cells), arrays, known_heights, strict=True)
+        trends = [
+            Trend.of(cells, own.astype(float), km[:, None], by_cell=True)
+            for cells, own, km in by_field
+        ]
+        training = without_times(grid, training)
+        return cls(given, values, training, sites, trend_basis(training, trends))
 
     def finish(self, model: ModelContents) -> ModelContents:
-        """A model of a short record, fitted without times, gets its cadence and its end."""
+        """Say what kind of record it was. A short one also gives its cadence and its end."""
         given, has_readings = self.given, ~np.isnan(self.values).all(axis=1)
-        if has_readings.sum() >= LEAST_STEPS:
+        if self.basis is None:
             return replace(model, summary=model.summary | {"record": "stations"})
-        clock = model.network.clock
-        if len(given.times.values) > 1:
-            clock = Clock.fit(given.times, given.by_member(has_readings), cycles=False)
-        summary = model.summary | {
-            "n_snapshots": int(has_readings.sum()),
-            "cadence": clock.cadence,
-            "record": f"stations; kriging, since patterns need {LEAST_STEPS} steps",
-        }
-        grid = replace(model.grid, member_dim=given.grid.member_dim, fields=given.grid.fields)
-        model = replace(
-            model, network=replace(model.network, grid=grid, clock=clock), summary=summary
-        )
+        model = with_times(model, given, has_readings, "stations")
         labelled = given.label(self.values).drop_vars("sensor", errors="ignore")
-        readings = model.network.read(labelled.assign_coords(sensor=model.network.labels))
-        estimation = Estimation(model, Inputs.of(model, readings), None, Options())
-        estimation.warn()
-        return replace(model, warm_state=estimation.state())
+        return warmed(model, labelled.assign_coords(sensor=model.network.labels))
 
 
 def _check_positions(grid: Grid, sites: Sites) -> None:
@@ -181,28 +171,28 @@ def _known(heights: np.ndarray | None, cells: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(own), np.nanmedian(own), own)
 
 
-def _without_faults(
-    values: np.ndarray, stations: Sources, seasons: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    """Fill codes and gross errors would otherwise be learnt as patterns."""
+def _are_codes(values: np.ndarray) -> np.ndarray:
     is_code = fill_codes(values) != 0
     usual = values[np.isfinite(values) & (~is_code | is_code[np.isfinite(values)].all())]
     low, middle, high = np.quantile(usual, [0.001, 0.5, 0.999])
-    is_fault = np.isinf(values) | (is_code & (np.abs(values - middle) > _FILL_CODE * (high - low)))
-    is_fault |= gross_errors(np.where(is_fault, np.nan, values), stations, seasons)
+    return np.isinf(values) | (is_code & (np.abs(values - middle) > _FILL_CODE * (high - low)))
+
+
+def _are_gross(
+    values: np.ndarray, transform: Transform, stations: Sources, seasons: np.ndarray
+) -> np.ndarray:
+    """Gross errors would otherwise be learnt as patterns. A flood is none in its logarithm."""
+    # A transform would pass a negative code off as zero.
+    is_negative = (values < -SMALL_NEGATIVE * np.sqrt(np.nanmean(values**2))) & bool(transform)
+    transformed = transform.forward(np.where(is_negative, np.nan, values))
+    return is_negative | gross_errors(transformed, stations, seasons)
+
+
+def _warn_of_faults(values: np.ndarray, is_fault: np.ndarray, labels: np.ndarray) -> None:
     if is_fault.any():
         faulty = abridged(labels[is_fault.any(axis=0)].tolist())
         warn(
             f"Leaving {is_fault.sum()} impossible readings out of the record, such as "
-            f"{values[is_fault][0]:g}, of the stations {faulty}. Mark missing values as NaN."
+            f"{values[is_fault][0]:g}, of the stations {faulty}. Mark missing values as NaN. If they "
+            "are real, screen=False keeps all but fill codes."
         )
-    return np.where(is_fault, np.nan, values)
-
-
-def _without_times(grid: Grid, training: TrainingRecord) -> TrainingRecord:
-    arrays = training.record.arrays
-    n_steps, coords = math.prod(arrays[0].shape[:-1]), xr.Coordinates()
-    record = Record(list(arrays), (grid.time_dim,), coords)
-    times = Times.of(coords, grid.time_dim, n_steps)
-    grid = replace(grid, member_dim=None)
-    return TrainingRecord(grid, record, times, np.arange(n_steps), training.transforms)

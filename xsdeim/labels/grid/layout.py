@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
+from xsdeim.labels.grid.covariates import Covariate
 from xsdeim.labels.grid.decoding.dimensions import as_one_record
 from xsdeim.labels.grid.decoding.fields import Data, find_time_dim, select_fields, warn_if_circular
 from xsdeim.labels.grid.decoding.mappings import find_mapping, mapped_positions
@@ -57,7 +58,8 @@ class Grid:
 
     Cells are numbered in C order over each field's ``space``, one field after another.
     ``optional_coords`` are positions that the training data did not hold as fixed coordinates, so
-    later data may lack them.
+    later data may lack them. Other places are asked for their ``covariates``, and any
+    ``height_map`` serves those that state no elevation.
     """
 
     fields: tuple[Field, ...]
@@ -67,6 +69,8 @@ class Grid:
     member_dim: Hashable | None
     is_dataset: bool
     optional_coords: tuple[Hashable, ...] = ()
+    covariates: tuple[Covariate, ...] = ()
+    height_map: Covariate | None = None
 
     @classmethod
     def of(cls, data: Data, dim: Hashable | None, member_dim: Hashable | None) -> "Grid":
@@ -116,6 +120,10 @@ class Grid:
     def starts(self) -> np.ndarray:
         """The first cell of each field, and last the number of cells."""
         return np.cumsum([0, *(field.size for field in self.fields)])
+
+    @cached_property
+    def covariate_labels(self) -> list[str]:
+        return [label for each in self.covariates for label in each.labels]
 
     def loaded(self) -> "Grid":
         return replace(self, static=self.static.compute())

@@ -106,6 +106,7 @@ def _only_numbers(grid: Grid, variables: Columns) -> Hashable:
         *position_sources(all_coords(grid), variables).values(),
         *find_columns(variables, ["noise", "radius", "trajectory", *PATH_ENDS, *STATION_NAMES]),
         *likely_times(variables, grid.time_dim),
+        *find_columns(variables, [each.name for each in grid.covariates]),
         *find_columns(variables, ["time_start", "time_end"]),
     }
     among = [

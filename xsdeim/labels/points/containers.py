@@ -36,9 +36,10 @@ class Points:
     over its entry in ``spans`` of steps, and its time is that of the last. ``noise`` is NaN where
     none was stated, and ``codes`` are the `fill_codes` among the values as they were given.
 
-    The rest is NaN where the location is all that is known. ``places`` (point, 3) are the latitude
-    and longitude in degrees and the height in km. ``ends`` (point, 4) are the latitudes and
-    longitudes of a path's ends, and ``levels`` the vertical coordinates of points between levels.
+    The rest is NaN where the location is all that is known. ``places`` (point, any) are the
+    latitude and longitude in degrees, the height in km, and then any columns of covariates.
+    ``ends`` (point, 4) are the latitudes and longitudes of a path's ends, and ``levels`` the
+    vertical coordinates of points between levels.
     """
 
     coords: xr.Coordinates
@@ -73,6 +74,8 @@ class Points:
         """With the times of the first. The rows of any other times lose their meaning."""
         if len(parts) == 1:
             return parts[0]
+        width = max(part.places.shape[1] for part in parts)
+        parts = [replace(part, places=widened(part.places, width)) for part in parts]
         joined: Any = {n: np.concatenate([getattr(part, n) for part in parts]) for n in BY_POINT}
         footprints = Footprints.joined([part.footprints for part in parts])
         is_lazy = any(part.is_lazy for part in parts)
@@ -146,6 +149,11 @@ class Images:
             is_lazy=self.is_lazy,
             is_gridded=True,
         )
+
+
+def widened(places: np.ndarray, width: int) -> np.ndarray:
+    """`Points.places`, with NaN for the covariates that they lack."""
+    return np.pad(places, [(0, 0), (0, width - places.shape[1])], constant_values=np.nan)
 
 
 def sorted_times(

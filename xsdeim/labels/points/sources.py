@@ -48,6 +48,7 @@ from xsdeim.labels.points.quantities import check_linear, check_quantity
 from xsdeim.labels.points.sums import WeightedSums, read_sums
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.readings.resampling import declared_how
+from xsdeim.labels.sites.places import covariates_of_rows
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.time.bounds import coords_with_bounds
 from xsdeim.labels.time.clock import Clock
@@ -261,6 +262,10 @@ def _of_field(
     places = _places(grid, field, chosen, source)
     # The height of a path's middle, and the middle of an area, are not where it was measured.
     places[located.locations >= FIRST_FOOTPRINT, 2] = places[located.is_area] = np.nan
+    if grid.covariates:
+        is_wide = located.locations[:, None] >= FIRST_FOOTPRINT
+        covariates = np.where(is_wide, np.nan, covariates_of_rows(grid, field, chosen))
+        places = np.hstack([places, covariates])
     return Points.of(
         periods.coords,
         periods.n_times,

@@ -19,7 +19,7 @@ from xsdeim.labels.readings import histories
 from xsdeim.labels.readings.assembly import ONLY_REPORTING
 from xsdeim.labels.readings.attributes import outside_valid_range, stated_attrs, stored_codes
 from xsdeim.labels.readings.forms import as_xarray, from_files
-from xsdeim.labels.readings.plausibility import find_impossible, find_impossible_parts
+from xsdeim.labels.readings.plausibility import find_impossible, find_impossible_parts, widest
 from xsdeim.labels.readings.reported_sites import SensorSites
 from xsdeim.labels.readings.resampling import (
     check_resampling,
@@ -168,9 +168,11 @@ class SensorNetwork:
     def _record_ids(self) -> RecordIds | None:
         return RecordIds.of(self.grid, self.labels, self.cells)
 
-    def read(self, readings: Any) -> Readings:
+    def read(self, readings: Any, possible: np.ndarray | None = None) -> Readings:
+        """Values beyond a ``possible`` range (2, sensor) are faults. By default it is the `widest`."""
+        possible = widest(self.plausible_range) if possible is None else possible
         parsed, codes = self._parse(readings, self.clock.check)
-        impossible, shifted = find_impossible(parsed.values, codes, self.plausible_range)
+        impossible, shifted = find_impossible(parsed.values, codes, self.plausible_range, possible)
         if shifted.any():
             suspects, example = self._describe(parsed, shifted)
             warn(
@@ -179,7 +181,7 @@ class SensorNetwork:
             )
         return replace(parsed, impossible=impossible)
 
-    def read_history(self, readings: Any) -> Readings:
+    def read_history(self, readings: Any, possible: np.ndarray) -> Readings:
         """Like `read`, but sensors may be absent, and steps few and far between.
 
         Faster readings are combined as the field's ``cell_methods`` says.
@@ -190,7 +192,8 @@ class SensorNetwork:
             if not self.clock.accepts(self.clock.gaps(parsed.times.values, parsed.times.calendar)):
                 parsed, codes = self._onto_steps(parsed, codes)
         return replace(
-            parsed, impossible=find_impossible(parsed.values, codes, self.plausible_range)[0]
+            parsed,
+            impossible=find_impossible(parsed.values, codes, self.plausible_range, possible)[0],
         )
 
     def resample(self, readings: Any, how: str = "mean", min_share: float = 0.5) -> xr.DataArray:

@@ -14,26 +14,29 @@ def fill_codes(raw: np.ndarray) -> np.ndarray:
     return np.where(is_code(raw, IN_READINGS), raw, 0)
 
 
+def of_the_record(plausible_range: np.ndarray) -> np.ndarray:
+    """The middle fifth of the plausible range, which holds the training record."""
+    return plausible_range.mean(axis=0) + np.diff(plausible_range, axis=0) * [[-0.1], [0.1]]
+
+
+def widest(plausible_range: np.ndarray) -> np.ndarray:
+    """The usual limits of what is possible."""
+    return plausible_range + np.diff(plausible_range, axis=0) * [[-0.5], [0.5]]
+
+
 def find_impossible(
-    values: np.ndarray, codes: np.ndarray, plausible_range: np.ndarray
+    values: np.ndarray, codes: np.ndarray, plausible_range: np.ndarray, possible: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Faults, and the other values beyond the plausible range: wrong units, or a real change.
 
-    A fault is a fill code, or lies further out still and is not shared by most sensors. Each step
-    is judged alone, as a stream must.
+    A fault is a fill code, or lies beyond the ``possible`` range and is not shared by most sensors.
+    Each step is judged alone, as a stream must.
     """
-    fills, width = (
-        _are_fills(values, codes, plausible_range),
-        plausible_range[1] - plausible_range[0],
-    )
+    fills = _are_fills(values, codes, plausible_range)
     beyond = _outside(values, *plausible_range) & ~fills
     n_beyond, n_read = beyond.sum(axis=-1), (~np.isnan(values) & ~fills).sum(axis=-1)
     shared = ((2 * n_beyond > n_read) & (n_beyond >= min(2, values.shape[-1])))[..., None]
-    wild = (
-        beyond
-        & ~shared
-        & _outside(values, plausible_range[0] - width / 2, plausible_range[1] + width / 2)
-    )
+    wild = beyond & ~shared & _outside(values, *possible)
     return fills | wild, beyond & ~wild
 
 
@@ -66,7 +69,7 @@ def find_impossible_parts(
     is_small = (codes > 0) & (values < plausible_range.mean(axis=0))
     fills = np.where(is_sum, (fills & ~is_small) | (is_odd & ((codes < 0) | (codes > 100))), fills)
 
-    faults = find_impossible(values, codes, plausible_range)[0]
+    faults = find_impossible(values, codes, plausible_range, widest(plausible_range))[0]
     wild = (
         faults
         & _outside(values, *plausible_range)

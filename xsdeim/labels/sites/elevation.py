@@ -1,6 +1,7 @@
 """The height of each of a model's cells."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.search import CellSearch
 from xsdeim.labels.sites.places import (
+    WITHIN_A_CELL,
     Positions,
     as_dataset,
     fixed_variables,
@@ -20,8 +22,6 @@ from xsdeim.labels.sites.places import (
 
 # A far finer elevation model is sampled at about this many points for each cell.
 _POINTS_PER_CELL = 100
-# In spacings: a little more than from a cell's centre to its corner.
-_INSIDE = 0.75
 
 
 def own_heights(grid: Grid) -> np.ndarray | None:
@@ -48,20 +48,35 @@ def given_heights(grid: Grid, elevation: Any) -> np.ndarray:
     name = next(iter(data)) if isinstance(elevation, xr.DataArray) else find_heights(data.variables)
     if name is None:
         raise ValueError(f"None of {list(data)} is named like an elevation. Select the heights.")
-    by_cell = np.concatenate([_on_field(grid, field, data, name) for field in grid.fields])
+
+    def in_a_column(heights: xr.Variable) -> np.ndarray:
+        return in_km(name, heights).values.reshape(-1, 1)
+
+    by_field = [
+        cell_means(grid, field, data, name, "elevation", in_a_column) for field in grid.fields
+    ]
+    by_cell = np.concatenate(by_field)[:, 0]
     if np.isnan(by_cell).all():
         raise ValueError("elevation has no height in the record's area. Check its coordinates.")
     return by_cell
 
 
-def _on_field(grid: Grid, field: Field, data: xr.Dataset, name: Any) -> np.ndarray:
+def cell_means(
+    grid: Grid,
+    field: Field,
+    data: xr.Dataset,
+    name: Any,
+    what: str,
+    as_columns: Callable[[xr.Variable], np.ndarray],
+) -> np.ndarray:
+    """(cell, column): a map's mean over each cell of a grid, or its nearest value for a station."""
     from scipy.spatial import KDTree
 
-    positions = Positions.of(grid, field, data, "elevation")
-    heights = fixed_variables(data, {*positions.sizes}).get(name)
-    if heights is None or not heights.ndim:
+    positions = Positions.of(grid, field, data, what)
+    given = fixed_variables(data, {*positions.sizes}).get(name)
+    if given is None or not given.ndim:
         raise ValueError(
-            f"elevation has the dimensions {data[name].dims}, and must vary horizontally alone. "
+            f"{what} has the dimensions {data[name].dims}, and must vary horizontally alone. "
             "Select one step of it."
         )
     centres = Geometry.of(positions.axes).cells(field, positions.axes)
@@ -69,7 +84,7 @@ def _on_field(grid: Grid, field: Field, data: xr.Dataset, name: Any) -> np.ndarr
     is_lattice = sum(size > 1 for size in centres.shape[:-1]) > 1
     surplus = math.prod(positions.shape) / (_POINTS_PER_CELL * len(flat)) if is_lattice else 1
     region = (slice(None, None, max(1, int(surplus**0.5))),) * len(positions.shape)
-    values = in_km(name, heights.set_dims(positions.sizes)[region]).values.ravel()
+    values = as_columns(given.set_dims(positions.sizes)[region])
     points = positions.part(region).points()
     is_placed = np.isfinite(points).all(axis=1)
     points, values = points[is_placed], values[is_placed]
@@ -77,10 +92,14 @@ def _on_field(grid: Grid, field: Field, data: xr.Dataset, name: Any) -> np.ndarr
     tree = KDTree(points)
     apart, nearest = tree.query(np.nan_to_num(flat, nan=1e30))
     spacing = tree.query(points[nearest], [min(5, len(points))])[0][:, 0]
-    means = np.where(apart <= _INSIDE * spacing, values[nearest], np.nan)
+    means = np.where((apart <= WITHIN_A_CELL * spacing)[:, None], values[nearest], np.nan)
     if is_lattice:
         cells, apart, spacing = CellSearch(field, positions.axes, 0).nearest(points)
-        counts = (apart <= _INSIDE * spacing) & ~np.isnan(values)
-        total, count = (np.bincount(cells[counts], w, len(flat)) for w in (values[counts], None))
-        means = np.where(count > 0, total / np.maximum(count, 1), means)
-    return np.broadcast_to(means.reshape(centres.shape[:-1]), field.shape).ravel()
+        counts = (apart <= WITHIN_A_CELL * spacing) & ~np.isnan(values[:, 0])
+        totals = np.transpose(
+            [np.bincount(cells[counts], own, len(flat)) for own in values[counts].T]
+        )
+        count = np.bincount(cells[counts], minlength=len(flat))[:, None]
+        means = np.where(count > 0, totals / np.maximum(count, 1), means)
+    means = means.reshape(*centres.shape[:-1], -1)
+    return np.broadcast_to(means, (*field.shape, means.shape[-1])).reshape(field.size, -1)

@@ -1,5 +1,8 @@
 """Places other than a model's cells: sites, or the cells of another grid."""
 
+import contextlib
+import math
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +15,7 @@ from xsdeim.labels.conventions import find_role, locates, portable, reference, t
 from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.grid.axes import Axes, split_axes, stacked_levels
+from xsdeim.labels.grid.covariates import Covariate
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.decoding.mappings import find_mapping, map_axes, mapped_positions
 from xsdeim.labels.grid.decoding.positions import corrected_positions
@@ -19,6 +23,7 @@ from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.levels import Levels
+from xsdeim.labels.names import abridged, find_column, find_columns
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.snapping import warn_if_degrees
@@ -26,6 +31,8 @@ from xsdeim.labels.units.quantities import dequantified
 
 # Attributes and encodings of a field that describe its own grid.
 _OF_THE_GRID = ("grid_mapping", "cell_measures", "coordinates", "featureType")
+# In spacings: a little more than from a cell's centre to its corner, and next to no distance.
+WITHIN_A_CELL, _SAME_PLACE = 0.75, 1e-3
 
 
 @dataclass(frozen=True)
@@ -103,12 +110,14 @@ class Places:
 
     ``heights`` are in km. In the grid, a field's levels come first and then the places. A field
     whose places name levels of their own has these among the ``levels``, in the units of its axis.
+    Each field's ``covariates`` are (*place, column).
     """
 
     grid: Grid
     positions: list[Positions]
     heights: xr.Variable | None
     levels: list[xr.Variable | None]
+    covariates: list[np.ndarray]
     is_lazy: bool
 
     @classmethod
@@ -124,9 +133,38 @@ class Places:
         located = {n: v for n, v in fixed_variables(data, dims).items() if v.ndim}
         name = find_heights(located)
         heights = None if name is None else in_km(name, located[name])
+        if heights is None and (own := grid.height_map) is not None:
+            found = read_map(grid, grid.fields[0], own, positions[0], slice(None))
+            heights = xr.Variable(tuple(positions[0].sizes), found.reshape(positions[0].shape))
         is_lazy = any(own.chunks is not None for own in data.variables.values())
         levels = [_levels(grid, field, data, dims, name) for field in grid.fields]
-        return cls(_relabelled(grid, positions, data, dims), positions, heights, levels, is_lazy)
+        covariates = [
+            covariates_at(grid, field, located, own).reshape(*own.shape, len(grid.covariate_labels))
+            for field, own in zip(grid.fields, positions, strict=True)
+        ]
+        there = _relabelled(grid, positions, data, dims)
+        return cls(there, positions, heights, levels, covariates, is_lazy)
+
+    def lacking_covariates(self) -> list[str]:
+        """A sentence for each covariate that some places lack. It is an error if all do."""
+        sizes, sentences, stop = self.positions[0].sizes, [], 0
+        for covariate in self.grid.covariates:
+            stop += len(covariate.labels)
+            if (lacks := np.isnan(self.covariates[0][..., stop - 1])).all():
+                raise ValueError(
+                    f"at= lacks the covariate {covariate.name!r}, and no map of the model has it "
+                    "there. Give the places a column or a coordinate of that name."
+                )
+            labels = [
+                self.grid.static[d].values[i].tolist()
+                for d, i in zip(sizes, np.nonzero(lacks), strict=True)
+            ]
+            if named := labels[0] if len(labels) == 1 else list(zip(*labels, strict=True)):
+                sentences.append(
+                    f"The places {abridged(named)} lack the covariate {covariate.name!r}, and are "
+                    "taken to be like their surroundings, with wider error bars."
+                )
+        return sentences
 
     @cached_property
     def grid_of_results(self) -> Grid:
@@ -144,6 +182,55 @@ class Places:
             static = static.drop_dims([axis.dim], errors="ignore")
             static = static.assign_coords({axis.name: (levels.dims, levels.values, attrs)})
         return replace(self.grid, fields=tuple(fields), static=static)
+
+
+def covariates_at(
+    grid: Grid, field: Field, variables: Mapping[Any, xr.Variable], positions: Positions
+) -> np.ndarray:
+    """(place, column), from the places' own ``variables``, or else from the covariates' maps."""
+    parts = [np.empty((math.prod(positions.shape), 0))]
+    for covariate in grid.covariates:
+        values = np.full((len(parts[0]), len(covariate.labels)), np.nan)
+        name = find_column(variables, covariate.name)
+        if name is not None and {*variables[name].dims} <= {*positions.sizes}:
+            values = covariate.columns(variables[name].set_dims(positions.sizes))
+        if (lacks := np.isnan(values[:, 0])).any():
+            values[lacks] = read_map(grid, field, covariate, positions, lacks)
+        parts.append(values)
+    return np.hstack(parts)
+
+
+def covariates_of_rows(grid: Grid, field: Field, columns: Mapping[Any, xr.Variable]) -> np.ndarray:
+    """As `covariates_at`, for a table. It may locate its rows by name, and so have no positions."""
+    data = xr.Dataset({name: ("row", own.values, own.attrs) for name, own in columns.items()})
+    if grid.covariates:
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            positions = Positions.of(grid, field, data, "The table")
+            return covariates_at(grid, field, data.variables, positions)
+    return np.full((data.sizes["row"], len(grid.covariate_labels)), np.nan)
+
+
+def read_map(
+    grid: Grid, field: Field, covariate: Covariate, positions: Positions, wanted: Any
+) -> np.ndarray:
+    """At the ``wanted`` places, the columns of the map's nearest cell, or NaN beyond its reach."""
+    from scipy.spatial import KDTree
+
+    own = Positions.of(grid, field, covariate.data, f"The covariate {covariate.name!r}")
+    points, places = own.points(), positions.points()[wanted]
+    if own.axes.keys() != positions.axes.keys():
+        return np.full((len(places), len(covariate.labels)), np.nan)
+    rows = np.flatnonzero(np.isfinite(points).all(axis=1))
+    tree = KDTree(points[rows], balanced_tree=False)
+    apart, nearest = tree.query(np.nan_to_num(places, nan=1e30))
+    distinct, where = np.unique(nearest, return_inverse=True)
+    spacing = tree.query(tree.data[distinct], [min(5, tree.n)])[0][where, 0]
+    given = covariate.data.variables[covariate.name].set_dims(own.sizes)
+    values = covariate.columns(
+        xr.Variable("place", given.values.ravel()[rows[nearest]], given.attrs)
+    )
+    is_near = apart <= (WITHIN_A_CELL if covariate.is_map else _SAME_PLACE) * spacing
+    return np.where(is_near[:, None], values, np.nan)
 
 
 def horizontal_axes(grid: Grid, field: Field) -> list[Axes]:
@@ -219,6 +306,7 @@ def _table(grid: Grid, table: Any) -> xr.Dataset:
     sites = SiteList.of(grid, table)
     names = [*position_sources(all_coords(grid), sites.columns).values()]
     names += [name for name in [find_heights(sites.columns)] if name is not None]
+    names += find_columns(sites.columns, [each.name for each in grid.covariates])
     coords = {n: ("station", sites.columns[n].values, sites.columns[n].attrs) for n in names}
     labels = np.arange(len(sites)) if sites.names is None else sites.names
     return xr.Dataset(coords={"station": labels} | coords)

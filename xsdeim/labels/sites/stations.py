@@ -16,6 +16,7 @@ from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.levels import Levels
 from xsdeim.labels.names import SensorIndex, abridged, column_key, find_column, is_elevation
 from xsdeim.labels.sites.lists import SiteList
+from xsdeim.labels.sites.places import covariates_of_rows
 from xsdeim.labels.sites.positions import given_positions
 from xsdeim.labels.sites.snapping import Snapper, mapped_pair, warn_if_degrees
 
@@ -30,7 +31,8 @@ class Sites:
 
     ``positions`` are as given, under the names of the grid's coordinates. Unless the sites
     ``are_named``, their names only count the rows of their list. ``levels`` are the vertical
-    coordinates of those between two levels, and NaN for the others.
+    coordinates of those between two levels, and NaN for the others. ``covariates`` are (site,
+    column).
     """
 
     cells: np.ndarray
@@ -41,6 +43,7 @@ class Sites:
     positions: pd.DataFrame | None = None
     are_named: bool = True
     levels: np.ndarray | None = None
+    covariates: np.ndarray | None = None
 
     @property
     def labels(self) -> np.ndarray:
@@ -56,7 +59,7 @@ class Sites:
     def take(self, rows: np.ndarray) -> "Sites":
         by_site = {
             name: getattr(self, name)
-            for name in ("cells", "names", "distances", "elevations", "levels")
+            for name in ("cells", "names", "distances", "elevations", "levels", "covariates")
         }
         taken = {name: own[rows] for name, own in by_site.items() if own is not None}
         positions = None if self.positions is None else self.positions.iloc[rows]
@@ -106,13 +109,13 @@ class Sites:
         return np.append(given, np.full(len(self.cells) - len(given), np.nan))
 
     def places(self, grid: Grid) -> np.ndarray:
-        """(site, 3): latitude and longitude in degrees, and the height in km, or NaN."""
+        """As `Points.places`, with NaN for what was not given."""
         places = np.column_stack([np.full((len(self.cells), 2), np.nan), self._heights()])
         coords = grid.spatial_coords(grid.fields[0])
         for column, name in enumerate(grid.geographic(grid.fields[0]) or ()):
             if self.positions is not None and name in self.positions:
                 places[:, column] = in_degrees(self.positions[name].to_numpy(float), coords[name])
-        return places
+        return places if self.covariates is None else np.hstack([places, self.covariates])
 
     def _heights(self) -> np.ndarray:
         """In km."""
@@ -178,9 +181,9 @@ def locate_sites(
         levels = np.where(np.isnan(levels), sites.columns[_SITE_LEVEL].values[rows], levels).astype(
             float
         )
-    return Sites(
-        cells, names, moved, is_in_km, elevations, given_at, sites.names is not None, levels
-    )
+    covariates = covariates_of_rows(grid, field, sites.columns)[rows] if grid.covariates else None
+    are_named = sites.names is not None
+    return Sites(cells, names, moved, is_in_km, elevations, given_at, are_named, levels, covariates)
 
 
 def _off_levels(grid: Grid, cells: np.ndarray, positions: pd.DataFrame) -> np.ndarray:
@@ -215,6 +218,9 @@ def describe_sites(grid: Grid, sites: Sites) -> xr.Dataset:
     if (given := sites.elevations) is not None:
         padded = given.pad(sensor=(0, len(sites.cells) - given.size), keep_attrs=True)
         table["site_elevation" if "elevation" in coords else "elevation"] = padded
+    if sites.covariates is not None:
+        for label, column in zip(grid.covariate_labels, sites.covariates.T, strict=True):
+            table[f"site_{label}"] = "sensor", column
     if not np.isnan(sites.off_levels).all():
         long_name = "vertical coordinate of a site between levels"
         table[_SITE_LEVEL] = "sensor", sites.off_levels, {"long_name": long_name}

@@ -55,6 +55,7 @@ class History:
     schedule: Schedule
     groups: np.ndarray
     is_censored: np.ndarray
+    may_have_faults: bool = True
 
 
 def learn_errors(
@@ -72,7 +73,9 @@ def learn_errors(
     fit = _Fit(prior, sites, history, departures, has_field, consecutive)
     season_step, bias_cycle = history.schedule.season_step, Cycle.constant(np.zeros(len(sites)))
     for number in range(_ROUNDS):
-        errors = fit.improve(bias_cycle.at(seasons), trim=number < _ROUNDS - 1)
+        errors = fit.improve(
+            bias_cycle.at(seasons), trim=history.may_have_faults and number < _ROUNDS - 1
+        )
         if number == _ROUNDS // 2:
             bias_cycle = _seasonal(errors, seasons, season_step, history.groups)
     squares = np.minimum(errors**2 / np.maximum(_mean(errors**2), 1e-30), _MOST_SQUARED_SCORE)

@@ -1,7 +1,7 @@
 """Calibrate thousands of sensors region by region, each as a small network of its own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,9 +52,8 @@ def learn_by_region(
         readings, field = history.readings[:, sensors], history.field[:, sensors]
         if np.isnan(readings).all():
             continue
-        own = History(
-            readings, field, history.schedule, history.groups[sensors], history.is_censored[sensors]
-        )
+        by_sensor = {name: getattr(history, name)[sensors] for name in ("groups", "is_censored")}
+        own = replace(history, readings=readings, field=field, **by_sensor)
         biases, variances, found = learn_errors(region.prior, region.sites, own, _MOST_STEPS)
         bias = bias.with_sensors(owned, biases, owns)
         variance = variance.with_sensors(owned, variances, owns)

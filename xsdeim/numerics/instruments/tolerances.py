@@ -83,7 +83,9 @@ def calibrated_instruments(
         _most_repeats(repeats, ~np.isnan(history.readings) & counted),
         before.most_repeats * (before.most_repeats > UNKNOWN_REPEATS),
     )
-    readings = np.where(repeats > most_repeats, np.nan, history.readings)
+    readings = np.where(
+        (repeats > most_repeats) & history.may_have_faults, np.nan, history.readings
+    )
     # Where stuck runs are most of a history, their first readings would pass for the sensor's own.
     stuck = np.isnan(readings) & ~np.isnan(history.readings)
     for sensor in np.flatnonzero(stuck.sum(axis=0) > (~np.isnan(readings)).sum(axis=0)):

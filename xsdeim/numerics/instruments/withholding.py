@@ -12,9 +12,9 @@ _MOST_FOLDS_OF_SENSORS = 24
 _N_BLOCKS = 40
 
 
-def scattered_folds(sensors: Locations) -> np.ndarray:
+def scattered_folds(sensors: Locations, most: int = _MOST_FOLDS_OF_SENSORS) -> np.ndarray:
     """Each sensor's fold. Those of one fold lie far apart, so each keeps its neighbours."""
-    n_folds = min(len(sensors), _MOST_FOLDS_OF_SENSORS)
+    n_folds = min(len(sensors), most)
     points, folds = sensors.points, np.empty(len(sensors), int)
     # By fold and sensor, the distance to the fold's nearest member so far.
     nearest = np.full((n_folds, len(sensors)), np.inf)

@@ -16,7 +16,10 @@ _MAX_LEVERAGE = 0.9
 
 @dataclass(frozen=True)
 class PodRequest:
-    """With ``at_most``, ``n_modes`` is a ceiling, and the number kept suits ``n_sensors``."""
+    """With ``at_most``, ``n_modes`` is a ceiling, and the number kept suits ``n_sensors``.
+
+    If the caller ``fills_cells`` that were seldom seen, as many as can be are kept, in silence.
+    """
 
     n_modes: int
     field_names: tuple[str, ...]
@@ -26,6 +29,7 @@ class PodRequest:
     seed: int = 0
     n_sensors: int = 0
     weights: np.ndarray = field(default_factory=lambda: np.ones(0))
+    fills_cells: bool = False
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,8 @@ LOCAL_MODE_BYTES = 2**28
 _FILL_ROUNDS, _FIRST_MODES = 8, 4
 # The filling has converged once it changes by less than this share of the variance.
 _FILL_TOLERANCE = 1e-3
+# With fewer values than this, a cell's neighbours tell its mean better than it does itself.
+_FEWEST_VALUES = 8
 
 
 def decompose(
@@ -75,16 +77,16 @@ def _pod_with_gaps(
 ) -> tuple[Pod, list[Delayed]]:
     """Alternate between fitting modes to the visible cells and decomposing the filled matrix."""
     seen = cells.count / cells.present.sum()
-    kept = seen >= 0.5
+    kept = (seen >= 0.5) | (request.fills_cells & (cells.count >= _FEWEST_VALUES))
     if not kept.any():
         raise ValueError(
-            "Every cell is missing at most time steps. Average the field over a longer "
-            "interval, or select a period with more data."
+            "Every cell is missing at most time steps. Say where the field exists with "
+            "fit(mask=), average it over a longer interval, or select a period with more data."
         )
-    if n_masked := np.count_nonzero(~kept & (seen > 0)):
+    if not request.fills_cells and (n_masked := np.count_nonzero(~kept & (seen > 0))):
         warn(
             f"{n_masked} cells are missing at most time steps, and are masked. To keep them, "
-            "fill their gaps before fitting."
+            "say where the field exists with fit(mask=)."
         )
     tiling, engine = snapshots.tiling, snapshots.engine
 
@@ -112,7 +114,7 @@ def _pod_with_gaps(
         ):
             break
     # Filled values lie on the modes, so they hide their share of the truncation error.
-    return replace(pod, truncation=pod.truncation / np.maximum(seen, 0.5)), modes
+    return replace(pod, truncation=pod.truncation / np.where(kept, seen, 1)), modes
 
 
 def _fill(

@@ -40,7 +40,10 @@ def fill_gaps(
 def gross_errors(values: np.ndarray, stations: Sources, seasons: np.ndarray) -> np.ndarray:
     """Marks the values that are far from their neighbours', and beyond all the network's others."""
     misses = np.abs(values - expected_values(values, stations, seasons))
-    is_odd = misses > _GROSS * np.nanquantile(misses, 0.9)
+    # A large river misses its neighbours by more than a brook does.
+    usual = np.nanquantile(misses, 0.9)
+    own = np.nanquantile(np.where(np.isnan(misses).all(axis=0), usual, misses), 0.9, axis=0)
+    is_odd = misses > _GROSS * np.maximum(own, usual)
     low, high = np.quantile(values[~is_odd & ~np.isnan(values)], [0, 1])
     # Amounts such as rain have a floor, and real peaks of any size.
     has_floor = np.isfinite(floor_of(values[~is_odd]))

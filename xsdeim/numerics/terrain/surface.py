@@ -4,13 +4,14 @@
 
 The uⱼ are the layer's cells or stations, at the heights zⱼ. γ is the step's lapse rate over all of
 them, and the kriging weights w follow how it changes from place to place. All but e is linear in
-the uⱼ, so their posterior gives that at any place. e is what the sources cannot show.
+the uⱼ, so their posterior gives that at any place. e is what the sources cannot show. With
+covariates, this holds for u less their `Drift`.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from xsdeim.numerics.gaussian_process.sampling import waves
 from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.numerics.sizes import STRIP_CELLS
 from xsdeim.numerics.terrain.between import Between
+from xsdeim.numerics.terrain.drift import Drift
 from xsdeim.numerics.terrain.sources import Record, Sources
 
 # The covariance was tuned on the sources that calibrate it, which flatters it by about this factor.
@@ -51,9 +53,14 @@ class SurfaceErrors:
 
     @classmethod
     def fit(
-        cls, sources: Sources, covariance: Covariance, record: Record, seasons: np.ndarray
+        cls,
+        sources: Sources,
+        covariance: Covariance,
+        record: Record,
+        seasons: np.ndarray,
+        optimism: float = 1.0,
     ) -> "SurfaceErrors":
-        """``seasons`` (step, season) are those of the record's steps."""
+        """``seasons`` (step, season) are those of the record's steps. See also `Drift`."""
         probes = sources.probes
         values = record(probes)
         errors, predicted, spread = values - values.mean(), np.ones(len(probes)), values.var()
@@ -61,19 +68,31 @@ class SurfaceErrors:
             errors, predicted = sources.withheld(covariance, record)
             spread = values.var(axis=1).mean()
         where = np.zeros(len(probes), int)
-        scale = ErrorScale.fit(where, _TUNING_ALLOWANCE * errors**2, predicted, seasons)
+        scale = ErrorScale.fit(where, _TUNING_ALLOWANCE * optimism * errors**2, predicted, seasons)
         lasting = np.mean(errors.mean(axis=0) ** 2) / (np.mean(errors**2) or 1)
         return cls(scale, float(np.median(predicted)), min(float(lasting), 1), float(spread))
 
 
 @dataclass(frozen=True)
 class Surface:
-    """``masked`` (cell, axis) are the positions where the field does not exist, such as land."""
+    """``masked`` (cell, axis) are the positions where the field does not exist, such as land.
+
+    A surface with a ``drift`` has the sources' ``covariates`` (source, column).
+    """
 
     sources: Sources
     covariance: Covariance
     errors: SurfaceErrors
     masked: np.ndarray
+    covariates: np.ndarray
+    drift: Drift | None
+
+    def withheld(self, record: Record) -> np.ndarray:
+        """The errors (step, probe) of kriging some sources from the others."""
+        if (drift := self.drift) is None:
+            return self.sources.withheld(self.covariance, record)[0]
+        rest = drift.taken_off(record, self.covariates)
+        return np.sqrt(drift.optimism) * self.sources.withheld(self.covariance, rest)[0]
 
     def remoteness(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far finite places lie outside the sources' area, and outside their heights.
@@ -111,14 +130,27 @@ class Surface:
         """The sorted rows of the sources that count at these places."""
         sources, patches = self.sources, self.sources.neighbourhoods
         numbers = patches.weights(sources.locate(places[np.isfinite(places).all(axis=1)]))[0]
-        return np.union1d(patches.members[np.unique(numbers)], sources.lapse[0])
+        near = np.union1d(patches.members[np.unique(numbers)], sources.lapse[0])
+        return near if self.drift is None else np.union1d(near, self.drift.rows)
 
-    def at(self, places: np.ndarray, columns: np.ndarray) -> "Weights":
-        """``columns`` tells where each source lies in the values that the weights will be given."""
+    def at(self, places: np.ndarray, columns: np.ndarray, covariates: np.ndarray) -> "Weights":
+        """``columns`` tells where each source lies in the values that the weights will be given.
+
+        Where a place's ``covariates`` (place, column) are NaN, it is like its surroundings.
+        """
         sources, has_value = self.sources, self.has_value(places)
         places = places[has_value]
         matrix, variance = sources.weights(self.covariance, places)
         rise = np.where(variance > 0, places[:, -1] - matrix @ sources.places[:, -1], 0)
+        trends = [Trend(columns[sources.lapse[0]], sources.lapse[1][None], rise[:, None])]
+        offset, doubt = np.zeros((2, len(places)))
+        if (drift := self.drift) is not None:
+            rates = sources.lapse[1] @ self.covariates[sources.lapse[0]]
+            excess = covariates[has_value] - matrix @ self.covariates - np.outer(rise, rates)
+            doubt, excess = np.isnan(excess) @ drift.if_unknown, np.nan_to_num(excess)
+            doubt += np.einsum("pc,pc->p", excess @ drift.error, excess)
+            trends.append(Trend(columns[drift.rows], drift.weights, excess))
+            offset = excess @ drift.constant
         is_used = np.zeros(len(sources), bool)
         is_used[matrix.indices] = True
         indices = (np.cumsum(is_used, dtype=np.int32) - 1)[matrix.indices]
@@ -134,10 +166,10 @@ class Surface:
             has_value,
             matrix,
             columns[is_used],
-            (columns[sources.lapse[0]], sources.lapse[1]),
-            rise,
+            tuple(each for each in trends if each.excess.any()),
+            offset,
             variance,
-            self.errors.spatial_variance * np.minimum(remoteness**2, _MOST_EXTRA),
+            doubt + self.errors.spatial_variance * np.minimum(remoteness**2, _MOST_EXTRA),
             self,
             np.flatnonzero(is_used),
         )
@@ -155,22 +187,33 @@ class Surface:
         return KDTree(self.masked, balanced_tree=False)
 
 
+class Trend(NamedTuple):
+    """Slopes against the height or the covariates: ``weights`` (slope, column) on some values.
+
+    ``excess`` (place, slope) is what a place has beyond its kriging, as z(x) - Σ wⱼ zⱼ.
+    """
+
+    columns: np.ndarray
+    weights: np.ndarray
+    excess: np.ndarray
+
+
 @dataclass(frozen=True)
 class Weights:
     """A `Surface` at the ``places`` that are marked by ``has_value`` among those asked for.
 
-    The sparse ``matrix`` of the wⱼ acts on these ``columns`` of the values, and the ``lapse`` is
-    as in `Sources`. ``rise`` is z(x) - Σ wⱼ zⱼ. The variance of e is the scaled
-    ``kriging_variance`` plus an ``extra_variance`` for remote places. The matrix weighs the
-    ``used`` sources of the ``surface``. Results are (row, asked place), or NaN for no value.
+    The sparse ``matrix`` of the wⱼ acts on these ``columns`` of the values, and weighs the ``used``
+    sources of the ``surface``. The ``trends`` add to that, and for a whole field also an
+    ``offset``. The variance of e is the scaled ``kriging_variance``, plus an ``extra_variance`` for
+    remote places and uncertain slopes. Results are (row, asked place), or NaN for no value.
     """
 
     places: np.ndarray
     has_value: np.ndarray
     matrix: Any
     columns: np.ndarray
-    lapse: tuple[np.ndarray, np.ndarray]
-    rise: np.ndarray
+    trends: tuple[Trend, ...]
+    offset: np.ndarray
     kriging_variance: np.ndarray
     extra_variance: np.ndarray
     surface: Surface
@@ -178,6 +221,13 @@ class Weights:
 
     def field(self, values: np.ndarray) -> np.ndarray:
         """For the values (row, column) of the sources."""
+        linear = self._linear(values)
+        return self._spread(
+            linear + self.offset.astype(linear.dtype) if self.offset.any() else linear
+        )
+
+    def departure(self, values: np.ndarray) -> np.ndarray:
+        """For a difference between two fields, or a mode."""
         return self._spread(self._linear(values))
 
     def from_points(
@@ -233,21 +283,22 @@ class Weights:
         """The variance that the sources' errors σ give a place, whose correlations are not known.
 
         Independent errors would give Σ wⱼ² σⱼ². Dividing that by any Σ wⱼ² below one also gives σ²
-        for an error that all share. The lapse rate, with its weights l, adds rise² Σ lⱼ² σⱼ².
+        for an error that all share. A slope with the weights l adds excess² Σ lⱼ² σⱼ².
         """
         weights = self.matrix.power(2)
         squares = (weights @ errors[:, self.columns].T ** 2).T / np.minimum(weights.sum(axis=1), 1)
-        if self.rise.any():
-            squares += np.outer(errors[:, self.lapse[0]] ** 2 @ self.lapse[1] ** 2, self.rise**2)
+        for columns, slopes, excess in self.trends:
+            squares += errors[:, columns] ** 2 @ slopes.T**2 @ excess.T**2
         return squares
 
     def _linear(self, values: np.ndarray) -> np.ndarray:
         # Single-precision weights add up to one only roughly, which an offset would magnify.
         offset = values[:, self.columns[:1]].sum(axis=1)
         result = self.matrix @ (values[:, self.columns].T - offset)
-        if self.rise.any():
-            rates = values[:, self.lapse[0]] @ self.lapse[1]
-            result += np.outer(self.rise.astype(result.dtype), rates.astype(result.dtype))
+        for columns, slopes, excess in self.trends:
+            result += excess.astype(result.dtype) @ (slopes @ values[:, columns].T).astype(
+                result.dtype
+            )
         return (result + offset).T
 
     def _variance(self, seasons: np.ndarray, between: Between | None) -> np.ndarray:
