@@ -171,3 +171,18 @@ def with_depths(anomaly, depths):
 
 def rms(values):
     return float(np.sqrt((values**2).mean()))
+
+
+def network(n_stations=30, n_steps=60, seed=0):
+    """Stations in a Gaussian field of unit variance, whose covariance is exponential."""
+    rng = np.random.default_rng(seed)
+    lat, lon = rng.uniform(45, 47, n_stations), rng.uniform(8, 11, n_stations)
+    apart = np.hypot(lat[:, None] - lat, 0.7 * (lon[:, None] - lon))
+    values = rng.standard_normal((n_steps, n_stations)) @ np.linalg.cholesky(np.exp(-apart / 2)).T
+    coords = {
+        "time": pd.date_range("2020", periods=n_steps),
+        "station": [f"S{number}" for number in range(n_stations)],
+        "lat": ("station", lat),
+        "lon": ("station", lon),
+    }
+    return xr.DataArray(10 + values, coords, ("time", "station"), "no2", {"units": "ppb"})

@@ -15,7 +15,7 @@ from xsdeim.numerics.blocks.engine import limit_blas
 _CELLS_PER_SENSOR, _CELL_COUNTS = 50, (16_384, 200_000)
 
 
-def impact(model: ModelContents, target: Any, at: Any) -> xr.Dataset:
+def impact(model: ModelContents, target: Any, at: Any = None) -> xr.Dataset:
     model.require_sensors("judge")
     most_cells = int(np.clip(_CELLS_PER_SENSOR * len(model.all_sensors.cells), *_CELL_COUNTS))
     places, rises = None if at is None else Places.of(model.grid, at), []

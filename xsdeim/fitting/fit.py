@@ -238,6 +238,7 @@ class FitPlan:
         clock.warn_if_irregular()
         schedule = clock.training_schedule(training.times, by_member)
         series = sample.series(projection.take(present), schedule, by_member.sum(axis=1))
+        seen_share = 1 - np.isnan(projection.readings[present]).mean()
         del projection
         terrain = fit_terrain(basis, series, self.covariates)
         sensor_cells = SensorCells(pod.mean[cells], basis.truncation[cells], 1 / spread, noise)
@@ -252,6 +253,7 @@ class FitPlan:
                 prior, folds = fit_prior(
                     series, int(pod.valid.sum()) if self._has_patches else None
                 )
+                prior = prior.for_gappy_record(seen_share)
             else:
                 prior = self.prior or Prior.without_patterns(series, pod.mode_variance)
             bias, variance = height_errors(terrain, network)

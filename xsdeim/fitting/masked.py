@@ -57,7 +57,9 @@ def within_mask(training: TrainingRecord, mask: Any) -> tuple[TrainingRecord, np
             raise ValueError(
                 f"mask leaves {describe(field.name)} no cell. Is it the wrong way round?"
             )
-    arrays = [np.where(own, masked_floats(array, field), np.nan) for own, array, field in parts]
+    arrays: list[Any] = [
+        np.where(own, masked_floats(array, field), np.nan) for own, array, field in parts
+    ]
     return replace(training, record=replace(training.record, arrays=arrays)), exists
 
 
@@ -121,8 +123,8 @@ class ShortImages:
         values[given.positions] = np.hstack(
             [np.asarray(each).reshape(given.n_steps, -1) for each in given.record.arrays]
         )
-        values = values[present := ~np.isnan(values).all(axis=1)]
-        trends = []
+        present = np.count_nonzero(~np.isnan(values), axis=1) > 0
+        values, trends = values[present], []
         for layer in np.unique(layers[exists]).tolist():
             cells = np.flatnonzero(exists & (layers == layer))
             if np.count_nonzero(~np.isnan(values[:, cells])) < 2:
@@ -131,7 +133,7 @@ class ShortImages:
                     "variables. Check the selection and the mask."
                 )
             trends.append(Trend.of(cells, values[:, cells], points[cells], by_cell=False))
-        arrays = [
+        arrays: list[Any] = [
             own.astype(f.dtype) for own, f in zip(grid.split(values), grid.fields, strict=True)
         ]
         training = without_times(grid, replace(given, record=replace(given.record, arrays=arrays)))

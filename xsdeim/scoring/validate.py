@@ -140,7 +140,7 @@ def _folds_as_new(model: ModelContents) -> np.ndarray:
 def _without_calibration(
     model: ModelContents, bias: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A new sensor's bias is unknown, so the typical one of its variable adds to a typical noise."""
+    """A new sensor's bias is unknown, so its variable's typical one adds to a typical noise."""
     owners = model.grid.owners(model.all_sensors.cells)
     alike = owners[:, None] == np.unique(owners)
     typical = np.nan_to_num(noise + bias**2) @ (alike / alike.sum(axis=0))

@@ -40,7 +40,7 @@ _ARRAYS = {
     "prior": ("withheld_error",),
     "neighbourhoods": ("centres", "layers", "members"),
     "climatology": ("orders", "ridge", "weights"),
-    "covariance": ("layer_variances", "stretch", "layer_correlations"),
+    "covariance": ("layer_variances", "stretch", "layer_correlations", "direction"),
     "drift": ("rows", "weights", "constant", "error", "if_unknown", "optimism", "gains"),
     "patterns": ("anomalies", "cycle", "record"),
     "sdeim_errors": ("numbers", "settled", "of_kriging"),

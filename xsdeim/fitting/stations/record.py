@@ -193,6 +193,6 @@ def _warn_of_faults(values: np.ndarray, is_fault: np.ndarray, labels: np.ndarray
         faulty = abridged(labels[is_fault.any(axis=0)].tolist())
         warn(
             f"Leaving {is_fault.sum()} impossible readings out of the record, such as "
-            f"{values[is_fault][0]:g}, of the stations {faulty}. Mark missing values as NaN. If they "
-            "are real, screen=False keeps all but fill codes."
+            f"{values[is_fault][0]:g}, of the stations {faulty}. Mark missing values as NaN. If "
+            "they are real, screen=False keeps all but fill codes."
         )

@@ -42,8 +42,8 @@ class Covariate:
         if given.dtype.kind in "fiu":
             given = decode(self.name, given)
         values = pd.to_numeric(given.values.ravel(), errors="coerce").astype(float)
-        units = (each.attrs.get("units") for each in (given, self.data[self.name]))
-        factor, offset = conversion(*units, f"the covariate {self.name!r}")
+        theirs, ours = (each.attrs.get("units") for each in (given, self.data[self.name]))
+        factor, offset = conversion(theirs, ours, f"the covariate {self.name!r}")
         return np.where(np.isfinite(values), values * factor + offset, np.nan)[:, None]
 
 

@@ -169,7 +169,7 @@ class SensorNetwork:
         return RecordIds.of(self.grid, self.labels, self.cells)
 
     def read(self, readings: Any, possible: np.ndarray | None = None) -> Readings:
-        """Values beyond a ``possible`` range (2, sensor) are faults. By default it is the `widest`."""
+        """Values beyond a ``possible`` range (2, sensor), by default the `widest`, are faults."""
         possible = widest(self.plausible_range) if possible is None else possible
         parsed, codes = self._parse(readings, self.clock.check)
         impossible, shifted = find_impossible(parsed.values, codes, self.plausible_range, possible)

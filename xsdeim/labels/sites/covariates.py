@@ -88,7 +88,8 @@ def split_static(
 
     If ``names`` are given, these and no others are taken not to change.
     """
-    changing, static = [], []
+    changing: list[Any] = []
+    static: list[xr.Dataset] = []
     for each in predictors if isinstance(predictors, list | tuple) else [predictors]:
         if not isinstance(each, xr.DataArray | xr.Dataset):
             changing.append(each)
@@ -221,12 +222,8 @@ def _in_cells(
             continue
         cells = Positions.of(grid, field, grid.static, "The record")
         values = read_map(grid, field, covariate, cells, slice(None))
-        values = xr.Variable((*cells.sizes, "_column"), values.reshape(*cells.shape, -1))
-        parts.append(
-            values.set_dims(field.sizes | {"_column": values.shape[-1]}).values.reshape(
-                field.size, -1
-            )
-        )
+        rows = xr.Variable(tuple(cells.sizes), np.arange(len(values)).reshape(cells.shape))
+        parts.append(values[rows.set_dims(field.sizes).values.ravel()])
     if np.isnan(by_cell := np.vstack(parts)).all():
         raise ValueError(f"{what} has no value in the record's area. Check its coordinates.")
     if classes is None:

@@ -139,7 +139,9 @@ class Patterns:
 class Covariance:
     """The covariance C. ``layer_variances`` has the record's mean variance in each layer.
 
-    Distances count the last axis of a position ``stretch`` times, which suits a height.
+    Distances count ``stretch`` times along a ``direction``. By default that is the last axis of a
+    position, which suits a height.
+
     ``layer_correlations`` (2, layer, layer) are those of the anomalies in one column, and those of
     what the strong modes leave of them. A layer that they lack is independent of the others.
     """
@@ -149,6 +151,7 @@ class Covariance:
     layer_variances: np.ndarray
     stretch: float = 1.0
     layer_correlations: np.ndarray = field(default_factory=lambda: np.empty((2, 0, 0)))
+    direction: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -189,8 +192,13 @@ class Covariance:
                 factors[:, columns.start] = single[term.loading]
         points = locations.points
         if self.stretch != 1:
-            points = np.column_stack([points[:, :-1], self.stretch * points[:, -1]])
+            unit = self.unit_vector(points.shape[1])
+            points = points + np.outer((self.stretch - 1) * points @ unit, unit)
         return Loadings(replace(locations.without_modes(), points=points), factors)
+
+    def unit_vector(self, n_axes: int) -> np.ndarray:
+        """The one along which distances are stretched."""
+        return self.direction if self.direction.size else np.eye(n_axes)[-1]
 
     def variance(self, loadings: Loadings) -> np.ndarray:
         """The diagonal of C, with any `shortfall`."""

@@ -119,9 +119,12 @@ class _Parts:
         one, other = np.tril_indices(len(steps))
         self._pairs, self._counts = one * len(steps) + other, 2.0 - (one == other)
         self._lags = np.abs(steps[one] - steps[other]).astype(float)
-        self._rise = (locations.points[one, -1] - locations.points[other, -1]) ** 2
-        self._run = distances(*[locations.points[:, :-1]] * 2).take(self._pairs) ** 2
-
+        unit = start.unit_vector(locations.points.shape[1])
+        along = locations.points @ unit
+        self._rise = (along[one] - along[other]) ** 2
+        self._run = (
+            distances(*[locations.points - np.outer(along, unit)] * 2).take(self._pairs) ** 2
+        )
         factors = covariance.loadings(locations).factors
         kept = [n for n, own in enumerate(covariance.columns) if factors[:, own].any()]
         self._kept = sorted(kept, key=lambda n: plain[n].loading != "modes")

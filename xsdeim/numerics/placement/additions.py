@@ -101,7 +101,8 @@ def add_greedily(
     Several goals count by the share of their first loss. ``too_close`` marks what a row rules out.
     """
     firsts, is_free = [goal.loss or 1.0 for goal in goals], is_free.copy()
-    rows, losses = [], []
+    rows: list[int] = []
+    losses = []
     while len(rows) < count:
         if not is_free.any():
             raise NoRoomError(len(rows), count)

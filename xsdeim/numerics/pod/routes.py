@@ -26,6 +26,8 @@ _FILL_ROUNDS, _FIRST_MODES = 8, 4
 _FILL_TOLERANCE = 1e-3
 # With fewer values than this, a cell's neighbours tell its mean better than it does itself.
 _FEWEST_VALUES = 8
+# A mode needs so many values in a cell, times the share of gaps. Further modes fit the filling.
+_VALUES_A_MODE = 7
 
 
 def decompose(
@@ -88,6 +90,9 @@ def _pod_with_gaps(
             f"{n_masked} cells are missing at most time steps, and are masked. To keep them, "
             "say where the field exists with fit(mask=)."
         )
+    if request.fills_cells and request.at_most and (missing := 1 - seen[kept].mean()):
+        supported = np.median(cells.count[kept]) / (_VALUES_A_MODE * missing)
+        request = replace(request, n_modes=int(np.clip(supported, 1, request.n_modes)))
     tiling, engine = snapshots.tiling, snapshots.engine
 
     def filled(mean: np.ndarray, coefficients: np.ndarray, modes: list) -> Snapshots:

@@ -9,7 +9,7 @@ from xsdeim.numerics.climatology import Climatology
 from xsdeim.numerics.gaussian_process.covariance import Covariance, Patterns, Term, distances
 from xsdeim.numerics.gaussian_process.locations import Locations
 from xsdeim.numerics.gaussian_process.network.neighbourhoods import Neighbourhoods
-from xsdeim.numerics.gaussian_process.tuning import Case, tune
+from xsdeim.numerics.gaussian_process.tuning import Case, Likelihood, tune
 from xsdeim.numerics.prior.error_scale import ErrorScale
 from xsdeim.numerics.prior.prior import Prior
 
@@ -23,6 +23,7 @@ _FIELDS = (
     Term("spread", 0.3, 0.8, 10, is_rough=True),
 )
 _NUGGET = Term("spread", 0.003, 0, 0.5)
+_FREE = ("share", "length", "life")
 # The likelihood is that of so many clusters of so many values, from up to so many steps.
 _N_CASES, _CASE_NODES, _CASE_STEPS = 32, 192, 3
 
@@ -55,10 +56,30 @@ def prior_of_images(
     spacing = min(float(np.median(spacings)), extent)
     fields = (replace(t, length=spacing * (extent / spacing) ** t.length) for t in _FIELDS)
     start = Covariance((_TREND, *fields, _NUGGET), patterns, np.empty(0))
-    covariance = tune(start, cases, free=["share", "length", "life"], fixed=[])
+    covariance = _anisotropic(tune(start, cases, free=_FREE, fixed=[]), cases)
     climatology = Climatology(np.empty(0, int), 0.0, np.zeros((1, len(mode_variance))))
     sites, scale = locate(np.empty(0, int)), ErrorScale.one()
     return Prior(climatology, covariance, sites, Neighbourhoods.whole(0), scale, scale, np.empty(0))
+
+
+def _anisotropic(covariance: Covariance, cases: list[Case]) -> Covariance:
+    """Stretch distances across the grain of the images, such as their ridges or their fronts.
+
+    The gradient of the likelihood by the stretch is a quadratic form in its direction, so three
+    directions in the plane of the map tell the best one.
+    """
+    points = np.vstack([case.locations.points for case in cases])
+    if len(plane := np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][:2]) < 2:
+        return covariance
+
+    def along(angle: float) -> Covariance:
+        return replace(covariance, direction=np.array([np.cos(angle), np.sin(angle)]) @ plane)
+
+    angles = np.arange(3) * np.pi / 3
+    likelihoods = (Likelihood(along(angle), cases) for angle in angles)
+    slopes = np.array([each(each.parameters)[1][-1] for each in likelihoods])
+    best = float(np.angle(-slopes @ np.exp(2j * angles))) / 2
+    return tune(along(best), cases, free=[*_FREE, "stretch"], fixed=[])
 
 
 def _cluster(

@@ -92,6 +92,13 @@ class Prior:
     def kriging(self) -> Kriging:
         return Kriging(self.covariance, self.sites, self.neighbourhoods)
 
+    def for_gappy_record(self, seen_share: float) -> "Prior":
+        """Values that the modes have filled in show next to no error, and so dilute the scales."""
+        scales = (
+            ErrorScale(own.weights / seen_share) for own in (self.error_scale, self.anomaly_scale)
+        )
+        return replace(self, error_scale=next(scales), anomaly_scale=next(scales))
+
     def region(self, sites: np.ndarray) -> "Prior":
         """Some sites of a large network, as a small network of their own."""
         return replace(
