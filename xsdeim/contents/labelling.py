@@ -8,6 +8,7 @@ import xarray as xr
 
 from xsdeim.contents.model import ModelContents
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.units import is_convertible
 from xsdeim.numerics.blocks.engine import Array
 
 
@@ -38,6 +39,8 @@ def label_standard_error(
         derived_attrs(field.name, field.attrs, "standard error of {}") for field in grid.fields
     ]
     for own, field in zip(attrs, grid.fields, strict=True):
+        if "units_metadata" in own or is_convertible(field.units, "K"):
+            own["units_metadata"] = "temperature: difference"
         if "standard_name" in field.attrs:
             own["standard_name"] = f"{field.attrs['standard_name']} standard_error"
     return grid.label(arrays, leading, coords, attrs)
@@ -47,7 +50,7 @@ def derived_attrs(
     name: Hashable, attrs: Mapping[Any, Any], phrase: str, units: bool = True
 ) -> dict[Any, Any]:
     """Attributes for a statistic of a field, without those that describe only the field itself."""
-    kept = ("grid_mapping", "cell_measures", *["units"] * units)
+    kept = ("grid_mapping", "cell_measures", *["units", "units_metadata"] * units)
     subject = attrs.get("long_name", "the field" if name is None else name)
     return {"long_name": phrase.format(subject)} | {key: attrs[key] for key in kept if key in attrs}
 

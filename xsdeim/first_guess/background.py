@@ -20,6 +20,7 @@ from xsdeim.first_guess.regridding import (
     levels_of_source,
     pyramid_of,
 )
+from xsdeim.first_guess.screening import Screen, range_of_field
 from xsdeim.first_guess.stage import Departures, NextParts, Stage, StatePart
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.levels import Levels, between_levels
@@ -82,9 +83,11 @@ class BackgroundStage(Stage):
             )
             steps = model.network.clock, readings.times, extra_labels(readings)
             values, is_covered = source.on_steps(own, *steps)
-            values = in_row_blocks(values, int(grid.starts[-1]))
-            values = np.where(is_covered[:, None], values * factor + offset, np.nan)
-            values = model.transforms[number].forward(values)
+            values = in_row_blocks(values, int(grid.starts[-1])) * factor + offset
+            regridding = _regridding(model, source, own, grid, number)[1]
+            used = np.isin(np.arange(values.shape[1]), regridding.nearest[regridding.distance <= 1])
+            screen = Screen(source.what, range_of_field(model, number), readings.times.labels, used)
+            values = model.transforms[number].forward(screen.applied(values, is_covered))
             regridded = _regridded(model, source, own, values, grid, number, masks=True)
             regridded = regridded + _curvature(model, number, source, own)
             by_field[number] = _OfAField(source, own, values, regridded)
@@ -241,6 +244,13 @@ def _regridded(
     *,
     masks: bool,
 ) -> Array:
+    constant = *_regridding(model, source, own, grid, number), masks
+    return by_rows(_interpolated, values, [], constant, grid.fields[number].size)
+
+
+def _regridding(
+    model: ModelContents, source: Source, own: Grid, grid: Grid, number: int
+) -> tuple[Pyramid, Regridding]:
     """A stream brings the same grid at every step, so the weights are kept."""
     field = grid.fields[number]
     key = ("background", number, grid is model.grid)
@@ -250,7 +260,7 @@ def _regridded(
     pyramid, regridding = model.kept[key][1]
     if grid is model.grid and not (regridding.distance <= 1).any():
         raise ValueError(f"{source.what} covers none of the model's cells. Check its coordinates.")
-    return by_rows(_interpolated, values, [], (pyramid, regridding, masks), field.size)
+    return pyramid, regridding
 
 
 def _interpolated(constant: tuple[Pyramid, Regridding, bool], values: np.ndarray) -> np.ndarray:

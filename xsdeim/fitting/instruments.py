@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.heights import disagreements
 from xsdeim.contents.model import possible_range
 from xsdeim.contents.probes import in_own_units
 from xsdeim.contents.profiles import offsets_at_levels
@@ -43,6 +44,9 @@ def height_errors(terrain: Terrain, network: SensorNetwork) -> tuple[np.ndarray,
     given = {name: table.variables[name] for name in table.data_vars}
     if (name := find_heights(given)) is not None and terrain.heights is not None:
         places[:, 2] = in_km(name, given[name]).values
+        ground, sensors = terrain.heights[network.cells], table["sensor"].values
+        if sentences := disagreements(places[:, 2], ground, sensors):
+            warn(" ".join(sentences))
     labels = [f"site_{label}" for label in network.grid.covariate_labels]
     places = np.column_stack([places, *(table[name].values for name in labels if name in table)])
     return site_errors(terrain, network.cells, places, levels_of_table(table))

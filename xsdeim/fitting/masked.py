@@ -57,9 +57,7 @@ def within_mask(training: TrainingRecord, mask: Any) -> tuple[TrainingRecord, np
             raise ValueError(
                 f"mask leaves {describe(field.name)} no cell. Is it the wrong way round?"
             )
-    arrays: list[Any] = [
-        np.where(own, masked_floats(array, field), np.nan) for own, array, field in parts
-    ]
+    arrays: list[Any] = [np.where(own, masked_floats(a, field), np.nan) for own, a, field in parts]
     return replace(training, record=replace(training.record, arrays=arrays)), exists
 
 

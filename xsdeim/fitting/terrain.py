@@ -5,14 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from xsdeim.contents.basis import BasisContents
+from xsdeim.contents.heights import has_sea_floor
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.terrain import Terrain
 from xsdeim.labels.sites.covariates import GivenCovariates
+from xsdeim.messages import warn
 from xsdeim.numerics.prior.folds import TrainingSeries
+
+# Fewer cells above the sea are the coast of a field of the ocean.
+_SOME_LAND = 0.1
 
 
 def fit_terrain(basis: BasisContents, series: TrainingSeries, given: GivenCovariates) -> Terrain:
     terrain = Terrain(basis, given.heights).given(series)
+    used = np.empty(0) if terrain.heights is None else terrain.heights[basis.pod.valid]
+    if has_sea_floor(used) and np.mean(used > 0) > _SOME_LAND:
+        warn(
+            "The heights include both land and the sea floor. For a field of the air, give the "
+            "sea a height of zero, with .clip(min=0)."
+        )
     if given.covariates:
         numbers = tuple(n for n, each in enumerate(given.covariates) for _ in each.labels)
         by_cell = given.in_valid_cells(basis.grid, basis.pod.valid)

@@ -1,6 +1,7 @@
 """Recognise coordinates by their CF attributes, or else by their names."""
 
 import datetime
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -107,6 +108,24 @@ def referenced(variables: Mapping[Any, xr.Variable], *attributes: str) -> set[st
     """The names that any of the variables gives in these attributes."""
     stated = (reference(own, attribute) for own in variables.values() for attribute in attributes)
     return {name for each in stated for name in each.split()}
+
+
+def bounds_of(variables: Mapping[Any, xr.Variable], name: Any) -> xr.Variable | None:
+    """The edges or corners (..., vertex) of each value of a variable, if it has any."""
+    if (own := variables.get(name)) is None:
+        return None
+    for stated in (reference(own, "bounds"), f"{name}_bnds", f"{name}_bounds"):
+        edges = variables.get(stated)
+        if edges is not None and edges.ndim == own.ndim + 1 and {*own.dims} < {*edges.dims}:
+            return edges.to_base_variable().transpose(*own.dims, ...)
+    return None
+
+
+def cell_methods(attrs: Mapping[Any, Any], names: str) -> set[str]:
+    """What ``cell_methods`` does along the dimensions that fit a pattern of ``names``."""
+    text = re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", "")).lower())
+    found = re.findall(r"((?:\w+\s*:\s*)+)(\w+)", text)
+    return {method for dims, method in found if re.search(rf"\b({names})\b", dims)}
 
 
 def portable(variable: xr.Variable) -> xr.Variable:

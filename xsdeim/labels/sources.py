@@ -12,12 +12,14 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, is_named, locates, portable, tells_dates
 from xsdeim.labels.files.cf.variables import is_lead
-from xsdeim.labels.grid.decoding.dimensions import as_one_record
-from xsdeim.labels.grid.decoding.fields import Data, decode, find_time_dim, select_fields
+from xsdeim.labels.grid.decoding.fields import Data, find_time_dim, select_fields
+from xsdeim.labels.grid.decoding.gate import as_dataset, decoded_values, through_gate
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.records import masked_floats, read_record
+from xsdeim.labels.readings.resampling import declared_how
 from xsdeim.labels.time.clock import SLACK, Clock
 from xsdeim.labels.time.coordinate import Times
+from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array
 
 UNNAMED = "unnamed"
@@ -98,6 +100,7 @@ class Source:
                 f"It has several times within one step of {clock.cadence}. Resample it to that "
                 "cadence, or select one hour."
             )
+        self._warn_of_other_intervals(clock, own)
         # One step that is not there yet is an outage. A whole call without any is a mistake.
         is_near = np.abs(own.values - times.values[0]).min() < (1 - SLACK) * clock.step
         if (found < 0).all() and (len(found) > 1 or is_near):
@@ -110,6 +113,19 @@ class Source:
                 "the lead.".format(*spans)
             )
         return found
+
+    def _warn_of_other_intervals(self, clock: Clock, own: Times) -> None:
+        """A state can be sampled at any cadence, and a total or a mean cannot."""
+        attrs, gaps = self.data[self.name].attrs, np.diff(np.sort(own.values))
+        how = declared_how(attrs, self.time_dim)
+        if "steps" in (clock.kind, own.kind) or not len(gaps) or how == "nearest":
+            return
+        is_total = attrs.get("units") in ("mm", "kg m-2")
+        if (is_total or how) and np.median(gaps) < (1 - SLACK) * clock.step:
+            warn(
+                f"{self.what} has totals or means over less than the model's cadence of "
+                f"{clock.cadence}, and one of them is taken for each whole step. Resample it first."
+            )
 
 
 def read_sources(
@@ -165,9 +181,7 @@ def _as_record(
     data: Data, argument: str, time_dim: Hashable, extra: Sequence[Hashable]
 ) -> tuple[xr.Dataset, bool]:
     """A Dataset along valid times whose variables all vary in space, and if it was one step."""
-    data = as_one_record(data, None, extra)
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=UNNAMED if data.name in (None, *data.coords) else data.name)
+    data = as_dataset(through_gate(data, None, extra), UNNAMED)
     if "sensor" in data.dims:
         data = data.drop_vars("station", errors="ignore").rename(sensor="station")
     if leads := [
@@ -215,7 +229,7 @@ def _ensemble_mean(
     ]
     if not members:
         return data
-    mean = decode(name, data[name].variable).mean(members, keep_attrs=True)
+    mean = decoded_values(name, data[name].variable).mean(members, keep_attrs=True)
     return data.drop_dims(members).assign({name: mean})
 
 

@@ -18,10 +18,21 @@ from xsdeim.storage.archive import MALFORMED, StoredArray, refuse_foreign
 _OWN_ARRAY = re.compile(r"[a-z0-9_]+-[0-9a-f]{12}")
 
 
+def refuse_icechunk_handles(store: Any) -> None:
+    kind = type(store)
+    if kind.__module__.startswith("icechunk") and kind.__name__ != "IcechunkStore":
+        raise TypeError(
+            f"An Icechunk {kind.__name__} is not a store. Pass session.store, from "
+            'repository.writable_session("main") or repository.readonly_session("main"), and '
+            "commit the session after saving."
+        )
+
+
 class ZarrStore:
     def __init__(self, store: Any, zarr_format: int | None, storage_options: Any) -> None:
         if zarr_format not in (None, 2, 3):
             raise ValueError(f"zarr_format must be 2, 3 or None, not {zarr_format!r}.")
+        refuse_icechunk_handles(store)
         self._is_local = isinstance(store, str) and "://" not in store
         if isinstance(store, str) and store.startswith("s3://"):
             require("s3fs", extra="s3")

@@ -1,5 +1,6 @@
 """Quantiles and probabilities, from each field's distribution in closed form."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +15,11 @@ from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.units import conversion
 from xsdeim.labels.units.quantities import dequantified
 from xsdeim.numerics.marginals.censored import Censored
+from xsdeim.numerics.memory import check_memory
 
+# The formulas hold about so many bytes for each value of their result.
+_BYTES_A_VALUE = 3 * 8
+_FEWER = 'Ask for fewer at a time, or for a lazy result with chunks="auto".'
 # For each field, the arguments of a statistic after μ and σ, and the attributes of its result.
 # A field that is not asked about has None.
 Question = list[tuple[list[xr.DataArray], dict[Any, Any]] | None]
@@ -25,6 +30,8 @@ def ask_quantiles(grid: Grid, q: Any) -> Question:
     if not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"q must lie between 0 and 1, not be {q!r}. For percent, divide by 100.")
     levels = levels if levels.coords else levels.assign_coords(quantile=levels)
+    if not isinstance(q, xr.DataArray):
+        levels["quantile"].attrs = {"long_name": "chance of a lower value", "units": "1"}
     return [([levels], derived_attrs(f.name, f.attrs, "quantile of {}")) for f in grid.fields]
 
 
@@ -45,7 +52,7 @@ def ask_probability(grid: Grid, above: Any, below: Any) -> Question:
             if own is not None
         ]
         phrase = f"probability of {{}} {' and '.join(said)}"
-        attrs = derived_attrs(field.name, field.attrs, phrase) | {"units": "1"}
+        attrs = derived_attrs(field.name, field.attrs, phrase, units=False) | {"units": "1"}
         limits = [
             xr.DataArray(x) if own is None else own for own, x in ((low, -np.inf), (high, np.inf))
         ]
@@ -64,6 +71,12 @@ def answer(results: AnyResults, statistic: Callable[..., np.ndarray], question: 
         centre, spread = (
             each[field.name] if results.grid.is_dataset else each for each in (centres, spreads)
         )
+        if centre.chunks is None:
+            new = {
+                d: n for each in arguments for d, n in each.sizes.items() if d not in centre.dims
+            }
+            needed = _BYTES_A_VALUE * centre.size * math.prod(new.values())
+            check_memory(f"A result with the further sizes {new}", needed, _FEWER)
         own = xr.apply_ufunc(
             _in_type_of_field,
             centre,
@@ -129,6 +142,9 @@ def _threshold(grid: Grid, field: Field, given: Any, name: str) -> xr.DataArray 
         return None
     values = _as_array(given, name, "threshold")
     factor, offset = conversion(values.attrs.get("units"), field.units, name, field.attrs)
+    if "threshold" in values.coords and not isinstance(given, xr.DataArray):
+        units = {key: field.attrs[key] for key in ("units", "units_metadata") if key in field.attrs}
+        values["threshold"].attrs = {"long_name": "threshold"} | units
     return values * factor + offset
 
 

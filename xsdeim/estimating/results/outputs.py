@@ -16,24 +16,22 @@ from xsdeim.contents.model import ModelContents
 from xsdeim.contents.targets import AtCells, OnGrid, Target, plan_chunks
 from xsdeim.contents.terrain import Layer
 from xsdeim.estimating.results.between import points_between
+from xsdeim.estimating.results.doubts import doubts_about, is_over_the_sea, stacked_places
 from xsdeim.estimating.results.levels import OtherLevels
 from xsdeim.first_guess.guess import FirstGuess
 from xsdeim.labels.grid.levels import Levels
-from xsdeim.labels.names import abridged
 from xsdeim.labels.points.containers import Points
 from xsdeim.labels.sites.places import Places, Positions
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array, Engine, as_dask, limit_blas, pure_task
 from xsdeim.numerics.sizes import MOST_VALUES, TILE_VALUES
 from xsdeim.numerics.terrain.between import Between
-from xsdeim.numerics.terrain.surface import Surface, Weights
+from xsdeim.numerics.terrain.surface import Weights
 
 # Up to so many places need only the cells around them.
 _FEW_PLACES = 4096
 # A result is lazy by default beyond so many places, whose weights are large.
 _MOST_PLACES = 2**17
-# A place is remote from this `Surface.remoteness` on, horizontally and in height.
-_FAR, _HIGH = 0.5, 0.25
 
 
 class OwnGrid:
@@ -232,14 +230,17 @@ class Elsewhere(OwnGrid):
         heights, sizes = self._places.heights, self._places.positions[number].sizes
         if heights is None or not {*heights.dims} <= {*sizes}:
             return None
-        return heights.set_dims(sizes).values if self._model.terrain.has_heights(number) else None
+        if not self._model.terrain.has_heights(number):
+            return None
+        values = heights.set_dims(sizes).values
+        return np.maximum(values, 0) if is_over_the_sea(self._model.terrain, values) else values
 
     def _needed_cells(self) -> np.ndarray | None:
         """None if the places are many, or need most of the grid."""
         if any(math.prod(own.shape) > _FEW_PLACES for own in self._places.positions):
             return None
         cells = [
-            layer.numbers[layer.sources[layer.surface.needed_for(_stacked(*where))]]
+            layer.numbers[layer.sources[layer.surface.needed_for(stacked_places(*where))]]
             for layers, where in zip(self._layers, self._by_field(), strict=True)
             for layer in layers
             if layer.surface is not None
@@ -341,42 +342,12 @@ class Elsewhere(OwnGrid):
         return self._kept.setdefault(key, weights)
 
     def warn(self) -> None:
-        terrain, places, problems = self._model.terrain, self._places, []
-        positions, heights = self._by_field()[0]
-        is_list = len(positions.shape) == 1
-        if places.heights is not None and terrain.heights is None:
-            problems.append(
-                "The model knows no heights, so those of at= are ignored. Fit it with elevation=."
-            )
-        elif places.heights is None and terrain.heights is not None and is_list:
-            problems.append(
-                "The sites have no 'elevation', so each is taken to lie as high as its "
-                "surroundings. Give them one."
-            )
-        elif places.heights is None and terrain.heights is not None and terrain.is_scattered(0):
-            problems.append(
-                "at= has no heights, so the map ignores the terrain. If its values are heights, "
-                "name it 'elevation'."
-            )
-        stride = math.ceil((math.prod(positions.shape) / _FEW_PLACES / 4) ** 0.5)
-        region = (slice(None, None, stride),) * len(positions.shape)
-        sample = _stacked(positions.part(region), None if heights is None else heights[region])
-        if is_list and len(rows := np.flatnonzero(np.isnan(sample).any(axis=1))):
-            labels = places.grid.static[next(iter(positions.sizes))].values[rows * stride].tolist()
-            problems.append(
-                f"The sites {abridged(labels)} lack a height or a position, and are NaN."
-            )
-        problems += places.lacking_covariates()
-        unknown = False if heights is None or terrain.heights is None else np.isnan(terrain.heights)
-        if count := (unknown & self._model.basis.pod.valid).sum():
-            problems.append(f"{count} of the model's cells lack a height, and are not used.")
+        surface = next(filter(None, (layer.surface for layer in self._layers[0])), None)
+        problems = doubts_about(self._model, self._places, self._heights[0], surface)
         if count := max((each.n_outside for each in self._other_levels.values()), default=0):
             problems.append(
                 f"{count} levels of at= are missing or beyond the model's, and are NaN."
             )
-        surface = next(filter(None, (layer.surface for layer in self._layers[0])), None)
-        if surface is not None:
-            problems += _remote(surface, sample[surface.has_value(sample)], heights)
         if problems:
             warn(" ".join(problems))
 
@@ -398,35 +369,11 @@ def by_place(arrays: Sequence[Array]) -> np.ndarray:
     return np.concatenate([np.asarray(array, float).ravel() for array in arrays])
 
 
-def _remote(surface: Surface, sample: np.ndarray, heights: np.ndarray | None) -> list[str]:
-    """A ``sample`` of the places may miss a summit, so the extremes of all ``heights`` count."""
-    if not len(sample):
-        return ["None of the places has a value: all are masked, or lack a height."]
-    extremes = sample[[0, 0]]
-    if heights is not None and not len(surface.masked):
-        extremes[:, -1] = np.nanmin(heights), np.nanmax(heights)
-    far, high = surface.remoteness(np.vstack([sample, extremes]))
-    known = 1000 * surface.sources.places[:, -1]
-    found = {
-        "far outside the area that the model knows": (far > _FAR).any(),
-        f"far outside the known heights of {known.min():.0f} to {known.max():.0f} m": (
-            high > _HIGH
-        ).any(),
-    }
-    where = " or ".join(text for text, holds in found.items() if holds)
-    return [f"Some places lie {where}. They are extrapolated, with wide error bars."] * bool(where)
-
-
-def _stacked(positions: Positions, heights: np.ndarray | None) -> np.ndarray:
-    points = positions.points()
-    return np.column_stack([points, np.zeros(len(points)) if heights is None else heights.ravel()])
-
-
 def _weights_at(layer: tuple[Any, np.ndarray], where: tuple[Positions, Any, Any]) -> Weights:
     (surface, columns), (positions, heights, covariates) = layer, where
     covariates = covariates.reshape(math.prod(positions.shape), covariates.shape[-1])
     with limit_blas():
-        return surface.at(_stacked(positions, heights), columns, covariates)
+        return surface.at(stacked_places(positions, heights), columns, covariates)
 
 
 def _kriged(

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 
 from xsdeim.contents.model import ModelContents
@@ -14,7 +15,8 @@ from xsdeim.contents.terrain import Withholding
 from xsdeim.contents.transforms import transform_for_source
 from xsdeim.first_guess.predictors.features import N_SCALES, Predictor
 from xsdeim.first_guess.predictors.prediction import distinct_names
-from xsdeim.first_guess.regridding import by_rows, pyramid_of
+from xsdeim.first_guess.regridding import by_rows, in_row_blocks, pyramid_of
+from xsdeim.first_guess.screening import Screen, extremes_by_step, usual_range
 from xsdeim.labels.sources import read_sources
 from xsdeim.labels.time.clock import Clock
 from xsdeim.numerics.blocks.engine import Array
@@ -53,6 +55,12 @@ def open_archives(training: TrainingRecord, given: Any, clock: Clock) -> list[Ar
         values, is_covered = source.on_steps(own, clock, times, extra)
         reference = np.zeros(values.shape[1])
         order, transform = pyramid_of(own).order, transform_for_source(training.transforms, values)
+        values = in_row_blocks(values, int(grid.starts[-1]))
+        sample = values.blocks[0].compute() if isinstance(values, da.Array) else values
+        usual = usual_range(*extremes_by_step(sample))
+        values = Screen(source.what, usual, times.labels, has_limits=False).applied(
+            values, is_covered
+        )
         predictor = Predictor(name, own, order, reference, nothing, nothing, 0, transform)
         archives.append(Archive(predictor, transform.forward(values), is_covered))
     check_overlap(archives, np.all([each.is_covered for each in archives], axis=0))
@@ -103,11 +111,12 @@ class Features:
             else by_rows(_withheld, values, [], (own, matrix, each), each.size)
             for matrix, each in zip(reader.matrices, withholdings, strict=True)
         ]
-        features, counts, sums, withheld = dask.compute(
+        features, counts, sums, withheld, extremes = dask.compute(
             by_rows(_Reader.features, filled, [], reader, reader.n_columns),
             (~np.isnan(values)).sum(axis=1),
             waves.T @ filled,
             withheld,
+            extremes_by_step(own.transform.inverse(values)),
         )
         if not counts.any():
             raise ValueError(f"The predictor {own.name!r} is all NaN on the record's steps.")
@@ -119,6 +128,7 @@ class Features:
         least = float(np.median(counts[counts > 0])) / 2
         is_present = counts[order] >= least
         components, scales = principal_components(nodes[is_present])
+        own = replace(own, usual=usual_range(*extremes))
         return cls(
             replace(own, cycle=cycle, components=components, least_count=least, node_scales=scales),
             is_present,

@@ -1,6 +1,7 @@
 """What a model has learnt of its predictors, and how their values become features."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,8 +30,8 @@ class Predictor:
     (harmonic, cell). ``components`` (node, pattern) turn that into patterns. A step counts as
     missing with fewer values than the ``least_count``. All this is after its ``transform``.
 
-    The ``node_scales`` are as `principal_components` gives them, and the rest is the
-    `cost_of_novelty`.
+    The ``node_scales`` are as `principal_components` gives them, and two further numbers are the
+    `cost_of_novelty`. ``usual`` is the range of the archive, before the transform.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Predictor:
     node_scales: np.ndarray | float = 0.0
     usual_novelty: float = 0.0
     novelty_cost: float = 0.0
+    usual: Sequence[float] = (-np.inf, np.inf)
 
     @cached_property
     def pyramid(self) -> Pyramid:

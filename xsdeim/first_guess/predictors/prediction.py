@@ -12,6 +12,7 @@ from xsdeim.contents.model import ModelContents, row_seasons
 from xsdeim.first_guess.guess import ByField, FirstGuess, extra_labels
 from xsdeim.first_guess.predictors.features import N_SCALES, Predictor, Predictors
 from xsdeim.first_guess.regridding import by_rows, in_row_blocks
+from xsdeim.first_guess.screening import Screen
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.sources import UNNAMED, Source
@@ -36,7 +37,9 @@ def predict(
             continue
         steps = model.network.clock, readings.times, extra_labels(readings)
         rows, is_covered = source.on_steps(own.grid, *steps)
-        values.append(rows := in_row_blocks(own.transform.forward(rows), n_cells))
+        screen = Screen(source.what, own.usual, readings.times.labels)
+        rows = own.transform.forward(screen.applied(in_row_blocks(rows, n_cells), is_covered))
+        values.append(rows)
         width = 3 + own.components.shape[1]
         found.append(by_rows(_patterns, rows, [waves], own, width) * is_covered[:, None])
     found = list(dask.compute(*found))

@@ -58,7 +58,7 @@ class PredictorStage(Stage):
     def stored(learnt: Predictors) -> dict[str, Any]:
         sources = [
             {name: getattr(each, name) for name in _OF_A_SOURCE}
-            | {"transform": asdict(each.transform)}
+            | {"transform": asdict(each.transform), "usual": np.array(each.usual)}
             for each in learnt.sources
         ]
         regressions = {name: getattr(learnt.regressions, name) for name in _OF_THE_REGRESSIONS}

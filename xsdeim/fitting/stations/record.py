@@ -17,6 +17,7 @@ from xsdeim.labels.conventions import find_role, in_degrees, locates
 from xsdeim.labels.grid.decoding.fields import Data, describe
 from xsdeim.labels.grid.decoding.mappings import map_axes
 from xsdeim.labels.grid.geometry import cell_positions
+from xsdeim.labels.grid.heights import find_heights
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import UNITS_NAMES, abridged, find_columns
 from xsdeim.labels.readings.assembly import ONLY_REPORTING
@@ -67,6 +68,8 @@ def as_record(data: Data, dim: Hashable | None, member_dim: Hashable | None) -> 
     time = dim or find_role(scalars, "time") or "time"
     if isinstance(data, xr.Dataset):
         data = data.set_coords([n for n, v in data.variables.items() if locates(n, v)])
+        if len(data) > 1 and (heights := find_heights(data.variables)) is not None:
+            data = data.set_coords([heights])
     return data.expand_dims([time])
 
 

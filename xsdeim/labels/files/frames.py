@@ -22,6 +22,7 @@ from xsdeim.labels.files.columns import (
 from xsdeim.labels.files.options import Options
 from xsdeim.labels.files.table import Table, convert_text
 from xsdeim.labels.files.text.layout import Layout
+from xsdeim.labels.grid.decoding.geometries import with_positions_as_columns
 from xsdeim.labels.names import UNITS_NAMES, as_text
 from xsdeim.labels.units import is_convertible
 from xsdeim.labels.units.quantities import dequantified
@@ -81,7 +82,7 @@ def _text(heading: Any) -> str:
 
 def _as_frame(source: Frame, name: str, options: Options) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
-        return source
+        return with_positions_as_columns(source, name)
     if isinstance(source, Mapping):
         return of_lists(source, name)
     model = options.model

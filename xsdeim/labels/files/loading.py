@@ -33,7 +33,7 @@ def only_table(tables: list[Table], file: File) -> Table:
 def load_tables(file: File, data: bytes, options: Options) -> list[Table]:
     """One table, or one for each sheet of a workbook that has any."""
     if not is_workbook(data):
-        data = as_utf8(data, file.name)
+        data = as_utf8(data, file.name, options.encoding)
         layout = find_layout(data, file.name, options.names)
         return [_load(data, layout, file.name, file.stem, options)]
     found, refusal = [], ValueError(f"{file.name} is empty.")

@@ -11,7 +11,7 @@ import pandas as pd
 from xsdeim.labels.cells import CellError, normal
 from xsdeim.labels.files.columns import USUAL_UNITS
 from xsdeim.labels.names import as_text
-from xsdeim.numerics.codes import IN_FILES, is_code
+from xsdeim.numerics.codes import is_code, is_large_code
 
 _WORDS = (
     *("", "NaN", "-nan", "NA", "N/A", "N.A.", "<NA>", "null", "None", "nil", "missing", "no data"),
@@ -113,6 +113,12 @@ def parse_numbers(
         ways = {mark: _float(text, mark) for mark, form in _FORMS.items() if form.fullmatch(text)}
         if text.lower() in _TRACES:
             raise CellError(position, "is not a number. If it is a trace of rain, write 0.")
+        if text[0] in "<>≤≥" and is_number(text[1:].strip("= ")):
+            raise CellError(
+                position,
+                "lies beyond a detection limit. Write a number for it, such as half of a lower "
+                "limit. As a gap it would bias the field.",
+            )
         if not ways:
             raise CellError(
                 position,
@@ -192,11 +198,11 @@ def without_codes(values: np.ndarray, stated: Sequence[float] = ()) -> np.ndarra
     Each column of a table is judged on its own.
     """
     ends = np.array([each.reduce(values, initial=np.nan) for each in (np.fmin, np.fmax)])
-    if not stated and not (is_code(ends, IN_FILES) | (np.abs(ends) >= _HUGE)).any():
+    if not stated and not (is_code(ends) | (np.abs(ends) >= _HUGE)).any():
         return values
     gaps = np.isin(values, np.array(stated, values.dtype))
     gaps |= np.isfinite(values) & (np.abs(values) >= _HUGE)
-    suspects = is_code(values, IN_FILES)
+    suspects = is_large_code(values) | is_code(np.minimum(values, 0)) | is_code(values, _ALSO_USUAL)
     others = np.where(suspects | gaps, np.nan, values)
     low, high = np.fmin.reduce(others, initial=np.nan), np.fmax.reduce(others, initial=np.nan)
     is_near = np.where(values < 0, low <= values / 2, high >= values / 2)

@@ -93,6 +93,7 @@ class Options:
     names: tuple[str, ...] | None = None
     where: Mapping[str, Any] = field(default_factory=dict)
     model: Vocabulary = field(default_factory=Vocabulary)
+    encoding: str | None = None
 
 
 def all_coords(grid: Grid) -> dict[Hashable, xr.Variable]:

@@ -24,10 +24,6 @@ from xsdeim.labels.files.roles import (
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.names import abridged
 from xsdeim.labels.time.dates import MONTHS
-from xsdeim.messages import warn
-
-# Moorings swing, and stations are moved across town, by less than this.
-_DRIFT_DEGREES = 1.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,7 @@ class Series:
 
     ``times`` and ``owners``, which are positions in ``labels``, broadcast against ``values``.
     ``units`` and ``coords`` have an entry for each label. ``lines`` numbers the rows, and
-    any ``bounds`` (time, 2) go with the ``times``.
+    any ``bounds`` (time, 2) go with the ``times``, as do the ``tracks`` of "lat" and "lon".
     """
 
     file: str
@@ -51,6 +47,7 @@ class Series:
     attrs: dict[str, Any] = field(default_factory=dict)
     is_wide: bool = False
     bounds: np.ndarray | None = None
+    tracks: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def table_series(table: Table, options: Options, given: str | None, is_alone: bool) -> Series:
@@ -113,8 +110,23 @@ def table_series(table: Table, options: Options, given: str | None, is_alone: bo
     owners, stations, units = _by_station_and_units(table, columns[0], owners, kept)
     labels = [labels[n] for n in stations]
     coords = {n: (own[stations], attrs) for n, (own, attrs) in coords.items()}
+    tracks = {
+        COORDINATES[own]: table.numbers(n)[kept]
+        for n in positions
+        if (own := role(n)) in COORDINATES
+    }
     by_row = owners, times[kept], values[kept]
-    return Series(table.name, labels, *by_row, units, name, frame.index[kept], coords, table.attrs)
+    return Series(
+        table.name,
+        labels,
+        *by_row,
+        units,
+        name,
+        frame.index[kept],
+        coords,
+        table.attrs,
+        tracks=tracks,
+    )
 
 
 def _by_station_and_units(
@@ -154,18 +166,9 @@ def _wide(table: Table, headings: dict[str, str]) -> Series:
             raise ValueError(f"{table.name}, column {stated!r}: the units vary, {known}. Use one.")
         own_units = [own or next(iter(known), None) for own in own_units]
     times = frame["time"].to_numpy()[:, None]
+    by_row = owners, times, values
     return Series(
-        table.name,
-        labels,
-        owners,
-        times,
-        values,
-        own_units,
-        None,
-        frame.index,
-        coords,
-        table.attrs,
-        True,
+        table.name, labels, *by_row, own_units, None, frame.index, coords, table.attrs, True
     )
 
 
@@ -181,11 +184,6 @@ def _described(
     return values, {"units": units} if units else {}
 
 
-def has_moved(one: Any, other: Any) -> bool:
-    """Whether two latitudes or longitudes differ by more than a station may drift."""
-    return bool(np.any(np.abs((one - other + 180) % 360 - 180) > _DRIFT_DEGREES))
-
-
 def _coords(
     table: Table, columns: list[str], owners: np.ndarray, options: Options
 ) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
@@ -199,11 +197,6 @@ def _coords(
         is_angle = role(name) in COORDINATES
         grouped = pd.Series(table.numbers(name) if is_angle else table.frame[name].array)
         own = grouped.groupby(owners).first().to_numpy()
-        if is_angle and has_moved(grouped, own[owners]):
-            warn(
-                f"In {table.name}, a station's {name!r} changes by more than a degree. Using the "
-                "first position of each."
-            )
         attrs = {"units": table.units[name]} if name in table.units else {}
         label = "station_code" if key(name) == "station" else key(name)
         # Under the grid's own name, an angle may be in the grid's radians.

@@ -10,11 +10,14 @@ import xarray as xr
 
 from xsdeim.labels.conventions import has_role, in_degrees, locates, reference
 from xsdeim.labels.grid.decoding.fields import Data
+from xsdeim.labels.grid.decoding.gate import decoded_values
+from xsdeim.labels.grid.decoding.geometries import has_geometries, within_polygons
 from xsdeim.labels.grid.decoding.mappings import Coords, find_mapping, parameters
 from xsdeim.labels.grid.decoding.positions import position_role
-from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import as_text
 from xsdeim.labels.units import conversion, is_convertible
+from xsdeim.labels.units.quantities import dequantified
 
 Indexers = dict[Hashable, slice | np.ndarray]
 
@@ -79,6 +82,8 @@ def cell_values(grid: Grid, values: Any, what: str) -> np.ndarray:
             if field.name not in values:
                 raise ValueError(f"{what} has no entry for the variable {field.name!r}. Add one.")
             own = values[field.name]
+        if has_geometries(own):
+            own = _mask_of_polygons(grid, field, own, what)
         if not isinstance(own, xr.DataArray):
             raise TypeError(f"{what} must be a DataArray on the grid, not {type(own).__name__}.")
         if extra := [dim for dim in own.dims if dim not in field.space]:
@@ -90,11 +95,19 @@ def cell_values(grid: Grid, values: Any, what: str) -> np.ndarray:
         own = own.drop_vars([name for name, each in own.coords.items() if not each.ndim])
         # As in xarray's own arithmetic, an array without any labels lines up by position.
         by_position = not own.coords and own.sizes.items() <= grid.sizes.items()
-        variable = own.variable.isel(
+        variable = decoded_values(own.name, dequantified(own).variable).isel(
             {} if by_position else find_indexers(grid, own, own.dims, what)
         )
         parts.append(variable.set_dims(field.sizes).values.ravel())
     return np.concatenate(parts)
+
+
+def _mask_of_polygons(grid: Grid, field: Field, polygons: Any, what: str) -> xr.DataArray:
+    coords, pair = grid.spatial_coords(field), grid.geographic(field) or grid.mapped_coords(field)
+    if not pair:
+        raise ValueError(f"{what} holds polygons, and the grid has no latitude and longitude.")
+    degrees = (in_degrees(coords[n].set_dims(field.sizes).values, coords[n]) for n in pair)
+    return xr.DataArray(within_polygons(polygons, *degrees, what=what), dims=field.space)
 
 
 def _dims_of(coords: Coords) -> list[Hashable]:

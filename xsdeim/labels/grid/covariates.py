@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.grid.decoding.fields import decode
+from xsdeim.labels.grid.decoding.gate import decoded_values
 from xsdeim.labels.names import as_text
 from xsdeim.labels.units import conversion
 
@@ -39,8 +39,7 @@ class Covariate:
             )
             marks = texts[:, None] == np.array(self.classes)
             return np.where(texts[:, None] == "", np.nan, marks)
-        if given.dtype.kind in "fiu":
-            given = decode(self.name, given)
+        given = decoded_values(self.name, given)
         values = pd.to_numeric(given.values.ravel(), errors="coerce").astype(float)
         theirs, ours = (each.attrs.get("units") for each in (given, self.data[self.name]))
         factor, offset = conversion(theirs, ours, f"the covariate {self.name!r}")

@@ -12,8 +12,8 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
 from xsdeim.labels.grid.covariates import Covariate
-from xsdeim.labels.grid.decoding.dimensions import as_one_record
 from xsdeim.labels.grid.decoding.fields import Data, find_time_dim, select_fields, warn_if_circular
+from xsdeim.labels.grid.decoding.gate import through_gate
 from xsdeim.labels.grid.decoding.mappings import find_mapping, mapped_positions
 from xsdeim.labels.grid.decoding.positions import corrected_positions, position_role, with_positions
 from xsdeim.labels.grid.decoding.validity import result_attrs
@@ -78,7 +78,7 @@ class Grid:
             raise ValueError(
                 f"member_dim={member_dim!r} is not a dimension. Choose from {list(data.dims)}."
             )
-        data = as_one_record(data, dim, [member_dim])
+        data = through_gate(data, dim, [member_dim])
         time_dim = find_time_dim(data, dim, [name for name in data.dims if name != member_dim])
         leading = (time_dim,) if member_dim is None else (member_dim, time_dim)
         fixed = {n for n, each in data.coords.variables.items() if not {*each.dims} & {*leading}}
@@ -157,7 +157,7 @@ class Grid:
         coords = {n: own for n, own in self.own_coords(field).items() if n in self.static.coords}
         if any(position_role(*each) for each in coords.items()):
             return {}
-        return mapped_positions(self.static.variables[name], coords)
+        return mapped_positions(self.static.variables[name], coords, field.sizes)
 
     def own_coords(self, field: Field) -> dict[Hashable, xr.Variable]:
         """A field's coordinates in space. A dimension without any is labelled by position."""
@@ -228,6 +228,7 @@ class Grid:
             result = xr.DataArray(variables[name], merged, name=name)
             result.encoding = variables[name].encoding
         _detach_index_attrs(result)
+        _drop_absent_bounds(result)
         return result
 
     def _labels(
@@ -254,6 +255,15 @@ def _detach_index_attrs(data: Data) -> None:
     for variable in data.coords.variables.values():
         if isinstance(variable, xr.IndexVariable):
             variable.attrs = copy.deepcopy(variable.attrs)
+
+
+def _drop_absent_bounds(result: Data) -> None:
+    """A DataArray cannot hold bounds, and no result holds those of its times."""
+    variables = result.variables if isinstance(result, xr.Dataset) else result.coords.variables
+    for variable in variables.values():
+        for stated in (variable.attrs, variable.encoding):
+            if stated.get("bounds") not in (None, *variables):
+                del stated["bounds"]
 
 
 def _describe(

@@ -1,24 +1,21 @@
 """Take labelled data apart into arrays on the grid, and the labels of its steps."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import portable, reference
+from xsdeim.labels.conventions import bounds_of, portable
 from xsdeim.labels.grid.alignment import find_indexers
-from xsdeim.labels.grid.decoding.codes import FillCodes
-from xsdeim.labels.grid.decoding.dimensions import as_one_record
 from xsdeim.labels.grid.decoding.fields import Data, decode, describe, find_time_dim
+from xsdeim.labels.grid.decoding.gate import by_block, through_gate, without_invalid
 from xsdeim.labels.grid.decoding.positions import with_positions
-from xsdeim.labels.grid.decoding.validity import ValidRange
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.units import conversion
 from xsdeim.numerics.blocks.engine import Array
-from xsdeim.numerics.blocks.snapshots import float_dtype, mask_fill_values
+from xsdeim.numerics.blocks.snapshots import mask_fill_values
 
 
 @dataclass(frozen=True)
@@ -130,7 +127,7 @@ def _prepared(grid: Grid, data: Any) -> Data:
     """Changed as `Grid.of` changes the training data."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"The field must be a DataArray or a Dataset, not {type(data).__name__}.")
-    data = as_one_record(data, grid.time_dim, [*grid.sizes, grid.member_dim])
+    data = through_gate(data, grid.time_dim, [*grid.sizes, grid.member_dim])
     spatial = {*grid.sizes, *grid.static.dims}
     leading = [dim for dim in data.dims if dim not in spatial]
     return with_positions(data, leading, [field.name for field in grid.fields])
@@ -175,14 +172,8 @@ def _variables(
 
 def _time_bounds(data: Data, dim: Hashable) -> xr.Variable | None:
     """As (time, 2), or (2,) for a lone snapshot. Only a Dataset can hold them."""
-    if not isinstance(data, xr.Dataset) or dim not in data.variables:
-        return None
-    stamps = data.variables[dim]
-    names = (reference(stamps, "bounds"), f"{dim}_bnds", f"{dim}_bounds")
-    for bounds in (data.variables[name] for name in names if name in data.variables):
-        if bounds.ndim == stamps.ndim + 1 and {*stamps.dims} < {*bounds.dims}:
-            return bounds.transpose(*stamps.dims, ...) if bounds.size == 2 * stamps.size else None
-    return None
+    bounds = bounds_of(data.variables, dim) if isinstance(data, xr.Dataset) else None
+    return bounds if bounds is not None and bounds.shape[-1] == 2 else None
 
 
 def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
@@ -193,39 +184,10 @@ def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
     return variable.copy(deep=False, data=variable.data.rechunk(tuple(sizes)))
 
 
-def without_invalid(
-    variable: xr.Variable, points: dict[Hashable, xr.Variable] | None = None
-) -> xr.Variable:
-    """NaN for fill codes and outside the valid range, everywhere or at some ``points``."""
-    rules = [rule for kind in (FillCodes, ValidRange) if (rule := kind.of(variable)) is not None]
-
-    def masked(values: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
-        for rule in rules:
-            values = rule.mask(values, others)
-        return values
-
-    if rules and points and variable.chunks is None:
-        # A few readings cannot tell codes from data, so one whole step has a say.
-        step = variable.isel({dim: -1 for dim in variable.dims if dim not in points})
-        series = variable.isel(points)
-        return series.copy(deep=False, data=masked(series.values, step.values))
-    if rules:
-        values = variable.values if variable.chunks is None else variable.data
-        valid: Any = _by_block(masked, values, float_dtype(variable.dtype))
-        variable = variable.copy(deep=False, data=valid)
-    return variable.isel(points) if points else variable
-
-
-def _by_block(function: Callable[[np.ndarray], np.ndarray], values: Array, dtype: Any) -> Array:
-    if isinstance(values, da.Array):
-        return values.map_blocks(function, meta=np.empty((0,) * values.ndim, dtype))
-    return function(values)
-
-
 def masked_floats(values: Array, field: Field) -> Array:
     """With NaN for undeclared fill values, which any arithmetic would disguise."""
     dtype = np.result_type(values.dtype, field.dtype)
-    return _by_block(mask_fill_values, values.astype(dtype), dtype)
+    return by_block(mask_fill_values, values.astype(dtype), dtype)
 
 
 def _in_units(values: Array, variable: xr.Variable, field: Field) -> Array:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from xsdeim.labels.conventions import find_role, in_degrees, reference
 from xsdeim.labels.grid.alignment import cell_values
-from xsdeim.labels.grid.decoding.fields import decode
+from xsdeim.labels.grid.decoding.gate import decoded_values
+from xsdeim.labels.grid.decoding.mappings import is_healpix
 from xsdeim.labels.grid.geometry import EARTH_RADIUS_KM, on_sphere
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.messages import warn
@@ -74,8 +75,8 @@ def _measure(grid: Grid, field: Field) -> xr.Variable | None:
     declared += [name for name in variables if str(name).lower() in _AREA_NAMES]
     for name in [*(named.groups() if named else ()), *declared]:
         if name in variables and set() < set(variables[name].dims) <= set(field.space):
-            return decode(name, variables[name].to_base_variable())
-    return None
+            return decoded_values(name, variables[name].to_base_variable())
+    return xr.Variable((), 1.0) if any(map(is_healpix, variables.values())) else None
 
 
 def _latitude(grid: Grid, field: Field) -> Hashable | None:

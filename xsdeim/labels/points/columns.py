@@ -6,20 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import holds_dates, locates, reference
-from xsdeim.labels.files.cf.ragged import flat
-from xsdeim.labels.files.cf.variables import bounds_name, find_values, likely_times
+from xsdeim.labels.conventions import bounds_of, holds_dates, locates
+from xsdeim.labels.files.cf.samples import Columns, columns_of, vertices_of
+from xsdeim.labels.files.cf.variables import find_values, likely_times
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.files.table import Table
-from xsdeim.labels.grid.decoding.fields import decode
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.grid.records import without_invalid
 from xsdeim.labels.names import STATION_NAMES, find_column, find_columns
 from xsdeim.labels.readings.resampling import middles
 from xsdeim.labels.sites.positions import position_sources
 
-Columns = dict[Any, xr.Variable]
 # The vertices (point, vertex) of some columns.
 Bounds = dict[Any, np.ndarray]
 # As OpenSense writes microwave links.
@@ -40,26 +37,17 @@ def table_columns(grid: Grid, table: Table) -> Columns:
 
 def dataset_columns(grid: Grid, data: xr.Dataset, source: Hashable, name: Hashable) -> Columns:
     """The variable ``source`` under this ``name``, and all that lies along its dimensions."""
-    values, fields = data.variables[source], {source, *(field.name for field in grid.fields)}
-    named = reference(values, "coordinates").split()
-    # Where two could be the latitude, the first is taken, and a store lists them in any order.
-    order = sorted(data.variables, key=lambda n: (n not in named, n not in data.coords, str(n)))
-    variables = {
-        key: decode(key, own) if own.dtype.kind in "fiu" else own
-        for key in order
-        if key not in fields and {*(own := data.variables[key]).dims} <= {*values.dims}
-    }
-    variables[name] = without_invalid(decode(source, values))
-    for key, own in variables.items():
-        bounds = data.variables.get(bounds_name(data.variables, key)) if holds_dates(own) else None
-        if bounds is not None and holds_dates(bounds):
+    fields, found = {field.name for field in grid.fields}, columns_of(data, source)
+    columns = {key: own for key, own in found.items() if key not in (source, *fields)}
+    for key, own in columns.items():
+        if (
+            holds_dates(own)
+            and (edges := bounds_of(data.variables, key)) is not None
+            and holds_dates(edges)
+        ):
             # A mean belongs to the step that holds its interval, wherever it is stamped.
-            edges = bounds.transpose(*own.dims, ...).values
-            variables[key] = xr.Variable(own.dims, middles(own.values, edges), own.attrs)
-    return {
-        key: xr.Variable("point", flat(own, values.sizes), own.attrs)
-        for key, own in variables.items()
-    }
+            columns[key] = own.copy(data=middles(own.values, vertices_of(data, source, edges)))
+    return columns | {name: found[source]}
 
 
 def value_sources(grid: Grid, variables: Columns) -> dict[int, Hashable]:

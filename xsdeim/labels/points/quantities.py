@@ -37,7 +37,7 @@ def check_linear(grid: Grid, field: Field, methods: np.ndarray) -> None:
 
     The monthly mean of daily maxima may still carry the method of the field itself.
     """
-    for method in {"min", "max"} - {declared_how(field, grid.time_dim)}:
+    for method in {"min", "max"} - {declared_how(field.attrs, grid.time_dim)}:
         if method in methods:
             raise ValueError(
                 f"The points are the {method} over several steps, by their cell_methods, which is "

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, in_degrees, is_named
-from xsdeim.labels.files.cf.ragged import unfolded
-from xsdeim.labels.files.cf.variables import bounds_name, is_lead
+from xsdeim.labels.conventions import bounds_of, find_role, has_role, in_degrees, is_named
+from xsdeim.labels.files.cf.samples import unfolded
+from xsdeim.labels.files.cf.variables import is_lead
 from xsdeim.labels.files.frames import is_frame, type_name
 from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.table import Table
 from xsdeim.labels.files.text.sources import is_path
 from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.axes import stacked_levels
-from xsdeim.labels.grid.decoding.fields import decode
-from xsdeim.labels.grid.decoding.valid_time import with_valid_times
+from xsdeim.labels.grid.decoding.gate import decoded_values, placed, through_gate
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.grid.records import read_record
@@ -40,7 +39,7 @@ from xsdeim.labels.points.columns import (
     variable_column,
 )
 from xsdeim.labels.points.containers import Images, Points, joined
-from xsdeim.labels.points.extents.bounds import absent_bounds, bounds_of, method_in_space
+from xsdeim.labels.points.extents.bounds import absent_bounds, bounds_of_points, method_in_space
 from xsdeim.labels.points.extents.footprints import at_midpoints, locate, path_ends
 from xsdeim.labels.points.extents.periods import Periods, is_single_step, methods_in_time
 from xsdeim.labels.points.opening import open_points
@@ -94,7 +93,7 @@ def points_or_images(
         points = xr.decode_cf(
             points, mask_and_scale=False, decode_coords=False, decode_timedelta=False
         )
-    points = with_valid_times(unfolded(points), grid.time_dim, [*grid.sizes, grid.member_dim])
+    points = through_gate(unfolded(points), grid.time_dim, [*grid.sizes, grid.member_dim])
     for number, source in sources.items():
         check_quantity(grid.fields[number], points[source].attrs)
         _check_bounds_are_there(grid, clock, points, source, is_array)
@@ -120,6 +119,10 @@ def _from_variable(
     if not grid.geographic(field):
         # This refuses another projection, in which the same x and y mean other places.
         find_indexers(grid, data, [], "The field of points")
+    else:
+        variables = placed(data)
+        data = data.drop_vars(data.variables.keys() - variables.keys())
+        data = data.assign_coords({n: v for n, v in variables.items() if n not in data.variables})
     has_levels = any(has_role(n, v, "vertical") for n, v in grid.spatial_coords(field).items())
     for dim in array.dims:
         is_level = not has_levels and has_role(dim, array[dim].variable, "vertical")
@@ -132,12 +135,11 @@ def _from_variable(
                 "Select one label."
             )
     columns = dataset_columns(grid, data, source, "value" if field.name is None else field.name)
-    return _from_columns(grid, clock, valid, columns, bounds_of(data, source))
+    return _from_columns(grid, clock, valid, columns, bounds_of_points(data, source))
 
 
 def _is_mean_in_time(grid: Grid, values: xr.DataArray) -> bool:
-    how = declared_how(replace(grid.fields[0], attrs=values.attrs), grid.time_dim)
-    return how in ("mean", "sum")
+    return declared_how(values.attrs, grid.time_dim) in ("mean", "sum")
 
 
 def _has_single_steps(grid: Grid, clock: Clock, data: xr.Dataset, source: Hashable) -> bool:
@@ -145,11 +147,10 @@ def _has_single_steps(grid: Grid, clock: Clock, data: xr.Dataset, source: Hashab
     dim, variables = grid.time_dim, data.variables
     if find_columns(variables, ["time_start", "time_end", "radius"]):
         return False
-    names = [bounds_name(variables, dim) if dim in variables else None]
-    names = [name for name in (*names, *edge_names(dim)) if name in variables]
-    if not names or not data[source].size:
+    stated = bounds_of(variables, dim), *map(variables.get, edge_names(dim))
+    if not (edges := [each for each in stated if each is not None]) or not data[source].size:
         return True
-    last = [variables[n].isel({dim: -1}, missing_dims="ignore").values.ravel() for n in names]
+    last = [each.isel({dim: -1}, missing_dims="ignore").values.ravel() for each in edges]
     return is_single_step(
         clock, np.concatenate(last)[[0, -1]], _is_mean_in_time(grid, data[source])
     )
@@ -194,7 +195,7 @@ def _from_field(
         array.attrs.get("units"), field.units, "the points", array.attrs, field.attrs
     )
     if "noise" in data.variables:
-        stated = decode("noise", data["noise"].variable).set_dims(array.sizes)
+        stated = decoded_values("noise", data["noise"].variable).set_dims(array.sizes)
         bare = data.assign({source: (stated.dims, stated.data)})
         noise = read_record(alone, bare).arrays[0].reshape(values.shape)[order]
         noise = noise * _noise_factor(stated, field, factor)

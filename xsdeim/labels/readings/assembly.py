@@ -11,8 +11,9 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from xsdeim.labels.files.options import Vocabulary
-from xsdeim.labels.files.series import Series, has_moved
-from xsdeim.labels.names import loose
+from xsdeim.labels.files.series import Series
+from xsdeim.labels.grid.geometry import on_sphere
+from xsdeim.labels.names import abridged, loose
 from xsdeim.labels.time.coordinate import edge_names
 from xsdeim.labels.units import conversion
 from xsdeim.messages import warn
@@ -20,6 +21,8 @@ from xsdeim.numerics.memory import local_memory
 
 # An attribute of the stations of a long table: they are those that reported, and others are out.
 ONLY_REPORTING = "only_reporting"
+# The coordinate of stations that have moved, and the km that are too far on any grid.
+DRIFT, FAR_DRIFT = "drift", 111.2
 _SMALL_BYTES = 2**20
 
 
@@ -75,7 +78,8 @@ def _without_strangers(part: Series, model: Vocabulary) -> Series:
     by_row = {
         name: getattr(part, name) for name in ("owners", "times", "values", "lines", "bounds")
     }
-    return replace(part, **{name: each[rows] for name, each in by_row.items() if each is not None})
+    kept = {name: each[rows] for name, each in by_row.items() if each is not None}
+    return replace(part, **kept, tracks={name: own[rows] for name, own in part.tracks.items()})
 
 
 class _TwoStations(Exception):
@@ -108,13 +112,8 @@ def _fill(
                 factor, offset = conversion(attrs.get("units"), first.get("units"), repr(name))
                 own = own if (factor, offset) == (1, 0) else own * factor + offset
             for place, each in zip(own_places, own, strict=True):
-                first_place = known.setdefault(place, each) if pd.notna(each) else each
-                if name in ("lat", "lon") and has_moved(first_place, each):
-                    warn(
-                        f"In {part.file}, the station {next(iter(spellings[place]))!r} is more "
-                        "than a degree from its first position, which is used. If these are two "
-                        "stations, name a column that tells them apart with station=."
-                    )
+                if pd.notna(each):
+                    known.setdefault(place, each)
         given = part.values
         if (maps != (1, 0)).any():
             given = given * maps[part.owners, 0] + maps[part.owners, 1]
@@ -145,6 +144,8 @@ def _fill(
         for name, (known, attrs) in coords.items()
         if known
     }
+    if (drifts := _drifts(parts, places, labels)).any():
+        along[DRIFT] = "station", drifts, {"long_name": "span of the positions", "units": "km"}
     attrs = {k: v for k, v in parts[0].attrs.items() if all(p.attrs.get(k) == v for p in parts)}
     if len(set(units)) > 1:
         along["units"] = ("station", np.array([own or "" for own in units]), {})
@@ -158,6 +159,27 @@ def _fill(
         names.pop() if len(names) == 1 else None,
         attrs,
     )
+
+
+def _drifts(parts: list[Series], places: list[np.ndarray], labels: np.ndarray) -> np.ndarray:
+    """How far apart each station's positions lie, in km. A model compares this with its grid."""
+    low, high = np.full((2, len(labels), 3), np.nan)
+    for part, own_places in zip(parts, places, strict=True):
+        fixed = {name: own for name, (own, _) in part.coords.items()}
+        for given, owners in ((fixed, own_places), (part.tracks, own_places[part.owners])):
+            if given.keys() >= {"lat", "lon"}:
+                rows = pd.DataFrame({"owner": owners, "lat": given["lat"], "lon": given["lon"]})
+                owners, *degrees = rows.drop_duplicates().to_numpy(float).T
+                np.fmin.at(low, owners.astype(int), points := on_sphere(*degrees))
+                np.fmax.at(high, owners.astype(int), points)
+    drifts = np.nan_to_num(np.linalg.norm(high - low, axis=1)).round(2)
+    if moved := labels[drifts > FAR_DRIFT].tolist():
+        warn(
+            f"The position of the stations {abridged(moved)} changes by more than a degree, and "
+            "the first is used. If a label stands for two stations, name a column that tells them "
+            "apart with station=."
+        )
+    return drifts
 
 
 def _check_memory(n_times: int, n_stations: int, parts: list[Series]) -> None:

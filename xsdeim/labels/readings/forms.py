@@ -14,7 +14,7 @@ from xsdeim.labels.files.options import Options, TimeOptions, Vocabulary
 from xsdeim.labels.files.series import Series
 from xsdeim.labels.files.text.sources import find_files, names_files
 from xsdeim.labels.files.times.parsing import with_times
-from xsdeim.labels.grid.decoding.valid_time import with_valid_times
+from xsdeim.labels.grid.decoding.gate import through_gate
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.names import SensorIndex, as_text, station_variables
 from xsdeim.labels.readings.assembly import assemble
@@ -34,7 +34,7 @@ def as_xarray(
 ) -> xr.DataArray | xr.Dataset:
     """Readings in any form."""
     if isinstance(source, xr.DataArray | xr.Dataset):
-        return with_valid_times(source, grid.time_dim, [grid.member_dim])  # type: ignore[type-var]
+        return through_gate(source, grid.time_dim, [grid.member_dim])
     if sensors is not None and _is_plain_array(source, grid, sensors):
         coords = {grid.time_dim: source.index.to_numpy(), "sensor": list(map(as_text, source))}
         return xr.DataArray(source.to_numpy(), coords, list(coords), attrs=dict(source.attrs))

@@ -264,7 +264,7 @@ class SensorNetwork:
             values = np.fmax.reduceat(parsed.values, firsts, axis=-2)
             moved = self._restamped(parsed, values, steps.part(used).labels(times))
             return moved, np.add.reduceat(codes, firsts, axis=-2)
-        declared = [declared_how(own, self.grid.time_dim) for own in self.grid.fields]
+        declared = [declared_how(own.attrs, self.grid.time_dim) for own in self.grid.fields]
         for sensor in np.flatnonzero(faster):
             if declared[self._owners[sensor]] is None:
                 raise histories.cadence_error(self.clock, times, reported[..., sensor])

@@ -41,6 +41,7 @@ def open_readings(
     timezone: Any = None,
     names: Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
 ) -> xr.DataArray:
     """Read station files: wide or long tables, a file for each station, or CF netCDF.
 
@@ -70,6 +71,8 @@ def open_readings(
     where : dict, optional
         For some columns, the value or the list of values of the rows to keep, such as
         ``{"Q_FLAG": ["", None]}``. Both of those stand for an empty cell.
+    encoding : str, optional
+        That of a text file, such as ``"cp1250"``. By default it is found from the file.
 
     Returns
     -------
@@ -97,7 +100,8 @@ def open_readings(
     if isinstance(names, str) or not isinstance(where, Mapping | None):
         raise TypeError("names must be a list of names, and where a dict of column to values.")
     headings = None if names is None else tuple(map(str, names))
-    options = Options(value, station, missing, TimeOptions(dayfirst, zone), headings, where or {})
+    times = TimeOptions(dayfirst, zone)
+    options = Options(value, station, missing, times, headings, where or {}, encoding=encoding)
     files = find_files(source)
     parts = find_series(load(files, options), files, options)
     return assemble([in_units(part, units) for part in parts], options.model)

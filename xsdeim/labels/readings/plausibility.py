@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xsdeim.numerics.codes import IN_READINGS, is_code
+from xsdeim.numerics.codes import is_code
 
 # How far from the middle of the plausible range a code is a fill, as a share of its width. The
 # training range reaches 1/10 at most. 99.9 °F and 999 hPa do occur, so positive codes get more.
@@ -11,7 +11,7 @@ _NEGATIVE_REACH, _POSITIVE_REACH = 1 / 8, 1 / 4
 
 def fill_codes(raw: np.ndarray) -> np.ndarray:
     """The values that look like a fill code, and zero for the others."""
-    return np.where(is_code(raw, IN_READINGS), raw, 0)
+    return np.where(is_code(raw), raw, 0)
 
 
 def of_the_record(plausible_range: np.ndarray) -> np.ndarray:

@@ -10,18 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import holds_dates
-from xsdeim.labels.files.cf.ragged import flat
 from xsdeim.labels.files.cf.variables import likeliest_station
 from xsdeim.labels.files.options import all_coords
+from xsdeim.labels.grid.decoding.gate import decoded_values
+from xsdeim.labels.grid.heights import find_heights
 from xsdeim.labels.grid.layout import Grid
+from xsdeim.labels.grid.search import CellSearch
 from xsdeim.labels.names import SensorIndex, abridged, as_text, is_elevation
+from xsdeim.labels.readings.assembly import DRIFT, FAR_DRIFT
 from xsdeim.labels.readings.forms import as_xarray
 from xsdeim.labels.readings.time_series import split_variables, with_stations_as_coords
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.stations import locate_sites
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
 
 # Labels that every model hands out, so that equal ones do not prove equal sites.
@@ -31,7 +33,7 @@ _GENERATED_LABEL = re.compile(r"(new-)?\d{1,3}(:.*)?")
 def _reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataFrame | None:
     """A row for each sensor, in order of appearance, or None if names or positions are lacking."""
     names = [field.name for field in grid.fields] if grid.is_dataset else []
-    readings = split_variables(dequantified(readings), grid)
+    readings = split_variables(readings, grid)
     dataset = readings if isinstance(readings, xr.Dataset) else readings.to_dataset(name="_")
     variables = with_stations_as_coords(dataset, names).variables
     label = likeliest_station(variables, {*grid.sizes, *grid.static.variables})
@@ -40,23 +42,31 @@ def _reported_sites(grid: Grid, readings: xr.DataArray | xr.Dataset) -> pd.DataF
     keys = {"sensor": variables[label]}
     if names and "variable" in variables:
         keys["variable"] = variables["variable"]
-    heights = [n for n in variables if is_elevation(n) and n not in (*positions, *grid.sizes)][:1]
-    columns = positions | keys | {name: variables[name] for name in heights}
+    others = {n: own for n, own in variables.items() if n not in (*positions, *grid.sizes, *names)}
+    columns, heights = positions | keys, find_heights(others)
+    name_of_heights = heights if is_elevation(heights) else "elevation"
+    columns |= {} if heights is None else {name_of_heights: variables[heights]}
     sizes = {dim: size for own in columns.values() for dim, size in own.sizes.items()}
-    rows = pd.DataFrame({name: flat(own, sizes) for name, own in columns.items()})
+    rows = pd.DataFrame({name: _flat(own, sizes) for name, own in columns.items()})
     sites = rows.groupby(list(keys), sort=False).first().reset_index()
-    sites.attrs["units"] = {name: variables[name].attrs.get("units") for name in heights}
+    sites.attrs["units"] = (
+        {} if heights is None else {name_of_heights: variables[heights].attrs.get("units")}
+    )
     if sites[list(positions)].isna().all(axis=None):
         return None
     if "variable" in sites:
         known = sites["variable"].map(as_text).isin(list(map(str, names)))
         return sites[known] if known.any() else sites
     held = {
-        str(name): flat(own.notnull().any([dim for dim in own.dims if dim not in sizes]), sizes)
+        str(name): _flat(own.notnull().any([dim for dim in own.dims if dim not in sizes]), sizes)
         for name in names
         if (own := variables.get(name)) is not None
     }
     return _for_each_variable(sites, pd.DataFrame(held, rows["sensor"])) if held else sites
+
+
+def _flat(variable: xr.Variable, sizes: dict[Hashable, int]) -> np.ndarray:
+    return decoded_values(None, variable.to_base_variable()).set_dims(sizes).values.ravel()
 
 
 def _for_each_variable(sites: pd.DataFrame, held: pd.DataFrame) -> pd.DataFrame:
@@ -131,6 +141,8 @@ class SensorSites:
         del along["sensor"]
         if not along:
             return
+        if DRIFT in along:
+            self._warn_of_drifts(np.where(columns >= 0, along.pop(DRIFT).values[columns], 0))
         ours = {n: v for n, v in self.table.coords.variables.items() if n != "sensor"}
         given = {name: own.values[columns] for name, own in given_positions(ours, along).items()}
         differs = np.zeros(len(columns), bool)
@@ -154,6 +166,21 @@ class SensorSites:
         if all(_GENERATED_LABEL.fullmatch(str(label)) for label in moved):
             raise ValueError(f"{problem} Do they belong to another model? {remedy}")
         warn(f"{problem} If a station has moved, fit again. {remedy}")
+
+    def _warn_of_drifts(self, drifts: np.ndarray) -> None:
+        """Those beyond `FAR_DRIFT` were reported when the file was read."""
+        field = self.grid.fields[0]
+        axes = {n: self.grid.own_coords(field)[n] for n in self.grid.geographic(field) or ()}
+        if not axes:
+            return
+        search = CellSearch(field, axes, mesh_neighbours=4)
+        sites = search.geometry.points([self.table[name].values for name in axes])
+        is_moved = (drifts > search.nearest(np.nan_to_num(sites))[2]) & (drifts <= FAR_DRIFT)
+        if moved := self.table["sensor"].values[is_moved].tolist():
+            warn(
+                f"The position of the stations {abridged(moved)} changes by more than a cell of "
+                "the grid, and the first is used. Give the readings of what moves as points=."
+            )
 
     def _snaps_home(self, sensor: int, given: dict[Hashable, Any]) -> bool:
         if self._confirmed.get(sensor) == given:

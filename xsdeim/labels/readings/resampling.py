@@ -2,13 +2,13 @@
 
 import numbers
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xsdeim.labels.grid.layout import Field
+from xsdeim.labels.conventions import cell_methods
 from xsdeim.labels.time.clock import Clock, typical_step
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.labels.time.intervals import Intervals
@@ -33,14 +33,9 @@ def check_resampling(how: Any, min_share: Any) -> None:
         raise ValueError(f"min_share must be from 0 to 1, not {min_share!r}. For half, pass 0.5.")
 
 
-def declared_how(field: Field, time_dim: Hashable) -> str | None:
-    """What a field's ``cell_methods`` does along time, if that is a single operation."""
-    text = re.sub(r"\(.*?\)", "", str(field.attrs.get("cell_methods", "")).lower())
-    methods = {
-        method
-        for names, method in re.findall(r"((?:\w+\s*:\s*)+)(\w+)", text)
-        if not {"time", str(time_dim).lower()}.isdisjoint(re.findall(r"\w+", names))
-    }
+def declared_how(attrs: Mapping[Any, Any], time_dim: Hashable) -> str | None:
+    """What a variable's ``cell_methods`` does along time, if that is a single operation."""
+    methods = cell_methods(attrs, f"time|{re.escape(str(time_dim).lower())}")
     return _CELL_METHODS.get(methods.pop()) if len(methods) == 1 else None
 
 

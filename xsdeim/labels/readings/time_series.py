@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, has_role, holds_dates, tells_dates
-from xsdeim.labels.files.cf.ragged import flat, unfolded
+from xsdeim.labels.conventions import bounds_of, find_role, has_role, holds_dates, tells_dates
+from xsdeim.labels.files.cf.samples import columns_of, unfolded
 from xsdeim.labels.files.cf.variables import (
-    bounds_name,
     find_values,
     likeliest_station,
     likely_times,
@@ -33,7 +32,6 @@ from xsdeim.labels.readings.forms import from_tables
 from xsdeim.labels.sites.positions import given_positions
 from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
-from xsdeim.labels.units.quantities import dequantified
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class SeriesReader:
 
     def read(self, readings: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The sensors of a list, which may leave some out, are marked ``ONLY_REPORTING``."""
-        readings, (along, *_) = dequantified(readings), self.grid.sizes
+        along = next(iter(self.grid.sizes))
         variables = getattr(readings, "variables", readings.coords.variables)
         if self.is_own_record and along in readings.dims and not station_variables(variables):
             readings = readings.assign_coords(sensor=(along, readings[along].values))
@@ -85,8 +83,14 @@ class SeriesReader:
             return []
         if not self.sensor_index.count(dataset.data_vars):
             return []
-        bounds = {bounds_name(variables, name) for name in dataset.coords}
-        return [name for name in dataset.data_vars if name not in bounds]
+        # Bounds, and whatever else has an axis of its own, are no station.
+        dims = {
+            dim
+            for name in variables
+            if self.sensor_index.knows(name)
+            for dim in variables[name].dims
+        }
+        return [name for name, own in dataset.data_vars.items() if {*own.dims} <= dims]
 
     def _variables_with_readings(self, dataset: xr.Dataset) -> list[Hashable]:
         if named := [name for name in self._names if name in dataset.data_vars]:
@@ -164,15 +168,15 @@ class SeriesReader:
 
     def _from_list(self, readings: xr.DataArray, label: Hashable, time: Hashable) -> xr.DataArray:
         """Each station has its own times: CF's ragged and incomplete layouts."""
-        coords, time_dim = readings.coords.variables, self.grid.time_dim
-        varying = {
-            name: own for name, own in coords.items() if own.ndim and name not in (label, "sensor")
-        }
-        columns = {"sensor": coords[label], time_dim: coords[time], "value": readings.variable}
+        # The values are judged later, against the model, so no attribute masks them here.
+        bare = readings.coords.to_dataset().assign(_values=(readings.dims, readings.data))
+        found, time_dim = columns_of(bare, "_values"), self.grid.time_dim
+        varying = {n: v for n, v in found.items() if bare[n].ndim and n not in (label, "sensor")}
+        columns = {"sensor": found[label], time_dim: found[time], "value": found["_values"]}
         columns |= given_positions(all_coords(self.grid), varying)
-        if (units := find_column(coords, *UNITS_NAMES)) is not None:
-            columns["units"] = coords[units]
-        table = pd.DataFrame({name: flat(own, readings.sizes) for name, own in columns.items()})
+        if (units := find_column(found, *UNITS_NAMES)) is not None:
+            columns["units"] = found[units]
+        table = pd.DataFrame({name: own.values for name, own in columns.items()})
         written = table.dropna(how="all", subset=[time_dim, "value"], ignore_index=True)
         result = from_tables(written, self.grid, self.clock, self.sensor_index)
         return result.assign_attrs(readings.attrs)
@@ -204,14 +208,14 @@ def with_stated_bounds(times: Times, readings: Any) -> Times:
     if not isinstance(readings, xr.Dataset) or times.kind == "steps":
         return times
     for name, stamps in readings.variables.items():
-        bounds = readings.variables.get(bounds_name(readings.variables, name))
+        bounds = bounds_of(readings.variables, name)
         if bounds is None or stamps.ndim > 1:
             continue
         if not (tells_dates(stamps) or has_role(name, stamps, "time")) or stamps.isnull().any():
             continue
         coords = xr.Coordinates({name: stamps}, indexes={})
         own = Times.of(coords, name, stamps.size, distinct=False)
-        own = own.with_bounds(bounds.transpose(*stamps.dims, ...))
+        own = own.with_bounds(bounds)
         distinct, rows = np.unique(own.values, return_index=True)
         if own.bounds is not None and np.array_equal(distinct, np.sort(times.values)):
             return replace(times, bounds=own.bounds[rows[np.searchsorted(distinct, times.values)]])

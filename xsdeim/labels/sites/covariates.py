@@ -11,11 +11,12 @@ from xsdeim.labels.conventions import locates, portable, reference, tells_dates
 from xsdeim.labels.grid.alignment import cell_values
 from xsdeim.labels.grid.covariates import Covariate, as_classes, is_categorical
 from xsdeim.labels.grid.decoding.fields import find_time_dim
+from xsdeim.labels.grid.decoding.gate import as_dataset
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import abridged
 from xsdeim.labels.sites.elevation import cell_means, given_heights
-from xsdeim.labels.sites.places import Positions, as_dataset, fixed_variables, read_map
+from xsdeim.labels.sites.places import Positions, fixed_in, read_map
 from xsdeim.labels.sites.stations import cell_coordinates
 from xsdeim.messages import warn
 
@@ -196,7 +197,7 @@ def _with_positions(grid: Grid, data: xr.Dataset, name: str) -> tuple[xr.Dataset
         values = cell_values(first, data[name], f"The covariate {name!r}")
         own = first.fields[0].space, values.reshape(first.fields[0].shape), data[name].attrs
         return _alone(grid.static.assign({name: own}), name), False
-    if name not in fixed_variables(data, {*positions.sizes}):
+    if fixed_in(positions.sizes, data.variables[name]) is None:
         raise ValueError(
             f"The covariate {name!r} has the dimensions {data[name].dims}, and must vary "
             "horizontally alone. Select one step of it, or give it as predictors=."

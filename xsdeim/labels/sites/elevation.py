@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.grid.decoding.gate import as_dataset
 from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
@@ -14,8 +15,7 @@ from xsdeim.labels.grid.search import CellSearch
 from xsdeim.labels.sites.places import (
     WITHIN_A_CELL,
     Positions,
-    as_dataset,
-    fixed_variables,
+    fixed_in,
     horizontal_axes,
     level_dims,
 )
@@ -73,7 +73,7 @@ def cell_means(
     from scipy.spatial import KDTree
 
     positions = Positions.of(grid, field, data, what)
-    given = fixed_variables(data, {*positions.sizes}).get(name)
+    given = fixed_in(positions.sizes, data.variables[name])
     if given is None or not given.ndim:
         raise ValueError(
             f"{what} has the dimensions {data[name].dims}, and must vary horizontally alone. "

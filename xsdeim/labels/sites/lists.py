@@ -20,6 +20,7 @@ from xsdeim.labels.files.frames import frame_table, of_lists
 from xsdeim.labels.files.loading import load_tables, only_table
 from xsdeim.labels.files.options import Options, Vocabulary, all_coords
 from xsdeim.labels.files.text.sources import File, is_netcdf, is_path, one_file
+from xsdeim.labels.grid.decoding.geometries import with_positions_as_columns
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.names import as_text, find_column, is_elevation, station_variables
 from xsdeim.labels.sites.positions import position_sources
@@ -29,7 +30,7 @@ _NO_TABLE = "The site list must be a table with at least one row, a row for each
 _STATION = re.compile("station|stn|site")
 
 
-def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
+def open_sites(path: str | PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
     """Read a list of sites from a table, or from the stations of a CF netCDF file.
 
     Tables are read as by `open_readings`. Positions may be written as 12.5, 12,5 W or 12°30'W.
@@ -37,6 +38,8 @@ def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
     Parameters
     ----------
     path : path or URL
+    encoding : str, optional
+        That of a text file, such as ``"cp1250"``. By default it is found from the file.
 
     Returns
     -------
@@ -58,7 +61,7 @@ def open_sites(path: str | PathLike[str]) -> pd.DataFrame:
     if is_netcdf(data := file.read()):
         sites = _stations_of(load_dataset(file, data), file)
     else:
-        tables = load_tables(file, data, Options())
+        tables = load_tables(file, data, Options(encoding=encoding))
         placed = [each for each in tables if "latitude" in map(headings.role, each.frame)]
         table = only_table(placed or tables, file)
         sites = table.plain()
@@ -182,7 +185,7 @@ def _frame_columns(grid: Grid, table: pd.DataFrame) -> tuple[dict[Any, xr.Variab
 
 def _as_frame(table: pd.DataFrame | Mapping[Any, Any]) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
-        return table
+        return with_positions_as_columns(table, "The site list")
     # As objects, gaps among text stay gaps.
     lists = {name: np.asarray(values, object) for name, values in table.items()}
     if any(values.ndim > 1 for values in lists.values()):

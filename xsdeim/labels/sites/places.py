@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import find_role, locates, portable, reference, tells_dates
+from xsdeim.labels.conventions import (
+    in_radians,
+    locates,
+    portable,
+    tells_dates,
+)
 from xsdeim.labels.files.numbers import as_numbers
 from xsdeim.labels.files.options import all_coords
 from xsdeim.labels.grid.axes import Axes, split_axes, stacked_levels
 from xsdeim.labels.grid.covariates import Covariate
-from xsdeim.labels.grid.decoding.fields import Data
-from xsdeim.labels.grid.decoding.mappings import find_mapping, map_axes, mapped_positions
-from xsdeim.labels.grid.decoding.positions import corrected_positions
+from xsdeim.labels.grid.decoding.gate import as_dataset, mapping_of, placed
+from xsdeim.labels.grid.decoding.mappings import find_mapping, map_axes
+from xsdeim.labels.grid.decoding.positions import DEGREES, position_role
 from xsdeim.labels.grid.geometry import Geometry
 from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Field, Grid
@@ -27,7 +32,6 @@ from xsdeim.labels.names import abridged, find_column, find_columns
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.positions import given_positions, position_sources
 from xsdeim.labels.sites.snapping import warn_if_degrees
-from xsdeim.labels.units.quantities import dequantified
 
 # Attributes and encodings of a field that describe its own grid.
 _OF_THE_GRID = ("grid_mapping", "cell_measures", "coordinates", "featureType")
@@ -49,7 +53,7 @@ class Positions:
     @classmethod
     def of(cls, grid: Grid, field: Field, data: xr.Dataset, what: str) -> "Positions":
         """By latitude and longitude if both sides have them, since projections may differ."""
-        variables, choices = _with_mapped_positions(data), horizontal_axes(grid, field)
+        variables, choices = placed(data), horizontal_axes(grid, field)
         for axes in choices:
             if len(given := given_positions(axes, variables)) == len(axes):
                 break
@@ -130,7 +134,10 @@ class Places:
         if not all(data.sizes[dim] for dim in dims):
             raise ValueError("at= holds no place. Check the selection that made it.")
         # A scalar is a sensor's height above the ground more often than that of a plain.
-        located = {n: v for n, v in fixed_variables(data, dims).items() if v.ndim}
+        asked = find_columns(data.variables, [each.name for each in grid.covariates])
+        offered = {n: v for n, v in data.variables.items() if n in asked or find_heights({n: v})}
+        fixed = {name: fixed_in(dims, own) for name, own in offered.items()}
+        located = {name: own for name, own in fixed.items() if own is not None and own.ndim}
         name = find_heights(located)
         heights = None if name is None else in_km(name, located[name])
         if heights is None and (own := grid.height_map) is not None:
@@ -247,18 +254,14 @@ def level_dims(field: Field, axes: Axes) -> tuple[Hashable, ...]:
     return tuple(dim for dim in field.space if all(dim not in own.dims for own in axes.values()))
 
 
-def as_dataset(data: Data) -> xr.Dataset:
-    data = dequantified(data)
-    if isinstance(data, xr.Dataset):
-        return data
-    return data.to_dataset(name="_" if data.name in (None, *data.coords) else data.name)
+def fixed_in(dims: Collection[Hashable], variable: xr.Variable) -> xr.Variable | None:
+    """A variable along these dimensions alone, or None if it changes along another.
 
-
-def fixed_variables(data: xr.Dataset, dims: set[Hashable]) -> dict[Hashable, xr.Variable]:
-    """Those along these dimensions alone. ERA5's orography has a time of length one besides."""
-    single = {dim: 0 for dim, size in data.sizes.items() if size == 1 and dim not in dims}
-    squeezed = {n: v.isel(single, missing_dims="ignore") for n, v in data.variables.items()}
-    return {name: own for name, own in squeezed.items() if {*own.dims} <= dims}
+    Archives store their orography once with a time of length one, or again at every step.
+    """
+    others = [dim for dim in variable.dims if dim not in dims]
+    first, last = (variable.isel(dict.fromkeys(others, end)) for end in (0, -1))
+    return first if first.size == variable.size or first.equals(last) else None
 
 
 def _levels(
@@ -286,28 +289,18 @@ def _levels(
     return None if np.array_equal(given, axis.values) else xr.Variable(axis.dim, given.values)
 
 
-def _with_mapped_positions(data: xr.Dataset) -> Mapping[Hashable, xr.Variable]:
-    variables = corrected_positions(
-        {n: v for n, v in data.variables.items() if v.dtype.kind != "O"}
-    )
-    variables = {name: variables.get(name, own) for name, own in data.variables.items()}
-    if find_role(variables, "latitude") is not None or (name := _mapping_of(data)) is None:
-        return variables
-    return variables | mapped_positions(variables[name], variables)
-
-
-def _mapping_of(data: xr.Dataset) -> Hashable | None:
-    stated = (reference(own, "grid_mapping") for own in data.variables.values())
-    return find_mapping(data.variables, next(filter(None, stated), ""))
-
-
 def _table(grid: Grid, table: Any) -> xr.Dataset:
     """The positions and heights of a list of sites, along ``station``."""
     sites = SiteList.of(grid, table)
     names = [*position_sources(all_coords(grid), sites.columns).values()]
     names += [name for name in [find_heights(sites.columns)] if name is not None]
     names += find_columns(sites.columns, [each.name for each in grid.covariates])
-    coords = {n: ("station", sites.columns[n].values, sites.columns[n].attrs) for n in names}
+    coords = {n: ("station", sites.columns[n].values, dict(sites.columns[n].attrs)) for n in names}
+    # On a grid in radians, bare positions may be in either unit.
+    for name in () if any(map(in_radians, all_coords(grid).values())) else names:
+        if role := position_role(name, sites.columns[name]):
+            coords[name][2].setdefault("units", DEGREES[role])
+            coords[name][2].setdefault("standard_name", role)
     labels = np.arange(len(sites)) if sites.names is None else sites.names
     return xr.Dataset(coords={"station": labels} | coords)
 
@@ -316,7 +309,7 @@ def _relabelled(
     grid: Grid, positions: list[Positions], data: xr.Dataset, dims: set[Hashable]
 ) -> Grid:
     """The grid with the data's horizontal dimensions and coordinates in place of its own."""
-    mapping, fields, horizontal = _mapping_of(data), [], set()
+    mapping, fields, horizontal = mapping_of(data), [], set()
     for field, own in zip(grid.fields, positions, strict=True):
         levels = level_dims(field, own.axes)
         if stacked := stacked_levels(grid, grid.own_coords(field), own.axes):
@@ -326,7 +319,7 @@ def _relabelled(
         replaced = [dim for dim in field.space if dim not in levels]
         horizontal.update(replaced)
         # The places go where the first horizontal dimension was, in the field's order if they can.
-        placed = (
+        order = (
             [d for d in field.dims if d in own.sizes] if {*replaced} == {*own.sizes} else own.sizes
         )
         first = min(map(field.dims.index, replaced))
@@ -335,7 +328,7 @@ def _relabelled(
         fields.append(
             replace(
                 field,
-                dims=(*field.dims[:first], *placed, *after),
+                dims=(*field.dims[:first], *order, *after),
                 space=(*levels, *own.sizes),
                 shape=(*(field.sizes[dim] for dim in levels), *own.shape),
                 attrs={k: v for k, v in field.attrs.items() if k not in _OF_THE_GRID},

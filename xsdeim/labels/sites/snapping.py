@@ -174,8 +174,8 @@ def level_reach(name: Hashable, own: xr.Variable) -> float:
 
 def mapped_pair(grid: Grid, field: Field, given: Collection[Hashable]) -> tuple[Hashable, ...]:
     """The latitude and longitude of a grid mapping, unless the map's own axes are ``given``."""
-    is_on_axes = all(name in given for name in map_axes(grid.own_coords(field), rotated=True))
-    return () if is_on_axes else tuple(grid.mapped_coords(field))
+    axes = map_axes(grid.own_coords(field), rotated=True) or field.space
+    return () if all(name in given for name in axes) else tuple(grid.mapped_coords(field))
 
 
 def warn_if_degrees(coords: Coords, given: Mapping[Hashable, Any], what: str) -> None:

@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xsdeim.labels.conventions import in_degrees
-from xsdeim.labels.grid.heights import in_km
+from xsdeim.labels.grid.heights import find_heights, in_km
 from xsdeim.labels.grid.layout import Grid
 from xsdeim.labels.grid.levels import Levels
-from xsdeim.labels.names import SensorIndex, abridged, column_key, find_column, is_elevation
+from xsdeim.labels.names import SensorIndex, abridged, column_key, find_column
 from xsdeim.labels.sites.lists import SiteList
 from xsdeim.labels.sites.places import covariates_of_rows
 from xsdeim.labels.sites.positions import given_positions
@@ -166,8 +166,8 @@ def locate_sites(
     rows, cells, moved = map(np.array, zip(*found, strict=True))
     names = (np.arange(len(sites)) if sites.names is None else sites.names)[rows]
     elevations = None
-    heights = [n for n in sites.columns if is_elevation(n) and find_column(grid.sizes, n) is None]
-    if (column := next(iter(heights), None)) is not None:
+    offered = {n: own for n, own in sites.columns.items() if find_column(grid.sizes, n) is None}
+    if (column := find_heights(offered)) is not None:
         given = sites.columns[column]
         values = pd.to_numeric(given.values[rows], errors="coerce").astype(float)
         attrs = {key: own for key, own in given.attrs.items() if key not in _OF_THE_GRID}

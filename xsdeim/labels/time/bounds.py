@@ -24,7 +24,7 @@ def read_series(grid: Grid, clock: Clock, data: Data, cells: np.ndarray) -> xr.D
 def coords_with_bounds(clock: Clock, record: Record, dim: Hashable) -> xr.Coordinates:
     """The record's coordinates, and its bounds if the stamps alone would mean other steps."""
     bounds, monthly = record.time_bounds, clock.monthly
-    if bounds is None or (monthly is None and clock.interval_start is None):
+    if bounds is None:
         return record.coords
     # A record has one convention, and reading all its bounds could open every one of its files.
     last = dict.fromkeys(bounds.dims[:-1], -1)

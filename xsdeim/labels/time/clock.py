@@ -261,6 +261,11 @@ class Clock:
         elif times.bounds is not None and self.interval_start is not None:
             start, end = times.bounds.T
             moved = np.where(end - start > self.step / 2, start - self.interval_start, values)
+        elif times.bounds is not None:
+            # Stamps that are unlike the record's follow another convention, so their bounds count.
+            is_unlike = np.abs((values - self.anchor) / self.step % 1 - 0.5) < 0.5 - SLACK / 2
+            start, end = times.bounds.T
+            moved = np.where(is_unlike & (end - start > self.step / 2), (start + end) / 2, values)
         else:
             return values
         # Untidy stamps keep the phases that they had in training.

@@ -58,6 +58,9 @@ def respelled(units: str) -> str:
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
     text = re.sub(r"\s*(\*\*|\^)\s*\{?([+-]?[\d.]+)\}?", r"^\2", text)
     text = re.sub(r"\s*([*/])\s*", r"\1", text)
+    # To UDUNITS, "mm/3hr" is a third of a millimetre times an hour.
+    text = re.sub(r"/(\d+) ?([a-z]+)$", r"/(\1 \2)", text)
+    text = re.sub(r"^\(?0 ?(-|to) ?1\)?$", "1", text)
     if re.fullmatch(_PRACTICAL_SALINITY, text, re.IGNORECASE):
         return "psu"
     for scale, names in _SCALES.items():

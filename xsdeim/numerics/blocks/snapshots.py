@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from xsdeim.numerics.blocks import tiling as tiles
 from xsdeim.numerics.blocks.engine import Array, Chunks, Engine, pure_task
 from xsdeim.numerics.blocks.tiling import Tiling
-from xsdeim.numerics.codes import IN_FIELDS, is_code, is_sentinel
+from xsdeim.numerics.codes import is_code, is_sentinel
 from xsdeim.numerics.sizes import BLOCK_VALUES, MOST_VALUES, STRIP_VALUES
 
 # It may also keep as much as so many sketches take.
@@ -176,11 +176,11 @@ def _fills_near(block: np.ndarray, extreme: float) -> np.ndarray | None:
     if is_sentinel(extreme):
         return _within(block, extreme, 1e-3)
     may_be_chance = -999 < extreme < 1e6 and block.size < _MIN_VALUES_FOR_SMALL_CODES
-    if may_be_chance or not is_code(extreme, IN_FIELDS):
+    if may_be_chance or not is_code(extreme):
         return None
     near = _within(block, extreme, 0.25)
     others = block[near & (block != extreme)]
-    while others.size and is_code(float(others[0]), IN_FIELDS):
+    while others.size and is_code(float(others[0])):
         others = others[others != others[0]]
     return None if others.size else near
 

@@ -11,10 +11,9 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xsdeim.labels.cells import CellError
-from xsdeim.labels.conventions import find_role, holds_dates
-from xsdeim.labels.files.cf.ragged import flat, is_link, owners_of, unfolded
+from xsdeim.labels.conventions import bounds_of, find_role, holds_dates
+from xsdeim.labels.files.cf.samples import columns_of, is_link, unfolded, vertices_of
 from xsdeim.labels.files.cf.variables import (
-    bounds_name,
     find_values,
     likeliest_station,
     likely_times,
@@ -27,14 +26,15 @@ from xsdeim.labels.files.series import Series
 from xsdeim.labels.files.table import is_among
 from xsdeim.labels.files.text.sources import File
 from xsdeim.labels.grid.decoding import validity
-from xsdeim.labels.grid.decoding.valid_time import with_valid_times
+from xsdeim.labels.grid.decoding.fields import FILLS
+from xsdeim.labels.grid.decoding.gate import through_gate
 from xsdeim.labels.names import UNITS_NAMES, abridged, as_text, find_column
 from xsdeim.labels.time import zones
 from xsdeim.messages import require
 
 _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")
 _GLOBAL_NAMES = ("station_id", "station", "station_name", "platform_code", "site_code", "wmo_id")
-_FILL_ATTRS, _UNWRITTEN = ("_FillValue", "missing_value"), 9.969209968386869e36
+_STATION, _UNWRITTEN = "_station", 9.969209968386869e36
 
 
 def load_dataset(file: File, data: bytes) -> xr.Dataset:
@@ -68,7 +68,7 @@ def decoded(dataset: xr.Dataset, kind: str = "dates") -> xr.Dataset:
     for variable in dataset.variables.values():
         if kind != "numbers":
             _respell(variable.attrs, variable.dtype)
-        if variable.dtype.kind == "f" and variable.attrs.keys().isdisjoint(_FILL_ATTRS):
+        if variable.dtype.kind == "f" and variable.attrs.keys().isdisjoint(FILLS):
             # What was never written holds the default of netCDF.
             variable.attrs["_FillValue"] = variable.dtype.type(_UNWRITTEN)
     return xr.decode_cf(
@@ -83,25 +83,16 @@ def is_utc(dataset: xr.Dataset) -> bool:
 def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str | None) -> Series:
     if str(dataset.attrs.get("featureType")).lower().startswith(("trajectory", "point")):
         raise ValueError(f"{file.name} holds observations that move, not stations. Use xarray.")
-    if "profile" in str(dataset.attrs.get("featureType")).lower():
-        dataset = _without_profiles(dataset, file)
-    dataset = with_valid_times(dataset)
+    dataset = through_gate(dataset)
     variables = dict(dataset.variables)
     along = {name: each for name, each in variables.items() if each.ndim}
     if (time := next(iter(likely_times(along) or likely_times(variables)), None)) is None:
         raise ValueError(f"{file.name} has no times among {abridged(list(variables))}.")
     name = _value_variable(variables, time, options, file)
-    readings = variables[name]
     label = find(variables, options.station) or likeliest_station(variables, [time])
     if options.station is not None and find(variables, options.station) is None:
         given = given or str(options.station)
-    owners = _owners(dataset, readings, time, label)
-    if owners is None:
-        raise ValueError(
-            f"{file.name}: {name!r} varies along {readings.dims}, which is more than stations and "
-            "time. Open it with xarray, and select one value for each."
-        )
-    dim = owners.attrs.get("instance_dimension", next(iter(owners.dims), None))
+    dim = _station_dim(variables, name, time, label, file)
     n_stations = dataset.sizes.get(dim, 1)
     if given is not None and n_stations > 1:
         raise ValueError(
@@ -109,18 +100,22 @@ def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str
             f"{n_stations} stations. Open it without station= or a dict."
         )
     labels = [given] if given else station_labels(dataset, label, n_stations, file)
-    times, numbers = (flat(each, readings.sizes) for each in (variables[time], owners))
-    values = _measured(readings, split_missing(options.missing)[1])
-    for wanted, kept in options.where.items():
-        if (flag := find(variables, wanted)) is None or {*variables[flag].dims} - {*readings.dims}:
-            raise ValueError(f"{file.name} has no variable {wanted!r} beside {name!r} for where=.")
-        values = np.where(is_among(flat(variables[flag], readings.sizes), kept), values, np.nan)
-    # Room that was set aside and never written.
-    written = pd.notna(times) & (numbers >= 0)
-    if (~written & ~np.isnan(values)).any():
+    flags = {wanted: find(variables, wanted) for wanted in options.where}
+    numbered = {_STATION: (dim, np.arange(n_stations)) if dim in dataset.dims else 0}
+    samples = unfolded(dataset.assign(numbered), is_whole=True)
+    found = columns_of(samples, name, [time, _STATION, name, *filter(None, flags.values())])
+    times, numbers, values = (found[each].values for each in (time, _STATION, name))
+    values = _without_marks(values, variables[name], split_missing(options.missing)[1])
+    # Room may have been set aside and never written.
+    written = pd.notna(times)
+    if samples[name].count() < dataset[name].count() or (~written & ~np.isnan(values)).any():
         raise ValueError(f"{file.name} has readings of {name!r} without a time or a station.")
-    times, numbers, values = times[written], numbers[written].astype(int), values[written]
-    bounds, edges = None, variables.get(bounds_name(variables, time))
+    for wanted, kept in options.where.items():
+        if flags[wanted] not in found:
+            raise ValueError(f"{file.name} has no variable {wanted!r} beside {name!r} for where=.")
+        values = np.where(is_among(found[flags[wanted]].values, kept), values, np.nan)
+    times, numbers, values = times[written], numbers[written], values[written]
+    bounds, edges = None, bounds_of(samples.variables, time)
     if holds_dates(variables[time]):
         local = times
         stated = variables[time].attrs.get("time_zone")
@@ -132,26 +127,21 @@ def dataset_series(dataset: xr.Dataset, file: File, options: Options, given: str
                 f"{file.name}: the time {pd.Index(times)[error.position]} {error}"
             ) from None
         if edges is not None and holds_dates(edges):
-            pairs = edges.transpose(..., *variables[time].dims)
-            bounds = np.column_stack([flat(each, readings.sizes)[written] for each in pairs])
-            bounds = bounds + (times - local)[:, None]
-    attrs = _kept(readings)
+            bounds = vertices_of(samples, name, edges)[written] + (times - local)[:, None]
+    attrs = _kept(variables[name])
     units = [attrs.pop("units", None)] * n_stations
     column = find_column(variables, *UNITS_NAMES)
     if column is not None and variables[column].dims in ((), (dim,)):
         cells = np.broadcast_to(variables[column].values, n_stations)
         units = [as_text(cell) or shared for cell, shared in zip(cells, units, strict=True)]
     coords = station_coords(variables, dim, skip=(name, time, label, column, "sensor"))
-    by_row = numbers, times, values
-    return Series(file.name, labels, *by_row, units, str(name), None, coords, attrs, bounds=bounds)
-
-
-def _without_profiles(dataset: xr.Dataset, file: File) -> xr.Dataset:
-    """A ragged series of profiles is a series of readings if each profile has one level."""
-    counts = [name for name, each in dataset.variables.items() if "sample_dimension" in each.attrs]
-    if any((dataset[name] > 1).any() for name in counts):
-        raise ValueError(f"{file.name} holds profiles. Open it with xarray, and select a level.")
-    return unfolded(dataset, counts)
+    roles = {find_role(variables, which): usual for which, usual in COORDINATES.items()}
+    moving = [n for n in roles if n is not None and variables[n].size > n_stations]
+    tracks = {roles[n]: own.values[written] for n, own in columns_of(samples, name, moving).items()}
+    described = units, str(name), None, coords, attrs
+    return Series(
+        file.name, labels, numbers, times, values, *described, bounds=bounds, tracks=tracks
+    )
 
 
 def station_labels(dataset: xr.Dataset, label: Any, count: int, file: File) -> list[str]:
@@ -217,40 +207,34 @@ def _value_variable(
     return own[0] if len(own) == 1 else find_values(variables, own or series, what, remedy)
 
 
-def _owners(
-    dataset: xr.Dataset, readings: xr.Variable, time: Hashable, label: Any
-) -> xr.Variable | None:
-    """Each reading's station, by position. A ragged layout's own dimension is in the attributes."""
-    variables = dataset.variables
-    for link in (name for name, each in variables.items() if is_link(each)):
-        if (owners := owners_of(dataset, link, is_whole=True)).dims[0] in readings.dims:
-            return owners
-    named = () if label is None else variables[label].dims
-    dims = [dim for dim in readings.dims if readings.sizes[dim] > 1 or dim in named]
-    others = [dim for dim in dims if dim not in variables[time].dims[-1:] or dim in named]
-    if named and variables[time].ndim > 1:
-        others = [dim for dim in dims if dim in named or dim not in variables[time].dims]
+def _station_dim(
+    variables: dict[Any, xr.Variable], name: Hashable, time: Hashable, label: Any, file: File
+) -> Hashable | None:
+    """None for a lone station. A series of profiles counts if each profile has one level."""
+    links = sorted(filter(is_link, variables.values()), key=lambda v: "sample_dimension" in v.attrs)
+    if len(links) > 1 and (links[-1] > 1).any():
+        raise ValueError(f"{file.name} holds profiles. Open it with xarray, and select a level.")
+    if links:
+        return links[0].attrs.get("instance_dimension", links[0].dims[0])
+    readings, named = variables[name], () if label is None else variables[label].dims
+    of_time = variables[time].dims if named else variables[time].dims[-1:]
+    others = [d for d, n in readings.sizes.items() if d in named or (n > 1 and d not in of_time)]
     positions = list(filter(None, (find_role(variables, which) for which in COORDINATES)))
-    placed = {dim for name in positions for dim in variables[name].dims}
+    placed = {dim for each in positions for dim in variables[each].dims}
     if len(others) > 1 or ((label or positions) and not {*others} <= {*named, *placed}):
-        return None
-    shape = [readings.sizes[dim] for dim in others]
-    return xr.Variable(others, np.arange(np.prod(shape, dtype=int)).reshape(shape))
+        raise ValueError(
+            f"{file.name}: {name!r} varies along {readings.dims}, which is more than stations and "
+            "time. Open it with xarray, and select one value for each."
+        )
+    return next(iter(others), None)
 
 
-def _measured(readings: xr.Variable, codes: list[float]) -> np.ndarray:
-    """Flat, with NaN for codes and outside the valid range, which xarray does not apply."""
-    values = readings.values.astype(np.result_type(readings.dtype, np.float32)).ravel()
-    if (valid := validity.ValidRange.of(readings)) is not None:
-        values = valid.mask(values)
-    if (packed := validity.packing(readings)) != (1, 0):
-        stored = validity.as_stored(values, *packed)
-        # Packing that is fitted to the data puts their extremes at the ends of the type.
-        span = np.fmax.reduce(stored, initial=np.nan) - np.fmin.reduce(stored, initial=np.nan)
-        is_fitted = 2**16 - 6 <= span < 2**16
-        gaps = np.isin(stored, codes) if is_fitted else np.isnan(without_codes(stored, codes))
-        values = np.where(gaps, np.nan, values)
-    return without_codes(values, codes)
+def _without_marks(values: np.ndarray, variable: xr.Variable, marks: list[float]) -> np.ndarray:
+    """The user's ``marks`` for gaps may be as the file stores them, before unpacking."""
+    values = values.astype(np.result_type(values.dtype, np.float32))
+    if marks and (packed := validity.packing(variable)) != (1, 0):
+        values = np.where(np.isin(validity.as_stored(values, *packed), marks), np.nan, values)
+    return without_codes(values, marks)
 
 
 def station_coords(

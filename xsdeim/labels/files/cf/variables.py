@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import declares, is_named, reference, referenced, tells_dates
-from xsdeim.labels.files.cf.ragged import is_link
+from xsdeim.labels.conventions import declares, is_named, referenced, tells_dates
+from xsdeim.labels.files.cf.samples import is_link
 from xsdeim.labels.files.columns import role
 from xsdeim.labels.names import abridged, column_key, find_columns, is_elevation, station_variables
 
@@ -74,13 +74,6 @@ def likely_times(
         [name for name in named if variables[name].ndim <= 1],
     )
     return next(filter(None, tiers), [])
-
-
-def bounds_name(variables: Variables, name: Any) -> str | None:
-    """The variable with the edges of each of these times, or None."""
-    dims = {*variables[name].dims}
-    usual = (reference(variables[name], "bounds"), f"{name}_bnds", f"{name}_bounds")
-    return next((n for n in usual if n in variables and dims <= {*variables[n].dims}), None)
 
 
 def is_lead(dim: Any, array: xr.DataArray) -> bool:

@@ -54,12 +54,12 @@ def refuse_binary(head: bytes, name: str) -> None:
         )
 
 
-def as_utf8(data: bytes, name: str) -> bytes:
-    if (encoding := _wide_encoding(data[:HEAD])) is not None:
+def as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
+    if encoding := encoding or _wide_encoding(data[:HEAD]):
         try:
             data = data.decode(encoding).encode()
         except UnicodeError as error:
-            raise ValueError(f"{name} is damaged ({error}). Save it again as UTF-8.") from None
+            raise ValueError(f"{name} is damaged, or not {encoding}: {error}.") from None
     if not data.isascii():
         data = data.replace(codecs.BOM_UTF8, b"")
         if not _is_utf8(data):
@@ -173,6 +173,6 @@ def _from_code_page(data: bytes, name: str) -> bytes:
         encoding = "cp1252" if best is None else best.encoding
     warn(
         f"{name} does not state its encoding. Reading it as {encoding}, which gives "
-        f"{sample.decode(encoding, 'replace')[:40]!r}. If that is wrong, save it as UTF-8."
+        f"{sample.decode(encoding, 'replace')[:40]!r}. If that is wrong, pass encoding=."
     )
     return data.decode(encoding, "replace").encode()

@@ -12,6 +12,8 @@ from xsdeim.labels.files.table import Table, is_parsed, mostly
 from xsdeim.labels.time import dates
 
 MIDNIGHT = re.compile(r"(.{8,}?)[T ]00:00(?::00(?:\.0*)?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?")
+# Such a date tells of a station, and does not date its readings.
+_OF_THE_STATION = re.compile("station|site|open|clos|install|establish|commission|founded")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?)?")
 
 
@@ -108,7 +110,7 @@ def _choose_columns(table: Table, parts: dict[str, str], options: TimeOptions) -
     compact = [n for n in named if mostly(frame[n], re.compile(r"\d{8,14}").fullmatch)]
     found = [name for name in spelled if name in named] or compact
     if not found and not {"year", "month"} <= parts.keys():
-        found = spelled
+        found = [name for name in spelled if not _OF_THE_STATION.search(key(name))]
     if not found and "year" not in parts:
         first = [n for n in frame.columns[:1] if key(n) == "t" or " since " in units.get(n, "")]
         found = [name for name in named if name not in clocks] or first

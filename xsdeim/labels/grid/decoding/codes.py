@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xsdeim.labels.grid.decoding.fields import FILLS
 from xsdeim.labels.grid.decoding.validity import as_numbers, packing
 from xsdeim.numerics.blocks.snapshots import float_dtype
-from xsdeim.numerics.codes import IN_PACKED_FIELDS
+from xsdeim.numerics.codes import CODES, is_large_code
 
 # As GDAL, GrADS and HDF products spell it.
 _STATES_A_CODE = re.compile(r"fill_?value|f?missing_?value|no_?data(_?value|vals)?", re.IGNORECASE)
@@ -34,7 +35,7 @@ class FillCodes:
             if _STATES_A_CODE.fullmatch(str(key)) and (code := as_numbers(value, 1)) is not None
         ]
         scale, offset = packing(variable)
-        likely = [] if (scale, offset) == (1, 0) else [*IN_PACKED_FIELDS, *_ends_of_type(variable)]
+        likely = [] if (scale, offset) == (1, 0) else _storable_codes(variable)
         likely = [
             code
             for code in likely
@@ -71,20 +72,18 @@ class FillCodes:
                 return code
             gaps = np.abs((data - self.offset) / self.scale - code)
             # Values near the opposite end show that the data was packed to fill its type.
-            fills_type = code not in IN_PACKED_FIELDS and gaps.max() > 1.75 * abs(code)
+            fills_type = _ends_a_type(code) and gaps.max() > 1.75 * abs(code)
             if not fills_type and gaps.min() > 0.25 * max(abs(code), np.ptp(gaps)):
                 return code
         return 0
 
 
-def _ends_of_type(variable: xr.Variable) -> list[int]:
-    """A file that declares its code may well use all the other numbers for data."""
-    encoding = variable.encoding
-    stored = np.dtype(encoding.get("dtype", float))
-    is_declared = any(encoding.get(key) is not None for key in ("_FillValue", "missing_value"))
-    if stored.kind not in "iu" or stored.itemsize == 1 or is_declared:
-        return []
-    if stored.kind == "u" or str(encoding.get("_Unsigned")).lower() == "true":
-        return [2 ** (8 * stored.itemsize) - 1]
-    high = int(np.iinfo(stored).max)
-    return [-high - 1, -high, high - 1, high]
+def _storable_codes(variable: xr.Variable) -> list[float]:
+    """A file that declares its code may well use the ends of its type for data."""
+    is_declared = any(variable.encoding.get(key) is not None for key in FILLS)
+    codes = CODES[is_large_code(CODES) & (CODES % 1 == 0) & (np.abs(CODES) < 2**32)].tolist()
+    return [code for code in codes if not (is_declared and _ends_a_type(code))]
+
+
+def _ends_a_type(code: float) -> bool:
+    return abs(abs(code) - 2 ** round(np.log2(abs(code)))) <= 2

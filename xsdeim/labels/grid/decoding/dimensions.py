@@ -6,29 +6,22 @@ import xarray as xr
 
 from xsdeim.labels.conventions import holds_dates, is_named
 from xsdeim.labels.grid.decoding.fields import Data, decode
-from xsdeim.labels.grid.decoding.valid_time import with_valid_times
 from xsdeim.labels.names import as_text
-from xsdeim.labels.units.quantities import dequantified
 from xsdeim.messages import warn
 
 _VERSION_DIM = "expver"
 _FINAL, _PRELIMINARY = "1", "5"
 
 
-def as_one_record(data: Data, time_dim: Hashable | None, others: Collection[Hashable]) -> Data:
-    """Plain values at their valid times, in one version. The ``others`` dimensions stay."""
-    data = with_valid_times(dequantified(data), time_dim, others)
-    has_versions = _VERSION_DIM in data.dims and _VERSION_DIM not in (time_dim, *others)
-    return _merge_versions(data) if has_versions else data
-
-
-def _merge_versions(data: Data) -> Data:
+def in_one_version(data: Data, kept: Collection[Hashable]) -> Data:
     """One record from ERA5, which holds its last months under another ``expver``."""
+    if _VERSION_DIM not in data.dims or _VERSION_DIM in kept:
+        return data
     labels = [as_text(each).lstrip("0").removesuffix(".0") for each in data[_VERSION_DIM].values]
     if sorted(labels) != [_FINAL, _PRELIMINARY]:
         return data
     if isinstance(data, xr.DataArray):
-        return _merge_versions(data.to_dataset(name="_values"))["_values"].rename(data.name)
+        return in_one_version(data.to_dataset(name="_values"), ())["_values"].rename(data.name)
     result = data.isel({_VERSION_DIM: labels.index(_FINAL)}, drop=True)
     for name, array in data.data_vars.items():
         if _VERSION_DIM in array.dims and array.dtype.kind in "fiu":

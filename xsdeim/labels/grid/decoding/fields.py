@@ -12,8 +12,8 @@ from xsdeim.messages import warn
 
 Data = xr.DataArray | xr.Dataset
 
-_FILLS = ("_FillValue", "missing_value")
-_PACKING = (*_FILLS, "scale_factor", "add_offset", "_Unsigned")
+FILLS = ("_FillValue", "missing_value")
+_PACKING = (*FILLS, "scale_factor", "add_offset", "_Unsigned")
 _DIRECTION = re.compile(r"direction(?!al)|\b(w|wind_?)dir\b|bearing|azimuth")
 _HELPER_REFERENCES = (
     "bounds",
@@ -116,7 +116,7 @@ def decode(name: Hashable, variable: xr.Variable) -> xr.Variable:
         return variable
     if variable.dtype.kind == "f":
         # 1e20 as a float64 attribute does not equal 1e20 in float32 data.
-        attrs |= {key: np.asarray(attrs[key], variable.dtype)[()] for key in attrs.keys() & _FILLS}
+        attrs |= {key: np.asarray(attrs[key], variable.dtype)[()] for key in attrs.keys() & FILLS}
     raw = variable.copy(deep=False)
     raw.attrs = attrs
     raw.encoding = {key: value for key, value in raw.encoding.items() if key not in attrs}
@@ -133,7 +133,7 @@ def _overlooked_fills(variable: xr.Variable) -> dict[Hashable, Any]:
     """Fill values that xarray could not match, because float32 data holds them rounded."""
     if variable.dtype != np.float32 or variable.encoding.keys() & {"scale_factor", "add_offset"}:
         return {}
-    fills = {key: variable.encoding.get(key) for key in _FILLS}
+    fills = {key: variable.encoding.get(key) for key in FILLS}
     return {
         key: fill
         for key, fill in fills.items()

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, in_radians, referenced
+from xsdeim.labels.conventions import has_role, in_radians, is_named, referenced
 from xsdeim.labels.grid.decoding.fields import Data
 
-_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
+DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _MOST_RADIANS = {"latitude": np.pi / 2, "longitude": 4 * np.pi}
 
 
 def position_role(name: Hashable, variable: xr.Variable) -> str | None:
     if variable.dtype.kind not in "fiu":
         return None
-    return next((role for role in _DEGREES if has_role(name, variable, role)), None)
+    return next((role for role in DEGREES if has_role(name, variable, role)), None)
 
 
 def with_positions(
@@ -48,8 +48,13 @@ def corrected_positions(coords: Mapping[Any, xr.Variable]) -> dict[Hashable, xr.
     """The coordinates, put right where their values belie their attributes. Reads no dask array."""
     coords = {n: _with_implied_units(n, own.to_base_variable()) for n, own in coords.items()}
     roles = {n: position_role(n, own) for n, own in coords.items() if own.ndim and not own.chunks}
-    latitudes, longitudes = ([name for name in roles if roles[name] == role] for role in _DEGREES)
+    latitudes, longitudes = ([name for name in roles if roles[name] == role] for role in DEGREES)
     found = dict(coords)
+    for names, role in zip((latitudes, longitudes), DEGREES, strict=True):
+        # GEOS gives the index axes of its cubed sphere false degrees, beside the true positions.
+        spanned = {dim for name in names if coords[name].ndim > 1 for dim in coords[name].dims}
+        for name in (name for name in names if name in spanned and not is_named(name, role)):
+            found[name] = xr.Variable(coords[name].dims, coords[name].data)
     for pair in itertools.product(latitudes, longitudes):
         latitude, longitude = (coords[name] for name in pair)
         is_curvilinear = latitude.ndim == 2 and latitude.dims == longitude.dims
@@ -60,7 +65,7 @@ def corrected_positions(coords: Mapping[Any, xr.Variable]) -> dict[Hashable, xr.
     in_doubt = {name: role for name, role in roles.items() if role and in_radians(found[name])}
     sizes = [(np.abs(found[name].values), _MOST_RADIANS[role]) for name, role in in_doubt.items()]
     if any(((size > 1.001 * limit) & (size <= 360)).any() for size, limit in sizes):
-        found |= {name: _with_units(found[name], _DEGREES[role]) for name, role in in_doubt.items()}
+        found |= {name: _with_units(found[name], DEGREES[role]) for name, role in in_doubt.items()}
     return found
 
 

@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 import pandas as pd
 import xarray as xr
 
-from xsdeim.labels.conventions import holds_dates, is_named, tells_dates
+from xsdeim.labels.conventions import declares, holds_dates, is_named, tells_dates
 from xsdeim.labels.units import conversion, is_convertible
+from xsdeim.messages import warn
 
 _Data = TypeVar("_Data", xr.DataArray, xr.Dataset)
 
@@ -22,12 +23,17 @@ def with_valid_times(
     """
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     start, lead, stated = _forecast_names(variables)
+    if start is None and lead is not None:
+        _warn_if_undated(variables, lead)
     if start is None or (valid := _valid_times(variables, start, lead, stated)) is None:
         return data
     name = next((n for n in (start, stated) if n is not None and is_named(n, "time")), "time")
     runs = variables[start].dims
     dims: list[Hashable] = sorted(valid.dims, key=lambda dim: dim not in runs)
-    is_meant = (name == stated and len(dims) < 2) or valid.equals(variables[start])
+    is_along_run = {start, lead} & {*dims} and time_dim not in dims
+    is_meant = (name == stated and len(dims) < 2 and not is_along_run) or valid.equals(
+        variables[start]
+    )
     if is_meant or {*dims} & {*others} or (time_dim == lead and lead in dims):
         return data
     if len(dims) > 1 and {start, lead} & {*dims}:
@@ -59,7 +65,21 @@ def _forecast_names(variables: Mapping[Any, xr.Variable]) -> tuple[Any, Any, Any
     is_run = lead == "prediction_timedelta" or (lead is not None and "valid_time" in dated)
     if start is None and is_run and "time" in dated:
         start = None if "standard_name" in variables["time"].attrs else "time"
+    if start is None and "valid_time" in dated:
+        # Whatever a second axis of dates is called, such as "t0", it can only be the start.
+        axes = [dim for dim in variables["valid_time"].dims if dim in dated]
+        start = next((dim for dim in axes if not is_named(dim, "time")), None)
     return start, lead, find([name for name in dated if name != start], "time", "time")
+
+
+def _warn_if_undated(variables: Mapping[Any, xr.Variable], lead: Any) -> None:
+    own, times = variables[lead], variables.get("time")
+    is_one_lead = own.dtype.kind == "m" and own.size == 1 and own.values.any()
+    if is_one_lead and times is not None and holds_dates(times) and not declares(times, "time"):
+        warn(
+            f"'time' is taken for the valid time, and {lead!r} is not added to it. If it is the "
+            f"start of the forecasts, rename it 'init_time'. If not, drop {lead!r}."
+        )
 
 
 def _valid_times(

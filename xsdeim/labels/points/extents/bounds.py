@@ -1,51 +1,40 @@
 """Find the CF bounds of points, in time and in space, or infer those of a coarse field."""
 
-import re
 from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
-from xsdeim.labels.conventions import has_role, reference
-from xsdeim.labels.files.cf.variables import bounds_name
-from xsdeim.labels.grid.decoding.fields import decode
+from xsdeim.labels.conventions import bounds_of, cell_methods, has_role, reference
+from xsdeim.labels.files.cf.samples import vertices_of
 from xsdeim.labels.grid.decoding.mappings import map_axes
 from xsdeim.labels.points.columns import Bounds
 
 
 def method_in_space(values: xr.Variable) -> str | None:
     """What ``cell_methods`` says that the values are of their area, such as "mean" or "point"."""
-    text = re.sub(r"\(.*?\)", "", str(values.attrs.get("cell_methods", "")).lower())
-    horizontal = re.compile(r"\b(area|r?lat\w*|r?lon\w*|x|y)\b")
-    found = re.findall(r"((?:\w+\s*:\s*)+)(\w+)", text)
-    return next((method for names, method in found if horizontal.search(names)), None)
+    return min(cell_methods(values.attrs, r"area|r?lat\w*|r?lon\w*|x|y"), default=None)
 
 
-def bounds_of(data: xr.Dataset, source: Hashable) -> Bounds:
+def bounds_of_points(data: xr.Dataset, source: Hashable) -> Bounds:
     """The vertices (point, vertex) of each variable that has them, for the ``source``'s points."""
-    values, found = data.variables[source], {}
+    values = data.variables[source]
     along = {n: v for n, v in data.variables.items() if n != source and {*v.dims} <= {*values.dims}}
-    for name, own in along.items():
-        stated = bounds_name(data.variables, name)
-        if stated is not None and (edges := data.variables[stated]).ndim == own.ndim + 1:
-            edges = decode(stated, edges) if edges.dtype.kind in "fiu" else edges
-            found[name] = edges.to_base_variable().transpose(*own.dims, ...)
+    found = {n: own for n in along if (own := bounds_of(data.variables, n)) is not None}
     if method_in_space(values) == "mean":
         roles = "latitude", "longitude"
         axes = {n: v for n, v in along.items() if any(has_role(n, v, role) for role in roles)}
         found = _inferred(axes) | _inferred(map_axes(along, rotated=True)) | found
-    vertices = {}
-    for name, edges in found.items():
-        sizes = {**values.sizes, edges.dims[-1]: edges.shape[-1]}
-        vertices[name] = edges.set_dims(sizes).values.reshape(-1, edges.shape[-1])
-    return vertices
+    return {name: vertices_of(data, source, edges) for name, edges in found.items()}
 
 
 def absent_bounds(data: xr.Dataset, names: list[Hashable]) -> list[str]:
     """The bounds that some variables name, and that are not there."""
-    named = (
-        reference(data.variables[n], "bounds") for n in names if not bounds_name(data.variables, n)
-    )
+    named = [
+        reference(data.variables[n], "bounds")
+        for n in names
+        if bounds_of(data.variables, n) is None
+    ]
     return [name for name in named if name]
 
 

@@ -1,7 +1,7 @@
 """Read the times of points, and the steps over which some of them are means or sums."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ def methods_in_time(grid: Grid, field: Field, columns: Columns, source: Hashable
     if (column := find_column(columns, "cell_methods")) is not None:
         which, stated = pd.factorize(columns[column].values)
     texts = *map(as_text, stated), columns[source].attrs.get("cell_methods", "")
-    found = (declared_how(replace(field, attrs={"cell_methods": t}), grid.time_dim) for t in texts)
+    found = (declared_how({"cell_methods": t}, grid.time_dim) for t in texts)
     return np.array([each or "" for each in found])[which]
 
 
