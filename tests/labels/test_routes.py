@@ -1,6 +1,7 @@
 """One table of observations gives the same readings, points and sites on every route."""
 
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -167,6 +168,18 @@ def test_a_station_that_moves_is_reported_on_every_route(daily, tmp_path):
     table[12:].to_csv(tmp_path / "2.txt", index=False)
     with pytest.warns(UserWarning, match="'007' is more than a degree"):
         xsdeim.open_readings(tmp_path / "*.txt")
+
+
+@pytest.mark.parametrize(("spacing", "is_reported"), [(0.1, True), (2, False)])
+def test_how_far_a_station_may_move_follows_the_grid(spacing, is_reported, tmp_path):
+    field = temperature(40, land=False)
+    field = field.assign_coords(lat=45 + spacing * np.arange(9), lon=spacing * np.arange(12))
+    model = field.sdeim.fit(3, sensors={"station": ["A"], "lat": [45], "lon": [0]}, estimator=QUICK)
+    table = pd.DataFrame({"time": DAYS[:2], "station": "A", "lat": 45, "lon": [0, 0.9], "sst": 288})
+    table.to_csv(tmp_path / "moved.csv", index=False)
+    for readings in (table, xsdeim.open_readings(tmp_path / "moved.csv")):
+        with pytest.warns(UserWarning, match="more than a cell") if is_reported else nullcontext():
+            model.reconstruct(readings)
 
 
 def test_where_keeps_rows(tmp_path):
@@ -374,7 +387,7 @@ def test_a_ragged_dataset_is_read_as_its_table_is():
     xr.testing.assert_allclose(model.reconstruct(table.to_xarray()), model.reconstruct(table))
     table.loc[len(table) - 1, "lat"] += 5
     for form in (table, table.to_xarray()):
-        with pytest.warns(UserWarning, match="'lat' changes by more than a degree"):
+        with pytest.warns(UserWarning, match="is more than a degree"):
             model.reconstruct(form)
 
 

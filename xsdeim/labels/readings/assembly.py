@@ -175,9 +175,9 @@ def _drifts(parts: list[Series], places: list[np.ndarray], labels: np.ndarray) -
     drifts = np.nan_to_num(np.linalg.norm(high - low, axis=1)).round(2)
     if moved := labels[drifts > FAR_DRIFT].tolist():
         warn(
-            f"The position of the stations {abridged(moved)} changes by more than a degree, and "
-            "the first is used. If a label stands for two stations, name a column that tells them "
-            "apart with station=."
+            f"The station {moved[0]!r} is more than a degree from its first position, which is "
+            f"used. {f'So are {abridged(moved[1:])}. ' * (len(moved) > 1)}If a label stands for "
+            "two stations, name a column that tells them apart with station=."
         )
     return drifts
 

@@ -181,11 +181,12 @@ class SensorNetwork:
             )
         return replace(parsed, impossible=impossible)
 
-    def read_history(self, readings: Any, possible: np.ndarray) -> Readings:
+    def read_history(self, readings: Any, possible: np.ndarray | None = None) -> Readings:
         """Like `read`, but sensors may be absent, and steps few and far between.
 
         Faster readings are combined as the field's ``cell_methods`` says.
         """
+        possible = widest(self.plausible_range) if possible is None else possible
         parsed, codes = self._parse(readings, self.clock.check_kind, may_omit=True)
         if "steps" not in (self.clock.kind, parsed.times.kind):
             histories.refuse_slower(self.clock, parsed.times)

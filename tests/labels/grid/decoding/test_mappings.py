@@ -18,6 +18,14 @@ POLE = {
     "grid_north_pole_latitude": 40.0,
     "grid_north_pole_longitude": -170.0,
 }
+# One parallel near the origin keeps a degree at 111 km.
+CONE = {
+    "grid_mapping_name": "lambert_conformal_conic",
+    "standard_parallel": 33.0,
+    "latitude_of_projection_origin": 35.0,
+    "longitude_of_central_meridian": 9.0,
+    "false_easting": 400.0,
+}
 SATELLITE = {
     "grid_mapping_name": "geostationary",
     "perspective_point_height": np.float64(35786023),
@@ -45,6 +53,8 @@ MAPS = {
     "rotated": (on_map(POLE, STEPS, STEPS, ("rlon", "rlat")), 51, 10),
     "utm": (UTM, 0.9, 9),
     "km": (on_map(wkt(32632), 500 + 100 * STEPS, 100 * STEPS, units="km"), 0.9, 9),
+    "false origin in km": (on_map(CONE, 400 + 111 * STEPS, 111 * STEPS, units="km"), 36, 9),
+    "microradians": (on_map(SATELLITE, 3100 * STEPS, 3100 * STEPS, units="microradian"), 1, -75),
     "satellite": (on_map(SATELLITE, 0.0031 * STEPS, 0.0031 * STEPS, units="rad"), 1, -75),
 }
 
@@ -101,3 +111,20 @@ def test_readings_in_degrees_give_their_sites_and_the_result_keeps_its_grid(kind
     result = model.reconstruct(readings)
     assert set(result.coords) == set(field.coords)
     np.testing.assert_allclose(model.observe(field)[:, 0], field[:, 4, 3])
+
+
+@pytest.mark.parametrize(
+    ("attrs", "cell"),
+    [
+        ({"refinement_level": 0, "indexing_scheme": "nested"}, 5),
+        ({"healpix_nside": 2, "healpix_order": "ring"}, 14),
+    ],
+)
+def test_healpix_cells_have_positions_and_equal_areas(attrs, cell):
+    """The base cell 5 lies at 0 N 90 E, and the third of the third ring of 8 at 19.5 N 90 E."""
+    size = 12 * attrs.get("healpix_nside", 1) ** 2
+    crs = {"crs": ((), 0, {"grid_mapping_name": "healpix"} | attrs)}
+    grid = Grid.of(xr.DataArray(np.ones((3, size)), crs, ("time", "cell")), None, None)
+    sites = locate_sites(grid, {"lat": [15], "lon": [91]}, np.ones(size, bool), [0])
+    assert sites.cells == cell
+    assert (cell_weights(grid, "area") == 1).all()
