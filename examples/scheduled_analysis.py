@@ -1,10 +1,11 @@
-"""An analysis that a scheduler can run again and again: python scheduled_analysis.py FOLDER
+"""An analysis that a scheduler can run again and again: python scheduled_analysis.py FOLDER [MAP]
 
 The folder holds model.zarr, the list stations.csv, and the files that have arrived in incoming/.
-The field and its error go to analysis.zarr.
+The field and its error go to analysis.zarr. MAP is a netCDF file of the places to analyse, such as
+an orography.
 
-The saved state lags behind the newest reading. Each run analyses everything since that state anew,
-and only then moves the state on. So late reports count, and a run that is killed can be repeated.
+The stored state lags behind the newest reading, and each run analyses everything since that state
+anew. So late reports count, and a run that is killed can be repeated.
 """
 
 import sys
@@ -12,43 +13,39 @@ from pathlib import Path
 
 import pandas as pd
 import xarray as xr
-import zarr
 
 import xsdeim
 
 FIRST_TIME = "2002-01-01"
 # A report counts if it comes no later than this.
 GRACE = pd.Timedelta(days=3)
-# Units that the first steps chose might be too coarse for later ones.
-ENCODING = {"time": {"units": "seconds since 1970-01-01", "dtype": "int64"}}
 
 
-def update(folder: Path, now: pd.Timestamp) -> None:
+def update(folder: Path, now: pd.Timestamp, at: xr.Dataset | xr.DataArray | None = None) -> None:
     model = xsdeim.open_model(folder / "model.zarr").add_sensors(folder / "stations.csv")
-    saved, store = folder / "state.nc", folder / "analysis.zarr"
-    fresh = model.warm_state.assign_attrs(n_final=0, open_from=FIRST_TIME)
-    state = xr.load_dataset(saved) if saved.exists() else fresh
+    store, files = folder / "analysis.zarr", sorted(folder.glob("incoming/*.csv"))
+    if not files:
+        return
+    state = xsdeim.open_state(store) or first_state(folder, model)
     # The slice leaves out what is final already, and any mistyped year.
-    readings = xsdeim.open_readings(folder / "incoming/*.csv").sel(time=slice(state.open_from, now))
+    readings = xsdeim.open_readings(files).sel(time=slice(state.open_from, now))
     if not readings.sizes["time"]:
         return
 
-    field, error = model.reconstruct(readings, state=state), model.standard_error(readings, state)
-    result = xr.Dataset({"field": field, "error": error})
-    if state.n_final:
-        for name in ("time", *result):
-            array = zarr.open_array(store / name)
-            array.resize((int(state.n_final), *array.shape[1:]))
-        result.to_zarr(store, append_dim="time", consolidated=False)
-    else:
-        result.to_zarr(store, mode="w", encoding=ENCODING, consolidated=False)
-
+    analysis = model.analyse(readings, state=state, at=at)
     final = readings.sel(time=readings.time < now - GRACE)
-    progress = {"n_final": state.n_final + final.sizes["time"], "open_from": str(now - GRACE)}
     if final.sizes["time"]:
-        model.assimilate(final, state)[1].assign_attrs(progress).to_netcdf(folder / "next.nc")
-        (folder / "next.nc").replace(saved)
+        state = model.analyse(final, state=state).state.assign_attrs(open_from=str(now - GRACE))
+    analysis.to_zarr(store, state=state)
+
+
+def first_state(folder: Path, model: xsdeim.Model) -> xr.Dataset:
+    """A job that has kept its state in a file goes on from there."""
+    if (folder / "state.nc").exists():
+        return xr.load_dataset(folder / "state.nc")
+    return model.warm_state.assign_attrs(open_from=FIRST_TIME)
 
 
 if __name__ == "__main__":
-    update(Path(sys.argv[1]), pd.Timestamp.now("UTC").tz_localize(None))
+    places = xr.load_dataset(sys.argv[2]) if len(sys.argv) > 2 else None
+    update(Path(sys.argv[1]), pd.Timestamp.now("UTC").tz_localize(None), places)

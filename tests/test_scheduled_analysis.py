@@ -1,10 +1,16 @@
 """Whatever befalls the example, its store ends up with what one call gives."""
 
 import itertools
+import multiprocessing
+import os
 import runpy
 import shutil
+import signal
+import sys
 from pathlib import Path
 
+import dask
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -118,41 +124,86 @@ def test_a_new_station(service):
     service.check(READINGS.where((READINGS.station != "S6") | (READINGS.time >= DAYS[5])))
 
 
-def mortal(write, is_alive):
-    def written(*arguments, **options):
-        if not next(is_alive):
-            raise OSError("killed")
-        return write(*arguments, **options)
+def test_files_may_go_once_they_are_older_than_the_state(service):
+    for day in range(10):
+        service.deliver(reports(day))
+        if day in (5, 9):
+            service.run(day)
+            open_from = xsdeim.open_state(service.folder / "analysis.zarr").open_from
+            for number in np.flatnonzero(open_from > DAYS):
+                (service.folder / f"incoming/{number}.csv").unlink(missing_ok=True)
+    service.check()
 
-    return written
 
-
-@pytest.mark.parametrize("is_first_run", [True, False])
-def test_a_kill_at_each_write(service, is_first_run, tmp_path, monkeypatch):
-    service.deliver(reports(0, 5))
-    if not is_first_run:
-        service.run(5)
-    service.deliver(reports(6, 9))
-    # The model never changes, and opening it is most of a run's time.
+def test_a_map_at_other_places(service):
+    places = FIELD[0, 1:4].drop_vars("time").interp(lon=[0.5, 2.5])
+    for day in (4, 9):
+        service.deliver(reports(0, day))
+        update(service.folder, DAYS[day], at=places)
     model = xsdeim.open_model(service.folder / "model.zarr")
-    monkeypatch.setattr(xsdeim, "open_model", lambda path: model)
-    writes = [
-        (zarr.storage.LocalStore, "set"),
-        (zarr.storage.LocalStore, "delete"),
-        (xr.Dataset, "to_netcdf"),
-        (Path, "replace"),
-    ]
-    for n_survived in itertools.count():
-        copy = Service(shutil.copytree(service.folder, tmp_path / str(n_survived)))
-        with monkeypatch.context() as patch:
-            is_alive = itertools.chain([True] * n_survived, itertools.repeat(False))
-            for owner, name in writes:
-                patch.setattr(owner, name, mortal(getattr(owner, name), is_alive))
-            try:
-                copy.run(9)
-                break
-            except OSError:
-                pass
-        copy.run(9)
-        copy.check()
-    assert n_survived > 8
+    expected = model.reconstruct(READINGS[:, :6], state=model.warm_state, at=places)
+    xr.testing.assert_allclose(xr.open_zarr(service.folder / "analysis.zarr").field, expected)
+
+
+def run_until_killed(folder, n_writes):
+    """The process ends without any cleaning up, just before a write or before the switch."""
+    counts = itertools.count()
+
+    def mortal(write):
+        def written(*arguments, **options):
+            if next(counts) >= n_writes:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return write(*arguments, **options)
+
+        return written
+
+    zarr.storage.LocalStore.set = mortal(zarr.storage.LocalStore.set)
+    shutil.rmtree = mortal(shutil.rmtree)
+    Service(folder).run(9)
+
+
+# A forked process need not import anything, and has no threads, so it must not use dask's pool.
+needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks")
+
+
+def started(function, *arguments):
+    def alone():
+        with dask.config.set(scheduler="synchronous"):
+            function(*arguments)
+
+    process = multiprocessing.get_context("fork").Process(target=alone, daemon=True)
+    process.start()
+    return process
+
+
+def n_stored(service, **options):
+    stored = xr.load_dataset(service.folder / "analysis.zarr", engine="zarr", **options)
+    assert stored.field.notnull().all()
+    return stored.sizes["time"]
+
+
+@needs_fork
+def test_a_kill_leaves_a_whole_version(service):
+    service.deliver(reports(0, 5))
+    service.run(5)
+    service.deliver(reports(6, 9))
+    for n_writes in (3, 12, 40):
+        (process := started(run_until_killed, service.folder, n_writes)).join(60)
+        assert process.exitcode == -signal.SIGKILL
+        assert n_stored(service, consolidated=False) == 6
+    service.run(9)
+    service.check()
+
+
+@needs_fork
+def test_two_writers_and_a_reader(service):
+    service.deliver(reports(0, 5))
+    service.run(5)
+    service.deliver(reports(6, 9))
+    writers, seen = [started(service.run, 9) for _ in range(2)], set()
+    while any(each.is_alive() for each in writers):
+        seen.add(n_stored(service))
+    assert [each.exitcode for each in writers] == [0, 0]
+    assert 6 in seen
+    assert seen <= {6, 10}
+    service.check()

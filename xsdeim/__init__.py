@@ -15,6 +15,7 @@ from xsdeim.labels.readings.opening import open_readings
 from xsdeim.labels.sites.lists import open_sites
 from xsdeim.model import Model, open_model
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.storage.analyses import open_state
 
 __all__ = [
     "LSTM",
@@ -28,6 +29,7 @@ __all__ = [
     "open_model",
     "open_readings",
     "open_sites",
+    "open_state",
     "systems",
 ]
 __version__ = _version("xsdeim")

@@ -9,6 +9,7 @@ from xsdeim.display.formatting import summarise_analysis
 from xsdeim.estimating.results.calls import AnyResults
 from xsdeim.estimating.results.chances import answer, ask_probability, ask_quantiles
 from xsdeim.numerics.marginals.censored import Censored
+from xsdeim.storage.analyses import write_analysis
 
 
 class Analysis:
@@ -113,3 +114,26 @@ class Analysis:
             Like the `mean`, with a leading ``sample`` dimension.
         """
         return self._results.samples(n_samples, seed)
+
+    def to_zarr(self, store: Any, *, state: xr.Dataset | None = None) -> None:
+        """Add the `mean` and its `standard_error` to a store of analyses, by their time labels.
+
+        Steps that the store has are replaced, and all others stay. New stations extend it. The
+        change happens all at once or not at all, so the store can be read at any moment. A second
+        writer waits for a folder, and is refused by a repository.
+
+        Parameters
+        ----------
+        store : path or icechunk.Repository
+            It gets the variables ``field`` and ``error``, or for a Dataset each variable and its
+            name with ``_error``. A repository gets a commit on its branch "main".
+        state : Dataset, optional
+            What `open_state` is to give for the next run. By default this analysis's `state`. One
+            that is older than the store's is refused.
+        """
+        mean, error, grid = self.mean, self.standard_error, self._results.grid
+        if isinstance(mean, xr.Dataset):
+            results = mean.assign({f"{own.name}_error": error[own.name] for own in grid.fields})
+        else:
+            results = xr.Dataset({"field": mean, "error": error})
+        write_analysis(store, results, grid.time_dim, self.state if state is None else state)

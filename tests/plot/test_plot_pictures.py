@@ -61,7 +61,7 @@ def test_reconstruction_shows_truth_estimate_and_error(model, held_out, method):
     assert_allclose(shown(error), expected - held_out.sel(time=day), atol=1e-9)
     assert truth.collections[0].get_clim() == estimate.collections[0].get_clim()
     assert sum(error.collections[0].get_clim()) == 0
-    assert truth.get_title() == f"truth\ntime = {day}"
+    assert truth.get_title() == f"True field\n{day}"
 
 
 def test_reconstruction_uses_the_history_in_any_order(model, held_out):

@@ -34,3 +34,15 @@ def test_a_model_without_sensors(kind):
     for method in (model.plot.errors, model.plot.stations):
         with pytest.raises(ValueError, match="fixed sensors"):
             method(truth)
+
+
+def test_footprints_are_outlines_and_paths_are_lines(model, held_out):
+    now = {"time": held_out.time.values[-1], "value": [288.0]}
+    disc = now | {"lat": 50, "lon": -2, "radius": 600}
+    link = now | {"site_0_lat": 40, "site_0_lon": 2, "site_1_lat": 58, "site_1_lon": 10}
+    ax = model.plot.reconstruction(held_out, points=[disc, link])[1]
+    drawn = {each.get_label(): each for each in ax.collections}
+    np.testing.assert_allclose(drawn["path"].get_segments(), [[[2, 40], [10, 58]]])
+    (outline,) = drawn["footprint"].get_paths()
+    assert outline.contains_points([[-2, 50], [-2, 60]]).tolist() == [True, False]
+    assert "point" not in drawn

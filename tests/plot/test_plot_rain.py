@@ -29,3 +29,12 @@ def test_a_single_step_needs_no_time_and_several_thresholds_are_refused(model):
 def test_anomalies_are_amounts(model):
     ax = model.plot.reconstruction(TEST, anomaly=True)[0]
     np.testing.assert_allclose(ax.collections[0].get_array(), TEST[-1] - TRAIN.mean("time"))
+
+
+def test_dry_is_white_and_gauges_have_the_colours_of_their_readings(model):
+    readings = model.observe(TEST).copy()
+    readings[-1, 0] = np.nan
+    mesh, dots = model.plot.reconstruction(TEST, readings)[1].collections
+    assert mesh.to_rgba(0.0) == (1, 1, 1, 1)
+    assert (dots.norm, dots.cmap) == (mesh.norm, mesh.cmap)
+    np.testing.assert_allclose(dots.get_array().filled(np.nan), readings[-1])

@@ -1,6 +1,7 @@
 """``Model.plot``. Matplotlib is imported when the first picture is drawn."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,16 +20,15 @@ from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.marginals.censored import Censored
 from xsdeim.plot.curves import draw_errors, draw_spectrum
 from xsdeim.plot.drawing import (
+    amounts,
     axis_label,
     colour_scale,
     diverging,
     draw,
-    draw_stations,
     drawable,
     make_axes,
-    mark_points,
-    mark_sensors,
 )
+from xsdeim.plot.marks import draw_stations, mark_points, mark_sensors
 from xsdeim.plot.section import Section
 from xsdeim.plot.snapshot import Snapshot, one_step, select_runs
 from xsdeim.scoring.evaluate import evaluate
@@ -36,6 +36,12 @@ from xsdeim.scoring.validate import validate
 
 _DEFAULT_MODES = 6
 _MAX_LABELS = 30
+_METHOD_TITLES = {
+    "sdeim": "Reconstruction",
+    "direct": "Reconstruction by the RNN alone",
+    "linear": "Reconstruction by regression",
+    "qdeim": "Reconstruction by Q-DEIM",
+}
 
 
 class ModelPlots:
@@ -93,11 +99,11 @@ class ModelPlots:
         section = Section.at(model, variable, sel, at)
         (ax,) = make_axes(ax, 1, section, subplot_kws)
         pod, field, count = model.basis.pod, section.field, len(model.all_sensors.cells)
-        spread = section.take(np.where(pod.valid, np.sqrt(pod.variance), np.nan))
+        spread = section.take(by_cell := np.where(pod.valid, np.sqrt(pod.variance), np.nan))
         label = axis_label(field.name, self._analysed(field), "standard deviation of {}")
-        draw(ax, section, spread, label, {}, kwargs)
+        colours = by_cell[model.all_sensors.cells], draw(ax, section, spread, label, {}, kwargs)
         labels = count <= _MAX_LABELS if labels is None else labels
-        mark_sensors(ax, section, spread, model.all_sensors, kwargs, labels=labels)
+        mark_sensors(ax, section, spread, model.all_sensors, kwargs, colours=colours, labels=labels)
         ax.set_title(_title(f"{count} sensor{'s' * (count != 1)}", section.caption))
         return ax
 
@@ -303,7 +309,7 @@ class ModelPlots:
         readings : DataArray, Dataset or DataFrame, optional
             By default the field's own values at the sensors.
         points : DataFrame, path, Dataset or DataArray, optional
-            As for `Model.reconstruct`. Triangles mark the cells that they observed at this step.
+            As for `Model.reconstruct`. Those of this step are drawn as triangles, outlines or lines.
         predictors, background
             As for `Model.reconstruct`.
         time : label, optional
@@ -329,7 +335,7 @@ class ModelPlots:
         >>> model = field[:200].sdeim.fit(20, 10)
         >>> truth, estimate, error = model.plot.reconstruction(field[200:], time=55.0)
         >>> truth.get_title()
-        'truth\\ntime = 55'
+        'True field\\ntime = 55'
         """
         model, sel = self._model, dict(sel or {})
         outside = set(getattr(field, "dims", ())) - {*model.grid.sizes, model.grid.time_dim}
@@ -340,31 +346,39 @@ class ModelPlots:
         now = Snapshot.of(model, *given, time, method, at, predictors, background)
         axes = make_axes(ax, 3, section, subplot_kws)
         truth, estimate = own.take(now.truth), section.lay_out(now.estimate)
+        read, points = now.readings, now.points
         if anomaly:
             mean = training_mean(model.basis)
+            read = read - mean[model.all_sensors.cells]
+            points = replace(
+                points, values=points.values - points.footprints.sums(points.locations, mean.take)
+            )
             truth, estimate = truth - own.take(mean), estimate - section.take(mean)
         name, attrs = section.field.name, section.field.attrs
 
         label = axis_label(name, attrs, "anomaly of {}" if anomaly else "{}")
-        scale = (diverging if anomaly else colour_scale)(truth, estimate)
+        number = [each.name for each in model.grid.fields].index(name)
+        is_amount = model.transforms[number] or np.nanmin(truth, initial=1) == 0
+        scale = (diverging if anomaly else amounts if is_amount else colour_scale)(truth, estimate)
         draw(axes[0], own, truth, label, scale, kwargs)
-        draw(axes[1], section, estimate, label, scale, kwargs)
-        mark_sensors(axes[1], section, estimate, model.all_sensors, kwargs)
-        mark_points(axes[1], section, estimate, now.observed, kwargs)
+        shown = draw(axes[1], section, estimate, label, scale, kwargs)
+        mark_sensors(axes[1], section, estimate, model.all_sensors, kwargs, colours=(read, shown))
+        mark_points(axes[1], section, estimate, points, shown, kwargs)
         if section.y is None:
             limits = [panel.get_ylim() for panel in axes[:2]]
             for panel in axes[:2]:
                 panel.set_ylim(np.min(limits), np.max(limits))
         style = {k: v for k, v in kwargs.items() if k not in ("cmap", "norm", "vmin", "vmax")}
         if at is None:
-            error, third = estimate - truth, f"{method} − truth"
+            error, third = estimate - truth, "Error of the reconstruction"
             label, scale = axis_label(name, attrs, "error in {}"), diverging(error)
         else:
-            error, third = section.lay_out(now.standard_error), "standard error"
+            error, third = section.lay_out(now.standard_error), "Standard error"
             label, scale = axis_label(name, attrs, "standard error of {}"), {"cmap": "magma_r"}
         draw(axes[2], section, error, label, scale, style)
         caption = ", ".join(filter(None, [now.caption, section.caption]))
-        for panel, title in zip(axes, ["truth", method, third], strict=True):
+        first = "Measured" if model.is_of_stations else "True field"
+        for panel, title in zip(axes, [first, _METHOD_TITLES[method], third], strict=True):
             panel.set_title(_title(title, caption))
         return axes
 

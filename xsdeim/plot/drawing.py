@@ -7,16 +7,11 @@ from typing import Any
 import numpy as np
 
 from xsdeim.labels.grid.geometry import on_sphere
-from xsdeim.labels.readings.network import SensorNetwork
 from xsdeim.messages import require
 from xsdeim.plot.section import Section
 
 # Masked cells must not pass for the white middle of a diverging scale.
 _MASK_COLOUR = "0.8"
-_MARKER = {"s": 36, "zorder": 4, "linewidths": 1.2}
-# More sensors than this get smaller dots, so that the field still shows.
-_FEW_SENSORS = 40
-_LABEL_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
 
 
 def axis_label(name: Hashable, attrs: Mapping[Any, Any], phrase: str = "{}") -> str:
@@ -66,6 +61,14 @@ def diverging(*values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
+def amounts(*values: np.ndarray) -> dict[str, Any]:
+    """White where it is dry, and ever darker from there."""
+    colours = ["white", "#c7e9b4", "#41b6c4", "#1d91c0", "#225ea8", "#253494", "#081d58"]
+    kind = require("matplotlib.colors", extra="plot").LinearSegmentedColormap
+    top = max(np.nanmax(each, initial=0) for each in values) or 1.0
+    return {"cmap": kind.from_list("amounts", colours), "vmin": 0, "vmax": top}
+
+
 def colour_scale(truth: np.ndarray, estimate: np.ndarray) -> dict[str, Any]:
     """Diverging if the truth has both signs, as in xarray, whatever the estimate overshoots."""
     if (truth < 0).any() and (truth > 0).any():
@@ -81,18 +84,21 @@ def draw(
     label: str | None,
     scale: Mapping[str, Any],
     style: Mapping[str, Any],
-) -> None:
-    """A line, or else a map in the colour ``scale``. The caller's ``style`` overrides it."""
+) -> Any:
+    """A line, or else a map in the colour ``scale``, whose artist is returned.
+
+    The caller's ``style`` overrides the scale.
+    """
     x, y = section.x, section.y
     ax.set_xlabel(axis_label(x.name, x.attrs))
     if y is None:
         ax.plot(x.values, values, **style)
         ax.set_ylabel(label)
-        return
+        return None
     ax.set_ylabel(axis_label(y.name, y.attrs))
     if "norm" in style:
         scale = {key: value for key, value in scale.items() if key == "cmap"}
-    options = {**scale, **_transform(ax, section, style), **style}
+    options = {**scale, **transform_for(ax, section, style), **style}
     if values.ndim == 1:
         size = float(np.clip(4e4 / len(values), 1, 80))
         artist = ax.scatter(
@@ -108,115 +114,10 @@ def draw(
         ax.yaxis.set_inverted(True)
     if label is not None:
         ax.figure.colorbar(artist, ax=ax, label=label)
+    return artist
 
 
-def mark_sensors(
-    ax: Any,
-    section: Section,
-    values: np.ndarray,
-    network: SensorNetwork,
-    style: Mapping[str, Any],
-    *,
-    labels: bool = False,
-) -> None:
-    """White dots for sensors in the section; on a map, crosses for those of other sections."""
-    if not len(network.cells):
-        return
-    inside = section.holds(network.cells)
-    xs, ys = _sensor_positions(section, values, network)
-    options = _MARKER | _transform(ax, section, style)
-    if (other := ~inside & np.isfinite(xs + ys)).any():
-        cross = {"c": "red", "marker": "x", "label": "sensor elsewhere"}
-        ax.scatter(xs[other], ys[other], **cross, **options)
-    options["s"] *= min(1, _FEW_SENSORS / max(inside.sum(), 1)) ** 0.75
-    options["linewidths"] *= (options["s"] / _MARKER["s"]) ** 0.5
-    ax.scatter(xs[inside], ys[inside], c="white", edgecolors="black", label="sensor", **options)
-    if labels:
-        transform = options.get("transform", ax.transData)
-        for row in np.flatnonzero(np.isfinite(xs + ys)):
-            ax.annotate(
-                str(network.labels[row]),
-                (xs[row], ys[row]),
-                (5, 5),
-                xycoords=transform,
-                textcoords="offset points",
-                color="black",
-                fontsize="small",
-                parse_math=False,
-                bbox=_LABEL_BOX,
-            )
-
-
-def mark_points(
-    ax: Any, section: Section, values: np.ndarray, cells: np.ndarray, style: Mapping[str, Any]
-) -> None:
-    """Triangles on those of the cells that lie in the section, smaller where they are many."""
-    if section.own is not None or not (inside := np.isin(section.cells, cells)).any():
-        return
-    xs = np.broadcast_to(section.x.values, values.shape)[inside]
-    ys = values
-    if (y := section.y) is not None:
-        ys = y.values[:, None] if y.values.ndim < values.ndim else y.values
-    options = {"c": "black", "marker": "^", "linewidths": 0, "zorder": 4, "label": "point"}
-    options |= {"s": np.clip(2000 / len(xs), 1, 24), **_transform(ax, section, style)}
-    ax.scatter(xs, np.broadcast_to(ys, values.shape)[inside], **options)
-
-
-def draw_stations(
-    ax: Any,
-    section: Section,
-    network: SensorNetwork,
-    scores: np.ndarray,
-    label: str,
-    scale: Mapping[str, Any],
-    style: Mapping[str, Any],
-) -> None:
-    """The section's sensors in colour, on its valid cells; in one dimension, as heights."""
-    inside = section.holds(network.cells)
-    xs, ys = _sensor_positions(section, np.zeros(section.cells.shape), network)[:, inside]
-    ax.set_xlabel(axis_label(section.x.name, section.x.attrs))
-    if section.y is None:
-        ax.scatter(xs, scores[inside], **style)
-        ax.set_ylabel(label)
-        return
-    where = _transform(ax, section, style)
-    valid = section.take(np.where(network.valid, 0.0, np.nan))
-    draw(ax, section, valid, None, {"cmap": "Greys", "vmin": 0, "vmax": 1}, where)
-    scale = {"cmap": scale["cmap"]} if "norm" in style else scale
-    options = {"edgecolors": "black", "plotnonfinite": True, **_MARKER, **scale, **where, **style}
-    ax.figure.colorbar(ax.scatter(xs, ys, c=scores[inside], **options), ax=ax, label=label)
-
-
-def _sensor_positions(section: Section, values: np.ndarray, network: SensorNetwork) -> np.ndarray:
-    if section.own is not None:
-        return _positions_elsewhere(section, network)
-    table, inside = network.table, np.isin(network.cells, section.cells)
-    xs, ys = np.full((2, len(inside)), np.nan)
-    position = [np.argwhere(section.cells == cell)[0] for cell in network.cells[inside]]
-    index = tuple(np.reshape(position, (-1, section.cells.ndim)).astype(int).T)
-    x, y = section.x, section.y
-    if y is None:
-        xs[inside], ys[inside] = x.values[index], values[index]
-    elif x.name in table.coords and y.name in table.coords:
-        xs, ys = x.place(table[x.name]), y.place(table[y.name])
-    else:
-        xs[inside] = np.broadcast_to(x.values, values.shape)[index]
-        ys[inside] = np.broadcast_to(y.values.reshape(len(values), -1), values.shape)[index]
-    return np.array([xs, ys])
-
-
-def _positions_elsewhere(section: Section, network: SensorNetwork) -> np.ndarray:
-    """On other places than the model's cells, whose axes may have other names."""
-    own, x, y = section.own, section.x, section.y
-    assert own is not None
-    same_axes = y is not None and own.y is not None and (x.name, y.name) == (own.x.name, own.y.name)
-    if y is None or not (same_axes or (own.is_geographic and section.is_geographic)):
-        return np.full((2, len(network.cells)), np.nan)
-    xs, ys = _sensor_positions(own, np.zeros(own.cells.shape), network)
-    return np.array([x.place(xs), ys])
-
-
-def _transform(ax: Any, section: Section, style: Mapping[str, Any]) -> dict[str, Any]:
+def transform_for(ax: Any, section: Section, style: Mapping[str, Any]) -> dict[str, Any]:
     if "transform" in style:
         return {"transform": style["transform"]}
     if section.is_geographic and hasattr(ax, "projection"):

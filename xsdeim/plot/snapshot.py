@@ -1,5 +1,6 @@
 """The truth and its reconstruction at one time, from the history up to it."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,11 @@ from xsdeim.estimating.estimation import Estimation
 from xsdeim.estimating.inputs import Inputs, Options, check_method
 from xsdeim.estimating.results.labelled import Results
 from xsdeim.estimating.results.outputs import by_place
+from xsdeim.labels.conventions import holds_dates
 from xsdeim.labels.grid.decoding.fields import Data, find_time_dim
 from xsdeim.labels.grid.records import read_cells, read_record
-from xsdeim.labels.points.binning import points_within
+from xsdeim.labels.points.binning import points_within, rows_of_points
+from xsdeim.labels.points.containers import Points
 from xsdeim.labels.points.sources import read_points
 from xsdeim.labels.readings.network import Readings
 from xsdeim.labels.time.coordinate import Times
@@ -25,13 +28,14 @@ from xsdeim.numerics.blocks.snapshots import mask_fill_values
 class Snapshot:
     """One ``row`` of some ``results``, by place. The ``truth`` is by the model's own cells.
 
-    ``observed`` are the cells that points fell in at this step.
+    The ``readings`` (sensor) and the ``points`` are those of this step, in the field's units.
     """
 
     truth: np.ndarray
     results: Results
     row: tuple[int, ...]
-    observed: np.ndarray
+    readings: np.ndarray
+    points: Points
     caption: str
 
     @property
@@ -82,13 +86,17 @@ class Snapshot:
         row %= len(parsed.times.values)
         # With a chunk for each step, only the one that is shown gets computed.
         results = Results.at(estimation, dict.fromkeys(parsed.leading, 1), at)
-        observed = np.unique(
-            estimation.points.cells[
-                (estimation.point_rows == row) & (estimation.point_numbers >= 0)
-            ]
-        )
+        seen = Points.none_at(xr.Coordinates(), 0)
+        if points is not None:
+            rows = rows_of_points(grid, network.clock, points, parsed.times)
+            seen = points.take((rows == row) & (points.locations >= 0))
+        values = np.where(parsed.impossible, np.nan, parsed.values)[row]
+        values = np.append(values, parsed.added.values[row] if parsed.added else [])
         truth = mask_fill_values(by_place(record.arrays))
-        return cls(truth, results, (row,) * len(parsed.leading), observed, _caption(now, dim))
+        caption = _caption(now, dim)
+        if dim in now.coords and holds_dates(now[dim].variable):
+            caption = _brief(now[dim])
+        return cls(truth, results, (row,) * len(parsed.leading), values, seen, caption)
 
 
 def one_step(model: ModelContents, field: Data, time: Any) -> tuple[Data, str]:
@@ -186,4 +194,4 @@ def _brief(time: xr.DataArray) -> str:
         return f"{value:.10g}"
     if time.dtype.kind == "M":
         value = str(np.datetime64(value, "s")).replace("T", " ")
-    return str(value).removesuffix(" 00:00:00")
+    return re.sub(r"( 00:00)?:00$", "", str(value))
