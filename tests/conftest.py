@@ -1,6 +1,9 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 from synthetic import split, temperature
+from threadpoolctl import threadpool_limits
 
 from xsdeim.numerics.blocks import snapshots
 from xsdeim.numerics.pod import routes
@@ -14,6 +17,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+# The tests run in several processes, whose thread pools would compete for the cores. The variables
+# reach libraries that are loaded later, and the processes that tests start.
+os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

@@ -147,7 +147,8 @@ class SdeimAccessor:
         readings : DataArray, Dataset or DataFrame, optional
             Past readings of the real instruments, which may overlap the record wholly, partly or
             not at all. The model comes back calibrated; see `Model.calibrate`. Without
-            ``sensors``, the sites are the readings' own positions.
+            ``sensors``, the sites are the readings' own positions. Calibrating on a free-running
+            model does harm, since its weather passes for the instruments' noise: give ``noise``.
         interpolation : {"auto", "local", "modes"}, default "auto"
             How "sdeim" passes through the readings. "modes" uses the modes alone, as in the paper.
             "local" adds a covariance beyond them, and cross-validation sets each part's share.

@@ -161,6 +161,7 @@ def test_places_may_be_projected_geometries(analysis):
 
 def test_results_state_their_units_and_name_nothing_that_they_lack():
     record = TRAIN.assign_coords(lat=TRAIN.lat.assign_attrs(bounds="lat_bnds"))
+    record = record.assign_attrs(units_metadata="temperature: on_scale")
     model = record.sdeim.fit(8, 3, estimator=QUICK)
     readings = model.observe(TEST.assign_coords(time=TEST.time.assign_attrs(bounds="time_bnds")))
     analysis = model.analyse(readings)

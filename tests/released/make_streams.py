@@ -30,11 +30,15 @@ def at_stations(field, count, rng):
     return field.isel(lat=xr.DataArray(rows, names), lon=xr.DataArray(columns, names))
 
 
-def write_stream(folder, model, truth, by_step, at=None, complete=None):
-    """``by_step`` has the arguments of the estimates. Any ``complete`` readings are exact."""
+def write_stream(folder, model, truth, by_step, at=None, complete=None, earlier=None):
+    """``by_step`` has the arguments of the estimates. Any ``complete`` readings are exact.
+
+    Only the state has seen the ``earlier`` points.
+    """
     folder.mkdir()
     save(model, folder / "stream", zarr_format=3)
     seen = {name: each[:N_SEEN] for name, each in by_step.items()}
+    seen |= {} if earlier is None else {"points": earlier}
     state = model.assimilate(state=model.warm_state, **seen)[1]
     state.to_netcdf(folder / "state.nc", encoding={name: {"zlib": True} for name in state})
     further = {name: each[N_SEEN:] for name, each in by_step.items()}
@@ -83,6 +87,28 @@ def main(folder):
     model = wide[:50].sdeim.fit(10, sensors=sites, estimator=RESERVOIR)
     by_step = {"readings": with_gaps(sites[50:], rng)}
     write_stream(folder / "vast-stream", model, wide[50:], by_step, complete=sites[50:56])
+
+    is_lake = (heights > 900).drop_attrs()
+    cover = xr.where(is_lake, "lake", "land").rename("cover")
+    cooled = field[:, :8, :10] - 2 * is_lake[:8, :10].variable
+    stations = at_stations(cooled, 30, rng)
+    model = stations[:200].sdeim.fit(estimator=RESERVOIR, covariates=cover[:8, :10])
+    by_step, places = {"readings": with_gaps(stations[200:], rng)}, field[0, :8, :10]
+    write_stream(folder / "covariates-stream", model, cooled[200:], by_step, at=places)
+
+    is_sea = (field.lat + field.lon > 33).transpose("lat", "lon")
+    cloudy = field.where(is_sea).where(rng.random(field.shape) < 0.5)
+    model = cloudy[190:200].sdeim.fit(n_sensors=0, mask=is_sea)
+    write_stream(folder / "mask-stream", model, test.where(is_sea), {"points": cloudy[200:]})
+
+    model = train.sdeim.fit(20, 4, estimator=RESERVOIR, noise=0.05)
+    pixels = test[N_SEEN - 2 : N_SEEN].coarsen(lat=5, lon=5).mean()
+    period = test[N_SEEN - 4 : N_SEEN + 5, 7, 9]
+    open_mean = {"lat": [37], "lon": [9], "value": [float(period[:-1].mean())]}
+    open_mean |= {"time_start": period.time.values[:1], "time_end": period.time.values[-1:]}
+    earlier = [pixels.assign_attrs(cell_methods="area: mean"), open_mean]
+    by_step = {"readings": model.observe(test)}
+    write_stream(folder / "footprints-stream", model, test, by_step, earlier=earlier)
 
 
 if __name__ == "__main__":

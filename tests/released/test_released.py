@@ -328,6 +328,12 @@ def test_a_stored_analysis_fits_nothing_again(folder, tmp_path, monkeypatch):
     xsdeim.open_model(sample.path("analysis")).standard_error(**sample.arguments()).compute()
 
 
+def test_a_sample_state_holds_footprints_and_an_open_mean():
+    state = xr.load_dataset(HERE / "format-4" / "footprints-stream" / "state.nc")
+    assert (state["point_cells"] < 0).any()
+    assert state["open_spans"].values.tolist() == [8]
+
+
 @each_of(ANALYSES)
 def test_a_released_analysis_keeps_its_sensors(folder, opened):
     sample, model = opened(folder)

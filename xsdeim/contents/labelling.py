@@ -8,7 +8,6 @@ import xarray as xr
 
 from xsdeim.contents.model import ModelContents
 from xsdeim.labels.grid.layout import Grid
-from xsdeim.labels.units import is_convertible
 from xsdeim.numerics.blocks.engine import Array
 
 
@@ -39,7 +38,7 @@ def label_standard_error(
         derived_attrs(field.name, field.attrs, "standard error of {}") for field in grid.fields
     ]
     for own, field in zip(attrs, grid.fields, strict=True):
-        if "units_metadata" in own or is_convertible(field.units, "K"):
+        if "temperature" in str(own.get("units_metadata")):
             own["units_metadata"] = "temperature: difference"
         if "standard_name" in field.attrs:
             own["standard_name"] = f"{field.attrs['standard_name']} standard_error"

@@ -309,7 +309,7 @@ class ModelPlots:
         readings : DataArray, Dataset or DataFrame, optional
             By default the field's own values at the sensors.
         points : DataFrame, path, Dataset or DataArray, optional
-            As for `Model.reconstruct`. Those of this step are drawn as triangles, outlines or lines.
+            As for `Model.reconstruct`. Those of this step are triangles, outlines or lines.
         predictors, background
             As for `Model.reconstruct`.
         time : label, optional

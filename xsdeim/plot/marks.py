@@ -32,7 +32,7 @@ def mark_sensors(
     """Dots for sensors in the section; on a map, crosses for those of other sections.
 
     ``colours`` are a value for each sensor, and the map whose scale shows them. A sensor without a
-    value is an empty ring.
+    value is a grey ring.
     """
     if not len(network.cells):
         return
@@ -44,10 +44,11 @@ def mark_sensors(
         ax.scatter(xs[other], ys[other], **cross, **options)
     options["s"] *= min(1, _FEW_SENSORS / max(inside.sum(), 1)) ** 0.75
     options["linewidths"] *= (options["s"] / _MARKER["s"]) ** 0.5
-    fill: dict[str, Any] = {"c": "white"}
+    fill: dict[str, Any] = {"c": "white", "edgecolors": "black"}
     if colours is not None and colours[1] is not None:
         fill = _on_scale(colours[0][inside], colours[1]) | _with_halo(options["linewidths"])
-    ax.scatter(xs[inside], ys[inside], edgecolors="black", label="sensor", **fill, **options)
+        fill["edgecolors"] = np.where(np.isnan(colours[0][inside]), "darkgrey", "black")
+    ax.scatter(xs[inside], ys[inside], label="sensor", **fill, **options)
     if labels:
         transform = options.get("transform", ax.transData)
         for row in np.flatnonzero(np.isfinite(xs + ys)):

@@ -129,8 +129,8 @@ def _refuse_other_layout(stored: xr.Dataset, results: xr.Dataset, free: list[Has
         stored.variables[name].broadcast_equals(results.variables[name]) for name in places
     ):
         raise ValueError(
-            f"The store holds {list(stored)} with the sizes {dict(stored.sizes)}, and this analysis "
-            "has other variables, units or places. Write it to another store."
+            f"The store holds {list(stored)} with the sizes {dict(stored.sizes)}, and this "
+            "analysis has other variables, units or places. Write it to another store."
         )
 
 

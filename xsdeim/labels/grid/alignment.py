@@ -106,8 +106,8 @@ def _mask_of_polygons(grid: Grid, field: Field, polygons: Any, what: str) -> xr.
     coords, pair = grid.spatial_coords(field), grid.geographic(field) or grid.mapped_coords(field)
     if not pair:
         raise ValueError(f"{what} holds polygons, and the grid has no latitude and longitude.")
-    degrees = (in_degrees(coords[n].set_dims(field.sizes).values, coords[n]) for n in pair)
-    return xr.DataArray(within_polygons(polygons, *degrees, what=what), dims=field.space)
+    north, east = (in_degrees(coords[n].set_dims(field.sizes).values, coords[n]) for n in pair)
+    return xr.DataArray(within_polygons(polygons, north, east, what), dims=field.space)
 
 
 def _dims_of(coords: Coords) -> list[Hashable]:

@@ -11,7 +11,7 @@ from xsdeim.labels.grid.alignment import find_indexers
 from xsdeim.labels.grid.layout import Field, Grid
 from xsdeim.labels.points.columns import dataset_columns
 from xsdeim.labels.points.containers import Points
-from xsdeim.labels.points.extents.bounds import bounds_of
+from xsdeim.labels.points.extents.bounds import bounds_of_points
 from xsdeim.labels.points.extents.periods import Periods, methods_in_time
 from xsdeim.labels.readings.plausibility import fill_codes
 from xsdeim.labels.time.clock import Clock
@@ -97,7 +97,7 @@ def read_sums(grid: Grid, clock: Clock, valid: np.ndarray, sums: WeightedSums) -
         )
     field, first = grid.fields[next(iter(by_field))], next(iter(by_field.values()))
     how = methods_in_time(grid, field, columns, "value")
-    periods = Periods.read(grid, clock, columns, bounds_of(data, "value"), how, seen)
+    periods = Periods.read(grid, clock, columns, bounds_of_points(data, "value"), how, seen)
     factor, offset = _conversion(values, first, field)
     scale = (factor / np.where(how == "sum", periods.spans, 1))[seen] / norms[which[seen]]
     totals = np.bincount(rows, weights, count)[which[seen]] / norms[which[seen]]
