@@ -145,6 +145,10 @@ def test_archive_needs_no_clean_up(tmp_path, make, as_dataset, recwarn):
         if as_dataset:
             assert [n for n in result.data_vars if "time" in result[n].dims] == [name]
             result = result[name]
+        truth = truth.copy()
+        for labels in truth.coords.variables.values():
+            if "time" in labels.dims:
+                labels.attrs.pop("bounds", None)  # Results have no bounds of their times.
         xr.testing.assert_identical(result.copy(data=truth.values), truth)
         assert ((result - truth) ** 2).sum() < 0.25 * ((mean - truth) ** 2).sum()
     with xr.open_dataset(tmp_path / "out.nc", decode_times=make is not ccsm) as written:

@@ -190,3 +190,16 @@ def test_a_value_below_a_detection_limit_is_no_gap(tmp_path):
     (path := tmp_path / "no2.csv").write_text("time,A\n2020-01-01,3.1\n2020-01-02,< 0.5\n")
     with pytest.raises(ValueError, match="line 3.*detection limit"):
         xsdeim.open_readings(path)
+
+
+def test_a_ragged_series_of_single_levels_is_a_series(tmp_path):
+    layout = {
+        "t": ("sample", [1.0, 2, 3]),
+        "time": ("cast", pd.to_datetime(["2020-01-01", "2020-01-01", "2020-01-02"])),
+        "count": ("cast", [1, 1, 1], {"sample_dimension": "sample"}),
+        "owner": ("cast", [1, 0, 1], {"instance_dimension": "station"}),
+    }
+    xr.Dataset(layout, {"station": ["A", "B"]}).to_netcdf(tmp_path / "casts.nc")
+    np.testing.assert_array_equal(
+        xsdeim.open_readings(tmp_path / "casts.nc"), [[2, 1], [np.nan, 3]]
+    )

@@ -187,11 +187,13 @@ def _respell(attrs: dict[Any, Any], dtype: np.dtype) -> None:
 def _value_variable(
     variables: dict[Any, xr.Variable], time: Hashable, options: Options, file: File
 ) -> Hashable:
+    # In a ragged series of profiles, the times lie along the profiles and the values do not.
+    sampled = {each.attrs.get("sample_dimension") for each in variables.values()}
     series = [
         name
         for name, each in variables.items()
         if each.dtype.kind in "fiu"
-        and {*variables[time].dims} <= {*each.dims}
+        and ({*variables[time].dims} <= {*each.dims} or sampled & {*each.dims})
         and name not in (time, *each.dims)
         and not is_link(each)
     ]
