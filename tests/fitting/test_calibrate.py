@@ -230,3 +230,11 @@ def test_biased_noisy_coarse_and_spoilt_stations_raise_no_false_alarm(raw, field
     said = said_by(lambda: raw.calibrate(history, field))
     assert "calibrate again" not in said
     assert "identical" not in said
+
+
+def test_a_free_running_model_with_the_same_trend_is_named():
+    trend = np.linspace(0, 8, 150)[:, None, None]
+    run, real = (weather(150, 6, 8, seed=seed)[0] + trend for seed in (0, 1))
+    model = run.sdeim.fit(8, 6, estimator=QUICK)
+    with pytest.warns(UserWarning, match="free-running model, calibrating on it does harm"):
+        model.calibrate(model.observe(real), run)

@@ -147,6 +147,11 @@ def calibrate_instruments(
             "with a free-running model or another time zone. Calibrating from the readings alone."
         )
         truth[:] = np.nan
+    elif not any(causes) and _shares_only_slow_changes(readings - climatology, truth - climatology):
+        warn(
+            "The readings share the field's trend, and not its changes from step to step. If it is "
+            "a free-running model, calibrating on it does harm: give noise= in place of readings=."
+        )
     # The end of a dry spell is no jump.
     steady = np.where(is_censored, np.nan, readings)
     starts = steps_after_jumps(prior, stated.sites, steady, truth, schedule.seasons)
@@ -231,6 +236,13 @@ def _is_unrelated(readings: np.ndarray, field: np.ndarray) -> bool:
     reading_signs, field_signs = (np.sign(each - np.nanmedian(each, axis=0)) for each in anomalies)
     agreement = np.nanmean(reading_signs * field_signs)
     return bool(agreement < _LEAST_SIGN_CORRELATION * np.nanmean(field_signs**2))
+
+
+def _shares_only_slow_changes(readings: np.ndarray, field: np.ndarray) -> bool:
+    """Noise hides the changes of a slow field, so only changes of a like size are judged."""
+    changes = np.diff([readings, field], axis=1)
+    of_readings, of_field = (changes[:, ~np.isnan(changes).any(axis=0)] ** 2).sum(axis=1)
+    return bool(of_field > of_readings / 2) and _is_unrelated(*changes)
 
 
 def plausible_range(
