@@ -14,13 +14,13 @@ from xsdeim.fitting.decompose import PodPlan
 from xsdeim.fitting.fit import FitPlan
 from xsdeim.fitting.masked import ShortImages, along_time, within_mask
 from xsdeim.fitting.stations.record import StationRecord, as_record, station_dim
-from xsdeim.fitting.trend import LEAST_STEPS
 from xsdeim.labels.grid.decoding.fields import Data
 from xsdeim.labels.grid.records import adopt_layout
 from xsdeim.labels.sites.covariates import GivenCovariates, split_static
 from xsdeim.model import Model
 from xsdeim.numerics.checks import check_count
 from xsdeim.numerics.rnn.settings import LSTM, Reservoir
+from xsdeim.numerics.steps import LEAST_STEPS
 
 
 @xr.register_dataarray_accessor("sdeim")

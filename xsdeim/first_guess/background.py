@@ -84,11 +84,11 @@ class BackgroundStage(Stage):
             steps = model.network.clock, readings.times, extra_labels(readings)
             values, is_covered = source.on_steps(own, *steps)
             values = in_row_blocks(values, int(grid.starts[-1])) * factor + offset
-            regridding = _regridding(model, source, own, grid, number)[1]
+            pyramid, regridding = _regridding(model, source, own, grid, number)
             used = np.isin(np.arange(values.shape[1]), regridding.nearest[regridding.distance <= 1])
             screen = Screen(source.what, range_of_field(model, number), readings.times.labels, used)
             values = model.transforms[number].forward(screen.applied(values, is_covered))
-            regridded = _regridded(model, source, own, values, grid, number, masks=True)
+            regridded = by_rows(_interpolated, values, [], (pyramid, regridding, True), field.size)
             regridded = regridded + _curvature(model, number, source, own)
             by_field[number] = _OfAField(source, own, values, regridded)
         return cls(model, readings, by_field)
@@ -196,15 +196,9 @@ class BackgroundStage(Stage):
         arrays: list[Any] = [None] * len(grid.fields)
         for number, each in self.by_field.items():
             values = in_row_blocks(each.values, int(grid.starts[-1]))
-            arrays[number] = weights[number] * _regridded(
-                self.model,
-                each.source,
-                each.own,
-                values,
-                grid,
-                number,
-                masks=grid is not self.model.grid,
-            )
+            regridding = _regridding(self.model, each.source, each.own, grid, number)
+            constant, size = (*regridding, grid is not self.model.grid), grid.fields[number].size
+            arrays[number] = weights[number] * by_rows(_interpolated, values, [], constant, size)
         return arrays
 
 
@@ -234,24 +228,13 @@ def _curvature(model: ModelContents, number: int, source: Source, own: Grid) -> 
     return np.nan_to_num(missed)
 
 
-def _regridded(
-    model: ModelContents,
-    source: Source,
-    own: Grid,
-    values: Array,
-    grid: Grid,
-    number: int,
-    *,
-    masks: bool,
-) -> Array:
-    constant = *_regridding(model, source, own, grid, number), masks
-    return by_rows(_interpolated, values, [], constant, grid.fields[number].size)
-
-
 def _regridding(
     model: ModelContents, source: Source, own: Grid, grid: Grid, number: int
 ) -> tuple[Pyramid, Regridding]:
-    """A stream brings the same grid at every step, so the weights are kept."""
+    """The pyramid on a source's ``own`` grid, and the weights from there to a field of ``grid``.
+
+    A stream brings the same grid at every step, so they are kept.
+    """
     field = grid.fields[number]
     key = ("background", number, grid is model.grid)
     token = tokenize(own.static, own.fields[0].space, None if key[-1] else grid.static)

@@ -14,6 +14,7 @@ from xsdeim.contents.model import ModelContents
 from xsdeim.first_guess.regridding import by_rows
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.engine import Array
+from xsdeim.numerics.steps import LEAST_STEPS
 
 # A value is impossible so many widths of the usual range beyond it.
 _REACH = 2
@@ -21,8 +22,6 @@ _REACH = 2
 _NEAR_ZERO = 0.01
 # If this share of an archive's steps is zero throughout, these are dry spells or nights.
 _COMMON_BLANKS = 0.1
-# Fewer steps have not shown how far the weather goes.
-_LEAST_STEPS = 30
 # So many values are needed to tell a pattern from chance.
 _ENOUGH = 9
 # Among wet cells, a running total stands still in at least this share, as rain seldom does.
@@ -31,10 +30,11 @@ _STILL = 0.1
 
 @dataclass(frozen=True)
 class Screen:
-    """``usual`` is the lowest and the highest value known, and ``what`` names the source.
+    """Turns a source's infinite values, far outliers and steps of zeros into NaN, with warnings.
 
-    Only the faults of the cells that are ``used`` are reported. Without ``has_limits``, the usual
-    range is that of a sample, and rules out no finite value.
+    ``usual`` is the lowest and the highest value known, ``what`` names the source, and the
+    ``times`` label its rows. Only the faults of the cells that are ``used`` are reported.
+    Without ``has_limits``, the usual range is that of a sample, and rules out no finite value.
     """
 
     what: str
@@ -102,7 +102,7 @@ def range_of_field(model: ModelContents, number: int) -> list[float]:
         cells, means = series.cells.numbers[own], model.grid.split(basis.pod.mean)[number]
         seen = basis.pod.mean[cells] + series.values[:, own] / basis.cell_table["scale"][cells]
         ends = np.array([f(np.append(seen, means)) for f in (np.nanmin, np.nanmax)])
-        if len(seen) < _LEAST_STEPS:
+        if len(seen) < LEAST_STEPS:
             ends = np.array([-np.inf, np.inf])
         model.kept[key] = model.transforms[number].inverse(ends).tolist()
     return model.kept[key]

@@ -11,7 +11,7 @@ import xarray as xr
 from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.record import TrainingRecord
-from xsdeim.fitting.trend import LEAST_STEPS, Trend, trend_basis, warmed, with_times, without_times
+from xsdeim.fitting.trend import Trend, trend_basis, warmed, with_times, without_times
 from xsdeim.labels.conventions import find_role, locates
 from xsdeim.labels.grid.alignment import cell_values
 from xsdeim.labels.grid.decoding.fields import Data, describe, find_time_dim
@@ -23,6 +23,7 @@ from xsdeim.numerics.first_guess.pyramid import Pyramid
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.prior.images import prior_of_images
 from xsdeim.numerics.prior.prior import Prior
+from xsdeim.numerics.steps import LEAST_STEPS
 
 
 def along_time(data: Data, dim: Hashable | None) -> Data:

@@ -22,9 +22,8 @@ from xsdeim.labels.time.clock import Clock
 from xsdeim.labels.time.coordinate import Times
 from xsdeim.numerics.pod.modes import Modes
 from xsdeim.numerics.pod.result import Pod
+from xsdeim.numerics.steps import LEAST_STEPS
 
-# Fewer steps than this are too few to learn patterns from.
-LEAST_STEPS = 30
 # Fewer steps than this cannot tell a station's own mean from the weather.
 _STEPS_FOR_MEANS = 3
 

@@ -6,6 +6,8 @@ import numpy as np
 
 # After this many steps without a reading, history is dropped and the estimator starts afresh.
 HORIZON = 32
+# Fewer steps than this are too few to learn patterns from.
+LEAST_STEPS = 30
 # A mean over time covers at most so many steps, which is a month of hours or two years of days.
 MOST_SPAN = 1024
 # The Nyquist frequency in periods per step, with room for steps of uneven length.

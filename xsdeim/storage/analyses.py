@@ -66,7 +66,10 @@ def _opened(store: Any, group: str | None = None) -> xr.Dataset | None:
 
 
 def _storable(results: xr.Dataset, dim: Hashable) -> xr.Dataset:
-    """Later steps may lack other labels of a step, and may bring longer names."""
+    """A copy with text of variable width, no encodings, and only the times along ``dim``.
+
+    Later runs may bring longer names, and may lack any other coordinate of the steps.
+    """
     others = [n for n, own in results.coords.items() if dim in own.dims and n != dim]
     results = results.drop_vars(others).copy()
     for name, own in list(results.coords.variables.items()):
@@ -145,7 +148,10 @@ def _drop_later_steps(draft: Any, stored: Any, dim: Hashable, n_kept: int) -> No
 
 
 def _write_steps(draft: Any, results: xr.Dataset, dim: Hashable, *, is_new: bool) -> None:
-    """A lazy result is computed in blocks of steps, so its chunks need not suit the store's."""
+    """Append the results to the draft, or begin it with them if it ``is_new``.
+
+    A lazy result is computed in blocks of steps, so its chunks need not suit the store's.
+    """
     n_steps = results.sizes[dim]
     length = max(1, HELD_VALUES * n_steps // sum(own.size for own in results.values()))
     for start in range(0, n_steps, length):

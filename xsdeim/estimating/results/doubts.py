@@ -21,7 +21,10 @@ _SAMPLED, _MOST_COMPARED = 2**14, 2**16
 def doubts_about(
     model: ModelContents, places: Places, heights: np.ndarray | None, surface: Surface | None
 ) -> list[str]:
-    """A sentence for each. ``heights`` are those in use, and the ``surface`` is the first one."""
+    """Sentences on places that lack heights or covariates, are remote, or contradict the stations.
+
+    ``heights`` are those that the results use, and ``surface`` kriges the first layer.
+    """
     terrain, positions, problems = model.terrain, places.positions[0], []
     is_list = len(positions.shape) == 1
     if places.heights is not None and terrain.heights is None:
@@ -38,9 +41,7 @@ def doubts_about(
             "at= has no heights, so the map ignores the terrain. If its values are heights, "
             "name it 'elevation'."
         )
-    stride = math.ceil((math.prod(positions.shape) / _SAMPLED) ** 0.5)
-    region = (slice(None, None, stride),) * len(positions.shape)
-    sample = stacked_places(positions.part(region), None if heights is None else heights[region])
+    sample, stride = _thinned(positions, heights, _SAMPLED)
     if is_list and len(rows := np.flatnonzero(np.isnan(sample).any(axis=1))):
         labels = places.grid.static[next(iter(positions.sizes))].values[rows * stride].tolist()
         problems.append(f"The sites {abridged(labels)} lack a height or a position, and are NaN.")
@@ -76,9 +77,7 @@ def _against_the_map(model: ModelContents, positions: Positions, heights: np.nda
 
     field, own = model.grid.fields[0], model.terrain.heights
     assert own is not None
-    stride = math.ceil((math.prod(positions.shape) / _MOST_COMPARED) ** 0.5)
-    region = (slice(None, None, stride),) * len(positions.shape)
-    places = stacked_places(positions.part(region), heights[region])
+    places = _thinned(positions, heights, _MOST_COMPARED)[0]
     places = places[np.isfinite(places).all(axis=1)]
     stations = (
         Geometry.of(positions.axes).cells(field, positions.axes).reshape(-1, places.shape[1] - 1)
@@ -115,6 +114,14 @@ def _remote(surface: Surface, sample: np.ndarray, heights: np.ndarray | None) ->
     }
     where = " or ".join(text for text, holds in found.items() if holds)
     return [f"Some places lie {where}. They are extrapolated, with wide error bars."] * bool(where)
+
+
+def _thinned(positions: Positions, heights: np.ndarray | None, most: int) -> tuple[np.ndarray, int]:
+    """About ``most`` places of a map, as `stacked_places`, and the stride along each axis."""
+    stride = math.ceil((math.prod(positions.shape) / most) ** 0.5)
+    region = (slice(None, None, stride),) * len(positions.shape)
+    kept = None if heights is None else heights[region]
+    return stacked_places(positions.part(region), kept), stride
 
 
 def stacked_places(positions: Positions, heights: np.ndarray | None) -> np.ndarray:

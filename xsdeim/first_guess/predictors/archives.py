@@ -31,7 +31,8 @@ _LEAST_STEPS = 12
 class Archive:
     """A source on the record's steps, transformed, and not yet read.
 
-    ``values`` (row, cell) are in the order in which the record is stored.
+    ``values`` (row, cell) are in the order in which the record is stored, and NaN in the rows
+    that the source does not cover.
     """
 
     predictor: Predictor
@@ -95,7 +96,7 @@ class Features:
 
         ``waves`` (row, harmonic) are in the archive's order, and ``positions`` sort its rows.
         """
-        values = np.where(archive.is_covered[:, None], archive.values, np.nan)
+        values = archive.values
         own = replace(archive.predictor, cycle=np.zeros((0, values.shape[1])))
         if isinstance(values, np.ndarray):
             # Gaps are best filled from anomalies. A large source would need a second read for that.

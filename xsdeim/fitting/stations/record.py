@@ -12,7 +12,7 @@ from xsdeim.contents.basis import BasisContents
 from xsdeim.contents.model import ModelContents
 from xsdeim.contents.record import TrainingRecord
 from xsdeim.contents.transforms import SMALL_NEGATIVE, Transforms, kinds_by_field, transform_for
-from xsdeim.fitting.trend import LEAST_STEPS, Trend, trend_basis, warmed, with_times, without_times
+from xsdeim.fitting.trend import Trend, trend_basis, warmed, with_times, without_times
 from xsdeim.labels.conventions import find_role, in_degrees, locates
 from xsdeim.labels.grid.decoding.fields import Data, describe
 from xsdeim.labels.grid.decoding.mappings import map_axes
@@ -30,6 +30,7 @@ from xsdeim.labels.units import conversion, stated_units
 from xsdeim.messages import warn
 from xsdeim.numerics.blocks.snapshots import mask_sentinels
 from xsdeim.numerics.marginals.transform import Transform
+from xsdeim.numerics.steps import LEAST_STEPS
 from xsdeim.numerics.terrain.sources import Sources
 from xsdeim.numerics.terrain.station_records import fill_gaps, gross_errors
 
